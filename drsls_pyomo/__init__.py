@@ -1,0 +1,66 @@
+"""Certified feedback controllers from logged trajectories, by distributionally robust System Level Synthesis.
+
+The names below are the public interface. Each loads on first use, so that running a saved
+controller imports NumPy and nothing else.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .certificate import Certificate as Certificate
+    from .certificate import certify as certify
+    from .controller import Controller as Controller
+    from .design.compare import compare as compare
+    from .design.driver import solve as solve
+    from .design.result import Result as Result
+    from .errors import InputError as InputError
+    from .errors import SolverUnavailableError as SolverUnavailableError
+    from .logs.reader import read_logs as read_logs
+    from .model.export import export as export
+    from .model.instance import build_instance as build_instance
+    from .model.paper import abstract_model as abstract_model
+    from .problem.assemble import make_problem as make_problem
+    from .problem.definition import Problem as Problem
+    from .problem.file import load_problem as load_problem
+    from .program import Outcome as Outcome
+    from .solvers.factory import available_solvers as available_solvers
+    from .solvers.factory import make_solver as make_solver
+    from .solvers.factory import register_solver as register_solver
+    from .trajectories import Trajectories as Trajectories
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Certificate": "certificate",
+    "certify": "certificate",
+    "Controller": "controller",
+    "compare": "design.compare",
+    "solve": "design.driver",
+    "Result": "design.result",
+    "InputError": "errors",
+    "SolverUnavailableError": "errors",
+    "read_logs": "logs.reader",
+    "export": "model.export",
+    "build_instance": "model.instance",
+    "abstract_model": "model.paper",
+    "make_problem": "problem.assemble",
+    "Problem": "problem.definition",
+    "load_problem": "problem.file",
+    "Outcome": "program",
+    "available_solvers": "solvers.factory",
+    "make_solver": "solvers.factory",
+    "register_solver": "solvers.factory",
+    "Trajectories": "trajectories",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,172 @@
+"""Find the table in a text file: its separator, its header and its first row of data."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import zip_longest
+
+from ..errors import InputError
+from .cells import is_missing, is_number
+
+SPACES = " "
+COMMENT = re.compile(r"\s*(?:#+|%+|//|!)\s*")
+_UNIT = re.compile(r"[(\[].*[)\]]")
+
+
+@dataclass(frozen=True)
+class Layout:
+    separator: str
+    start: int  # lines above the data
+    width: int  # fields in the widest of the first rows
+    names: list[list[str]]  # for each column the names that it answers to, best first
+    sample: list[list[str]]  # the first rows of data
+    numeric: list[int]  # the columns that hold numbers
+    notes: list[str]
+
+
+def split(line: str, separator: str) -> list[str]:
+    text = line.replace("\t", " ").strip() if separator == SPACES else line
+    try:
+        return [cell.strip() for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])]
+    except csv.Error:  # a field past the csv module's size limit is no part of a table of numbers
+        return [text]
+
+
+def count_numbers(cells: list[str]) -> int:
+    return sum(map(is_number, cells))
+
+
+def find_layout(lines: list[str], source: str, separator: str | None, header: int | None) -> Layout:
+    """`lines` is the top of the file. `header` is the header's line number, 0 for none, None to find it."""
+    separator = separator or _find_separator(lines, source)
+    rows = [split(line, separator) for line in lines]
+    counts = [0 if _is_comment(line, row) else count_numbers(row) for line, row in zip(lines, rows, strict=True)]
+    body = [row for row, count in zip(rows, counts, strict=True) if count >= 2][-60:]
+    if not body:
+        raise InputError(f"{source} has no rows of numbers under the separator {separator!r} (data.separator)")
+    usual = Counter(map(len, body)).most_common(1)[0][0]
+    numeric = [
+        column
+        for column, cells in enumerate(zip_longest(*body, fillvalue=""))
+        if 2 * count_numbers(list(cells)) > sum(not is_missing(cell) for cell in cells)
+    ]
+    start = _first_data_line(rows, counts, numeric) if not header else header
+    sample = [row for row, count in zip(rows[start:], counts[start:], strict=True) if count]
+    if not sample:
+        raise InputError(f"{source} has no rows of numbers below line {start}; check data.header")
+    above = [] if header == 0 else lines[start - 1 : start] if header else lines[:start]
+    filled = 1 + max(i for row in body for i, cell in enumerate(row) if cell and i < usual)
+    names, used = _column_names(above, separator, filled, usual)
+    notes = []
+    skipped = sum(bool(line.strip(" \t,;")) for line in lines[:start]) - used
+    if skipped:
+        notes.append(f"{source}: skipped {skipped} title or comment line(s) above the data")
+    if not names:
+        notes.append(f"{source}: no header with {filled} names was found, so the columns go by number")
+    width = max(len(names), *map(len, sample))
+    return Layout(separator, start, width, names or [[] for _ in range(usual)], sample, numeric, notes)
+
+
+def _is_comment(line: str, row: list[str]) -> bool:
+    """A line such as `#1,0,2.5` or `#N/A,0,2.5` is data; `# 1,0,2.5` and `#0.5,0,2.5` are not."""
+    if not COMMENT.match(line):
+        return False
+    return not (count_numbers(row) >= 2 and (is_missing(row[0]) or re.fullmatch(r"#\d+", row[0])))
+
+
+def is_comment(line: str, separator: str) -> bool:
+    return _is_comment(line, split(line, separator))
+
+
+def _find_separator(lines: list[str], source: str) -> str:
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0])):
+        return declared[1]
+    tail = [line for line in lines if re.search(r"\d", line) and not COMMENT.match(line)][-30:] or lines[-30:]
+    tables = {separator: [split(line, separator) for line in tail] for separator in "\t;|, "}
+    support = {separator: sum(count_numbers(row) >= 2 for row in rows) for separator, rows in tables.items()}
+    best = max(support.values())
+    if not best:
+        raise InputError(
+            f"{source} has no table of numbers with two or more columns near its top. "
+            "If it has an unusual separator, set data.separator"
+        )
+    # Splitting "1,5 2,5" at its commas leaves the cell "5 2": those commas are decimal marks.
+    glued = sum(any(re.fullmatch(r"[\d.eE+-]+(\s+[\d.eE+-]+)+", c) for c in row) for row in tables[","])
+    if 2 * glued > len(tail) and 2 * support[SPACES] > best:
+        support[","] = 0
+    return next(separator for separator, count in support.items() if 2 * count > best)
+
+
+def _first_data_line(rows: list[list[str]], counts: list[int], numeric: list[int]) -> int:
+    def tally(row: list[str]) -> tuple[int, int]:
+        cells = [row[column] for column in numeric if column < len(row) and not is_missing(row[column])]
+        return count_numbers(cells), len(cells) - count_numbers(cells)
+
+    tallies = [tally(row) for row in rows]
+    data = [
+        line
+        for line, (numbers, words) in enumerate(tallies)
+        if counts[line] and len(rows[line]) > 1 and (numbers > words + 1 or (numbers and not words))
+    ]
+    # "Rate, 10" above a header looks like a short row, so look for a header before the first full row.
+    full = next((line for line in data if tallies[line][0] >= max(2, len(numeric) - 1)), len(rows))
+    header = max((line for line in range(full) if 2 * tallies[line][1] > len(numeric)), default=-1)
+    start = next((line for line in data if line > header), len(rows))
+    # A row of numbers with a slip in it is data, to be refused by name rather than skipped as a title.
+    while start - 1 > header >= 0 and counts[start - 1] and len(rows[start - 1]) > max(numeric, default=0):
+        start -= 1
+    return start
+
+
+def _header_cells(line: str, separator: str, least: int, most: int) -> list[str]:
+    """Split a header, which is not always written the way that the rows are."""
+    line = COMMENT.sub("", line, count=1) if re.match(r"\s*(?:#+|%+|//|!)\s*[^\s,;|#]", line) else line
+    readings = [split(line, separator)]
+    if separator == SPACES:
+        with_units = re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", line)
+        readings = [split(line, ","), *readings, re.split(r"\s{2,}|\t", line.strip()), with_units]
+        fitting = [cells for cells in readings if len(cells) == most and not any(map(_UNIT.fullmatch, cells))]
+        return fitting[0] if fitting else readings[1]
+    readings += [split(line, other) for other in ",;\t"]
+    return next((cells for cells in readings if least <= len(cells) <= most), readings[0])
+
+
+def _column_names(above: list[str], separator: str, least: int, most: int) -> tuple[list[list[str]], int]:
+    """Each column's names, and how many lines they took. A row has `least` filled and `most` fields."""
+    lines = [line for line in above if re.search(r"[^\s,;|=_*#+-]", line)]
+    rows = [_header_cells(line, separator, least, most) for line in lines]
+    for last in range(len(rows) - 1, -1, -1):
+        row, before = rows[last], rows[last - 1] if last else []
+        marked = bool(COMMENT.match(lines[last]))
+        if marked and (not least <= len(row) <= most or last < len(rows) - 1 and _named(rows[:last], least)):
+            continue
+        if len(row) >= least and 2 * sum(map(bool, row)) >= least:
+            stacked = len(before) == len(row) and sum(map(bool, before)) > 1 and not COMMENT.match(lines[last - 1])
+            return (_stack(before, row), 2) if stacked else ([[cell] for cell in row], 1)
+        if before and len(before) < most + 1:
+            # The header wraps: between two names, inside a quoted name, or inside a bare one.
+            for joined in (
+                [*filter(None, before), *filter(None, row)],
+                split(f"{lines[last - 1]} {lines[last]}", separator),
+            ):
+                if least <= len(joined) <= most:
+                    return [[cell] for cell in joined], 2
+    quoted = split(" ".join(lines), separator)  # every name may hold a line break of its own
+    if lines and lines[0].count('"') % 2 and least <= len(quoted) <= most:
+        return [[cell] for cell in quoted], len(lines)
+    return [], 0
+
+
+def _named(rows: list[list[str]], least: int) -> bool:
+    return any(sum(map(bool, row)) >= least for row in rows)
+
+
+def _stack(upper: list[str], lower: list[str]) -> list[list[str]]:
+    """Two full header lines: names over units, a group over names, or each name broken in two."""
+    joined = [f"{top} {bottom}".strip() for top, bottom in zip(upper, lower, strict=True)]
+    distinct = all(upper) and len(set(upper)) == len(upper)
+    return [
+        list(dict.fromkeys(filter(None, [top, both, bottom] if distinct else [both, bottom, top])))
+        for top, bottom, both in zip(upper, lower, joined, strict=True)
+    ]

@@ -1,0 +1,160 @@
+"""Order one table's rows and cut them into unbroken stretches. Whatever is left out is reported."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Indices, Mask
+from ..errors import InputError
+from . import cells
+from .table import Table
+from .times import read_times
+
+# A step outside this range, in units of the usual step, breaks a run.
+_SHORTEST, _LONGEST = 0.5, 1.5
+
+
+@dataclass(frozen=True)
+class Stretches:
+    values: Array
+    first: Mask  # rows that begin a stretch
+    runs: Indices
+    step: float | None  # the usual time between rows
+
+
+def split_runs(
+    table: Table, columns: list[int], n: int, run: int | None, time: int | None, time_format: str | None
+) -> Stretches:
+    """`columns` lists the n states, and then the inputs and disturbances."""
+    values, filled, remarks = _read_values(table, columns)
+    labels = np.zeros(len(values), dtype=np.intp) if run is None else _read_labels(table, run, filled)
+    times = None if time is None else read_times(table, time, filled, time_format)
+    placed = filled & (labels >= 0) & (True if times is None else ~np.isnan(times))
+    table.note(np.flatnonzero(filled & ~placed), "row(s) lack their run or time and were left out")
+    rows = np.flatnonzero(placed)
+    if not len(rows):
+        raise InputError(f"{table.source} has no row with values in the chosen columns")
+    if (np.diff(labels[rows]) < 0).any():
+        rows = rows[np.argsort(labels[rows], kind="stable")]
+    if times is None:
+        runs, step = labels[rows], None
+        broken = _breaks_by_position(table, rows, runs, ~placed & ~remarks)
+    else:
+        rows, runs = _order_by_time(table, rows, labels[rows], times, values)
+        rows, runs, broken, step = _breaks_by_time(table, rows, runs, times, values)
+
+    values = values if len(rows) == len(values) and (np.diff(rows) == 1).all() else values[rows]
+    first = np.concatenate([[True], broken | (np.diff(runs) != 0)])
+    last = np.append(first[1:], True)
+    missing = np.isnan(values)
+    # Cells may have moved left in a short row. Only at a run's end is it plain that the inputs are what it lacks.
+    unusable = missing[:, :n].any(axis=1) | (table.short[rows] & ~last)
+    ends = unusable | missing[:, n:].any(axis=1)
+    table.note(rows[unusable | (ends & ~last)], "row(s) with a missing value split or shorten a run")
+    first[1:] |= ends[:-1]
+    if unusable.all():
+        empty = [table.name(c) or c + 1 for c, gone in zip(columns, missing.all(axis=0), strict=True) if gone]
+        raise InputError(f"{table.source}: every row lacks a value" + (f"; {empty[0]!r} is empty" if empty else ""))
+    if unusable.any():
+        values, first, runs = values[~unusable], first[~unusable], runs[~unusable]
+    return Stretches(values, first, runs, step)
+
+
+def _read_values(table: Table, columns: list[int]) -> tuple[Array, Mask, Mask]:
+    """The numbers, the rows that hold some, and the comment lines."""
+    parsed = [table.numbers(column) for column in columns]
+    values = np.array([numbers for numbers, _ in parsed]).T
+    words = np.array([mask for _, mask in parsed]).T
+    remarks = table.remarks()
+    filled = ~np.isnan(values).all(axis=1)
+    # A row with no number in it is a remark or a repeated header. A word among numbers is a mistake.
+    wrong = (words & (filled[:, None] | ~filled.any())) | np.isinf(values)
+    if wrong.any():
+        row, which = np.argwhere(wrong)[0]
+        cell = table.frame[columns[which]].iloc[row]
+        raise InputError(
+            f"{table.place(row, columns[which])}: {str(cell)!r} is not a finite number. "
+            "Correct it, or empty the cell to split the run there"
+            + ("; if the decimal mark is misjudged, set data.decimal" if cells.is_number(str(cell).strip("inf")) else "")
+        )
+    inside = np.arange(len(filled)) < len(filled) - filled[::-1].argmax()
+    blank = ~filled & ~words.any(axis=1) & ~remarks
+    blank[blank] = table.frame[blank].isna().all(axis=1).to_numpy()
+    table.note(np.flatnonzero(~filled & (inside | ~blank)), "empty, comment or text row(s) hold no data")
+    return values, filled, remarks
+
+
+def _read_labels(table: Table, column: int, filled: Mask) -> Indices:
+    """Runs numbered in order of appearance, -1 where the cell is empty."""
+    codes, distinct = pd.factorize(table.frame[column].where(filled))
+    merged, _ = pd.factorize(np.array([cells.tidy(str(label)) or None for label in distinct], dtype=object))
+    return np.append(merged, -1)[codes]
+
+
+def _breaks_by_position(table: Table, rows: Indices, runs: Indices, lost: Mask) -> Mask:
+    """Without a clock, an empty row may stand for a lost sample, so it breaks the run."""
+    broken = (np.diff(np.cumsum(lost)[rows]) > 0) & (np.diff(runs) == 0)
+    if len(rows) > 2 and broken[np.diff(runs) == 0].all():  # a double-spaced file
+        return np.zeros_like(broken)
+    table.note(rows[1:][broken], "break(s) after empty rows split a run; data.time would show whether data is lost")
+    return broken
+
+
+def _same_values(values: Array, rows: Indices, pairs: Mask) -> Mask:
+    """Which of the marked pairs of neighbours hold equal values."""
+    same = np.zeros_like(pairs)
+    a, b = values[rows[:-1][pairs]], values[rows[1:][pairs]]
+    same[pairs] = ((a == b) | (np.isnan(a) & np.isnan(b))).all(axis=1)
+    return same
+
+
+def _order_by_time(table: Table, rows: Indices, runs: Indices, times: Array, values: Array) -> tuple[Indices, Indices]:
+    steps, within = np.diff(times[rows]), np.diff(runs) == 0
+    back = within & (steps < 0)
+    if not back.any():
+        return rows, runs
+    ordered = rows[np.lexsort((times[rows], runs))]
+    forward = steps[within & (steps > 0)]
+    if len(forward) >= 2 * back.sum():
+        # Mostly in order. If sorting would interleave different rows, the clock has started again.
+        close = within & (np.diff(times[ordered]) < _SHORTEST * np.median(forward))
+        crowded = close & ~_same_values(values, ordered, close)
+        if crowded.sum() >= 2:
+            table.note(rows[1:][back], "restart(s) of the clock each begin a new run; data.run can name the runs")
+            return rows, np.concatenate([[0], np.cumsum(back | ~within)])
+    table.note(rows[1:][back], "row(s) were out of order and are sorted by time")
+    return ordered, runs
+
+
+def _breaks_by_time(
+    table: Table, rows: Indices, runs: Indices, times: Array, values: Array
+) -> tuple[Indices, Indices, Mask, float | None]:
+    tied = (np.diff(runs) == 0) & (np.diff(times[rows]) == 0)
+    if tied.any():
+        copies = _same_values(values, rows, tied)
+        clashes = tied & ~copies
+        if clashes.sum() > max(2, len(rows) // 5):
+            raise InputError(
+                f"{table.source}, {table.unit} {table.lines[rows[1:][clashes][0]]}: {clashes.sum()} rows repeat a "
+                "time with other values. If they are separate runs, set data.run; if the clock is coarser than "
+                "the sampling, leave out data.time"
+            )
+        moment = np.concatenate([[0], np.cumsum(~tied)])
+        disputed = np.isin(moment, moment[1:][clashes])
+        repeated = np.concatenate([[False], copies]) & ~disputed
+        table.note(rows[repeated], "exactly repeated row(s) were left out")
+        table.note(rows[disputed], "row(s) share a time but differ, and were left out, which splits the run")
+        rows, runs = rows[~repeated & ~disputed], runs[~repeated & ~disputed]
+        if not len(rows):
+            raise InputError(f"{table.source}: all rows share one time; check data.time")
+    steps, within = np.diff(times[rows]), np.diff(runs) == 0
+    if not within.any():
+        return rows, runs, np.zeros_like(within), None
+    usual = float(np.quantile(steps[within], 0.5, method="lower"))
+    gaps, hasty = within & (steps > _LONGEST * usual), within & (steps < _SHORTEST * usual)
+    table.note(rows[1:][gaps], f"gap(s) in time split a run; the usual step is {usual:.6g}")
+    table.note(rows[1:][hasty], f"step(s) of under half the usual {usual:.6g} split a run")
+    uneven = within & ~gaps & ~hasty & (np.abs(steps - usual) > 0.2 * usual)
+    table.note(rows[1:][uneven], f"step(s) differ from the usual {usual:.6g} by over 20 % and count as one step")
+    return rows, runs, gaps | hasty, usual

@@ -1,0 +1,226 @@
+"""The building blocks of the LPs. Each function declares one piece of docs/formulation.md.
+
+States and inputs are labelled x1, x2, ... and u1, u2, ... in the order of the problem file. A signal
+(k, c) is channel c at time k, and a noise (j, s) is entry s of w_j. Variables are in scaled units;
+the expression `Predicted` is in the user's.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import pyomo.environ as pyo
+
+Margin = Callable[[Any, int, int, int], Any]  # (model, sample, term or risk, piece) -> what is added to the piece
+
+
+def no_margin(m: Any, i: int, group: int, piece: int) -> float:
+    return 0
+
+
+def declare_indices(m: Any) -> None:
+    m.horizon = pyo.Param(within=pyo.PositiveIntegers, doc="T")
+
+    def time_blocks(m: Any) -> range:
+        return range(pyo.value(m.horizon) + 1)
+
+    def input_blocks(m: Any) -> range:
+        return range(pyo.value(m.horizon))
+
+    m.TIME_BLOCKS = pyo.Set(dimen=1, initialize=time_blocks, doc="k = 0 ... T")
+    m.INPUT_BLOCKS = pyo.Set(dimen=1, initialize=input_blocks, doc="k = 0 ... T-1")
+    m.STATES = pyo.Set(dimen=1, doc="x1 ... xn")
+    m.INPUTS = pyo.Set(dimen=1, doc="u1 ... um")
+    m.SAMPLES = pyo.Set(dimen=1, doc="The logged runs, i = 0 ... N-1")
+
+    def signals(m: Any) -> list[tuple[int, str]]:
+        return [(k, s) for k in m.TIME_BLOCKS for s in m.STATES] + [(k, u) for k in m.INPUT_BLOCKS for u in m.INPUTS]
+
+    def noises(m: Any) -> list[tuple[int, str]]:
+        return [(j, s) for j in m.INPUT_BLOCKS for s in m.STATES]
+
+    def responses(m: Any) -> list[tuple[int, str, int, str]]:
+        return [(k, c, j, s) for k, c in m.SIGNALS for j, s in m.NOISES if j < k]
+
+    m.SIGNALS = pyo.Set(dimen=2, initialize=signals, doc="The entries of y")
+    m.NOISES = pyo.Set(dimen=2, initialize=noises, doc="The entries of w")
+    m.RESPONSES = pyo.Set(dimen=4, initialize=responses, doc="The causal entries of Phi_w")
+
+
+def declare_data(m: Any) -> None:
+    m.nominal_a = pyo.Param(m.STATES, m.STATES, within=pyo.Reals, doc="A-hat")
+    m.nominal_b = pyo.Param(m.STATES, m.INPUTS, within=pyo.Reals, doc="B-hat")
+    m.start = pyo.Param(m.STATES, within=pyo.Reals, doc="x_0")
+    m.logged = pyo.Param(m.SAMPLES, m.SIGNALS, within=pyo.Reals, doc="y^i, the runs as logged")
+    m.mean_residual = pyo.Param(m.NOISES, within=pyo.Reals, doc="The mean over i of w-hat^i")
+    m.residual = pyo.Param(m.SAMPLES, m.NOISES, within=pyo.Reals, doc="w-hat^i, less its mean")
+    m.scale = pyo.Param(m.STATES | m.INPUTS, within=pyo.PositiveReals, doc="User's units per scaled unit")
+
+
+def declare_response(m: Any) -> None:
+    """Achievability: Phi_x[k] = A Phi_x[k-1] + B Phi_u[k-1], from Phi_x[j+1, j] = I."""
+    m.Response = pyo.Var(m.RESPONSES, doc="Phi_w: the response of signal (k, c) to noise (j, s)")
+
+    def achievability(m: Any, k: int, c: str, j: int, s: str) -> Any:
+        if c in m.INPUTS:
+            return pyo.Constraint.Skip
+        if k == j + 1:
+            return m.Response[k, c, j, s] == int(c == s)
+        return m.Response[k, c, j, s] == sum(m.nominal_a[c, x] * m.Response[k - 1, x, j, s] for x in m.STATES) + sum(
+            m.nominal_b[c, u] * m.Response[k - 1, u, j, s] for u in m.INPUTS
+        )
+
+    m.Achievability = pyo.Constraint(m.RESPONSES, rule=achievability, doc="The SLS subspace constraint")
+
+
+def declare_predictions(m: Any) -> None:
+    """y-hat^i = phi + Phi_w w-hat^i. Only the inputs are written that way; the states follow by recursion."""
+    m.Feedforward = pyo.Var(m.INPUT_BLOCKS, m.INPUTS, doc="The input under the mean residual")
+    m.Trajectory = pyo.Var(m.SAMPLES, m.SIGNALS, doc="y-hat^i")
+
+    def policy(m: Any, i: int, k: int, u: str) -> Any:
+        feedback = sum(m.residual[i, j, s] * m.Response[k, u, j, s] for j in range(k) for s in m.STATES)
+        return m.Trajectory[i, k, u] == m.Feedforward[k, u] + feedback
+
+    def dynamics(m: Any, i: int, k: int, s: str) -> Any:
+        if k == 0:
+            return m.Trajectory[i, 0, s] == m.start[s]
+        free = sum(m.nominal_a[s, x] * m.Trajectory[i, k - 1, x] for x in m.STATES)
+        forced = sum(m.nominal_b[s, u] * m.Trajectory[i, k - 1, u] for u in m.INPUTS)
+        return m.Trajectory[i, k, s] == free + forced + (m.mean_residual[k - 1, s] + m.residual[i, k - 1, s])
+
+    def predicted(m: Any, i: int, k: int, c: str) -> Any:
+        return m.scale[c] * m.Trajectory[i, k, c]
+
+    m.Affine_Policy = pyo.Constraint(m.SAMPLES, m.INPUT_BLOCKS, m.INPUTS, rule=policy, doc="u-hat^i")
+    m.Nominal_Dynamics = pyo.Constraint(m.SAMPLES, m.TIME_BLOCKS, m.STATES, rule=dynamics, doc="x-hat^i")
+    m.Predicted = pyo.Expression(m.SAMPLES, m.SIGNALS, rule=predicted, doc="y-hat^i in the user's units")
+
+
+def declare_deviations(m: Any) -> None:
+    """y-hat^i - y^i = Above - Below, so that Above + Below bounds its absolute value."""
+    m.Above = pyo.Var(m.SAMPLES, m.SIGNALS, within=pyo.NonNegativeReals, doc="Prediction above the log")
+    m.Below = pyo.Var(m.SAMPLES, m.SIGNALS, within=pyo.NonNegativeReals, doc="Prediction below the log")
+
+    def split(m: Any, i: int, k: int, c: str) -> Any:
+        return m.Trajectory[i, k, c] - m.logged[i, k, c] == m.Above[i, k, c] - m.Below[i, k, c]
+
+    m.Deviation_Split = pyo.Constraint(m.SAMPLES, m.SIGNALS, rule=split, doc="abs(y-hat^i - y^i)")
+
+
+def declare_gain(m: Any) -> None:
+    """G >= the absolute sum of each column of Phi_w."""
+    m.ResponsePlus = pyo.Var(m.RESPONSES, within=pyo.NonNegativeReals, doc="Positive part of Phi_w")
+    m.ResponseMinus = pyo.Var(m.RESPONSES, within=pyo.NonNegativeReals, doc="Negative part of Phi_w")
+    m.Gain = pyo.Var(doc="G, the induced l1 norm of Phi_w")
+
+    def split(m: Any, *entry: Any) -> Any:
+        return m.Response[entry] == m.ResponsePlus[entry] - m.ResponseMinus[entry]
+
+    def column_sum(m: Any, j: int, s: str) -> Any:
+        return m.Gain >= sum(m.ResponsePlus[k, c, j, s] + m.ResponseMinus[k, c, j, s] for k, c in m.SIGNALS if k > j)
+
+    m.Response_Split = pyo.Constraint(m.RESPONSES, rule=split, doc="abs(Phi_w)")
+    m.Column_Sum = pyo.Constraint(m.NOISES, rule=column_sum, doc="The norm is the largest column sum")
+
+
+def declare_radius(m: Any) -> None:
+    """epsilon >= (gamma D + kappa G) / (1 - gamma), under the small-gain condition e G <= gamma."""
+    m.gamma = pyo.Param(within=pyo.NonNegativeReals, mutable=True, doc="The small-gain level, below 1")
+    m.gamma_width = pyo.Param(default=0.0, mutable=True, doc="Relax to the interval [gamma, gamma + width]")
+    m.kappa = pyo.Param(within=pyo.NonNegativeReals, doc="The radius about the logged disturbances")
+    m.model_error = pyo.Param(within=pyo.NonNegativeReals, doc="e = max(e_A, e_B)")
+    m.Deviation = pyo.Var(doc="D, the mean l1 distance from the predicted runs to the logged ones")
+    m.Radius = pyo.Var(doc="epsilon, the Wasserstein radius about the predicted runs")
+
+    def mean_deviation(m: Any) -> Any:
+        return len(m.SAMPLES) * m.Deviation == sum(m.Above.values()) + sum(m.Below.values())
+
+    def radius(m: Any) -> Any:
+        return m.gamma / (1 - m.gamma) * m.Deviation + m.kappa / (1 - m.gamma) * m.Gain - m.Radius <= 0
+
+    def small_gain(m: Any) -> Any:
+        if pyo.value(m.model_error) == 0:
+            return pyo.Constraint.Skip
+        return m.Gain <= (m.gamma + m.gamma_width) / m.model_error
+
+    m.Mean_Deviation = pyo.Constraint(rule=mean_deviation, doc="D")
+    m.Radius_Bound = pyo.Constraint(rule=radius, doc="The bound on the distribution shift")
+    m.Small_Gain = pyo.Constraint(rule=small_gain, doc="e G <= gamma")
+
+
+def declare_cost(m: Any, margin: Margin = no_margin) -> None:
+    """h(y) = the sum over terms of max_j (a_j y + b_j). An absolute value is a term of two pieces."""
+    m.COST_TERMS = pyo.Set(dimen=1, doc="The max-affine terms")
+    m.COST_PIECES = pyo.Set(dimen=2, doc="(term, j)")
+    m.COST_SUPPORT = pyo.Set(m.COST_PIECES, dimen=2, doc="The signals that a piece reads")
+    m.cost_slope = pyo.Param(m.COST_PIECES, m.SIGNALS, within=pyo.Reals, doc="a_j")
+    m.cost_offset = pyo.Param(m.COST_PIECES, within=pyo.Reals, doc="b_j")
+    m.cost_lipschitz = pyo.Param(within=pyo.NonNegativeReals, doc="lambda")
+    m.TermCost = pyo.Var(m.SAMPLES, m.COST_TERMS, doc="The value of a term on a predicted run")
+
+    def epigraph(m: Any, i: int, term: int, j: int) -> Any:
+        linear = sum(m.cost_slope[term, j, k, c] * m.Trajectory[i, k, c] for k, c in m.COST_SUPPORT[term, j])
+        return linear + m.cost_offset[term, j] + margin(m, i, term, j) - m.TermCost[i, term] <= 0
+
+    def mean_cost(m: Any) -> Any:
+        return sum(m.TermCost.values()) / len(m.SAMPLES)
+
+    m.Cost_Epigraph = pyo.Constraint(m.SAMPLES, m.COST_PIECES, rule=epigraph, doc="A term is above its pieces")
+    m.MeanCost = pyo.Expression(rule=mean_cost, doc="The mean over i of h(y-hat^i)")
+
+
+def declare_tails(m: Any, margin: Margin = no_margin) -> None:
+    """q_i >= max(0, c_l y-hat^i + d_l + t) for every piece l of a constraint."""
+    m.RISKS = pyo.Set(dimen=1, doc="The CVaR constraints, by position")
+    m.RISK_PIECES = pyo.Set(dimen=2, doc="(risk, l)")
+    m.RISK_SUPPORT = pyo.Set(m.RISK_PIECES, dimen=2, doc="The signals that a piece reads")
+    m.risk_slope = pyo.Param(m.RISK_PIECES, m.SIGNALS, within=pyo.Reals, doc="c_l")
+    m.risk_offset = pyo.Param(m.RISK_PIECES, within=pyo.Reals, doc="d_l")
+    m.risk_lipschitz = pyo.Param(m.RISKS, within=pyo.NonNegativeReals, doc="theta")
+    m.beta = pyo.Param(m.RISKS, within=pyo.PercentFraction, doc="The share of runs in the tail")
+    m.Threshold = pyo.Var(m.RISKS, doc="t, the value at risk with its sign turned")
+    m.Tail = pyo.Var(m.SAMPLES, m.RISKS, within=pyo.NonNegativeReals, doc="q_i")
+
+    def tail(m: Any, i: int, r: int, piece: int) -> Any:
+        linear = sum(m.risk_slope[r, piece, k, c] * m.Trajectory[i, k, c] for k, c in m.RISK_SUPPORT[r, piece])
+        return linear + m.risk_offset[r, piece] + margin(m, i, r, piece) + m.Threshold[r] - m.Tail[i, r] <= 0
+
+    m.Tail_Bound = pyo.Constraint(m.SAMPLES, m.RISK_PIECES, rule=tail, doc="q_i is above each piece")
+
+
+def declare_goal(m: Any, cost_premium: Callable[[Any], Any], risk_premium: Callable[[Any, int], Any]) -> None:
+    """Minimise lambda epsilon + mean cost, subject to (theta epsilon + mean q_i) / beta - t <= 0.
+
+    The premiums are the terms in epsilon. With the parameters at their defaults, Excess has no effect.
+    """
+    m.elastic = pyo.Param(default=0.0, mutable=True, doc="1 lets a CVaR exceed 0, at a price")
+    m.price = pyo.Param(default=1.0, mutable=True, doc="The price of an excess of theta")
+    m.cost_weight = pyo.Param(default=1.0, mutable=True, doc="0 minimises the excess alone")
+    m.Excess = pyo.Var(m.RISKS, within=pyo.NonNegativeReals, doc="How far a CVaR bound exceeds 0, over theta")
+
+    def cvar_limit(m: Any, r: int) -> Any:
+        mean_tail = sum(m.Tail[i, r] for i in m.SAMPLES) / len(m.SAMPLES)
+        bound = (risk_premium(m, r) + mean_tail) / m.beta[r] - m.Threshold[r]
+        return bound - m.elastic * (m.risk_lipschitz[r] or 1) * m.Excess[r] <= 0
+
+    def objective(m: Any) -> Any:
+        return m.cost_weight * m.Cost + m.price * sum(m.Excess.values())
+
+    def cost(m: Any) -> Any:
+        return m.Cost == cost_premium(m) + m.MeanCost
+
+    m.Cost = pyo.Var(doc="J, the bound on the expected cost")
+    m.Cost_Bound = pyo.Constraint(rule=cost, doc="J = lambda epsilon + mean cost")
+    m.CVaR_Limit = pyo.Constraint(m.RISKS, rule=cvar_limit, doc="The worst-case CVaR is at most 0")
+    m.Objective = pyo.Objective(rule=objective, doc="J, plus the price of any excess")
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+
+
+def closed_loop_model(name: str) -> Any:
+    """What every LP here starts from: the system response and the predicted runs."""
+    m = pyo.AbstractModel(name=name)
+    declare_indices(m)
+    declare_data(m)
+    declare_response(m)
+    declare_predictions(m)
+    return m

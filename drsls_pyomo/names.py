@@ -1,0 +1,48 @@
+"""Match a column name as a person typed it to the name as an instrument wrote it."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from .errors import InputError, suggestion
+
+_TRAILING_UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*\])$")
+
+
+def clean(name: str) -> str:
+    text = unicodedata.normalize("NFC", name).replace("\ufeff", "").replace("\u200b", "")
+    return " ".join(text.split())
+
+
+def _loose(name: str) -> str:
+    return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", clean(name))).casefold().replace("[", "(").replace("]", ")")
+
+
+def _bare(name: str) -> str:
+    return _loose(_TRAILING_UNIT.sub("", clean(name)))
+
+
+def find_column(wanted: str, columns: Sequence[Sequence[str]], where: str) -> int:
+    """The position of `wanted` among columns that each answer to some names.
+
+    An exact match wins; then one that ignores case and spacing; then one where either side leaves
+    out a unit in brackets. Two different units never match.
+    """
+    for matches in (
+        lambda name: clean(name) == clean(wanted),
+        lambda name: _loose(name) == _loose(wanted),
+        lambda name: _bare(name) == _loose(wanted) or _loose(name) == _bare(wanted),
+    ):
+        found = [i for i, names in enumerate(columns) if any(name and matches(name) for name in names)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            numbers = " and ".join(str(i + 1) for i in found)
+            raise InputError(f"{where}: {wanted!r} fits columns {numbers}; give its full name or its number")
+    known = [clean(names[0]) for names in columns if names and names[0]]
+    advice = (
+        suggestion(wanted, known)
+        if known
+        else "No header fits the rows: give columns by number from 1, or set data.header or data.separator."
+    )
+    raise InputError(f"{where}: there is no column {wanted!r}. {advice}")

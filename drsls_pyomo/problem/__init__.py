@@ -1,0 +1,1 @@
+"""The frozen, validated design problem, and the ways to make one."""

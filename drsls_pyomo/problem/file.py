@@ -1,0 +1,74 @@
+"""Read a problem from its TOML file."""
+
+import tomllib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..files import PathLike
+from ..logs.decode import read_utf8
+from ..logs.reader import expand, read_logs
+from ..trajectories import Trajectories
+from .assemble import make_problem
+from .definition import Problem
+from .limits import check_horizon
+from .schema import DataKeys, FileKeys, parse
+
+_SAMPLING_KEYS = {"stride", "scale", "max_samples", "seed"}
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _read_keys(path: Path) -> tuple[dict[str, Any], FileKeys]:
+    text = read_utf8(path).decode()
+    with _blaming(path):
+        try:
+            raw = tomllib.loads(text)
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"not valid TOML: {error}") from None
+        keys = parse(FileKeys, raw)
+        check_horizon(len(keys.data.states), len(keys.data.inputs), keys.horizon)
+    return raw, keys
+
+
+def _read_data(path: Path, keys: DataKeys, data: Any) -> Trajectories:
+    with _blaming(path):
+        if data is None:
+            files = [keys.files] if isinstance(keys.files, str) else keys.files
+            if not isinstance(files, list) or not all(isinstance(name, str) for name in files):
+                raise InputError("data.files must be a list of paths or globs")
+            data = expand([name.replace("\\", "/") for name in files], path.parent)
+        return read_logs(data, **keys.model_dump(exclude=_SAMPLING_KEYS | {"files"}))
+
+
+def load_problem(path: PathLike, data: Any = None) -> Problem:
+    """Read a problem file. `data`, as paths or pandas frames, takes the place of its `data.files`."""
+    path = Path(path)
+    raw, keys = _read_keys(path)
+    trajectories = _read_data(path, keys.data, data)
+    with _blaming(path):
+        return make_problem(
+            trajectories,
+            horizon=keys.horizon,
+            x0=keys.x0,
+            model=raw["model"],
+            cost=raw["cost"],
+            constraints=raw.get("constraints", ()),
+            kappa=keys.ambiguity.kappa,
+            bound=keys.ambiguity.bound,
+            plant=raw.get("plant"),
+            **keys.data.model_dump(include=_SAMPLING_KEYS),
+        )
+
+
+def load_runs(path: PathLike, files: Sequence[PathLike]) -> Trajectories:
+    """Other logs of the same plant, read with a problem file's `data` keys."""
+    return _read_data(Path(path), _read_keys(Path(path))[1].data, list(files))

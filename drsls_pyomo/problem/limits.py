@@ -1,0 +1,110 @@
+"""The sizes and magnitudes that the solvers can take, and the refusals past them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from .definition import Problem
+
+MAX_GAINS = 10_000  # free entries of Phi_u; the structured solver factors a dense matrix of this order
+MAX_SIGNALS = 2_000  # entries of y
+MAX_INPUTS = 300  # entries of the stacked u
+MAX_TERMS = 2_000_000  # samples x (entries of y + cost rows + constraint rows)
+MAX_WINDOW_VALUES = 200_000_000  # numbers in all windows together
+MAX_PYOMO_NONZEROS = 10_000_000
+
+# HiGHS silently drops coefficients up to 1e-9, and every row once one reaches 1e15.
+SMALLEST, LARGEST = 1e-9, 1e12
+
+
+def gain_count(n: int, m: int, horizon: int) -> int:
+    return m * n * horizon * (horizon - 1) // 2
+
+
+def check_horizon(n: int, m: int, horizon: int) -> None:
+    gains, signals = gain_count(n, m, horizon), n + (n + m) * horizon
+    if gains > MAX_GAINS or signals > MAX_SIGNALS or m * horizon > MAX_INPUTS:
+        raise InputError(
+            f"horizon = {horizon} with {n} states and {m} inputs gives {gains:,} feedback gains, {signals:,} "
+            f"signals and {m * horizon:,} input values, past the size limit of {MAX_GAINS:,}, {MAX_SIGNALS:,} "
+            f"and {MAX_INPUTS}. Reduce horizon "
+            "(data.downsample covers the same time in fewer steps), or use fewer columns"
+        )
+
+
+def check_windows(count: int, n: int, m: int, horizon: int) -> None:
+    if count * (n + m) * (horizon + 1) > MAX_WINDOW_VALUES:
+        raise InputError(f"{count:,} windows are past the size limit of {MAX_WINDOW_VALUES:,} values; raise data.stride")
+
+
+def _terms_per_sample(problem: Problem) -> int:
+    cost = problem.cost
+    return cost.W.shape[1] + len(cost.W) + len(cost.a) + sum(len(risk.d) for risk in problem.constraints)
+
+
+def check_size(problem: Problem) -> None:
+    terms = _terms_per_sample(problem)
+    if len(problem.samples) * terms > MAX_TERMS:
+        raise InputError(
+            f"{len(problem.samples):,} samples of {terms} terms each are past the size limit of {MAX_TERMS:,} terms. "
+            f"Set data.max_samples to at most {MAX_TERMS // terms}, or raise data.stride"
+        )
+
+
+def nonzeros(problem: Problem) -> int:
+    """Roughly how many coefficients the Pyomo model has."""
+    n, m, T = problem.n, problem.m, problem.horizon
+    return len(problem.samples) * (gain_count(n, m, T) + T * n * (n + m) + 4 * _terms_per_sample(problem))
+
+
+def check_pyomo_size(problem: Problem) -> None:
+    check_size(problem)
+    if nonzeros(problem) > MAX_PYOMO_NONZEROS:
+        raise InputError(
+            f"the Pyomo model would have about {nonzeros(problem):,} coefficients, past the size limit of "
+            f"{MAX_PYOMO_NONZEROS:,}. Set data.max_samples, reduce horizon, or use the structured solver"
+        )
+
+
+def _coefficients(problem: Problem) -> Iterator[tuple[str, Array]]:
+    yield from (("cost.Q or cost.R", problem.cost.W), ("cost.a", problem.cost.a))
+    yield from ((f"constraint {risk.name!r}", risk.c) for risk in problem.constraints)
+
+
+def check_magnitudes(problem: Problem) -> None:
+    """Refuse numbers, in scaled units, that an LP solver would drop or take for infinity."""
+    scaled = problem.scaled
+    model, samples = scaled.model, scaled.samples
+    advice = 'Change its units, or set data.scale = "std"'
+    sizes = np.concatenate([np.abs(samples.states).max(axis=(0, 1)), np.abs(samples.inputs).max(axis=(0, 1))])
+    columns = [(f"column {name!r}", size) for name, size in zip(problem.states + problem.inputs, sizes, strict=True)]
+    for key, values in (
+        *columns,
+        *((f"model.{key}", value) for key, value in vars(model).items()),
+        *_coefficients(scaled),
+        *((f"constraint {risk.name!r}", risk.d) for risk in scaled.constraints),
+        *((f"1/beta of constraint {risk.name!r}", 1 / risk.beta) for risk in scaled.constraints),
+        ("x0", scaled.x0),
+        ("cost.x_ref or cost.u_ref", scaled.cost.r),
+        ("cost.b", scaled.cost.b),
+        ("ambiguity.kappa", 0 if isinstance(scaled.kappa, str) else scaled.kappa),
+        ("the residual x+ - A x - B u", scaled.residuals),
+    ):
+        if not (largest := np.abs(values).max(initial=0)) <= LARGEST:
+            raise InputError(f"{key} reaches a magnitude of {largest:.3g}; LP solvers fail past {LARGEST:g}. {advice}")
+    for key, size in columns:
+        if 0 < size <= 10 * SMALLEST:
+            raise InputError(f"{key} has a magnitude of only {size:.3g}, which LP solvers drop. {advice}")
+    for key, matrix in _coefficients(scaled):
+        rows = np.abs(matrix).max(axis=1, initial=0)
+        if (tiny := rows[(rows > 0) & (rows <= SMALLEST)]).size:
+            raise InputError(f"{key} has a row of magnitude {tiny[0]:.3g}, which LP solvers drop. Make it 0 or scale it up")
+    dynamics = np.abs(np.hstack([model.A, model.B]))
+    # Round-off such as 1e-17 is harmless. A small entry matters if its column is large, or it is all that B has.
+    matters = dynamics * sizes > 1e-6 * sizes[: problem.n, None]
+    matters[:, problem.n :] |= (dynamics[:, problem.n :].max(axis=0) <= SMALLEST) & (problem.fit is None)
+    for row, column in np.argwhere((dynamics > 0) & (dynamics <= SMALLEST) & matters):
+        key = f"A[{row + 1}][{column + 1}]" if column < problem.n else f"B[{row + 1}][{column - problem.n + 1}]"
+        raise InputError(f"model.{key} has a magnitude of {dynamics[row, column]:.3g}, which LP solvers drop. {advice}")

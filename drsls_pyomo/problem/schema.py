@@ -1,0 +1,120 @@
+"""The keys of a problem file. Array shapes depend on the data, so they are checked later."""
+
+from typing import Any, Literal, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from ..errors import InputError, suggestion
+
+
+class Keys(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+class DataKeys(Keys):
+    files: Any = None
+    states: list[Any]
+    inputs: list[Any]
+    run: Any = None
+    time: Any = None
+    disturbances: list[Any] = []
+    downsample: int = Field(1, ge=1)
+    stride: int | None = Field(None, ge=1)
+    scale: Any = None
+    max_samples: int | None = Field(None, ge=1)
+    seed: int = Field(0, ge=0)
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: int | None = Field(None, ge=0)
+    sheet: str | None = None
+    time_format: str | None = None
+
+
+class ModelKeys(Keys):
+    A: Any = None
+    B: Any = None
+    system: Any = None
+    error_A: Any = None
+    error_B: Any = None
+    fit: bool = False
+    confidence: float | None = Field(None, gt=0, le=0.999)
+
+
+class KappaKeys(Keys):
+    eta: float
+    c1: float
+    c2: float
+    a: float
+
+
+class AmbiguityKeys(Keys):
+    kappa: Any
+    bound: Literal["paper", "sharp"] = "paper"
+
+
+class CostKeys(Keys):
+    Q: Any = None
+    R: Any = None
+    x_ref: Any = None
+    u_ref: Any = None
+    a: Any = None
+    b: Any = None
+
+
+class ConstraintKeys(Keys):
+    name: str | None = None
+    beta: float = Field(gt=0, le=1)
+    per_step: bool = False
+    upper: dict[str, Any] = {}
+    lower: dict[str, Any] = {}
+    rate: dict[str, Any] = {}
+    c: Any = None
+    d: Any = None
+
+
+class PlantKeys(Keys):
+    A: Any
+    B: Any
+    noise_std: Any
+    offset: Any = None
+    noise: Literal["gaussian", "student-t"] = "gaussian"
+
+
+class FileKeys(Keys):
+    format_version: int = Field(1, ge=1, le=1)
+    horizon: int = Field(ge=1)
+    x0: Any
+    data: DataKeys
+    model: ModelKeys
+    ambiguity: AmbiguityKeys
+    cost: CostKeys
+    constraints: list[ConstraintKeys] = []
+    plant: PlantKeys | None = None
+
+
+K = TypeVar("K", bound=Keys)
+
+
+def parse(schema: type[K], values: Any, prefix: str = "") -> K:
+    """Validate a table, and report everything that is wrong with it at once."""
+    try:
+        return schema.model_validate(values)
+    except ValidationError as error:
+        raise InputError("; ".join(_explain(schema, prefix, dict(item)) for item in error.errors())) from None
+
+
+def _explain(schema: type[Keys], prefix: str, item: dict[str, Any]) -> str:
+    path = item["loc"]
+    key = (prefix + "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path)).lstrip(".")
+    if item["type"] == "missing":
+        return f"{key} is missing"
+    if item["type"] == "model_type":
+        return f"{key} must be a table"
+    if item["type"] != "extra_forbidden":
+        return f"{key} {item['msg'].removeprefix('Input ')}, not {item['input']!r:.80}"
+    for part in path[:-1]:
+        if isinstance(part, str):
+            annotation: Any = schema.model_fields[part].annotation
+            schema = (get_args(annotation) or (annotation,))[0]
+    return f"unknown key {key}. {suggestion(path[-1], schema.model_fields)}"

@@ -1,0 +1,49 @@
+"""What the driver asks of an LP, and what comes back, whichever solver is behind it."""
+
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+from .policy import Policy
+
+Status = Literal["optimal", "infeasible", "unbounded", "time_limit", "error"]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a solve ended. The instance holds a solution only after "optimal"."""
+
+    status: Status
+    message: str = ""
+
+
+@dataclass(frozen=True)
+class Request:
+    """One LP: minimise cost_weight * J + price * (the sum of each CVaR's excess over its theta).
+
+    With a `width`, the gain may reach (gamma + width) / e, so that the value bounds J from below on
+    that whole interval. The elastic CVaR rows give the LP an optimum at every gamma above e G_min.
+    """
+
+    gamma: float = 0.0
+    width: float = 0.0
+    cost_weight: float = 1.0
+    price: float = 1.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    status: Status
+    message: str = ""
+    value: float = float("nan")
+    policy: Policy | None = None
+    radius_dual: float | None = None  # the multipliers, both >= 0, of the radius row and the small-gain row
+    gain_dual: float | None = None
+
+
+class Program(Protocol):
+    """The RR or SAA LP of one problem, built once and solved for many requests."""
+
+    @property
+    def solver_name(self) -> str: ...
+
+    def solve(self, request: Request, time_limit: float | None) -> Solution: ...

@@ -1,0 +1,70 @@
+"""The time-resolved bound on what model error can do. docs/sharp-bound.md has the proof.
+
+Everything here is in scaled units. A "slot" is one entry of w under entrywise error bounds, and one
+time step of w under norm bounds.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array
+from .policy import Response
+from .problem.definition import Problem
+
+
+def slot_width(problem: Problem) -> int:
+    return problem.n if problem.model.entry_errors is None else 1
+
+
+def error_map(problem: Problem) -> Array:
+    """E: from abs(y) to a bound on each slot of [dA dB] (x_k, u_k)."""
+    model, n, T = problem.scaled.model, problem.n, problem.horizon
+    entries = model.entry_errors
+    step = model.column_errors[None] if entries is None else entries
+    return np.hstack([np.kron(np.eye(T, T + 1), step[:, :n]), np.kron(np.eye(T), step[:, n:])])
+
+
+def cost_pieces(problem: Problem) -> tuple[Array, Array]:
+    """The max-affine part of the cost, as one zero piece where there is none."""
+    cost = problem.scaled.cost
+    return (cost.a, cost.b) if len(cost.a) else (np.zeros((1, cost.W.shape[1])), np.zeros(1))
+
+
+@dataclass(frozen=True, eq=False)
+class Propagation:
+    """How model error spreads through one closed loop."""
+
+    feedback: Array  # M = E abs(Phi_w), slots x slots, strictly lower triangular
+    resolvent: Array  # R = (I - M)^-1
+    mismatch: Array  # delta^i = R E abs(y-hat^i - y^i), samples x slots
+    sensitivities: list[Array]  # L, pieces x slots: the cost's first, then each constraint's
+
+
+def propagate(problem: Problem, response: Response) -> Propagation:
+    scaled, width = problem.scaled, slot_width(problem)
+    E, Phi_w = error_map(problem), response.Phi_w
+
+    def by_slot(matrix: Array) -> Array:
+        return matrix.reshape(len(matrix), -1, width).max(axis=2)
+
+    M = by_slot(E @ np.abs(Phi_w))
+    R = np.eye(len(M))
+    for row in range(1, len(M)):  # sums of non-negative terms only, so no cancellation
+        R[row] += M[row, :row] @ R[:row]
+    cost = np.abs(scaled.cost.W @ Phi_w).sum(axis=0) + np.abs(cost_pieces(problem)[0] @ Phi_w)
+    sensitivities = [by_slot(cost), *(by_slot(np.abs(risk.c @ Phi_w)) for risk in scaled.constraints)]
+    return Propagation(M, R, np.abs(response.predicted - scaled.samples.y) @ (R @ E).T, sensitivities)
+
+
+def worst_cases(problem: Problem, response: Response) -> list[tuple[Array, float]]:
+    """For the cost and each constraint: a bound on each replayed run, and the Lipschitz constant in w."""
+    scaled, y = problem.scaled, response.predicted
+    spread = propagate(problem, response)
+    pieces = [cost_pieces(problem), *((risk.c, risk.d) for risk in scaled.constraints)]
+    bounds = [
+        ((y @ slopes.T + offsets + spread.mismatch @ L.T).max(axis=1), float((L @ spread.resolvent).max()))
+        for (slopes, offsets), L in zip(pieces, spread.sensitivities, strict=True)
+    ]
+    bounds[0] = (bounds[0][0] + np.abs(y @ scaled.cost.W.T - scaled.cost.r).sum(axis=1), bounds[0][1])
+    return bounds

@@ -1,0 +1,50 @@
+"""HiGHS through Pyomo's persistent interface: a re-solve starts from the last simplex basis."""
+
+from typing import Any
+
+from pyomo.contrib.solver.common.results import TerminationCondition
+from pyomo.contrib.solver.solvers.highs import Highs
+
+from ..program import Outcome, Status
+
+_STATUS: dict[Any, Status] = {
+    TerminationCondition.convergenceCriteriaSatisfied: "optimal",
+    TerminationCondition.provenInfeasible: "infeasible",
+    TerminationCondition.unbounded: "unbounded",
+    TerminationCondition.maxTimeLimit: "time_limit",
+}
+_INTERIOR_POINT_ROWS = 5_000  # from here on, a cold start is quicker by interior point and crossover
+
+
+class HighsSolver:
+    """Between solves of one instance, only its mutable parameters may change."""
+
+    def __init__(self) -> None:
+        self._instance: Any = None
+        self._highs: Any = None
+        self._clock = 0.0
+
+    def solve(self, instance: Any, time_limit: float | None = None) -> Outcome:
+        cold = instance is not self._instance
+        if cold:
+            self._instance, self._highs, self._clock = instance, Highs(), 0.0
+            updates = self._highs.config.auto_updates
+            for name in list(updates):
+                updates[name] = name == "update_parameters"
+        # HiGHS counts its time limit from its first solve, and keeps the limit until it gets another.
+        deadline = float("inf") if time_limit is None else self._clock + time_limit
+        first = "ipm" if cold and instance.nconstraints() > _INTERIOR_POINT_ROWS else "simplex"
+        for algorithm in (first, "simplex" if first == "ipm" else "ipm"):
+            results = self._highs.solve(
+                instance,
+                load_solutions=False,
+                raise_exception_on_nonoptimal_result=False,
+                solver_options={"solver": algorithm, "time_limit": deadline},
+            )
+            self._clock = results.timing_info.highs_time
+            status = _STATUS.get(results.termination_condition, "error")
+            if status != "error":
+                break
+        if status == "optimal":
+            results.solution_loader.load_solution()  # values, and duals into instance.dual
+        return Outcome(status, f"HiGHS ended with {results.termination_condition.name}")

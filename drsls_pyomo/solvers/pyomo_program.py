@@ -1,0 +1,58 @@
+"""Requests answered by a Pyomo instance and a solver from the factory."""
+
+from typing import Any
+
+import pyomo.environ as pyo
+
+from ..model.instance import read_policy
+from ..problem.definition import Problem
+from ..program import Request, Solution
+from .factory import Solver
+
+
+class PyomoProgram:
+    def __init__(self, problem: Problem, instance: Any, solver: Solver, solver_name: str) -> None:
+        self.problem, self.instance, self.solver, self.solver_name = problem, instance, solver, solver_name
+
+    def solve(self, request: Request, time_limit: float | None) -> Solution:
+        """The instance is left as the paper's LP at the request's gamma, with hard constraints."""
+        instance = self.instance
+        self._set(request, elastic=1.0)
+        instance.dual.clear()
+        try:
+            outcome = self.solver.solve(instance, time_limit)
+            if outcome.status != "optimal":
+                return Solution(outcome.status, outcome.message)
+            excess = sum(variable.value or 0.0 for variable in instance.Excess.values())
+            value = request.cost_weight * (instance.Cost.value or 0.0) + request.price * excess
+        except Exception as error:  # an adapter of the user's, or a solver's own binding, may raise anything
+            return Solution("error", f"{type(error).__name__}: {error}")
+        finally:
+            self._set(Request(request.gamma), elastic=0.0)
+        policy = read_policy(instance, self.problem)
+        return Solution("optimal", outcome.message, value, policy, self._dual("Radius_Bound"), self._dual("Small_Gain"))
+
+    def least_gain(self, time_limit: float | None) -> tuple[Solution, float]:
+        """The least G that the instance allows, with the user's constraints in it."""
+        instance = self.instance
+        instance.Objective.deactivate()
+        instance.Small_Gain.deactivate()
+        instance.Least_Gain = pyo.Objective(expr=instance.Gain)
+        try:
+            solution = self.solve(Request(), time_limit)
+        finally:
+            instance.del_component(instance.Least_Gain)
+            instance.Objective.activate()
+            instance.Small_Gain.activate()
+        return solution, instance.Gain.value or 1.0
+
+    def _set(self, request: Request, elastic: float) -> None:
+        instance = self.instance
+        instance.elastic, instance.price, instance.cost_weight = elastic, request.price, request.cost_weight
+        if hasattr(instance, "gamma"):
+            instance.gamma, instance.gamma_width = request.gamma, request.width
+
+    def _dual(self, name: str) -> float | None:
+        constraint = getattr(self.instance, name, None)
+        dual = self.instance.dual.get(constraint) if constraint is not None and len(constraint) else None
+        return None if dual is None else abs(dual)

@@ -1,0 +1,129 @@
+"""The two kinds of epigraph variable t, each of which the Newton system eliminates in closed form.
+
+Given weights d_l on the rows g_l xi - t <= b_l, eliminating t leaves the weighted covariance of the
+g_l, and ties dt to the weighted mean of the g_l. `weigh` prepares both. xi is (Theta, thresholds).
+"""
+
+import numpy as np
+
+from ...arrays import Array, Indices, Mask
+from .basis import Basis
+
+
+class Absolutes:
+    """t >= abs(z), where z is a linear function of a predicted run, or an entry of Phi_w."""
+
+    def __init__(self, basis: Basis, pairs: tuple[Indices, ...], rows: Array, targets: Array, with_gain: bool) -> None:
+        self.basis = basis
+        self.slopes = rows @ basis.steering
+        self.shape = len(rows), basis.regressors.shape[1]
+        self.per_run = self.shape[0] * self.shape[1]
+        first_reader = (~basis.causal).sum(axis=0)[1:]  # the first entry of v that reads each noise
+        last_mover = ((basis.steering != 0) * np.arange(1, len(basis.causal) + 1)).max(axis=1) - 1
+        self.moving: Mask = (last_mover[:, None] >= first_reader) & with_gain  # the entries of Phi_w that Theta moves
+        response = basis.free_response[:, : self.moving.shape[1]]
+        self.columns = np.nonzero(self.moving)[1]
+        self.fixed_sums = np.abs(basis.free_response).sum(axis=0)
+        self.fixed_sums[: response.shape[1]] = np.abs(response * ~self.moving).sum(axis=0)
+        self.offsets = np.concatenate([(rows @ basis.free_runs - targets).ravel(), response[self.moving]])
+        self.count = len(self.offsets)
+        self._products = self.slopes.T[pairs[0]] * self.slopes.T[pairs[1]]
+        self._column_products = basis.steering.T[pairs[0]] * basis.steering.T[pairs[1]] if with_gain else None
+
+    def values(self, theta: Array) -> Array:
+        z = np.empty(self.count)
+        np.matmul(self.slopes, theta @ self.basis.regressors, out=z[: self.per_run].reshape(self.shape))
+        z[self.per_run :] = (self.basis.steering @ theta[:, 1:])[self.moving]
+        return z
+
+    def _by_column(self, z: Array) -> Array:
+        spread = np.zeros(self.moving.shape)
+        spread[self.moving] = z[self.per_run :]
+        return spread
+
+    def gradient(self, z: Array) -> Array:
+        """The adjoint of `values`."""
+        theta = (self.slopes.T @ z[: self.per_run].reshape(self.shape)) @ self.basis.regressors.T
+        theta[:, 1:] += self.basis.steering.T @ self._by_column(z)
+        return theta
+
+    def weigh(self, plus: Array, minus: Array) -> Array:
+        inverse = 1 / (plus + minus)
+        self.tilt = (plus - minus) * inverse
+        self._curvature = plus * inverse
+        self._curvature *= 4 * minus
+        return inverse
+
+    def hessians(self, samples: slice) -> Array:
+        return self._products @ self._curvature[: self.per_run].reshape(self.shape)[:, samples]
+
+    def column_hessians(self) -> Array | None:
+        return None if self._column_products is None else self._column_products @ self._by_column(self._curvature)
+
+    def column_means(self) -> Array:
+        """For each column of Phi_w, the mean gradient of its absolute sum in that column of Theta."""
+        return self.basis.steering.T @ self._by_column(self.tilt)
+
+    def leading_mean(self, rows: int) -> Array:
+        """The mean gradient of the sum, over all samples, of the first `rows` rows."""
+        tilt = self.tilt[: self.per_run].reshape(self.shape)[:rows]
+        return (self.slopes[:rows].T @ tilt) @ self.basis.regressors.T
+
+
+class Maxima:
+    """t >= each piece of a group, on each sample. The first `risks` groups are CVaR tails.
+
+    A tail's pieces move with its threshold, and it has a leading piece that is always 0.
+    """
+
+    def __init__(self, basis: Basis, pairs: tuple[Indices, ...], groups: list[tuple[Array, Array]], risks: int) -> None:
+        self.basis, self.risks = basis, risks
+        groups = [
+            (np.pad(slopes, ((1, 0), (0, 0))), np.pad(offsets, (1, 0))) if g < risks else (slopes, offsets)
+            for g, (slopes, offsets) in enumerate(groups)
+        ]
+        self.sizes = np.array([len(offsets) for _, offsets in groups], dtype=np.intp)
+        self.firsts = np.cumsum(self.sizes) - self.sizes
+        self.group = np.repeat(np.arange(len(groups)), self.sizes)
+        rows = np.vstack([np.zeros((0, len(basis.steering))), *(slopes for slopes, _ in groups)])
+        self.slopes = rows @ basis.steering
+        self.offsets = rows @ basis.free_runs + np.concatenate([np.zeros(0), *(offsets for _, offsets in groups)])[:, None]
+        self.members = (self.group == np.arange(len(groups))[:, None]).astype(float)
+        self.shifts = self.members[:risks].T.copy()
+        self.shifts[self.firsts[:risks]] = 0
+        self.shape = len(groups), basis.regressors.shape[1]
+        self._lower = pairs[0] * len(basis.causal) + pairs[1]
+
+    def values(self, theta: Array, thresholds: Array) -> Array:
+        return self.slopes @ (theta @ self.basis.regressors) + (self.shifts @ thresholds)[:, None]
+
+    def gradient(self, z: Array) -> tuple[Array, Array]:
+        return (self.slopes.T @ z) @ self.basis.regressors.T, self.shifts.T @ z.sum(axis=1)
+
+    def weigh(self, weights: Array) -> Array:
+        inverse = 1 / (self.members @ weights)
+        self._weights, self.shares = weights, weights * inverse[self.group]
+        self.means = np.empty((*self.shape, self.slopes.shape[1]))  # group x sample x entry of v
+        for g, (first, size) in enumerate(zip(self.firsts, self.sizes, strict=True)):
+            self.means[g] = self.shares[first : first + size].T @ self.slopes[first : first + size]
+        self.mean_shifts = self.shifts.T @ self.shares
+        return inverse
+
+    def hessians(self, samples: slice) -> Array:
+        """Centred first: the usual difference of two sums cancels badly once one weight dominates."""
+        centred = self.slopes - self.means[:, samples].transpose(1, 0, 2)[:, self.group]
+        centred *= np.sqrt(self._weights[:, samples].T)[:, :, None]
+        full = centred.transpose(0, 2, 1) @ centred
+        return full.reshape(len(full), -1).take(self._lower, axis=1).T
+
+    def threshold_hessians(self) -> tuple[Array, Array]:
+        """Each threshold's curvature against Theta, and against itself."""
+        zero = self._weights[self.firsts[: self.risks]]
+        return self._summed(zero[:, :, None] * self.means[: self.risks]), (zero * self.mean_shifts).sum(axis=1)
+
+    def tail_means(self) -> tuple[Array, Array]:
+        """The mean gradient of each tail's sum over the samples, in Theta and in its threshold."""
+        return self._summed(self.means[: self.risks]), self.mean_shifts.sum(axis=1)
+
+    def _summed(self, per_sample: Array) -> Array:
+        return (per_sample.transpose(0, 2, 1) @ self.basis.regressors.T)[:, self.basis.causal]

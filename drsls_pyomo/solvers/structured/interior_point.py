@@ -1,0 +1,117 @@
+"""Mehrotra's predictor-corrector method for: minimise c x subject to A x + s = b, s >= 0."""
+
+import time
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ...arrays import Array
+from ...program import Status
+
+TOLERANCE = 2e-8  # on the relative error of the objective
+STALLED_TOLERANCE = 2e-6  # good enough, where round-off stops further progress
+_MAX_ITERATIONS = 150
+
+
+class Structure(Protocol):
+    """An LP whose matrix is known only by what it does."""
+
+    b: Array
+    c: Array
+    unit: float  # an objective below this counts as zero when errors are made relative
+    correctors: int  # how many centrality correctors are worth their cost
+
+    def start(self) -> tuple[Array, Array, Array]: ...
+    def forward(self, x: Array) -> Array: ...
+    def backward(self, y: Array) -> Array: ...
+    def factor(self, weights: Array) -> None: ...
+    def solve(self, rhs: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Point:
+    status: Status
+    x: Array
+    y: Array
+    value: float  # the objective, less its estimated error
+    iterations: int
+
+
+def _step_to_boundary(change: Array, inverse: Array) -> float:
+    return 1 / max(-float((change * inverse).min()), 1e-12)
+
+
+def minimise(lp: Structure, deadline: float) -> Point:
+    x, s, y = lp.start()
+    best, best_error, stalled = Point("error", x, y, np.nan, 0), np.inf, 0
+    remaining = np.ones(2)  # the share of the first primal and dual infeasibility that the steps have left
+    for iteration in range(_MAX_ITERATIONS):
+        primal, dual = lp.forward(x), lp.backward(y)
+        primal += s
+        primal -= lp.b
+        dual += lp.c
+        value, gap = float(lp.c @ x), float(s @ y)
+        # Each residual is weighed by its effect on the objective, which no scaling of the data changes.
+        absolute = gap + float(np.abs(primal) @ y + np.abs(dual) @ np.abs(x))
+        error = max(absolute / max(abs(value), lp.unit), 1e-2 * remaining.max())
+        if not np.isfinite(error):
+            break
+        stalled = 0 if error < 0.9 * best_error else stalled + 1
+        if error < best_error:
+            best, best_error = Point("optimal", x.copy(), y.copy(), value - absolute, iteration), error
+        if error <= TOLERANCE or stalled > (3 if best_error <= STALLED_TOLERANCE else 40):
+            break
+        if time.monotonic() > deadline:
+            return Point("time_limit", x, y, np.nan, iteration)
+        try:
+            remaining *= 1 - np.array(_advance(lp, x, s, y, primal, dual, gap, refine=stalled > 0 and error < 1e-3))
+        except np.linalg.LinAlgError:
+            break
+    return best if best_error <= STALLED_TOLERANCE else Point("error", x, y, np.nan, iteration)
+
+
+def _advance(
+    lp: Structure, x: Array, s: Array, y: Array, primal: Array, dual: Array, gap: float, refine: bool
+) -> tuple[float, float]:
+    """Take one step in place, and return the primal and dual step lengths."""
+    over_s, over_y = 1 / s, 1 / y
+    weights = y * over_s
+    lp.factor(weights)
+    base = weights * primal
+    base -= y
+
+    def direction(target: Array | None) -> tuple[Array, Array, Array, float, float]:
+        """Newton's step towards s y = target, and how far each side can follow it."""
+        pull = base if target is None else base + target * over_s
+        dx = lp.solve(-(dual + lp.backward(pull)))
+        ds = lp.forward(dx)
+        dy = weights * ds
+        dy += pull
+        if refine:
+            fix = lp.solve(-(dual + lp.backward(dy)))
+            moved = lp.forward(fix)
+            dx, ds, dy = dx + fix, ds + moved, dy + weights * moved
+        ds += primal
+        np.negative(ds, out=ds)
+        return dx, ds, dy, min(1.0, _step_to_boundary(ds, over_s)), min(1.0, _step_to_boundary(dy, over_y))
+
+    dx, ds, dy, a, b = direction(None)
+    reached = gap + a * float(ds @ y) + b * float(s @ dy) + a * b * float(ds @ dy)
+    centre = max(reached / gap, 1e-2) ** 3 * gap / len(s)
+    target = centre - ds * dy
+    dx, ds, dy, a, b = direction(target)
+    for _ in range(lp.correctors):  # Gondzio: pull the outliers of a longer step back towards the centre
+        if min(a, b) > 0.9:
+            break
+        products = (s + min(1.0, 1.5 * a + 0.2) * ds) * (y + min(1.0, 1.5 * b + 0.2) * dy)
+        target = target + np.maximum(np.clip(products, 0.1 * centre, 10 * centre) - products, -10 * centre)
+        trial = direction(target)
+        if trial[3] + trial[4] < 1.01 * (a + b):
+            break
+        dx, ds, dy, a, b = trial
+    a, b = 0.995 * a, 0.995 * b
+    x += a * dx
+    s += a * ds
+    y += b * dy
+    return a, b
