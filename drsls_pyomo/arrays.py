@@ -42,7 +42,9 @@ def as_array(value: Any, key: str, *shapes: tuple[int | None, ...]) -> Array:
         raise InputError(f"{key} must hold real numbers only, in rows of equal length") from None
     if shapes and not any(
         len(shape) == array.ndim
-        and all(got == want or (want is None and got > 0) for got, want in zip(array.shape, shape, strict=True))
+        and all(
+            got == want or (want is None and got > 0) for got, want in zip(array.shape, shape, strict=True)
+        )
         for shape in shapes
     ):
         wanted = " or ".join(map(_describe, shapes))

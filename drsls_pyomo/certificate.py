@@ -54,7 +54,11 @@ class Certificate:
     @property
     def epsilon(self) -> float | None:
         """The Wasserstein radius about the predicted runs."""
-        return None if self.epsilon_model is None or self.epsilon_sample is None else self.epsilon_model + self.epsilon_sample
+        return (
+            None
+            if self.epsilon_model is None or self.epsilon_sample is None
+            else self.epsilon_model + self.epsilon_sample
+        )
 
     @property
     def certified(self) -> bool:
@@ -83,7 +87,9 @@ class Certificate:
         }
 
 
-def certify(problem: Problem, controller: Controller, bound: str | None = None, *, gamma: float | None = None) -> Certificate:
+def certify(
+    problem: Problem, controller: Controller, bound: str | None = None, *, gamma: float | None = None
+) -> Certificate:
     """The certificate of any controller, under `bound`: "paper", "sharp" or "saa" (default: the problem's).
 
     The paper's bound is taken at the least gamma that the controller allows, or at `gamma` if that is larger.
@@ -98,7 +104,9 @@ def tolerances(problem: Problem) -> list[float]:
     """1e-6 for each constraint; less where its terms are below 1 in size, more where they exceed 1000."""
     scaled = problem.scaled
     reach = np.abs(scaled.samples.y).max(axis=0)
-    sizes = [float(np.maximum(np.abs(risk.c) @ reach, np.abs(risk.d)).max()) or 1.0 for risk in scaled.constraints]
+    sizes = [
+        float(np.maximum(np.abs(risk.c) @ reach, np.abs(risk.d)).max()) or 1.0 for risk in scaled.constraints
+    ]
     return [max(1e-6 * min(size, 1), 1e-9 * size) for size in sizes]
 
 
@@ -113,14 +121,23 @@ def evaluate(problem: Problem, response: Response, bound: str, gamma: float | No
     if bound == "sharp":
         radius, parts = kappa, worst_cases(problem, response)
     else:
-        radius, parts = 0.0, [(nominal, scaled.cost.lipschitz), *((risk(y), risk.lipschitz) for risk in scaled.constraints)]
+        radius, parts = (
+            0.0,
+            [(nominal, scaled.cost.lipschitz), *((risk(y), risk.lipschitz) for risk in scaled.constraints)],
+        )
     if bound == "paper":
         gamma = max(scaled.model.error * gain, gamma or 0.0)
-        model, sample = (gamma * deviation / (1 - gamma), kappa * gain / (1 - gamma)) if gamma < 1 else (math.inf, math.inf)
+        model, sample = (
+            (gamma * deviation / (1 - gamma), kappa * gain / (1 - gamma))
+            if gamma < 1
+            else (math.inf, math.inf)
+        )
         radius, paper = model + sample, {"gamma": gamma, "epsilon_model": model, "epsilon_sample": sample}
     cost, *risks = (
         value if math.isfinite(value := cvar(values, beta) + lipschitz * radius / beta) else math.inf
-        for (values, lipschitz), beta in zip(parts, [1.0, *(risk.beta for risk in problem.constraints)], strict=True)
+        for (values, lipschitz), beta in zip(
+            parts, [1.0, *(risk.beta for risk in problem.constraints)], strict=True
+        )
     )
     constraints = tuple(
         RiskBound(risk.name, risk.beta, value, tolerance)

@@ -66,7 +66,11 @@ class Controller:
         x, u = np.eye(size, size + 1), np.zeros((m * T, size + 1))  # the last column is the shift
         u[:, -1] = self.offset
         for k in range(T):
-            now, later, rows = slice(k * n, (k + 1) * n), slice((k + 1) * n, (k + 2) * n), slice(k * m, (k + 1) * m)
+            now, later, rows = (
+                slice(k * n, (k + 1) * n),
+                slice((k + 1) * n, (k + 2) * n),
+                slice(k * m, (k + 1) * m),
+            )
             u[rows] += self.K[rows, : now.stop] @ x[: now.stop]
             x[later] += A @ x[now] + B @ u[rows]
         y = np.vstack([x, u])
@@ -80,7 +84,13 @@ class Controller:
     def to_dict(self) -> dict[str, Any]:
         arrays = {key: getattr(self, key).tolist() for key in ("x0", "A", "B", "K", "offset")}
         names = {"states": list(self.states), "inputs": list(self.inputs)}
-        return {"format_version": FORMAT_VERSION, "horizon": self.horizon, **names, **arrays, "certificate": self.certificate}
+        return {
+            "format_version": FORMAT_VERSION,
+            "horizon": self.horizon,
+            **names,
+            **arrays,
+            "certificate": self.certificate,
+        }
 
     def save(self, path: PathLike) -> None:
         write_json(path, self.to_dict())
@@ -115,6 +125,10 @@ class Controller:
 def _names(names: Sequence[str] | None, count: int, letter: str, key: str) -> tuple[str, ...]:
     if names is None:
         return tuple(f"{letter}{i + 1}" for i in range(count))
-    if not isinstance(names, list | tuple) or len(names) != count or not all(isinstance(name, str) for name in names):
+    if (
+        not isinstance(names, list | tuple)
+        or len(names) != count
+        or not all(isinstance(name, str) for name in names)
+    ):
         raise InputError(f"{key} must be a list of {count} names")
     return tuple(names)

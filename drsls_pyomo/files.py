@@ -31,7 +31,7 @@ def make_folder(path: PathLike) -> Path:
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which replaces `path` once the block has succeeded."""
     target = Path(path)
-    scratch = make_folder(target.parent) / f".{uuid4().hex}{target.suffix}"
+    scratch = make_folder(target.parent) / f".{uuid4().hex}{target.suffix.lower()}"
     try:
         yield scratch
         scratch.replace(target)

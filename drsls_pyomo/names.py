@@ -15,7 +15,12 @@ def clean(name: str) -> str:
 
 
 def _loose(name: str) -> str:
-    return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", clean(name))).casefold().replace("[", "(").replace("]", ")")
+    return (
+        re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", clean(name)))
+        .casefold()
+        .replace("[", "(")
+        .replace("]", ")")
+    )
 
 
 def _bare(name: str) -> str:

@@ -35,7 +35,9 @@ class Response:
 def open_loop(problem: Problem) -> Policy:
     """Hold each input at its logged mean."""
     scaled, T = problem.scaled, problem.horizon
-    return Policy(np.tile(scaled.samples.inputs.mean(axis=(0, 1)), T), np.zeros((problem.m * T, problem.n * T)))
+    return Policy(
+        np.tile(scaled.samples.inputs.mean(axis=(0, 1)), T), np.zeros((problem.m * T, problem.n * T))
+    )
 
 
 def policy_response(problem: Problem, policy: Policy) -> Response:
@@ -54,10 +56,14 @@ def policy_response(problem: Problem, policy: Policy) -> Response:
 def check_fits(problem: Problem, controller: Controller) -> None:
     own, wanted = (*controller.B.shape, controller.horizon), (problem.n, problem.m, problem.horizon)
     if own != wanted:
-        raise InputError(f"the controller has (states, inputs, horizon) = {own}, but the problem has {wanted}")
+        raise InputError(
+            f"the controller has (states, inputs, horizon) = {own}, but the problem has {wanted}"
+        )
     for names, columns in ((controller.states, problem.states), (controller.inputs, problem.inputs)):
         if names != columns and set(names) == set(columns):
-            raise InputError(f"the controller has the columns {list(names)}, but the problem orders them {list(columns)}")
+            raise InputError(
+                f"the controller has the columns {list(names)}, but the problem orders them {list(columns)}"
+            )
 
 
 def controller_response(problem: Problem, controller: Controller) -> Response:

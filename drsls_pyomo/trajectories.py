@@ -28,6 +28,15 @@ class Samples:
     def take(self, which: Any) -> "Samples":
         return Samples(frozen(self.states[which]), frozen(self.inputs[which]), self.runs[which])
 
+    def spreads(self) -> tuple[Array, Array]:
+        """How much each state and each input varies; its size, or 1, where it does not."""
+
+        def spread(values: Array) -> Array:
+            std, size = values.std(axis=(0, 1)), np.abs(values).max(axis=(0, 1))
+            return np.where(std > 1e-9 * size, std, np.where(size > 0, size, 1.0))
+
+        return spread(self.states), spread(self.inputs)
+
     def residuals(self, A: Array, B: Array) -> Array:
         """w_k = x_{k+1} - A x_k - B u_k, as N x T x n."""
         return self.states[:, 1:] - self.states[:, :-1] @ A.T - self.inputs @ B.T
@@ -54,7 +63,9 @@ class Trajectories:
         self.values.flags.writeable = False
         names = self.columns
         if repeated := [name for name in names if names.count(name) > 1]:
-            raise InputError(f"the column {repeated[0]!r} is listed twice among states, inputs and disturbances")
+            raise InputError(
+                f"the column {repeated[0]!r} is listed twice among states, inputs and disturbances"
+            )
 
     @classmethod
     def from_arrays(
@@ -116,7 +127,9 @@ class Trajectories:
         if as_count(factor, "data.downsample") == 1:
             return self
         if factor >= self.lengths.max():
-            raise InputError(f"data.downsample = {factor} leaves no step: the longest run has {self.lengths.max()} rows")
+            raise InputError(
+                f"data.downsample = {factor} leaves no step: the longest run has {self.lengths.max()} rows"
+            )
         n = len(self.states)
         counts = (self.lengths - 1) // factor + 1
         kept = self._spaced(counts, factor)

@@ -13,7 +13,9 @@ def least_gain(problem: Problem) -> float:
     """
     model, n, T = problem.scaled.model, problem.n, problem.horizon
     # Rows: x_1 = the unit impulse, and x_{k+1} - A x_k - B u_k = 0. Each unknown is split into two parts >= 0.
-    matrix = np.hstack([np.eye(n * T) - np.kron(np.eye(T, k=-1), model.A), -np.kron(np.eye(T, T - 1, k=-1), model.B)])
+    matrix = np.hstack(
+        [np.eye(n * T) - np.kron(np.eye(T, k=-1), model.A), -np.kron(np.eye(T, T - 1, k=-1), model.B)]
+    )
     matrix = np.hstack([matrix, -matrix])
     rows, columns = np.nonzero(matrix)
     size, zeros = matrix.shape[1], np.zeros(n * T)
@@ -21,7 +23,15 @@ def least_gain(problem: Problem) -> float:
     highs.silent()
     highs.addVars(size, np.zeros(size), np.full(size, highspy.kHighsInf))
     highs.changeColsCost(size, np.arange(size), np.ones(size))
-    highs.addRows(n * T, zeros, zeros, len(rows), np.searchsorted(rows, np.arange(n * T)), columns, matrix[rows, columns])
+    highs.addRows(
+        n * T,
+        zeros,
+        zeros,
+        len(rows),
+        np.searchsorted(rows, np.arange(n * T)),
+        columns,
+        matrix[rows, columns],
+    )
     gain = 1.0
     for impulse in np.eye(n):
         highs.changeRowsBounds(n, np.arange(n), impulse, impulse)

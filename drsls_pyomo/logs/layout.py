@@ -28,7 +28,9 @@ class Layout:
 def split(line: str, separator: str) -> list[str]:
     text = line.replace("\t", " ").strip() if separator == SPACES else line
     try:
-        return [cell.strip() for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])]
+        return [
+            cell.strip() for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
+        ]
     except csv.Error:  # a field past the csv module's size limit is no part of a table of numbers
         return [text]
 
@@ -41,10 +43,14 @@ def find_layout(lines: list[str], source: str, separator: str | None, header: in
     """`lines` is the top of the file. `header` is the header's line number, 0 for none, None to find it."""
     separator = separator or _find_separator(lines, source)
     rows = [split(line, separator) for line in lines]
-    counts = [0 if _is_comment(line, row) else count_numbers(row) for line, row in zip(lines, rows, strict=True)]
+    counts = [
+        0 if _is_comment(line, row) else count_numbers(row) for line, row in zip(lines, rows, strict=True)
+    ]
     body = [row for row, count in zip(rows, counts, strict=True) if count >= 2][-60:]
     if not body:
-        raise InputError(f"{source} has no rows of numbers under the separator {separator!r} (data.separator)")
+        raise InputError(
+            f"{source} has no rows of numbers under the separator {separator!r} (data.separator)"
+        )
     usual = Counter(map(len, body)).most_common(1)[0][0]
     numeric = [
         column
@@ -142,7 +148,9 @@ def _column_names(above: list[str], separator: str, least: int, most: int) -> tu
         if marked and (not least <= len(row) <= most or last < len(rows) - 1 and _named(rows[:last], least)):
             continue
         if len(row) >= least and 2 * sum(map(bool, row)) >= least:
-            stacked = len(before) == len(row) and sum(map(bool, before)) > 1 and not COMMENT.match(lines[last - 1])
+            stacked = (
+                len(before) == len(row) and sum(map(bool, before)) > 1 and not COMMENT.match(lines[last - 1])
+            )
             return (_stack(before, row), 2) if stacked else ([[cell] for cell in row], 1)
         if before and len(before) < most + 1:
             # The header wraps: between two names, inside a quoted name, or inside a bare one.

@@ -20,11 +20,17 @@ def expand(patterns: Sequence[str | os.PathLike[str]], folder: Path = Path()) ->
     found: dict[Path, Path] = {}
     for pattern in patterns:
         literal = folder / Path(pattern).expanduser()
-        matches = [literal] if literal.exists() else [
-            folder / match
-            for match in sorted(glob.glob(str(Path(pattern).expanduser()), root_dir=folder, recursive=True))  # noqa: PTH207
-            if (folder / match).is_file()
-        ]
+        matches = (
+            [literal]
+            if literal.exists()
+            else [
+                folder / match
+                for match in sorted(
+                    glob.glob(str(Path(pattern).expanduser()), root_dir=folder, recursive=True)
+                )  # noqa: PTH207
+                if (folder / match).is_file()
+            ]
+        )
         if not matches:
             raise InputError(f"data.files: no file matches {literal}")
         for match in matches:
@@ -59,7 +65,9 @@ def read_logs(
 ) -> Trajectories:
     """Read paths, globs or pandas frames (one, or a list). The arguments are the problem file's `data` keys."""
     if separator is not None and (len(separator) != 1 or not separator.isascii() or separator in '"\n\r'):
-        raise InputError(f'data.separator must be one ASCII character (" " for runs of spaces), not {separator!r}')
+        raise InputError(
+            f'data.separator must be one ASCII character (" " for runs of spaces), not {separator!r}'
+        )
     if decimal not in (None, ".", ","):
         raise InputError(f'data.decimal must be "." or ",", not {decimal!r}')
     form = Format(separator, decimal, encoding, header, sheet, time_format)
@@ -79,7 +87,9 @@ def read_logs(
     names: list[tuple[str, ...]] = []
     for count, source in enumerate([*frames, *paths], start=1):
         table = (
-            table_from_file(source, form, run) if isinstance(source, Path) else table_from_frame(source, f"frame {count}")
+            table_from_file(source, form, run)
+            if isinstance(source, Path)
+            else table_from_frame(source, f"frame {count}")
         )
         found = [[table.find(column, key) for column in columns] for key, columns in groups.items()]
         run_column = None if run is None else table.find(run, "data.run")
@@ -87,7 +97,9 @@ def read_logs(
         columns = [column for group in found for column in group]
         taken = [*columns, run_column, time_column]
         if twice := [column for column in taken if column is not None and taken.count(column) > 1]:
-            raise InputError(f"{table.source}: column {table.name(twice[0]) or twice[0] + 1!r} is used twice in [data]")
+            raise InputError(
+                f"{table.source}: column {table.name(twice[0]) or twice[0] + 1!r} is used twice in [data]"
+            )
         own = _names(table, list(groups.values()), found)
         _refuse_moved_columns(table.source, names, own)
         names = names or own
@@ -96,7 +108,9 @@ def read_logs(
     _refuse_mixed_steps(parts)
 
     offsets = np.cumsum([0, *(part.runs.max() + 1 for part in parts.values())])
-    runs = np.concatenate([part.runs[part.first] + offset for part, offset in zip(parts.values(), offsets, strict=False)])
+    runs = np.concatenate(
+        [part.runs[part.first] + offset for part, offset in zip(parts.values(), offsets, strict=False)]
+    )
     first = np.concatenate([*(part.first for part in parts.values()), [True]])
     blocks = [part.values for part in parts.values()]
     numbers = {
@@ -106,7 +120,9 @@ def read_logs(
         if isinstance(column, int)
     }
     values = np.ascontiguousarray(blocks[0]) if len(blocks) == 1 else np.vstack(blocks)
-    return Trajectories(values, np.flatnonzero(first), runs, names[0], names[1], names[2], tuple(notes), numbers).downsampled(downsample)
+    return Trajectories(
+        values, np.flatnonzero(first), runs, names[0], names[1], names[2], tuple(notes), numbers
+    ).downsampled(downsample)
 
 
 def _names(table: Table, given: list[list[Column]], found: list[list[int]]) -> list[tuple[str, ...]]:
@@ -115,7 +131,13 @@ def _names(table: Table, given: list[list[Column]], found: list[list[int]]) -> l
 
     def name(column: Column, position: int, fallback: str) -> str:
         header = table.name(position)
-        return column if isinstance(column, str) else header if header and headers.count(header) == 1 else fallback
+        return (
+            column
+            if isinstance(column, str)
+            else header
+            if header and headers.count(header) == 1
+            else fallback
+        )
 
     return [
         tuple(name(*pair, f"{letter}{i + 1}") for i, pair in enumerate(zip(columns, positions, strict=True)))
@@ -127,7 +149,9 @@ def _refuse_moved_columns(source: str, earlier: list[tuple[str, ...]], own: list
     before, now = [name for group in earlier for name in group], [name for group in own for name in group]
     for old, new in zip(before, now, strict=False):
         if old != new and new in before:
-            raise InputError(f"{source} has {new!r} where the first file has {old!r}; give the columns by name")
+            raise InputError(
+                f"{source} has {new!r} where the first file has {old!r}; give the columns by name"
+            )
 
 
 def _refuse_mixed_steps(parts: dict[str, Stretches]) -> None:

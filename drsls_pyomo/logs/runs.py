@@ -55,7 +55,9 @@ def split_runs(
     first[1:] |= ends[:-1]
     if unusable.all():
         empty = [table.name(c) or c + 1 for c, gone in zip(columns, missing.all(axis=0), strict=True) if gone]
-        raise InputError(f"{table.source}: every row lacks a value" + (f"; {empty[0]!r} is empty" if empty else ""))
+        raise InputError(
+            f"{table.source}: every row lacks a value" + (f"; {empty[0]!r} is empty" if empty else "")
+        )
     if unusable.any():
         values, first, runs = values[~unusable], first[~unusable], runs[~unusable]
     return Stretches(values, first, runs, step)
@@ -76,7 +78,11 @@ def _read_values(table: Table, columns: list[int]) -> tuple[Array, Mask, Mask]:
         raise InputError(
             f"{table.place(row, columns[which])}: {str(cell)!r} is not a finite number. "
             "Correct it, or empty the cell to split the run there"
-            + ("; if the decimal mark is misjudged, set data.decimal" if cells.is_number(str(cell).strip("inf")) else "")
+            + (
+                "; if the decimal mark is misjudged, set data.decimal"
+                if cells.is_number(str(cell).strip("inf"))
+                else ""
+            )
         )
     inside = np.arange(len(filled)) < len(filled) - filled[::-1].argmax()
     blank = ~filled & ~words.any(axis=1) & ~remarks
@@ -97,7 +103,9 @@ def _breaks_by_position(table: Table, rows: Indices, runs: Indices, lost: Mask) 
     broken = (np.diff(np.cumsum(lost)[rows]) > 0) & (np.diff(runs) == 0)
     if len(rows) > 2 and broken[np.diff(runs) == 0].all():  # a double-spaced file
         return np.zeros_like(broken)
-    table.note(rows[1:][broken], "break(s) after empty rows split a run; data.time would show whether data is lost")
+    table.note(
+        rows[1:][broken], "break(s) after empty rows split a run; data.time would show whether data is lost"
+    )
     return broken
 
 
@@ -109,7 +117,9 @@ def _same_values(values: Array, rows: Indices, pairs: Mask) -> Mask:
     return same
 
 
-def _order_by_time(table: Table, rows: Indices, runs: Indices, times: Array, values: Array) -> tuple[Indices, Indices]:
+def _order_by_time(
+    table: Table, rows: Indices, runs: Indices, times: Array, values: Array
+) -> tuple[Indices, Indices]:
     steps, within = np.diff(times[rows]), np.diff(runs) == 0
     back = within & (steps < 0)
     if not back.any():
@@ -121,7 +131,9 @@ def _order_by_time(table: Table, rows: Indices, runs: Indices, times: Array, val
         close = within & (np.diff(times[ordered]) < _SHORTEST * np.median(forward))
         crowded = close & ~_same_values(values, ordered, close)
         if crowded.sum() >= 2:
-            table.note(rows[1:][back], "restart(s) of the clock each begin a new run; data.run can name the runs")
+            table.note(
+                rows[1:][back], "restart(s) of the clock each begin a new run; data.run can name the runs"
+            )
             return rows, np.concatenate([[0], np.cumsum(back | ~within)])
     table.note(rows[1:][back], "row(s) were out of order and are sorted by time")
     return ordered, runs
@@ -156,5 +168,7 @@ def _breaks_by_time(
     table.note(rows[1:][gaps], f"gap(s) in time split a run; the usual step is {usual:.6g}")
     table.note(rows[1:][hasty], f"step(s) of under half the usual {usual:.6g} split a run")
     uneven = within & ~gaps & ~hasty & (np.abs(steps - usual) > 0.2 * usual)
-    table.note(rows[1:][uneven], f"step(s) differ from the usual {usual:.6g} by over 20 % and count as one step")
+    table.note(
+        rows[1:][uneven], f"step(s) differ from the usual {usual:.6g} by over 20 % and count as one step"
+    )
     return rows, runs, gaps | hasty, usual

@@ -88,7 +88,11 @@ class Table:
     def remarks(self) -> Mask:
         """The comment lines among the rows."""
         first = self.frame[0]
-        return np.zeros(len(first), dtype=bool) if first.dtype.kind in "fiubM" else first.isin([_REMARK]).to_numpy()
+        return (
+            np.zeros(len(first), dtype=bool)
+            if first.dtype.kind in "fiubM"
+            else first.isin([_REMARK]).to_numpy()
+        )
 
 
 def _locate(column: Column, names: list[list[str]], where: str) -> int:
@@ -117,7 +121,11 @@ def table_from_file(path: Path, form: Format, labels: Column | None = None) -> T
     source = str(path)
     data = read_utf8(path, form.encoding, form.sheet)
     layout, offset = _layout(data, source, form)
-    if layout.separator == SPACES and not any(layout.names) and re.search(rb"\d \d\d:\d\d", data[offset:][:200]):
+    if (
+        layout.separator == SPACES
+        and not any(layout.names)
+        and re.search(rb"\d \d\d:\d\d", data[offset:][:200])
+    ):
         joined = re.sub(rb"(\d[-/.]\d+) (\d\d:\d\d)", rb"\1T\2", data)  # a timestamp is one column
         if any((second := _layout(joined, source, form))[0].names):
             data, (layout, offset) = joined, second
@@ -131,7 +139,9 @@ def table_from_file(path: Path, form: Format, labels: Column | None = None) -> T
     text_columns = [] if labels is None else [_locate(labels, layout.names, f"{source} (data.run)")]
     frame = _parse(body, layout, decimal, text_columns, source)
     lines = np.arange(len(frame)) + layout.start + 1
-    table = Table(source, layout.names, frame, lines, _short_rows(body, frame, layout), decimal, notes=layout.notes)
+    table = Table(
+        source, layout.names, frame, lines, _short_rows(body, frame, layout), decimal, notes=layout.notes
+    )
     for extra in range(len(layout.names), layout.width):
         if (filled := frame[extra].notna().to_numpy()).any():
             raise _too_wide(source, lines[filled.argmax()], len(layout.names))
@@ -147,7 +157,9 @@ def _layout(data: bytes, source: str, form: Format) -> tuple[Layout, int]:
         head = [line for _, line in zip(range(count), stream, strict=False)]
         more = stream.tell() < len(data) and count != _HEAD_LINES[-1]
         try:
-            layout = find_layout([line.decode().rstrip("\n") for line in head], source, form.separator, form.header)
+            layout = find_layout(
+                [line.decode().rstrip("\n") for line in head], source, form.separator, form.header
+            )
         except InputError:
             if not more:
                 raise
@@ -174,7 +186,9 @@ def _too_wide(source: str, line: int, width: int) -> InputError:
     )
 
 
-def _parse(body: bytes, layout: Layout, decimal: str | None, text_columns: list[int], source: str) -> pd.DataFrame:
+def _parse(
+    body: bytes, layout: Layout, decimal: str | None, text_columns: list[int], source: str
+) -> pd.DataFrame:
     spaces = layout.separator == SPACES
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -189,7 +203,9 @@ def _parse(body: bytes, layout: Layout, decimal: str | None, text_columns: list[
                 skip_blank_lines=False,
                 skipinitialspace=not spaces,
                 keep_default_na=False,
-                na_values={c: [""] if c in text_columns else ["", "NaN", "nan", "NA"] for c in range(layout.width)},
+                na_values={
+                    c: [""] if c in text_columns else ["", "NaN", "nan", "NA"] for c in range(layout.width)
+                },
                 dtype=dict.fromkeys(text_columns, "category")
                 if decimal == "." or (decimal == "," and layout.separator != ",")
                 else object,

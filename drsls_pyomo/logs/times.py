@@ -117,7 +117,9 @@ def _dates(text: pd.Series, first: str, dayfirst: bool) -> pd.Series:
 
 def _clock(text: pd.Series) -> Array:
     """hh:mm:ss, hh:mm or mm:ss.f, as a time of day or as time elapsed."""
-    parts = text.str.replace(",", ".").str.extract(r"^(?:(\d+) days? )?(\d+):(\d\d(?:\.\d+)?)(?::(\d\d(?:\.\d+)?))?$")
+    parts = text.str.replace(",", ".").str.extract(
+        r"^(?:(\d+) days? )?(\d+):(\d\d(?:\.\d+)?)(?::(\d\d(?:\.\d+)?))?$"
+    )
     days, hours, minutes, seconds = parts.astype(float).to_numpy().T
     if np.isnan(seconds).all() and np.nanmax(hours) > 23:  # mm:ss, which may wrap at the hour
         return _past_midnight(60 * hours + minutes, 3600.0)

@@ -10,7 +10,9 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-Margin = Callable[[Any, int, int, int], Any]  # (model, sample, term or risk, piece) -> what is added to the piece
+Margin = Callable[
+    [Any, int, int, int], Any
+]  # (model, sample, term or risk, piece) -> what is added to the piece
 
 
 def no_margin(m: Any, i: int, group: int, piece: int) -> float:
@@ -33,7 +35,9 @@ def declare_indices(m: Any) -> None:
     m.SAMPLES = pyo.Set(dimen=1, doc="The logged runs, i = 0 ... N-1")
 
     def signals(m: Any) -> list[tuple[int, str]]:
-        return [(k, s) for k in m.TIME_BLOCKS for s in m.STATES] + [(k, u) for k in m.INPUT_BLOCKS for u in m.INPUTS]
+        return [(k, s) for k in m.TIME_BLOCKS for s in m.STATES] + [
+            (k, u) for k in m.INPUT_BLOCKS for u in m.INPUTS
+        ]
 
     def noises(m: Any) -> list[tuple[int, str]]:
         return [(j, s) for j in m.INPUT_BLOCKS for s in m.STATES]
@@ -65,9 +69,9 @@ def declare_response(m: Any) -> None:
             return pyo.Constraint.Skip
         if k == j + 1:
             return m.Response[k, c, j, s] == int(c == s)
-        return m.Response[k, c, j, s] == sum(m.nominal_a[c, x] * m.Response[k - 1, x, j, s] for x in m.STATES) + sum(
-            m.nominal_b[c, u] * m.Response[k - 1, u, j, s] for u in m.INPUTS
-        )
+        return m.Response[k, c, j, s] == sum(
+            m.nominal_a[c, x] * m.Response[k - 1, x, j, s] for x in m.STATES
+        ) + sum(m.nominal_b[c, u] * m.Response[k - 1, u, j, s] for u in m.INPUTS)
 
     m.Achievability = pyo.Constraint(m.RESPONSES, rule=achievability, doc="The SLS subspace constraint")
 
@@ -117,7 +121,9 @@ def declare_gain(m: Any) -> None:
         return m.Response[entry] == m.ResponsePlus[entry] - m.ResponseMinus[entry]
 
     def column_sum(m: Any, j: int, s: str) -> Any:
-        return m.Gain >= sum(m.ResponsePlus[k, c, j, s] + m.ResponseMinus[k, c, j, s] for k, c in m.SIGNALS if k > j)
+        return m.Gain >= sum(
+            m.ResponsePlus[k, c, j, s] + m.ResponseMinus[k, c, j, s] for k, c in m.SIGNALS if k > j
+        )
 
     m.Response_Split = pyo.Constraint(m.RESPONSES, rule=split, doc="abs(Phi_w)")
     m.Column_Sum = pyo.Constraint(m.NOISES, rule=column_sum, doc="The norm is the largest column sum")
@@ -149,23 +155,35 @@ def declare_radius(m: Any) -> None:
 
 
 def declare_cost(m: Any, margin: Margin = no_margin) -> None:
-    """h(y) = the sum over terms of max_j (a_j y + b_j). An absolute value is a term of two pieces."""
+    """h(y) = the sum over terms of max_j (a_j y + b_j). An absolute value is a term of two pieces.
+
+    A term is written as its first piece plus a surplus >= 0, which saves the LP one row a term.
+    """
     m.COST_TERMS = pyo.Set(dimen=1, doc="The max-affine terms")
     m.COST_PIECES = pyo.Set(dimen=2, doc="(term, j)")
     m.COST_SUPPORT = pyo.Set(m.COST_PIECES, dimen=2, doc="The signals that a piece reads")
     m.cost_slope = pyo.Param(m.COST_PIECES, m.SIGNALS, within=pyo.Reals, doc="a_j")
     m.cost_offset = pyo.Param(m.COST_PIECES, within=pyo.Reals, doc="b_j")
     m.cost_lipschitz = pyo.Param(within=pyo.NonNegativeReals, doc="lambda")
-    m.TermCost = pyo.Var(m.SAMPLES, m.COST_TERMS, doc="The value of a term on a predicted run")
+    m.Surplus = pyo.Var(
+        m.SAMPLES, m.COST_TERMS, within=pyo.NonNegativeReals, doc="A term, less its first piece"
+    )
+
+    def piece(m: Any, i: int, term: int, j: int) -> Any:
+        linear = sum(m.cost_slope[term, j, k, c] * m.Trajectory[i, k, c] for k, c in m.COST_SUPPORT[term, j])
+        return linear + m.cost_offset[term, j] + margin(m, i, term, j)
 
     def epigraph(m: Any, i: int, term: int, j: int) -> Any:
-        linear = sum(m.cost_slope[term, j, k, c] * m.Trajectory[i, k, c] for k, c in m.COST_SUPPORT[term, j])
-        return linear + m.cost_offset[term, j] + margin(m, i, term, j) - m.TermCost[i, term] <= 0
+        if j == 0:
+            return pyo.Constraint.Skip
+        return piece(m, i, term, j) - piece(m, i, term, 0) - m.Surplus[i, term] <= 0
 
     def mean_cost(m: Any) -> Any:
-        return sum(m.TermCost.values()) / len(m.SAMPLES)
+        return sum(piece(m, i, term, 0) + m.Surplus[i, term] for i, term in m.Surplus) / len(m.SAMPLES)
 
-    m.Cost_Epigraph = pyo.Constraint(m.SAMPLES, m.COST_PIECES, rule=epigraph, doc="A term is above its pieces")
+    m.Cost_Epigraph = pyo.Constraint(
+        m.SAMPLES, m.COST_PIECES, rule=epigraph, doc="A term is above its pieces"
+    )
     m.MeanCost = pyo.Expression(rule=mean_cost, doc="The mean over i of h(y-hat^i)")
 
 
@@ -182,7 +200,9 @@ def declare_tails(m: Any, margin: Margin = no_margin) -> None:
     m.Tail = pyo.Var(m.SAMPLES, m.RISKS, within=pyo.NonNegativeReals, doc="q_i")
 
     def tail(m: Any, i: int, r: int, piece: int) -> Any:
-        linear = sum(m.risk_slope[r, piece, k, c] * m.Trajectory[i, k, c] for k, c in m.RISK_SUPPORT[r, piece])
+        linear = sum(
+            m.risk_slope[r, piece, k, c] * m.Trajectory[i, k, c] for k, c in m.RISK_SUPPORT[r, piece]
+        )
         return linear + m.risk_offset[r, piece] + margin(m, i, r, piece) + m.Threshold[r] - m.Tail[i, r] <= 0
 
     m.Tail_Bound = pyo.Constraint(m.SAMPLES, m.RISK_PIECES, rule=tail, doc="q_i is above each piece")

@@ -23,7 +23,7 @@ def export(problem: Problem, path: PathLike, *, gamma: float | None = None, meth
     instance = build_instance(problem, method, gamma or 0.0)
     options = {"symbolic_solver_labels": True} | ({"skip_objective_sense": True} if suffix == ".mps" else {})
     with replacing(path) as scratch:
-        instance.write(str(scratch), format=suffix[1:], io_options=options)
+        instance.write(str(scratch), io_options=options)
 
 
 def _words(value: Any, separator: str = " ") -> str:
@@ -35,9 +35,15 @@ def _statements(data: Data) -> Iterator[str]:
         if name.isupper():
             for index, members in content.items():
                 label = name if index is None else f"{name}[{_words(index, ',')}]"
-                listed = (f"({_words(item, ',')})" if isinstance(item, tuple) else str(item) for item in members)
+                listed = (
+                    f"({_words(item, ',')})" if isinstance(item, tuple) else str(item) for item in members
+                )
                 yield f"set {label} := {' '.join(listed)};\n"
         elif None in content:
             yield f"param {name} := {content[None]!r};\n"
         elif content:
-            yield f"param {name} :=\n" + "".join(f"  {_words(index)} {value!r}\n" for index, value in content.items()) + ";\n"
+            yield (
+                f"param {name} :=\n"
+                + "".join(f"  {_words(index)} {value!r}\n" for index, value in content.items())
+                + ";\n"
+            )

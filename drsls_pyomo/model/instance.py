@@ -34,14 +34,22 @@ def _key(*parts: Any) -> tuple[Any, ...]:
     return tuple(item for part in parts for item in (part if isinstance(part, tuple) else (part,)))
 
 
-def matrix_data(matrix: Array, rows: Sequence[Any], columns: Sequence[Any], flush: bool = True) -> dict[Any, float]:
+def matrix_data(
+    matrix: Array, rows: Sequence[Any], columns: Sequence[Any], flush: bool = True
+) -> dict[Any, float]:
     """Python floats by index. `flush` zeroes what HiGHS would drop, so that every solver sees one LP."""
     values = np.where(np.abs(matrix) > SMALLEST, matrix, 0) if flush else matrix
     row_keys, column_keys = [_key(row) for row in rows], [_key(column) for column in columns]
-    return dict(zip((row + column for row in row_keys for column in column_keys), values.ravel().tolist(), strict=True))
+    return dict(
+        zip(
+            (row + column for row in row_keys for column in column_keys), values.ravel().tolist(), strict=True
+        )
+    )
 
 
-def sparse_data(matrix: Array, rows: Sequence[Any], columns: Sequence[Any]) -> tuple[dict[Any, list[Any]], dict[Any, float]]:
+def sparse_data(
+    matrix: Array, rows: Sequence[Any], columns: Sequence[Any]
+) -> tuple[dict[Any, list[Any]], dict[Any, float]]:
     """Each row's support, and the entries in it."""
     support: dict[Any, list[Any]] = {row: [] for row in rows}
     entries = {}
@@ -69,7 +77,10 @@ def closed_loop_data(problem: Problem, cost_pieces: tuple[Array, Array]) -> Data
     check_pyomo_size(problem)
     scaled, labels = problem.scaled, Labels(problem)
     samples, mean = list(range(len(problem.samples))), scaled.residuals.mean(axis=0)
-    terms = [(np.array([row, -row]), np.array([-r, r])) for row, r in zip(scaled.cost.W, scaled.cost.r, strict=True)]
+    terms = [
+        (np.array([row, -row]), np.array([-r, r]))
+        for row, r in zip(scaled.cost.W, scaled.cost.r, strict=True)
+    ]
     terms += [cost_pieces] if len(cost_pieces[1]) else []
     risks = dict(enumerate(scaled.constraints))
     return {
@@ -99,7 +110,11 @@ def paper_data(problem: Problem, method: str, gamma: float) -> Data:
         raise InputError(f"gamma must lie in [0, 1), not {gamma}")
     data = closed_loop_data(problem, (problem.scaled.cost.a, problem.scaled.cost.b))
     if method == "rr":
-        scalars = {"gamma": float(gamma), "kappa": problem.numeric_kappa, "model_error": problem.scaled.model.error}
+        scalars = {
+            "gamma": float(gamma),
+            "kappa": problem.numeric_kappa,
+            "model_error": problem.scaled.model.error,
+        }
         data |= {name: {None: value} for name, value in scalars.items()}
     return data
 
@@ -107,8 +122,16 @@ def paper_data(problem: Problem, method: str, gamma: float) -> Data:
 def fingerprint(problem: Problem, method: str) -> str:
     """Tells whether an instance was built from this problem."""
     scaled = problem.scaled
-    parts = [scaled.x0, scaled.samples.y, problem.scale, *vars(scaled.model).values(), *vars(scaled.cost).values()]
-    parts += [np.column_stack([risk.c, risk.d, np.full(len(risk.d), risk.beta)]) for risk in scaled.constraints]
+    parts = [
+        scaled.x0,
+        scaled.samples.y,
+        problem.scale,
+        *vars(scaled.model).values(),
+        *vars(scaled.cost).values(),
+    ]
+    parts += [
+        np.column_stack([risk.c, risk.d, np.full(len(risk.d), risk.beta)]) for risk in scaled.constraints
+    ]
     settings = f"{method} {problem.kappa if isinstance(problem.kappa, str) else float(problem.kappa)}"
     return hashlib.sha256(b"".join(part.tobytes() for part in parts) + settings.encode()).hexdigest()
 

@@ -90,9 +90,13 @@ def _samples(
         return data.windows(starts, horizon), None, notes
     chosen = np.sort(np.random.default_rng(seed).choice(starts, cap, replace=False))
     # A window that shares a step with a chosen one is no test of the design.
-    shared = np.searchsorted(chosen, starts + horizon) > np.searchsorted(chosen, starts - horizon, side="right")
+    shared = np.searchsorted(chosen, starts + horizon) > np.searchsorted(
+        chosen, starts - horizon, side="right"
+    )
     rest = starts[~shared]
-    notes.append(f"data.max_samples draws {cap} of {len(starts)} windows (seed {seed}); {len(rest)} are held out")
+    notes.append(
+        f"data.max_samples draws {cap} of {len(starts)} windows (seed {seed}); {len(rest)} are held out"
+    )
     return data.windows(chosen, horizon), data.windows(rest, horizon) if len(rest) else None, notes
 
 
@@ -113,7 +117,11 @@ def _model(keys: ModelKeys, data: Trajectories) -> tuple[Model, Fit | None, list
     if absent := [f"model.{key}" for key, value in given.items() if value is None]:
         raise InputError(f"{' and '.join(absent)} must be given, unless model.fit = true")
     unused = ["data.disturbances only enter a fit; with a given model they are simply part of w"]
-    return Model.checked(len(data.states), len(data.inputs), **given), None, unused if data.disturbances else []
+    return (
+        Model.checked(len(data.states), len(data.inputs), **given),
+        None,
+        unused if data.disturbances else [],
+    )
 
 
 def _state_space(system: Any) -> tuple[Any, Any]:
@@ -131,7 +139,9 @@ def make_plant(values: Mapping[str, Any], n: int, m: int) -> Plant:
     if (spread < 0).any():
         raise InputError("plant.noise_std must not be negative")
     offset = as_array(np.zeros(n) if keys.offset is None else keys.offset, "plant.offset", (n,))
-    return Plant(as_array(keys.A, "plant.A", (n, n)), as_array(keys.B, "plant.B", (n, m)), spread, offset, keys.noise)
+    return Plant(
+        as_array(keys.A, "plant.A", (n, n)), as_array(keys.B, "plant.B", (n, m)), spread, offset, keys.noise
+    )
 
 
 def _scale(setting: Any, data: Trajectories) -> Array:

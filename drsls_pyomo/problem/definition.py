@@ -25,7 +25,10 @@ class Model:
 
     @classmethod
     def checked(cls, n: int, m: int, A: Any, B: Any, error_A: Any, error_B: Any) -> "Model":
-        errors = as_array(error_A, "model.error_A", (), (n, n)), as_array(error_B, "model.error_B", (), (n, m))
+        errors = (
+            as_array(error_A, "model.error_A", (), (n, n)),
+            as_array(error_B, "model.error_B", (), (n, m)),
+        )
         for key, error in zip("AB", errors, strict=True):
             if (error < 0).any():
                 raise InputError(f"model.error_{key} must not be negative")
@@ -35,7 +38,9 @@ class Model:
     def entry_errors(self) -> Array | None:
         """The bound on each entry of [A B], where the errors are stated that way."""
         errors = ((self.error_A, self.A), (self.error_B, self.B))
-        if all(error.ndim == 0 for error, _ in errors) or any(error.ndim == 0 and error > 0 for error, _ in errors):
+        if all(error.ndim == 0 for error, _ in errors) or any(
+            error.ndim == 0 and error > 0 for error, _ in errors
+        ):
             return None
         return np.hstack([np.broadcast_to(error, matrix.shape) for error, matrix in errors])
 
@@ -215,8 +220,15 @@ class Problem:
             x0=frozen(self.x0 / sx),
             states=self.states,
             inputs=self.inputs,
-            samples=Samples(frozen(self.samples.states / sx), frozen(self.samples.inputs / su), self.samples.runs),
-            model=Model(convert(model.A, sx), convert(model.B, su), convert(model.error_A, sx), convert(model.error_B, su)),
+            samples=Samples(
+                frozen(self.samples.states / sx), frozen(self.samples.inputs / su), self.samples.runs
+            ),
+            model=Model(
+                convert(model.A, sx),
+                convert(model.B, su),
+                convert(model.error_A, sx),
+                convert(model.error_B, su),
+            ),
             cost=Cost(frozen(cost.W * sy), cost.r, frozen(cost.a * sy), cost.b),
             constraints=tuple(dataclasses.replace(risk, c=frozen(risk.c * sy)) for risk in self.constraints),
             kappa=self.kappa,

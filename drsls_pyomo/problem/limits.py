@@ -36,7 +36,9 @@ def check_horizon(n: int, m: int, horizon: int) -> None:
 
 def check_windows(count: int, n: int, m: int, horizon: int) -> None:
     if count * (n + m) * (horizon + 1) > MAX_WINDOW_VALUES:
-        raise InputError(f"{count:,} windows are past the size limit of {MAX_WINDOW_VALUES:,} values; raise data.stride")
+        raise InputError(
+            f"{count:,} windows are past the size limit of {MAX_WINDOW_VALUES:,} values; raise data.stride"
+        )
 
 
 def _terms_per_sample(problem: Problem) -> int:
@@ -79,7 +81,9 @@ def check_magnitudes(problem: Problem) -> None:
     model, samples = scaled.model, scaled.samples
     advice = 'Change its units, or set data.scale = "std"'
     sizes = np.concatenate([np.abs(samples.states).max(axis=(0, 1)), np.abs(samples.inputs).max(axis=(0, 1))])
-    columns = [(f"column {name!r}", size) for name, size in zip(problem.states + problem.inputs, sizes, strict=True)]
+    columns = [
+        (f"column {name!r}", size) for name, size in zip(problem.states + problem.inputs, sizes, strict=True)
+    ]
     for key, values in (
         *columns,
         *((f"model.{key}", value) for key, value in vars(model).items()),
@@ -93,18 +97,26 @@ def check_magnitudes(problem: Problem) -> None:
         ("the residual x+ - A x - B u", scaled.residuals),
     ):
         if not (largest := np.abs(values).max(initial=0)) <= LARGEST:
-            raise InputError(f"{key} reaches a magnitude of {largest:.3g}; LP solvers fail past {LARGEST:g}. {advice}")
+            raise InputError(
+                f"{key} reaches a magnitude of {largest:.3g}; LP solvers fail past {LARGEST:g}. {advice}"
+            )
     for key, size in columns:
         if 0 < size <= 10 * SMALLEST:
             raise InputError(f"{key} has a magnitude of only {size:.3g}, which LP solvers drop. {advice}")
     for key, matrix in _coefficients(scaled):
         rows = np.abs(matrix).max(axis=1, initial=0)
         if (tiny := rows[(rows > 0) & (rows <= SMALLEST)]).size:
-            raise InputError(f"{key} has a row of magnitude {tiny[0]:.3g}, which LP solvers drop. Make it 0 or scale it up")
+            raise InputError(
+                f"{key} has a row of magnitude {tiny[0]:.3g}, which LP solvers drop. Make it 0 or scale it up"
+            )
     dynamics = np.abs(np.hstack([model.A, model.B]))
     # Round-off such as 1e-17 is harmless. A small entry matters if its column is large, or it is all that B has.
     matters = dynamics * sizes > 1e-6 * sizes[: problem.n, None]
     matters[:, problem.n :] |= (dynamics[:, problem.n :].max(axis=0) <= SMALLEST) & (problem.fit is None)
     for row, column in np.argwhere((dynamics > 0) & (dynamics <= SMALLEST) & matters):
-        key = f"A[{row + 1}][{column + 1}]" if column < problem.n else f"B[{row + 1}][{column - problem.n + 1}]"
-        raise InputError(f"model.{key} has a magnitude of {dynamics[row, column]:.3g}, which LP solvers drop. {advice}")
+        key = (
+            f"A[{row + 1}][{column + 1}]" if column < problem.n else f"B[{row + 1}][{column - problem.n + 1}]"
+        )
+        raise InputError(
+            f"model.{key} has a magnitude of {dynamics[row, column]:.3g}, which LP solvers drop. {advice}"
+        )

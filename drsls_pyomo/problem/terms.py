@@ -16,27 +16,41 @@ from .schema import ConstraintKeys, CostKeys, parse
 def column_position(name: str, data: Trajectories, key: str) -> int:
     """The position among the states and inputs of a column that a table is keyed by."""
     names = data.states + data.inputs
-    return find_column(name if name in names else data.numbers.get(name, name), [[known] for known in names], key)
+    return find_column(
+        name if name in names else data.numbers.get(name, name), [[known] for known in names], key
+    )
 
 
 def build_cost(values: Any, n: int, m: int, T: int) -> Cost:
     keys = parse(CostKeys, values, "cost")
     size = n * (T + 1) + m * T
     rows, targets = [np.zeros((0, size))], [np.zeros(0)]
-    for weight_key, reference_key, width, steps, start in (("Q", "x_ref", n, T + 1, 0), ("R", "u_ref", m, T, n * (T + 1))):
+    for weight_key, reference_key, width, steps, start in (
+        ("Q", "x_ref", n, T + 1, 0),
+        ("R", "u_ref", m, T, n * (T + 1)),
+    ):
         weight, reference = getattr(keys, weight_key), getattr(keys, reference_key)
         if weight is None:
             if reference is not None:
                 raise InputError(f"cost.{reference_key} has no effect without cost.{weight_key}")
             continue
         weight = as_array(weight, f"cost.{weight_key}", (None, width))
-        reference = as_array(np.zeros(width) if reference is None else reference, f"cost.{reference_key}", (width,), (steps, width))
+        reference = as_array(
+            np.zeros(width) if reference is None else reference,
+            f"cost.{reference_key}",
+            (width,),
+            (steps, width),
+        )
         block = np.kron(np.eye(steps), weight[weight.any(axis=1)])
         rows.append(np.pad(block, ((0, 0), (start, size - start - block.shape[1]))))
         targets.append(block @ np.broadcast_to(reference, (steps, width)).ravel())
     if keys.a is None and keys.b is not None:
         raise InputError("cost.b has no effect without cost.a")
-    a, b = (np.zeros((0, size)), np.zeros(0)) if keys.a is None else _pieces(keys.a, keys.b, size, "cost.a", "cost.b")
+    a, b = (
+        (np.zeros((0, size)), np.zeros(0))
+        if keys.a is None
+        else _pieces(keys.a, keys.b, size, "cost.a", "cost.b")
+    )
     cost = Cost(frozen(np.vstack(rows)), frozen(np.concatenate(targets)), frozen(a), frozen(b))
     if cost.lipschitz == 0:
         raise InputError("the cost is constant; give cost.Q, cost.R or cost.a an entry other than 0")
@@ -69,7 +83,10 @@ def build_constraints(tables: Sequence[Mapping[str, Any]], data: Trajectories, T
             risks.append(Risk(name, keys.beta, frozen(c), frozen(d)))
             continue
         last = ((c != 0) * steps).max(axis=1)  # a row belongs to the last step that it reads
-        risks += [Risk(f"{name}[k={k}]", keys.beta, frozen(c[last == k]), frozen(d[last == k])) for k in np.unique(last)]
+        risks += [
+            Risk(f"{name}[k={k}]", keys.beta, frozen(c[last == k]), frozen(d[last == k]))
+            for k in np.unique(last)
+        ]
     names = [risk.name for risk in risks]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"two constraints have the name {repeated[0]!r}")

@@ -32,7 +32,9 @@ class GlpsolSolver(PyomoSolver):
         for phrase, status in _LOG:
             if phrase in log:
                 return results, Outcome(status, f"GLPK: {phrase.lower()}")
-        return results, outcome if outcome.status == "optimal" else Outcome("error", f"GLPK failed: {log[-300:]}")
+        return results, outcome if outcome.status == "optimal" else Outcome(
+            "error", f"GLPK failed: {log[-300:]}"
+        )
 
 
 class SwiglpkSolver:
@@ -64,8 +66,16 @@ def _simplex(glp: Any, lp: Any, time_limit: float | None) -> Outcome:
     if time_limit is not None:
         options.tm_lim = int(min(max(1000 * time_limit, 1), 2**31 - 1))
     code = glp.glp_simplex(lp, options)
-    by_code: dict[int, Status] = {glp.GLP_ETMLIM: "time_limit", glp.GLP_ENOPFS: "infeasible", glp.GLP_ENODFS: "unbounded"}
-    by_state: dict[int, Status] = {glp.GLP_OPT: "optimal", glp.GLP_NOFEAS: "infeasible", glp.GLP_UNBND: "unbounded"}
+    by_code: dict[int, Status] = {
+        glp.GLP_ETMLIM: "time_limit",
+        glp.GLP_ENOPFS: "infeasible",
+        glp.GLP_ENODFS: "unbounded",
+    }
+    by_state: dict[int, Status] = {
+        glp.GLP_OPT: "optimal",
+        glp.GLP_NOFEAS: "infeasible",
+        glp.GLP_UNBND: "unbounded",
+    }
     status = by_code.get(code, "error") if code else by_state.get(glp.glp_get_status(lp), "error")
     return Outcome(status, f"GLPK ended with {status} (code {code})")
 

@@ -13,7 +13,8 @@ _STATUS: dict[Any, Status] = {
     TerminationCondition.unbounded: "unbounded",
     TerminationCondition.maxTimeLimit: "time_limit",
 }
-_INTERIOR_POINT_ROWS = 5_000  # from here on, a cold start is quicker by interior point and crossover
+# Without the first, HiGHS prints a warning to standard output for each parameter that is updated to 0.
+_OPTIONS = {"output_flag": False, "simplex_scale_strategy": 4}
 
 
 class HighsSolver:
@@ -33,15 +34,17 @@ class HighsSolver:
                 updates[name] = name == "update_parameters"
         # HiGHS counts its time limit from its first solve, and keeps the limit until it gets another.
         deadline = float("inf") if time_limit is None else self._clock + time_limit
-        first = "ipm" if cold and instance.nconstraints() > _INTERIOR_POINT_ROWS else "simplex"
-        for algorithm in (first, "simplex" if first == "ipm" else "ipm"):
+        # With no basis yet, interior point and crossover are about twice as quick. Each backs the other up.
+        for algorithm in ("ipm", "simplex") if cold else ("simplex", "ipm"):
             results = self._highs.solve(
                 instance,
                 load_solutions=False,
                 raise_exception_on_nonoptimal_result=False,
-                solver_options={"solver": algorithm, "time_limit": deadline},
+                solver_options={"solver": algorithm, "time_limit": deadline, **_OPTIONS},
             )
             self._clock = results.timing_info.highs_time
+            if "Waiting for HiGHS" in results.solver_log:  # highspy catches Ctrl-C, prints this, and returns
+                raise KeyboardInterrupt
             status = _STATUS.get(results.termination_condition, "error")
             if status != "error":
                 break

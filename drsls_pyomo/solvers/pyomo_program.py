@@ -4,10 +4,12 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from ..linearisation import Linearisation, Norms
 from ..model.instance import read_policy
+from ..model.sharp import build_sharp_instance, move_to
 from ..problem.definition import Problem
 from ..program import Request, Solution
-from .factory import Solver
+from .factory import Solver, make_solver
 
 
 class PyomoProgram:
@@ -30,7 +32,9 @@ class PyomoProgram:
         finally:
             self._set(Request(request.gamma), elastic=0.0)
         policy = read_policy(instance, self.problem)
-        return Solution("optimal", outcome.message, value, policy, self._dual("Radius_Bound"), self._dual("Small_Gain"))
+        return Solution(
+            "optimal", outcome.message, value, policy, self._dual("Radius_Bound"), self._dual("Small_Gain")
+        )
 
     def least_gain(self, time_limit: float | None) -> tuple[Solution, float]:
         """The least G that the instance allows, with the user's constraints in it."""
@@ -56,3 +60,14 @@ class PyomoProgram:
         constraint = getattr(self.instance, name, None)
         dual = self.instance.dual.get(constraint) if constraint is not None and len(constraint) else None
         return None if dual is None else abs(dual)
+
+
+class SharpProgram(PyomoProgram):
+    def __init__(self, problem: Problem, norms: Norms, solver: str) -> None:
+        adapter = make_solver(solver)
+        super().__init__(
+            problem, build_sharp_instance(problem, norms), adapter, "highs" if solver == "auto" else solver
+        )
+
+    def move_to(self, point: Linearisation) -> None:
+        move_to(self.instance, self.problem, point)

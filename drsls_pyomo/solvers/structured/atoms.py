@@ -13,14 +13,18 @@ from .basis import Basis
 class Absolutes:
     """t >= abs(z), where z is a linear function of a predicted run, or an entry of Phi_w."""
 
-    def __init__(self, basis: Basis, pairs: tuple[Indices, ...], rows: Array, targets: Array, with_gain: bool) -> None:
+    def __init__(
+        self, basis: Basis, pairs: tuple[Indices, ...], rows: Array, targets: Array, with_gain: bool
+    ) -> None:
         self.basis = basis
         self.slopes = rows @ basis.steering
         self.shape = len(rows), basis.regressors.shape[1]
         self.per_run = self.shape[0] * self.shape[1]
         first_reader = (~basis.causal).sum(axis=0)[1:]  # the first entry of v that reads each noise
         last_mover = ((basis.steering != 0) * np.arange(1, len(basis.causal) + 1)).max(axis=1) - 1
-        self.moving: Mask = (last_mover[:, None] >= first_reader) & with_gain  # the entries of Phi_w that Theta moves
+        self.moving: Mask = (
+            last_mover[:, None] >= first_reader
+        ) & with_gain  # the entries of Phi_w that Theta moves
         response = basis.free_response[:, : self.moving.shape[1]]
         self.columns = np.nonzero(self.moving)[1]
         self.fixed_sums = np.abs(basis.free_response).sum(axis=0)
@@ -58,7 +62,11 @@ class Absolutes:
         return self._products @ self._curvature[: self.per_run].reshape(self.shape)[:, samples]
 
     def column_hessians(self) -> Array | None:
-        return None if self._column_products is None else self._column_products @ self._by_column(self._curvature)
+        return (
+            None
+            if self._column_products is None
+            else self._column_products @ self._by_column(self._curvature)
+        )
 
     def column_means(self) -> Array:
         """For each column of Phi_w, the mean gradient of its absolute sum in that column of Theta."""
@@ -76,7 +84,9 @@ class Maxima:
     A tail's pieces move with its threshold, and it has a leading piece that is always 0.
     """
 
-    def __init__(self, basis: Basis, pairs: tuple[Indices, ...], groups: list[tuple[Array, Array]], risks: int) -> None:
+    def __init__(
+        self, basis: Basis, pairs: tuple[Indices, ...], groups: list[tuple[Array, Array]], risks: int
+    ) -> None:
         self.basis, self.risks = basis, risks
         groups = [
             (np.pad(slopes, ((1, 0), (0, 0))), np.pad(offsets, (1, 0))) if g < risks else (slopes, offsets)
@@ -87,7 +97,10 @@ class Maxima:
         self.group = np.repeat(np.arange(len(groups)), self.sizes)
         rows = np.vstack([np.zeros((0, len(basis.steering))), *(slopes for slopes, _ in groups)])
         self.slopes = rows @ basis.steering
-        self.offsets = rows @ basis.free_runs + np.concatenate([np.zeros(0), *(offsets for _, offsets in groups)])[:, None]
+        self.offsets = (
+            rows @ basis.free_runs
+            + np.concatenate([np.zeros(0), *(offsets for _, offsets in groups)])[:, None]
+        )
         self.members = (self.group == np.arange(len(groups))[:, None]).astype(float)
         self.shifts = self.members[:risks].T.copy()
         self.shifts[self.firsts[:risks]] = 0
@@ -119,7 +132,9 @@ class Maxima:
     def threshold_hessians(self) -> tuple[Array, Array]:
         """Each threshold's curvature against Theta, and against itself."""
         zero = self._weights[self.firsts[: self.risks]]
-        return self._summed(zero[:, :, None] * self.means[: self.risks]), (zero * self.mean_shifts).sum(axis=1)
+        return self._summed(zero[:, :, None] * self.means[: self.risks]), (zero * self.mean_shifts).sum(
+            axis=1
+        )
 
     def tail_means(self) -> tuple[Array, Array]:
         """The mean gradient of each tail's sum over the samples, in Theta and in its threshold."""

@@ -44,7 +44,7 @@ def _stabilised_loop(problem: Problem, mean_residual: Array) -> Array:
     """y as a matrix over (v, centred w, 1), under an LQ regulator about the mean logged run."""
     A, B, n, m, T = problem.model.A, problem.model.B, problem.n, problem.m, problem.horizon
     states, inputs = problem.samples.states, problem.samples.inputs
-    Q, R = (np.diag(1 / _spread(values) ** 2) for values in (states, inputs))
+    Q, R = (np.diag(1 / spread**2) for spread in problem.samples.spreads())
     gains, value = [], Q
     for _ in range(T):
         gains.append(-np.linalg.lstsq(R + B.T @ value @ B, B.T @ value @ A, rcond=None)[0])
@@ -59,8 +59,3 @@ def _stabilised_loop(problem: Problem, mean_residual: Array) -> Array:
         u[k, :, -1] += inputs[:, k].mean(axis=0) - K @ states[:, k].mean(axis=0)
         x[k + 1] += A @ x[k] + B @ u[k]
     return np.vstack([x.reshape(-1, width), u.reshape(-1, width)])
-
-
-def _spread(values: Array) -> Array:
-    spread, size = values.std(axis=(0, 1)), np.abs(values).max(axis=(0, 1))
-    return np.where(spread > 1e-9 * size, spread, np.where(size > 0, size, 1.0))

@@ -65,7 +65,9 @@ def minimise(lp: Structure, deadline: float) -> Point:
         if time.monotonic() > deadline:
             return Point("time_limit", x, y, np.nan, iteration)
         try:
-            remaining *= 1 - np.array(_advance(lp, x, s, y, primal, dual, gap, refine=stalled > 0 and error < 1e-3))
+            remaining *= 1 - np.array(
+                _advance(lp, x, s, y, primal, dual, gap, refine=stalled > 0 and error < 1e-3)
+            )
         except np.linalg.LinAlgError:
             break
     return best if best_error <= STALLED_TOLERANCE else Point("error", x, y, np.nan, iteration)

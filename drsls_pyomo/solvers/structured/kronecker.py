@@ -48,7 +48,9 @@ class KroneckerSum:
             self._cached = samples, part[self._regressor_pairs[0]] * part[self._regressor_pairs[1]]
         return self._cached[1]
 
-    def fill(self, matrix: Array, hessians: Callable[[slice], Array], column_hessians: Array | None, work: int) -> None:
+    def fill(
+        self, matrix: Array, hessians: Callable[[slice], Array], column_hessians: Array | None, work: int
+    ) -> None:
         """Write the lower triangle. `hessians` gives packed H_i by column, using `work` numbers a sample.
 
         Column j of `column_hessians` acts as one more sample, whose omega is the unit vector j + 1.

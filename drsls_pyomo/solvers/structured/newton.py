@@ -19,7 +19,9 @@ from .kronecker import KroneckerSum
 
 
 class StructuredLP:
-    def __init__(self, problem: Problem, robust: bool, basis: Basis, kronecker: KroneckerSum, request: Request) -> None:
+    def __init__(
+        self, problem: Problem, robust: bool, basis: Basis, kronecker: KroneckerSum, request: Request
+    ) -> None:
         self.problem, self.basis, self.kronecker, self.request = problem, basis, kronecker, request
         cost, logged, risks = problem.cost, problem.samples.y.T, problem.constraints
         error, kappa = (problem.model.error, problem.numeric_kappa) if robust else (0.0, 0.0)
@@ -31,8 +33,12 @@ class StructuredLP:
         self.deviations = len(logged) if self.odds else 0
         priced = len(cost.W) if request.cost_weight else 0
         rows = np.vstack([np.eye(self.deviations, len(logged)), cost.W[:priced]])
-        targets = np.vstack([logged[: self.deviations], np.repeat(cost.r[:priced, None], logged.shape[1], axis=1)])
-        groups = [(risk.c, risk.d) for risk in risks] + [(cost.a, cost.b)] * bool(len(cost.a) and request.cost_weight)
+        targets = np.vstack(
+            [logged[: self.deviations], np.repeat(cost.r[:priced, None], logged.shape[1], axis=1)]
+        )
+        groups = [(risk.c, risk.d) for risk in risks] + [(cost.a, cost.b)] * bool(
+            len(cost.a) and request.cost_weight
+        )
         self.absolutes = Absolutes(basis, kronecker.pairs, rows, targets, self.with_gain)
         self.maxima = Maxima(basis, kronecker.pairs, groups, len(risks))
         self.order = basis.size + 2 * len(risks) + 2
@@ -41,10 +47,15 @@ class StructuredLP:
         self._couple()
         self._matrix = np.zeros((self.order, self.order))
         self._ridge = 1e-15
-        size = np.abs(logged - logged.mean(axis=1, keepdims=True)).mean() + 1e-3 * np.abs(logged).mean() or 1.0
+        size = (
+            np.abs(logged - logged.mean(axis=1, keepdims=True)).mean() + 1e-3 * np.abs(logged).mean() or 1.0
+        )
         self.signal_size = float(size)
         self.unit = float(size * (0.1 * cost.lipschitz if request.cost_weight else request.price))
-        factoring, solving = self.order**3 / 3 + self.order**2 * logged.shape[1], 600 * len(self.b) + 40 * self.order**2
+        factoring, solving = (
+            self.order**3 / 3 + self.order**2 * logged.shape[1],
+            600 * len(self.b) + 40 * self.order**2,
+        )
         self.correctors = int(np.clip(factoring / solving, 1, 3))
 
     def _couple(self) -> None:
@@ -64,8 +75,16 @@ class StructuredLP:
         deviations, tails = self.deviations * N, C * N
         count = absolutes.count + maxima.shape[0] * N
         where = np.r_[:deviations, absolutes.per_run : absolutes.count + tails]
-        row = np.concatenate([np.full(deviations, self.radius_row), self.cap_row + 1 + absolutes.columns, np.repeat(own, N)])
-        weight = np.concatenate([np.full(deviations, self.odds / N), np.ones(len(absolutes.columns)), np.repeat(self.tail_weights, N)])
+        row = np.concatenate(
+            [np.full(deviations, self.radius_row), self.cap_row + 1 + absolutes.columns, np.repeat(own, N)]
+        )
+        weight = np.concatenate(
+            [
+                np.full(deviations, self.odds / N),
+                np.ones(len(absolutes.columns)),
+                np.repeat(self.tail_weights, N),
+            ]
+        )
         self.on_epigraphs = sparse.csr_array((weight, (row, where)), shape=(len(rows), count))
         self._transposed, self._squared = self.on_epigraphs.T, self.on_epigraphs.power(2)
         limits = np.concatenate([np.zeros(self.cap_row), [1.0 if self.cap is None else self.cap], -sums])
@@ -78,7 +97,12 @@ class StructuredLP:
 
     def row_parts(self, rows: Array) -> tuple[Array, Array, Array, Array]:
         count, end = self.absolutes.count, len(rows) - len(self.on_scalars)
-        return rows[:count], rows[count : 2 * count], rows[2 * count : end].reshape(self.maxima.offsets.shape), rows[end:]
+        return (
+            rows[:count],
+            rows[count : 2 * count],
+            rows[2 * count : end].reshape(self.maxima.offsets.shape),
+            rows[end:],
+        )
 
     def epigraph_parts(self, t: Array) -> tuple[Array, Array]:
         return t[: self.absolutes.count], t[self.absolutes.count :].reshape(self.maxima.shape)
@@ -90,7 +114,9 @@ class StructuredLP:
         multipliers, theta = self.row_parts(y)[3], -np.diag(self.on_scalars[:C, C : 2 * C])
         pressure = min(0.5 * self.request.price, self.c[self.order - 1] or np.inf)
         multipliers[:C], multipliers[C : 2 * C] = pressure / theta, self.request.price - pressure
-        charge = multipliers[self.radius_row] = self.c[self.order - 1] + multipliers[:C] @ self.on_scalars[:C, -1]
+        charge = multipliers[self.radius_row] = (
+            self.c[self.order - 1] + multipliers[:C] @ self.on_scalars[:C, -1]
+        )
         multipliers[self.cap_row :] = 0
         sizes = np.concatenate([np.abs(absolutes.offsets), np.zeros(maxima.shape).ravel()]) + self.signal_size
         total = float((self.c[self.order :] + self._transposed @ multipliers) @ sizes)
@@ -105,7 +131,11 @@ class StructuredLP:
         for g, (first, size) in enumerate(zip(maxima.firsts, maxima.sizes, strict=True)):
             t_max[g] = maxima.offsets[first : first + size].max(axis=0) + size * room_max[g]
         plus, minus, pieces, coupling = self.row_parts(s)
-        plus[:], minus[:], pieces[:] = t_abs - absolutes.offsets, t_abs + absolutes.offsets, t_max[maxima.group] - maxima.offsets
+        plus[:], minus[:], pieces[:] = (
+            t_abs - absolutes.offsets,
+            t_abs + absolutes.offsets,
+            t_max[maxima.group] - maxima.offsets,
+        )
         coupling[:] = mu / multipliers
         np.maximum(s, 1e-14 * np.abs(self.b), out=s)
         x[self.order - 2] = gain if self.with_gain else 0.5
@@ -177,7 +207,9 @@ class StructuredLP:
         if self.with_gain:
             entry, regressor = np.nonzero(basis.causal)
             gains = np.flatnonzero(regressor)
-            rows[self.cap_row + regressor[gains], gains] = self.absolutes.column_means()[entry[gains], regressor[gains] - 1]
+            rows[self.cap_row + regressor[gains], gains] = self.absolutes.column_means()[
+                entry[gains], regressor[gains] - 1
+            ]
         return rows
 
     def _normal_matrix(self) -> Array:
@@ -190,7 +222,9 @@ class StructuredLP:
             return packed
 
         width = len(self.basis.causal)
-        self.kronecker.fill(matrix, hessians, absolutes.column_hessians(), width * max(width, len(maxima.slopes)))
+        self.kronecker.fill(
+            matrix, hessians, absolutes.column_hessians(), width * max(width, len(maxima.slopes))
+        )
         matrix[size:] = 0
         matrix[self.thresholds, :size], own = maxima.threshold_hessians()
         matrix[self.thresholds, self.thresholds] = np.diag(own)

@@ -36,4 +36,6 @@ class StructuredProgram:
             return Solution(point.status, message)
         duals = lp.row_parts(point.y)[3]
         policy = self._basis.policy(point.x)
-        return Solution("optimal", message, point.value, policy, float(duals[lp.radius_row]), float(duals[lp.cap_row]))
+        return Solution(
+            "optimal", message, point.value, policy, float(duals[lp.radius_row]), float(duals[lp.cap_row])
+        )

@@ -1,0 +1,21 @@
+"""Simulation, validation, the paper's analysis, and parallel studies."""
+
+from ..problem.radius import concentration_radius
+from .simulation import collect, draw_noise, simulate
+from .study import run_study
+from .theory import Shift, distribution_shift, true_response, wasserstein
+from .validation import Validation, validate
+
+__all__ = [
+    "Shift",
+    "Validation",
+    "collect",
+    "concentration_radius",
+    "distribution_shift",
+    "draw_noise",
+    "run_study",
+    "simulate",
+    "true_response",
+    "validate",
+    "wasserstein",
+]

@@ -1,0 +1,95 @@
+"""The paper's numerical section, and the comparison with the sharp bound: figures, numbers and a summary."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import as_count
+from ..files import PathLike, make_folder, write_csv
+from ..plots.studies import plot_state_plane, plot_study
+from ..plots.style import save_figure
+from .experiments import PAPER, comparison_case, example_runs, mismatch_case
+from .study import run_study
+
+
+def summarise(study: str, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    summary = []
+    for method in dict.fromkeys(row["method"] for row in rows):
+        own = [row for row in rows if row["method"] == method]
+        ran = [row for row in own if row["validation_cost"] is not None]
+        promised = [row for row in ran if row["objective"] is not None]
+        summary.append(
+            {
+                "study": study,
+                "method": method,
+                "models": len(own),
+                "feasible": len(ran),
+                "meets_cvar": sum(row["validation_cvar"] <= 0 for row in ran),
+                "breaks_cvar": sum(row["validation_cvar"] > 0 for row in ran),
+                "cost_bound_holds": sum(row["objective"] >= row["validation_cost"] for row in promised)
+                if promised
+                else None,
+                "cost_bound_fails": sum(row["objective"] < row["validation_cost"] for row in promised)
+                if promised
+                else None,
+                "median_objective": float(np.median([row["objective"] for row in promised]))
+                if promised
+                else None,
+                "median_validation_cost": float(np.median([row["validation_cost"] for row in ran]))
+                if ran
+                else None,
+            }
+        )
+    return summary
+
+
+def _example(folder: Path, noise: str, seed: int) -> None:
+    runs = example_runs(noise, seed)
+    for kind, title in (
+        ("predicted", "Predicted on the nominal model"),
+        ("validation", "Validation on the true plant"),
+    ):
+        chosen = {method: samples for (which, method), samples in runs.items() if which == kind}
+        save_figure(plot_state_plane(chosen, PAPER.upper["x1"], title), folder / f"{kind}_{noise}.png")
+        rows = [
+            {
+                "method": method,
+                "run": run,
+                "k": k,
+                "x1": x[0],
+                "x2": x[1],
+                "u1": inputs[k, 0] if k < len(inputs) else None,
+            }
+            for method, samples in chosen.items()
+            for run, (states, inputs) in enumerate(zip(samples.states, samples.inputs, strict=True))
+            for k, x in enumerate(states)
+        ]
+        write_csv(folder / f"{kind}_{noise}.csv", rows)
+
+
+def reproduce(
+    out: PathLike, noises: Sequence[str], models: int, seed: int, executor: Executor, progress: bool
+) -> list[dict[str, Any]]:
+    """Write everything into `out`, and return the summary. All data are simulated."""
+    numbers = range(as_count(models, "--models"))
+    as_count(seed, "--seed", 0)
+    folder, summary = make_folder(out), []
+    studies: list[tuple[str, Any, dict[str, Any]]] = [
+        (f"mismatch_{noise}", mismatch_case, {"noise": noise}) for noise in noises
+    ]
+    for noise in noises:
+        _example(folder, noise, seed)
+    for name, function, settings in [*studies, ("comparison", comparison_case, {})]:
+        cases = [{**settings, "model": model, "seed": seed} for model in numbers]
+        results = run_study(
+            function, cases, executor=executor, checkpoint=folder / "checkpoints", progress=progress
+        )
+        rows = [row for result in results for row in result]
+        write_csv(folder / f"{name}.csv", rows)
+        save_figure(plot_study(rows), folder / f"{name}.png")
+        summary += summarise(name, rows)
+    write_csv(folder / "summary.csv", summary)
+    return summary

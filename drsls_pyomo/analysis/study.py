@@ -1,0 +1,99 @@
+"""Run many independent cases on any executor, with progress, and resume after an interruption."""
+
+import hashlib
+import json
+import multiprocessing
+import signal
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from .. import __version__
+from ..arrays import as_count
+from ..errors import InputError
+from ..files import PathLike, make_folder, plain, write_json
+
+
+def _run_case(function: Callable[..., Any], case: Mapping[str, Any]) -> Any:
+    with threadpool_limits(1):  # the same sums in the same order, however many workers share the machine
+        return plain(function(**case))
+
+
+def _leave_interrupts_to_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def local_executor(workers: int | None = None) -> Executor:
+    """Spawned processes. Threads will not do: two of them solving at once hang in Pyomo's output capture."""
+    count = None if workers is None else as_count(workers, "workers")
+    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _leave_interrupts_to_parent)
+
+
+@contextmanager
+def dask_executor(address: str, workers: int | None = None) -> Iterator[Executor]:
+    """A scheduler's address, or "local" for a new cluster here. Each worker should have one thread."""
+    try:
+        from distributed import Client, LocalCluster
+    except ImportError:
+        raise InputError(
+            'Dask is not installed; run `pip install "dask[distributed]"` (the dask extra)'
+        ) from None
+    with ExitStack() as stack:
+        if address == "local":
+            address = stack.enter_context(
+                LocalCluster(n_workers=workers, threads_per_worker=1, dashboard_address=None)
+            )
+        try:
+            client = stack.enter_context(Client(address))
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+        yield client.get_executor(pure=False)
+
+
+def run_study(
+    function: Callable[..., Any],
+    cases: Sequence[Mapping[str, Any]],
+    *,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+) -> list[Any]:
+    """`function(**case)` for each case, in their order, on `executor` or else on local processes.
+
+    The function is importable, takes its seed from its case, and takes and returns what JSON can hold.
+    With a `checkpoint` folder each result is stored as it arrives, and a later call runs only the rest.
+    """
+    results: dict[int, Any] = {}
+    paths: dict[int, Path] = {}
+    if checkpoint is not None:
+        folder = make_folder(checkpoint)
+        for index, case in enumerate(cases):
+            key = json.dumps(
+                [__version__, function.__module__, function.__qualname__, plain(case)], sort_keys=True
+            )
+            paths[index] = folder / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.json"
+            with suppress(FileNotFoundError, ValueError):  # a damaged file is simply computed again
+                results[index] = json.loads(paths[index].read_bytes())
+    with ExitStack() as stack:
+        bar = stack.enter_context(
+            tqdm(total=len(cases), initial=len(results), disable=not progress, desc=function.__name__)
+        )
+        pool = executor or stack.enter_context(local_executor())
+        futures = {
+            pool.submit(_run_case, function, case): index
+            for index, case in enumerate(cases)
+            if index not in results
+        }
+        stack.callback(lambda: [future.cancel() for future in futures])
+        for future in as_completed(futures):
+            index = futures[future]
+            results[index] = future.result()
+            if paths:
+                write_json(paths[index], results[index])
+            bar.update()
+    return [results[index] for index in range(len(cases))]

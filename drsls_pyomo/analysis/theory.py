@@ -1,0 +1,92 @@
+"""The paper's analysis: the loop under model mismatch, and the distribution shift that it causes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, as_array
+from ..controller import Controller
+from ..errors import InputError
+from ..policy import controller_response
+from ..problem.definition import Problem
+
+MAX_TRANSPORT_PAIRS = 25_000_000
+
+
+def _mismatch(nominal_A: Array, nominal_B: Array, A: Any, B: Any, horizon: int) -> Array:
+    """Z dM, with dM = nominal - true: from y to what the model overstates in (x_0, w_0 ... w_{T-1})."""
+    A, B = as_array(A, "A", nominal_A.shape), as_array(B, "B", nominal_B.shape)
+    on_states, on_inputs = np.eye(horizon + 1, k=-1), np.eye(horizon + 1, horizon, k=-1)
+    return np.hstack([np.kron(on_states, nominal_A - A), np.kron(on_inputs, nominal_B - B)])
+
+
+def true_response(controller: Controller, A: Any, B: Any) -> tuple[Array, Array]:
+    """(Phi, shift) with y = Phi (x_0, w) + shift on the plant (A, B), by the paper's (I + Phi Z dM)^-1 Phi."""
+    Phi, shift = controller.response(controller.A, controller.B)
+    loop = np.eye(len(Phi)) + Phi @ _mismatch(controller.A, controller.B, A, B, controller.horizon)
+    return np.linalg.solve(loop, Phi), np.linalg.solve(loop, shift)
+
+
+def wasserstein(first: Any, second: Any) -> float:
+    """The exact 1-Wasserstein distance, in the l1 norm, between two sets of equally likely points."""
+    from scipy import sparse
+    from scipy.optimize import linear_sum_assignment, linprog
+    from scipy.spatial.distance import cdist
+
+    first, second = (np.atleast_1d(as_array(points, "the points")) for points in (first, second))
+    p, q = len(first), len(second)
+    if not p or not q or first[0].size != second[0].size:
+        raise InputError("both sets need at least one point, and all points the same size")
+    if p * q > MAX_TRANSPORT_PAIRS:
+        raise InputError(f"{p:,} by {q:,} points are past the size limit of {MAX_TRANSPORT_PAIRS:,} pairs")
+    cost = cdist(first.reshape(p, -1), second.reshape(q, -1), "cityblock")
+    if p == q:
+        return float(cost[linear_sum_assignment(cost)].mean())
+    margins = sparse.vstack([sparse.kron(sparse.eye(p), np.ones(q)), sparse.kron(np.ones(p), sparse.eye(q))])
+    plan = linprog(cost.ravel(), A_eq=margins, b_eq=np.concatenate([np.full(p, q), np.full(q, p)]))
+    if not plan.success:
+        raise RuntimeError(f"the transport LP failed: {plan.message}")
+    return float(plan.fun / (p * q))
+
+
+@dataclass(frozen=True)
+class Shift:
+    """The distance from the predicted runs to the true closed loop, and the theorem's two terms above it."""
+
+    exact: float
+    model_term: float  # mean_i || R Phi Z dM (y-hat^i - y^i) ||
+    sample_term: float  # || R Phi Z || times the disturbance distance
+    disturbance_distance: float  # from the logged runs' true disturbances to the true distribution
+
+    @property
+    def bound(self) -> float:
+        return self.model_term + self.sample_term
+
+
+def distribution_shift(
+    problem: Problem, controller: Controller, A: Any, B: Any, disturbances: Any = None
+) -> Shift:
+    """The shift on the plant (A, B), in scaled units.
+
+    `disturbances`, indexed [run, step, state], stands for the true distribution. By default it is the
+    logged runs' own true disturbances, which leaves the model term alone.
+    """
+    n, T, scale = problem.n, problem.horizon, problem.signal_scale
+    response = controller_response(problem, controller)
+    noise_scale = scale[n : n * (T + 1)]
+    mismatch = _mismatch(problem.model.A, problem.model.B, A, B, T)[n:] * scale / noise_scale[:, None]
+    logged = problem.samples.residuals(np.asarray(A, dtype=float), np.asarray(B, dtype=float))
+    true = logged if disturbances is None else as_array(disturbances, "disturbances", (None, T, n))
+    logged, true = logged.reshape(-1, n * T), true.reshape(-1, n * T)
+    amplified = np.linalg.solve(np.eye(len(scale)) + response.Phi_w @ mismatch, response.Phi_w)
+    Phi, shift = controller.response(np.asarray(A, dtype=float), np.asarray(B, dtype=float))
+    closed_loop = (Phi[:, :n] @ problem.x0 + shift + true @ Phi[:, n:].T) / scale
+    distance = wasserstein(logged / noise_scale, true / noise_scale)
+    model_term = (
+        np.abs((response.predicted - problem.scaled.samples.y) @ (amplified @ mismatch).T).sum(axis=1).mean()
+    )
+    sample_term = np.abs(amplified).sum(axis=0).max() * distance
+    return Shift(
+        wasserstein(response.predicted, closed_loop), float(model_term), float(sample_term), distance
+    )

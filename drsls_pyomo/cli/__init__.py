@@ -1,0 +1,52 @@
+"""The `drsls` command. Nothing heavy is imported until the arguments have been parsed."""
+
+import json
+import logging
+import sys
+import traceback
+from collections.abc import Sequence
+from contextlib import redirect_stdout, suppress
+
+from ..errors import InputError
+from .parser import build_parser
+from .reply import BAD_INPUT, FAILED, Reply
+
+
+def _failure(code: int, message: str) -> Reply:
+    print(f"drsls: error: {message}", file=sys.stderr)
+    return Reply({"status": "error", "message": message}, "", code)
+
+
+def _run(arguments: list[str]) -> Reply:
+    try:
+        options = build_parser().parse_args(arguments)
+        with redirect_stdout(sys.stderr):  # whatever a library prints is not a result
+            from . import commands
+
+            reply: Reply = getattr(commands, options.command)(options)
+            return reply
+    except InputError as error:
+        return _failure(BAD_INPUT, str(error))
+    except KeyboardInterrupt:
+        return _failure(FAILED, "interrupted")
+    except MemoryError:
+        return _failure(FAILED, "out of memory; reduce horizon, or set data.max_samples")
+    except Exception as error:
+        traceback.print_exc()
+        return _failure(FAILED, f"a fault in drsls itself: {type(error).__name__}: {error}")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    log, handler = logging.getLogger("drsls_pyomo"), logging.StreamHandler(sys.stderr)
+    log.addHandler(handler)
+    try:
+        reply = _run(arguments)
+    finally:
+        log.removeHandler(handler)
+    text = json.dumps(reply.content, allow_nan=False) if "--json" in arguments else reply.text
+    if text:
+        encoding = sys.stdout.encoding or "utf-8"
+        with suppress(BrokenPipeError):
+            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    return reply.code

@@ -1,0 +1,158 @@
+"""One function for each command. Each imports only what it needs, to start quickly."""
+
+import logging
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..files import make_folder, plain, write_csv, write_json, write_text
+from ..problem.file import load_problem, load_runs
+from . import report
+from .reply import DONE, FAILED, INFEASIBLE, Reply
+
+log = logging.getLogger("drsls_pyomo")
+
+
+def _folder(options: Namespace) -> Path | None:
+    """Made before the work, so that a bad path costs no time."""
+    return None if options.out is None else make_folder(options.out)
+
+
+def _save_plots(folder: Path, **plots: Callable[[Any], Any]) -> None:
+    from .. import plots as module
+    from ..plots.style import save_figure
+
+    for name, draw in plots.items():
+        save_figure(draw(module), folder / f"{name}.png")
+
+
+def init(options: Namespace) -> Reply:
+    from ..arrays import as_count
+    from ..logs.table import Format
+    from ..problem.template import Roles, draft_problem
+
+    target = Path(options.out)
+    target = target / "problem.toml" if target.is_dir() else target
+    if target.exists() and not options.force:
+        raise InputError(f"{target} exists; choose another name with --out, or replace it with --force")
+    roles, form = (
+        kind(**{field.name: getattr(options, field.name) for field in fields(kind)})
+        for kind in (Roles, Format)
+    )
+    horizon = None if options.horizon is None else as_count(options.horizon, "--horizon")
+    text, roles, data = draft_problem(options.logs, target, roles, horizon, form)
+    for note in data.notes:
+        log.warning("note: %s", note)
+    write_text(target, text)
+    return Reply({"status": "ok", "file": str(target), **vars(roles)}, report.draft(target, vars(roles)))
+
+
+def inspect(options: Namespace) -> Reply:
+    problem = load_problem(options.problem, options.data)
+    content = report.description(problem)
+    if folder := _folder(options):
+        write_json(folder / "inspect.json", content)
+        _save_plots(folder, data=lambda plots: plots.plot_data(problem))
+    return Reply(content, report.inspection(problem))
+
+
+def solve(options: Namespace) -> Reply:
+    from ..design import driver
+
+    problem = load_problem(options.problem, options.data)
+    folder = _folder(options)
+    settings = {key: getattr(options, key) for key in ("method", "bound", "solver", "gap", "time_limit")}
+    result = driver.solve(problem, gammas=options.gamma, progress=True, **settings)
+    if folder:
+        result.save(folder)
+        if controller := result.controller:
+            _save_plots(
+                folder,
+                trajectories=lambda plots: plots.plot_trajectories(problem, controller),
+                gamma_search=lambda plots: plots.plot_gamma_search(result),
+                response=lambda plots: plots.plot_response(controller),
+            )
+    code = {"infeasible": INFEASIBLE, "error": FAILED}.get(result.status, DONE)
+    if code == FAILED:
+        log.warning("drsls: error: %s", result.message)
+    return Reply(result.to_dict(), report.design(result, folder), code)
+
+
+def validate(options: Namespace) -> Reply:
+    from ..analysis import validation
+    from ..controller import Controller
+
+    controller, problem = Controller.load(options.controller), load_problem(options.problem)
+    data = load_runs(options.problem, options.data) if options.data else None
+    found = validation.validate(
+        problem, controller, data, runs=options.runs, noise=options.noise, seed=options.seed
+    )
+    for warning in found.warnings:
+        log.warning("warning: %s", warning)
+    if folder := _folder(options):
+        write_json(folder / "validation.json", found.to_dict())
+        _save_plots(
+            folder,
+            validation=lambda plots: plots.plot_validation(found),
+            validation_trajectories=lambda plots: plots.plot_trajectories(problem, found.runs),
+        )
+    return Reply({"status": "ok", **found.to_dict()}, report.validation(found))
+
+
+def compare(options: Namespace) -> Reply:
+    from ..design.compare import compare as compare_solvers
+
+    problem = load_problem(options.problem, options.data)
+    folder = _folder(options)
+    table = compare_solvers(
+        problem, options.solvers, method=options.method, gammas=options.gamma, time_limit=options.time_limit
+    )
+    rows = plain(table.to_dict("records"))
+    if folder:
+        write_csv(folder / "solvers.csv", rows)
+        _save_plots(folder, solvers=lambda plots: plots.plot_solvers(table))
+    statuses = set(table["status"])
+    status, code = (
+        ("ok", DONE)
+        if "optimal" in statuses
+        else ("infeasible", INFEASIBLE)
+        if "infeasible" in statuses
+        else ("error", FAILED)
+    )
+    content = {"status": status, "disagreement": plain(table["disagreement"].max()), "results": rows}
+    return Reply(content, report.table(rows), code)
+
+
+def export(options: Namespace) -> Reply:
+    from ..model.export import export as export_lp
+
+    problem = load_problem(options.problem, options.data)
+    if options.method == "rr" and problem.kappa == "cv":
+        raise InputError(
+            f'{options.problem}: an LP needs a number for ambiguity.kappa; `drsls solve` shows what "cv" chooses'
+        )
+    if options.method == "rr" and problem.bound == "sharp":
+        log.warning("note: the sharp bound is no single LP; this is the paper's")
+    export_lp(problem, options.file, gamma=options.gamma, method=options.method)
+    return Reply({"status": "ok", "file": options.file}, f"Wrote {options.file}")
+
+
+def reproduce(options: Namespace) -> Reply:
+    from ..analysis.experiments import NOISE_READINGS
+    from ..analysis.reproduce import reproduce as run
+    from ..analysis.study import dask_executor, local_executor
+
+    noises = list(NOISE_READINGS) if options.noise == "both" else [options.noise]
+    with (
+        dask_executor(options.dask, options.workers)
+        if options.dask
+        else local_executor(options.workers) as executor
+    ):
+        summary = run(options.out, noises, options.models, options.seed, executor, progress=True)
+    return Reply(
+        {"status": "ok", "summary": summary},
+        f"{report.table(summary)}\n\nFigures and numbers are in {options.out}",
+    )

@@ -1,0 +1,111 @@
+"""The command line's arguments."""
+
+import argparse
+from typing import NoReturn
+
+from .. import __version__
+from ..errors import InputError
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`")
+
+
+def _column(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="drsls",
+        description="Certified feedback controllers from logged trajectories.",
+        epilog="Exit codes: 0 done, 2 bad input, 3 infeasible, 4 the solver failed or time ran out with no controller.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"drsls {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(
+        name: str, summary: str, data: str | None = "logs to read in place of data.files"
+    ) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False
+        )
+        sub.add_argument("--json", action="store_true", help="print one JSON object, also on failure")
+        if data:
+            sub.add_argument("problem", metavar="PROBLEM", help="the problem file (TOML)")
+            sub.add_argument("--data", nargs="+", action="extend", metavar="FILE", help=data)
+        return sub
+
+    init = command("init", "write a commented problem file from a log's columns", None)
+    init.add_argument("logs", nargs="+", metavar="LOG")
+    init.add_argument("--out", default="problem.toml", metavar="FILE", help="default: problem.toml")
+    init.add_argument("--force", action="store_true", help="replace the file if it exists")
+    init.add_argument("--horizon", type=int)
+    for role in ("states", "inputs", "disturbances"):
+        init.add_argument(
+            f"--{role}", nargs="+", type=_column, default=[], metavar="COLUMN", help="default: guessed"
+        )
+    for role in ("run", "time"):
+        init.add_argument(f"--{role}", type=_column, metavar="COLUMN", help="default: guessed")
+    for key in ("separator", "decimal", "encoding", "header", "sheet", "time_format"):
+        init.add_argument(
+            "--" + key.replace("_", "-"), type=int if key == "header" else str, help=f"sets data.{key}"
+        )
+
+    inspect = command("inspect", "show what was read, dropped and fitted")
+    inspect.add_argument("--out", metavar="DIR", help="save a plot of the data and the residuals")
+
+    solve = command("solve", "design a controller, and certify it")
+    solve.add_argument("--bound", choices=("paper", "sharp"), help="default: the problem file's")
+    solve.add_argument(
+        "--solver", default="auto", metavar="NAME", help="auto, structured, highs, glpk, or any Pyomo solver"
+    )
+    solve.add_argument("--gap", type=float, default=1e-3, help="the relative gap to stop at (default: 0.001)")
+    solve.add_argument(
+        "--time-limit", type=float, metavar="S", help="then return the best certified controller so far"
+    )
+    solve.add_argument("--out", metavar="DIR", help="save the controller, the result, the search and plots")
+
+    validate = command(
+        "validate", "run a controller in closed loop", "held-out logs, whose residuals are replayed"
+    )
+    validate.add_argument("controller", metavar="CONTROLLER", help="a controller.json")
+    validate.add_argument(
+        "--runs", type=int, default=10_000, help="simulated runs on [plant] (default: 10000)"
+    )
+    validate.add_argument("--noise", choices=("gaussian", "student-t"), help="default: plant.noise")
+    validate.add_argument("--seed", type=int, default=0)
+    validate.add_argument("--out", metavar="DIR", help="save the figures as JSON, and plots")
+
+    compare = command("compare", "solve the same LPs on several solvers")
+    compare.add_argument(
+        "--solvers", nargs="+", action="extend", metavar="NAME", help="default: those installed"
+    )
+    compare.add_argument("--time-limit", type=float, metavar="S", help="for each LP")
+    compare.add_argument("--out", metavar="DIR", help="save the table and a plot")
+
+    export = command("export", "write the LP as .lp or .mps, or its data as .dat")
+    export.add_argument("file", metavar="FILE")
+    export.add_argument("--gamma", type=float, metavar="G")
+
+    for sub in (solve, compare):
+        sub.add_argument(
+            "--gamma", nargs="+", action="extend", type=float, metavar="G", help="exactly these values"
+        )
+    for sub in (solve, compare, export):
+        sub.add_argument(
+            "--method", choices=("rr", "saa"), default="rr", help="doubly robust (default), or sample average"
+        )
+
+    reproduce = command("reproduce", "run the paper's experiments, and draw its figures", None)
+    reproduce.add_argument("--out", required=True, metavar="DIR", help="an interrupted run resumes from here")
+    reproduce.add_argument(
+        "--noise", choices=("std", "variance", "both"), default="std", help="what the paper's 0.05 is"
+    )
+    reproduce.add_argument("--models", type=int, default=50, help="random nominal models (default: 50)")
+    reproduce.add_argument("--seed", type=int, default=0)
+    reproduce.add_argument("--workers", type=int, help="default: one for each core")
+    reproduce.add_argument("--dask", metavar="ADDRESS", help='a Dask scheduler, or "local"')
+    return parser

@@ -1,0 +1,119 @@
+"""Choose kappa by cross-validation over whole runs.
+
+Each fold's controller is designed without the fold's runs. Its certificate has to cover what those
+runs cost and risk on any plant within the error bounds, which their sharp bound at kappa = 0
+caps. For a fixed controller the certificate is affine in kappa, so the least kappa that does so is explicit.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..certificate import certify
+from ..controller import Controller
+from ..errors import InputError
+from ..problem.definition import Problem
+from .paper import design_paper
+from .runner import Clock, Runner
+from .sharp import design_sharp
+
+FOLDS = 4
+_ROUNDS = 3
+_HEADROOM = 1.1
+_GAP = 0.01  # a fold's controller need only be typical of the final one
+
+
+def assign_folds(runs: Indices) -> Indices:
+    """Whole runs, balanced by their number of windows. A single run is cut into consecutive parts."""
+    if len(runs) < FOLDS:
+        raise InputError(
+            f'ambiguity.kappa = "cv" needs at least {FOLDS} samples, and there are {len(runs)}; give a number'
+        )
+    _, run, sizes = np.unique(runs, return_inverse=True, return_counts=True)
+    if sizes.max() > 0.75 * len(runs):
+        return np.arange(len(runs)) * FOLDS // len(runs)
+    fold, load = np.zeros(len(sizes), dtype=np.intp), np.zeros(FOLDS)
+    for index in np.argsort(-sizes, kind="stable"):
+        fold[index] = load.argmin()
+        load[fold[index]] += sizes[index]
+    return fold[run]
+
+
+@dataclass(frozen=True, eq=False)
+class _Fold:
+    """The cost and then each CVaR: held out, certified at kappa = 0, and gained per unit of kappa."""
+
+    number: int
+    size: int
+    held_out: Array
+    base: Array
+    slope: Array
+
+    @property
+    def needs(self) -> float:
+        moving = self.slope > 1e-9 * self.slope.max()
+        return float(((self.held_out - self.base)[moving] / self.slope[moving]).max(initial=0))
+
+    def row(self, kappa: float) -> dict[str, Any]:
+        bounds = self.base + kappa * self.slope
+        return {
+            "kappa": kappa,
+            "fold": self.number,
+            "held_out_samples": self.size,
+            "held_out_cost": float(self.held_out[0]),
+            "cost_bound": float(bounds[0]),
+            "least_cvar_margin": float((bounds - self.held_out)[1:].min()) if len(bounds) > 1 else None,
+            "kappa_needed": self.needs,
+            "holds": self.needs <= kappa,
+        }
+
+
+def _figures(problem: Problem, controller: Controller, kappa: float, bound: str | None = None) -> Array:
+    found = certify(problem.replace(kappa=kappa), controller, bound)
+    return np.array([found.cost, *(risk.cvar_bound for risk in found.constraints)])
+
+
+def _test_fold(problem: Problem, held: np.ndarray, number: int, solver: str, clock: Clock) -> _Fold | None:
+    training, test = (
+        dataclasses.replace(problem, samples=problem.samples.take(part)) for part in (~held, held)
+    )
+    runner, first = Runner(training, problem.bound, clock), len(clock.rows)
+    try:
+        (design_sharp if problem.bound == "sharp" else design_paper)(runner, solver, _GAP)
+    finally:
+        for row in clock.rows[first:]:
+            row["stage"] = "cross-validation"
+    found = runner.best or runner.closest  # its bounds hold whether or not they meet the limits
+    if found is None or not math.isfinite(found.certificate.cost):
+        return None
+    base = _figures(training, found.controller, 0.0)
+    slope = _figures(training, found.controller, 1.0) - base
+    return _Fold(number, int(held.sum()), _figures(test, found.controller, 0.0, "sharp"), base, slope)
+
+
+def choose_kappa(problem: Problem, solver: str, clock: Clock, table: list[dict[str, Any]]) -> float | None:
+    """The least kappa tried that holds on every fold, or None if some fold has no finite certificate."""
+    folds = assign_folds(problem.samples.runs)
+    kappa, holding = 0.0, []
+    for _ in range(_ROUNDS):
+        tested = [
+            _test_fold(problem.replace(kappa=kappa), folds == fold, fold + 1, solver, clock)
+            for fold in np.unique(folds).tolist()
+        ]
+        results = [fold for fold in tested if fold]
+        if len(results) < len(tested):
+            return None
+        table += [fold.row(kappa) for fold in results]
+        needed = max(fold.needs for fold in results)
+        if needed <= kappa:
+            holding.append(kappa)
+            if needed >= 0.75 * kappa:
+                break
+        kappa = float(f"{_HEADROOM * needed:.3g}")
+    if not holding:  # the last controllers, under the kappa that they were found to need
+        table += [fold.row(kappa) for fold in results]
+    return min(holding, default=kappa)

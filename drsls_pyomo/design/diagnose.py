@@ -1,0 +1,220 @@
+"""Explain why no controller was certified. Each figure offered as a remedy is checked on a real controller."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+
+import numpy as np
+
+from ..certificate import Certificate, evaluate
+from ..policy import Policy, open_loop, policy_response
+from ..problem.definition import Cost, Problem, signal_steps
+from ..trajectories import Samples
+from .least_gain import least_gain
+from .paper import design_paper, design_saa
+from .runner import Runner, excess
+from .sharp import descend
+
+_CAUSES = {
+    "nominal": "the limits cannot be met even on the nominal model with the logged disturbances",
+    "kappa": "the limits can be met on the logged disturbances, but not with the margin that kappa asks for",
+    "model error": "the limits could be met with an exact model, but not with these error bounds",
+    "model error and kappa": "the limits could be met with an exact model or with kappa = 0, but not with both margins",
+    "gamma": "the chosen values of gamma do not suit the problem",
+    "added constraints": "the limits conflict with the constraints added to the instance",
+    "unknown": "the cause was not established",
+}
+
+
+@dataclass
+class Diagnosis:
+    proven: bool
+    cause: str = "unknown"
+    detail: str = ""
+    violations: list[dict[str, str | float]] = field(default_factory=list)  # of the closest controller
+    remedies: list[str] = field(default_factory=list)
+
+    @property
+    def message(self) -> str:
+        verdict = "infeasible" if self.proven else "none found (the search is local, so this is no proof)"
+        return f"{verdict}: {_CAUSES[self.cause]}" + (f"; {self.detail}" if self.detail else "")
+
+
+def _certificate(problem: Problem, policy: Policy, bound: str) -> Certificate:
+    with np.errstate(all="ignore"):
+        return evaluate(problem, policy_response(problem, policy), bound)
+
+
+def _passes(problem: Problem, policies: Sequence[Policy], bound: str) -> bool:
+    return any(_certificate(problem, policy, bound).certified for policy in policies)
+
+
+def _with_errors(problem: Problem, factor: float) -> Problem:
+    return problem.replace(error_A=factor * problem.model.error_A, error_B=factor * problem.model.error_B)
+
+
+def _largest_factor(passes: Callable[[float], bool]) -> float | None:
+    """The largest factor below 1 that passes, rounded down to two digits."""
+    low, high = 1e-6, 1.0
+    if not passes(low):
+        return None
+    for _ in range(10):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if passes(middle) else (low, middle)
+    return _round(low, math.floor)
+
+
+def _round(value: float, direction: Callable[[float], int]) -> float:
+    digit = 10 ** (math.floor(math.log10(value)) - 1)
+    return float(f"{direction(value / digit) * digit:.2g}")
+
+
+def diagnose(
+    diagnosis: Diagnosis, runner: Runner, solver: str, gammas: Sequence[float] | None, changed: bool
+) -> None:
+    """Fill in `diagnosis` step by step, so that an interruption keeps what is known by then."""
+    problem, bound = runner.problem, runner.bound
+    policies = [runner.closest.policy] if runner.closest else []
+    if runner.closest:
+        _report(diagnosis, runner.closest.certificate, loosen=not changed)
+    diagnosis.detail = runner.notice
+    if changed or bound == "saa":
+        diagnosis.cause = (
+            "nominal"
+            if not changed
+            else "added constraints"
+            if _plain_is_feasible(runner, solver)
+            else "unknown"
+        )
+        return
+    if bound == "paper":
+        error, gain = problem.scaled.model.error, least_gain(problem)
+        if error * gain >= 1:
+            diagnosis.detail = f"no controller meets the small-gain condition, as e = {error:.4g} times G_min = {gain:.4g} is not below 1"
+        elif gammas is not None and _plain_is_feasible(runner, solver):
+            diagnosis.cause, diagnosis.detail = (
+                "gamma",
+                f"no gamma below e G_min = {error * gain:.6g} can work",
+            )
+            diagnosis.remedies.insert(0, "leave out --gamma: the search finds a gamma that is feasible")
+            return
+
+    saa = Runner(problem, "saa", runner.clock, "diagnosis")
+    nominal = design_saa(saa, solver)
+    policies += [open_loop(problem)] + ([saa.closest.policy] if saa.closest else [])
+    if nominal == "infeasible":
+        diagnosis.cause, diagnosis.proven = "nominal", True
+        closest = min(
+            (_certificate(problem, policy, bound) for policy in policies),
+            key=lambda found: excess(problem, found),
+        )
+        if math.isfinite(closest.cost) or saa.closest:
+            _report(
+                diagnosis,
+                closest if math.isfinite(closest.cost) or not saa.closest else saa.closest.certificate,
+            )
+    elif nominal == "optimal":
+        policies += _exact_model_designs(runner, solver, policies)
+        exact_helps = _passes(_with_errors(problem, 0), policies, bound)
+        diagnosis.cause = "model error" if exact_helps else "kappa"
+        for factor in (0.25, 0.02):  # the designs so far sit on their limits; find one with some room
+            eased = (
+                _with_errors(problem, factor)
+                if exact_helps
+                else problem.replace(kappa=factor * problem.numeric_kappa)
+            )
+            policies += (found := _paper_design(runner, eased, solver))
+            if _passes(eased, found, bound):
+                break
+        policies += [a.towards(b, 0.5) for a, b in combinations(policies, 2)]
+        if exact_helps and _passes(problem.replace(kappa=0.0), policies, bound):
+            diagnosis.cause = "model error and kappa"
+        _suggest_margins(diagnosis, problem, policies, bound)
+    _suggest_horizon(diagnosis, problem, policies, bound)
+
+
+def _plain_is_feasible(runner: Runner, solver: str) -> bool:
+    plain = Runner(runner.problem, runner.bound, runner.clock, "diagnosis")
+    if runner.bound == "saa":
+        design_saa(plain, solver)
+    else:
+        design_paper(plain, solver, gap=1.0)
+    return plain.best is not None
+
+
+def _paper_design(runner: Runner, problem: Problem, solver: str) -> list[Policy]:
+    stage = Runner(problem, "paper", runner.clock, "diagnosis")
+    design_paper(stage, solver, gap=1.0)
+    return [stage.closest.policy] if stage.closest else []
+
+
+def _exact_model_designs(runner: Runner, solver: str, policies: list[Policy]) -> list[Policy]:
+    exact = _with_errors(runner.problem, 0)
+    found = _paper_design(runner, exact, solver)
+    if runner.bound == "sharp" and not _passes(exact, policies + found, "sharp"):
+        stage = Runner(exact, "sharp", runner.clock, "diagnosis")
+        descend(stage, "highs" if solver == "structured" else solver, policies + found, gap=0.1)
+        found += [stage.closest.policy] if stage.closest else []
+    return found
+
+
+def _report(diagnosis: Diagnosis, closest: Certificate, loosen: bool = True) -> None:
+    broken = [risk for risk in closest.constraints if not risk.met and math.isfinite(risk.cvar_bound)]
+    diagnosis.violations = [{"name": risk.name, "cvar_bound": risk.cvar_bound} for risk in broken]
+    amounts = " and ".join(f"{risk.name!r} by {_round(risk.cvar_bound, math.ceil):g}" for risk in broken)
+    enough = "" if closest.bound != "saa" else " (for the nominal problem; a robust design needs more)"
+    diagnosis.remedies = [f"loosen {amounts}{enough}"] if broken and loosen else []
+
+
+def _suggest_margins(diagnosis: Diagnosis, problem: Problem, policies: list[Policy], bound: str) -> None:
+    kappa = problem.numeric_kappa
+    if factor := _largest_factor(lambda f: _passes(_with_errors(problem, f), policies, bound)):
+        diagnosis.remedies.append(
+            f"shrink the error bounds to {factor:g} times their size, with a better model or richer data"
+        )
+    if factor := _largest_factor(lambda f: _passes(problem.replace(kappa=f * kappa), policies, bound)):
+        diagnosis.remedies.append(
+            f"lower kappa to {_round(factor * kappa, math.floor):g}, if more data justify it"
+        )
+    elif diagnosis.cause == "kappa":
+        diagnosis.remedies.append(
+            "lower kappa, if more data justify it"
+            + (", and the error bounds too" if problem.model.error else "")
+        )
+    if bound == "paper":
+        known = _passes(problem, policies, "sharp")
+        diagnosis.remedies.append(
+            "use the sharp bound (--bound sharp), "
+            + ("which certifies a controller here" if known else "which is less conservative")
+        )
+
+
+def _suggest_horizon(diagnosis: Diagnosis, problem: Problem, policies: list[Policy], bound: str) -> None:
+    n, m, samples = problem.n, problem.m, problem.samples
+    steps = signal_steps(n, m, problem.horizon)
+    steps[n * (problem.horizon + 1) :] += 1  # u_k is part of a horizon of k + 1
+    for T in range(problem.horizon - 1, 1, -1):
+        kept = steps <= T
+        risks = [
+            dataclasses.replace(risk, c=risk.c[rows][:, kept], d=risk.d[rows])
+            for risk in problem.constraints
+            if (rows := ~risk.c[:, ~kept].any(axis=1)).any()
+        ]
+        if problem.constraints and not risks:
+            return
+        cost = problem.cost
+        short = dataclasses.replace(
+            problem,
+            samples=Samples(samples.states[:, : T + 1], samples.inputs[:, :T], samples.runs),
+            cost=Cost(cost.W[:, kept], cost.r, cost.a[:, kept], cost.b),
+            constraints=tuple(risks),
+        )
+        if _passes(
+            short,
+            [Policy(policy.feedforward[: m * T], policy.gains[: m * T, : n * T]) for policy in policies],
+            bound,
+        ):
+            diagnosis.remedies.append(f"shorten the horizon to about {T}")
+            return

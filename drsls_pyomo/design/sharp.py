@@ -1,0 +1,148 @@
+"""Design under the sharp bound: a sequence of LPs, each followed by a line search on the true bound.
+
+Each LP is the bound to first order about the current controller, so the way to its solution leads
+downhill. The search may pass a limit on the way; only certified controllers are ever kept as the answer.
+"""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from ..certificate import evaluate
+from ..linearisation import find_norms, linearise
+from ..policy import Policy, open_loop, policy_response
+from ..problem.limits import check_pyomo_size
+from ..program import Request
+from .paper import design_paper, design_saa
+from .runner import Runner, excess, starting_price
+
+log = logging.getLogger("drsls_pyomo")
+
+MAX_LPS = 30
+_STEPS = (1.0, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.005)
+_LARGEST_COEFFICIENT = 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    policy: Policy
+    cost: float
+    excess: float
+    worst: float  # the largest CVaR bound
+    certified: bool
+
+    def merit(self, weight: float) -> float:
+        return self.cost + weight * self.excess
+
+
+def design_sharp(runner: Runner, solver: str, gap: float) -> str:
+    """Returns "infeasible" where even SAA is, which proves it, and otherwise "open"."""
+    problem, clock = runner.problem, runner.clock
+    check_pyomo_size(problem)
+    runner.offer(open_loop(problem))
+    saa, paper = Runner(problem, "saa", clock), Runner(problem, "paper", clock)
+    try:
+        verdict = design_saa(saa, solver)
+        runner.solver_name = saa.solver_name
+        if verdict == "infeasible":
+            return verdict
+        if verdict == "optimal" and saa.best:
+            runner.lower_bound = saa.best.certificate.cost
+        design_paper(paper, solver, gap)
+    finally:  # the paper's design holds under this bound too, so it counts even after an interruption
+        starts = [found.policy for stage in (saa, paper) if (found := stage.best or stage.closest)]
+        for policy in starts:
+            runner.offer(policy)
+    if solver == "structured":
+        log.warning("note: the sharp bound's own LPs do not fit the structured solver, and go to HiGHS")
+    descend(runner, "highs" if solver == "structured" else solver, starts, gap)
+    return "open"
+
+
+def _measure(runner: Runner, policy: Policy) -> _Point:
+    with np.errstate(all="ignore"):
+        found = evaluate(runner.problem, policy_response(runner.problem, policy), "sharp")
+    if found.certified and (not runner.best or found.cost < runner.best.certificate.cost):
+        runner.offer(policy)
+    worst = max((risk.cvar_bound for risk in found.constraints), default=0.0)
+    return _Point(policy, found.cost, excess(runner.problem, found), worst, found.certified)
+
+
+def descend(runner: Runner, solver: str, starts: Sequence[Policy], gap: float) -> None:
+    """A local search from the best of `starts`, the open loop, and their blends."""
+    from ..solvers.pyomo_program import SharpProgram
+
+    problem = runner.problem
+    price = starting_price(problem)
+    weight = (
+        price / 30
+    )  # the line search is more lenient than the LP, so that curvature does not block its steps
+    policies = [open_loop(problem), *starts]
+    policies += [a.towards(b, share) for a, b in combinations(policies, 2) for share in (0.25, 0.5, 0.75)]
+    points = [_measure(runner, policy) for policy in policies]
+    current, safest = (
+        min(points, key=lambda point: point.merit(weight)),
+        min(points, key=lambda point: point.worst),
+    )
+    runner.offer(current.policy)
+    norms = find_norms(problem)
+    runner.clock.remaining()
+    program = SharpProgram(problem, norms, solver)
+    states, inputs = (np.tile(part, problem.horizon) for part in problem.scaled.samples.spreads())
+    unit, radius, stalls = inputs[:, None] / states, 4.0, 0
+    for _ in range(MAX_LPS):
+        with np.errstate(all="ignore"):
+            expansion = linearise(problem, norms, current.policy, radius * unit)
+        if not max(expansion.influence.max(), expansion.mismatch.max()) < _LARGEST_COEFFICIENT:
+            runner.notice = (
+                "the error bounds are so wide that the sharp bound is too large for an LP to improve"
+            )
+            return
+        program.move_to(expansion)
+        solution = runner.run(program, Request(price=price))
+        if solution.policy is None:
+            return
+        trials = {step: _measure(runner, current.policy.towards(solution.policy, step)) for step in _STEPS}
+        step = min(trials, key=lambda step: trials[step].merit(weight))
+        reached, safest = trials[step], min([safest, *trials.values()], key=lambda point: point.worst)
+        if not reached.certified and safest.worst < 0 and math.isfinite(reached.worst):
+            share = reached.worst / (
+                reached.worst - safest.worst
+            )  # a blend with a safe point gets back inside
+            for factor in (1.02, 1.5):
+                _measure(runner, reached.policy.towards(safest.policy, min(factor * share, 1.0)))
+        runner.offer(reached.policy)
+        runner.record(
+            "certified" if reached.certified else "over limit", reached.cost if reached.certified else None
+        )
+
+        allowance = gap * max(abs(solution.value), abs(reached.cost), 1e-9)
+        promised = current.merit(weight) - solution.value
+        if (
+            runner.best
+            and abs(runner.best.certificate.cost - solution.value) <= allowance
+            and promised <= 3 * allowance
+        ):
+            return
+        used = float(np.abs((solution.policy.gains - current.policy.gains) / unit).max())
+        radius = max(radius, 2 * used) if step == 1 else max(max(step, 0.25) * min(radius, used), 1e-6)
+        gained = current.merit(weight) - reached.merit(weight)
+        if (
+            not reached.certified
+            and reached.excess > 0.5 * current.excess
+            and gained <= max(allowance, 0.02 * weight * current.excess)
+        ):
+            weight, price = (
+                10 * weight,
+                max(price, 30 * weight),
+            )  # stuck past a limit: make the limit count for more
+            stalls += 1
+        elif reached.certified and gained <= 0.1 * allowance:
+            stalls += 1
+        if stalls > 3:
+            return
+        current = min(current, reached, key=lambda point: point.merit(weight))

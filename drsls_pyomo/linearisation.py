@@ -1,0 +1,83 @@
+"""The sharp bound to first order about one controller: the data of one LP of the sharp design.
+
+Every term of the bound is built from "norms" N[v, h]: a weighted absolute sum of the response to the
+noise in slot h, at its largest over that slot. The first norms are the rows of M = E abs(Phi_w), and
+the others are the L of the cost's and the constraints' pieces. All is in scaled units.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array, Indices
+from .policy import Policy, policy_response
+from .problem.definition import Problem, signal_steps
+from .sharp_bound import cost_pieces, error_map, propagate, slot_width
+
+
+@dataclass(frozen=True, eq=False)
+class Norms:
+    """What does not change from one LP to the next."""
+
+    directions: (
+        Array  # N[v, h] = max over the columns j of slot h of weights[v] . abs(directions Phi_w[:, j])
+    )
+    weights: Array
+    of_pieces: list[Indices]  # the norm of each piece, for the cost and then for each constraint
+    error_map: Array
+    slot_steps: Indices
+    direction_steps: Indices  # the last step that each direction reads
+
+    @property
+    def reach(self) -> Indices:
+        """How many slots each norm can be nonzero on."""
+        steps = ((self.weights > 0) * self.direction_steps).max(axis=1)
+        return np.searchsorted(self.slot_steps, steps)
+
+
+def find_norms(problem: Problem) -> Norms:
+    """Rows that differ only by a factor share a direction, and equal norms, such as a box's two sides, are one."""
+    scaled, E = problem.scaled, error_map(problem)
+    steps = signal_steps(problem.n, problem.m, problem.horizon)
+    slopes = [cost_pieces(problem)[0], *(risk.c for risk in scaled.constraints)]
+    rows = np.vstack([np.eye(len(steps)), scaled.cost.W, *slopes]) * (
+        steps > 0
+    )  # nothing at k = 0 responds to w
+    leading = rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)]
+    directions, which = np.unique(
+        rows / np.where(leading, leading, 1)[:, None] + 0.0, axis=0, return_inverse=True
+    )
+    spread = np.zeros((len(rows), len(directions)))
+    spread[np.arange(len(rows)), which.ravel()] = np.abs(leading)
+    on_signals, on_rows, on_pieces = np.split(spread, [len(steps), len(steps) + len(scaled.cost.W)])
+    on_pieces[: len(slopes[0])] += on_rows.sum(axis=0)
+    distinct, norm = np.unique(on_pieces, axis=0, return_inverse=True)
+    weights = np.vstack([E @ on_signals, distinct])
+    used = weights.any(axis=0)
+    return Norms(
+        directions[used],
+        weights[:, used],
+        np.split(len(E) + norm.ravel(), np.cumsum([len(part) for part in slopes])[:-1]),
+        E,
+        np.arange(len(E)) * slot_width(problem) // problem.n,
+        ((directions[used] != 0) * steps).max(axis=1, initial=0),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """The values, written with a bar in the docs, at which the products in the bound are expanded."""
+
+    norms: Array  # N
+    mismatch: Array  # delta, samples x slots
+    influence: Array  # N R
+    gains: Array  # the centre of the trust region on Phi_u
+    radius: Array  # its half-width, entry by entry
+
+
+def linearise(problem: Problem, norms: Norms, policy: Policy, radius: Array) -> Linearisation:
+    response = policy_response(problem, policy)
+    spread = propagate(problem, response)
+    columns = norms.weights @ np.abs(norms.directions @ response.Phi_w)
+    values = columns.reshape(len(columns), -1, slot_width(problem)).max(axis=2)
+    return Linearisation(values, spread.mismatch, values @ spread.resolvent, policy.gains, radius)

@@ -1,0 +1,169 @@
+"""Plots of runs: fans with their limits, validation against the certificate, and the logged data."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..arrays import Array, unstack
+from ..controller import Controller
+from ..errors import InputError
+from ..policy import controller_response
+from ..problem.definition import Problem
+from ..trajectories import Samples
+from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, shared_legend
+
+if TYPE_CHECKING:
+    from ..analysis.validation import Validation
+
+_MAX_POINTS = 4000
+_MAX_PANELS = 8
+
+
+def _levels(problem: Problem, rows: Array, offsets: Array, sign: int) -> Array:
+    """For each entry of y, the tightest value set by a row that reads that entry alone with this sign."""
+    levels = np.full(rows.shape[1], np.nan)
+    for row, offset in zip(rows, offsets, strict=True):
+        if len(entries := np.flatnonzero(row)) == 1 and sign * row[entries[0]] > 0:
+            levels[entries[0]] = sign * np.fmin(sign * levels[entries[0]], -sign * offset / row[entries[0]])
+    return levels
+
+
+def _by_column(problem: Problem, y: Array) -> list[Array]:
+    states, inputs = unstack(np.atleast_2d(y), problem.n, problem.m)
+    return [*states.transpose(2, 0, 1), *inputs.transpose(2, 0, 1)]
+
+
+def _fan(axis: Any, values: Array, colour: str, label: str, held: bool) -> None:
+    low, median, high = np.quantile(values, [0.05, 0.5, 0.95], axis=0)
+    if held:  # an input lasts until the next step
+        low, median, high = (np.append(line, line[-1]) for line in (low, median, high))
+    steps = np.arange(len(median))
+    axis.fill_between(steps, low, high, color=colour, alpha=0.22, linewidth=0, step="post" if held else None)
+    axis.plot(steps, median, color=colour, label=label, drawstyle="steps-post" if held else "default")
+
+
+def plot_trajectories(problem: Problem, runs: Controller | Samples) -> Figure:
+    """Fans of each column, with the logged runs, limits and references. A controller gives its predicted runs."""
+    predicted = isinstance(runs, Controller)
+    y = (
+        controller_response(problem, runs).predicted * problem.signal_scale
+        if isinstance(runs, Controller)
+        else runs.y
+    )
+    names = problem.states + problem.inputs
+    columns = len(names) if len(names) <= 3 else 2 if len(names) == 4 else 3
+    rows = math.ceil(len(names) / columns)
+    figure, axes = grid(rows, columns, 1 + 3.2 * columns, 0.9 + 2.5 * rows)
+    slopes = np.vstack([np.zeros((0, y.shape[1])), *(risk.c for risk in problem.constraints)])
+    offsets = np.concatenate([np.zeros(0), *(risk.d for risk in problem.constraints)])
+    lines = [
+        (_by_column(problem, _levels(problem, slopes, offsets, sign)), RED, "--", "limit") for sign in (1, -1)
+    ]
+    lines.append(
+        (_by_column(problem, _levels(problem, problem.cost.W, -problem.cost.r, 1)), GREEN, ":", "reference")
+    )
+    logged, closed = _by_column(problem, problem.samples.y), _by_column(problem, y)
+    for i, (axis, name) in enumerate(zip(axes.flat, names, strict=False)):
+        held = i >= problem.n
+        _fan(axis, logged[i], GREY, "logged", held)
+        _fan(axis, closed[i], BLUE, "predicted" if predicted else "closed loop", held)
+        for levels, colour, style, label in lines:
+            if np.isfinite(level := levels[i][0]).any():
+                level = np.append(level, level[-1]) if held else level
+                axis.plot(
+                    level, style, color=colour, label=label, drawstyle="steps-post" if held else "default"
+                )
+        axis.set(xlabel="step k", ylabel=literal(name))
+        axis.xaxis.set_major_locator(MaxNLocator(integer=True))
+    for axis in axes.flat[len(names) :]:
+        axis.remove()
+    figure.suptitle("Median, and 5 % to 95 % of runs", fontsize="medium")
+    shared_legend(figure)
+    return figure
+
+
+def plot_validation(validation: "Validation") -> Figure:
+    """The cost and the CVaRs that came out, beside their bounds. Of many constraints, the tightest are shown."""
+    estimates = [
+        validation.cost,
+        *sorted(validation.constraints, key=lambda risk: -risk.value)[: _MAX_PANELS - 1],
+    ]
+    columns = min(len(estimates), 2)
+    rows = math.ceil(len(estimates) / columns)
+    figure, axes = grid(rows, columns, 2.2 + 3.6 * columns, 0.4 + 2.3 * rows, sharey=True)
+    kind = validation.certificate.bound
+    for axis, estimate in zip(axes.flat, estimates, strict=False):
+        marks = [("logged runs", estimate.logged, GREY), ("worst plant found", estimate.worst_plant, ORANGE)]
+        marks += [("sharp bound", estimate.sharp_bound, GREEN)]
+        marks += (
+            []
+            if kind == "sharp"
+            else [("paper's bound" if kind == "paper" else "SAA value", estimate.bound, GREEN)]
+        )
+        spread = np.nan_to_num([[estimate.value - estimate.low], [estimate.high - estimate.value]], posinf=0)
+        axis.errorbar(estimate.value, 0, xerr=spread, fmt="o", color=BLUE, capsize=4)
+        for height, (_, value, colour) in enumerate(marks, start=1):
+            axis.plot(value, height, "D", color=colour)
+        axis.set_yticks(
+            range(len(marks) + 1),
+            [f"closed loop ({100 * validation.confidence:g} % CI)", *(mark[0] for mark in marks)],
+        )
+        axis.set(
+            ylim=(len(marks) + 0.5, -0.5),
+            xlabel="mean cost" if estimate is validation.cost else f"CVaR of {literal(estimate.name)}",
+        )
+        axis.margins(x=0.1)
+        if estimate is not validation.cost:
+            axis.axvline(0, color=RED, linestyle="--", label="limit")
+    for axis in axes.flat[len(estimates) :]:
+        axis.remove()
+    shared_legend(figure)
+    return figure
+
+
+def _trace(axis: Any, values: Array, breaks: np.ndarray, colour: str) -> None:
+    """A long series is drawn as its range in each of many short spans, so that no spike is lost."""
+    if len(values) <= _MAX_POINTS:
+        axis.plot(
+            *(np.insert(line, breaks, np.nan) for line in (np.arange(len(values), dtype=float), values)),
+            color=colour,
+            linewidth=0.8,
+        )
+        return
+    edges = np.linspace(0, len(values), _MAX_POINTS // 2, endpoint=False).astype(np.intp)
+    axis.fill_between(
+        edges, np.fmin.reduceat(values, edges), np.fmax.reduceat(values, edges), color=colour, linewidth=0.5
+    )
+
+
+def plot_data(problem: Problem) -> Figure:
+    """Each column as it was read, and each state's one-step residual under the model."""
+    data, n, m = problem.trajectories, problem.n, problem.m
+    if data is None:
+        raise InputError("this problem does not carry its logged data")
+    rows = data.transitions()
+    now = data.values[rows]
+    residuals = np.full((len(data.values), n), np.nan)
+    residuals[rows] = (
+        data.values[rows + 1, :n] - now[:, :n] @ problem.model.A.T - now[:, n : n + m] @ problem.model.B.T
+    )
+    if problem.fit:
+        residuals[rows] -= problem.fit.offset + now[:, n + m :] @ problem.fit.disturbance_gain.T
+    series = [
+        (name, data.values[:, i], BLUE if i < n else ORANGE if i < n + m else GREEN)
+        for i, name in enumerate(data.columns)
+    ]
+    series += [(f"residual of\n{name}", residuals[:, i], GREY) for i, name in enumerate(data.states)]
+    figure, axes = grid(len(series), 1, 9, 0.7 + 1.25 * len(series), sharex=True)
+    breaks = data.starts[1:-1]
+    for axis, (name, values, colour) in zip(axes.flat, series, strict=True):
+        _trace(axis, values, breaks, colour)
+        axis.set_ylabel(literal(name), rotation=0, ha="right", va="center")
+        for row in breaks if len(breaks) <= 50 else ():
+            axis.axvline(row - 0.5, color=RED, linewidth=0.6, alpha=0.5, label="new run, or a break in one")
+    axes[-1, 0].set_xlabel("row, as used")
+    shared_legend(figure)
+    return figure

@@ -1,0 +1,43 @@
+"""What the figures have in common."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from ..files import PathLike, replacing
+
+# From the Okabe-Ito palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#8C8C8C"
+
+
+def grid(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, Any]:
+    """A figure in inches, and its axes as a 2-d array."""
+    figure = Figure(figsize=(width, height), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **options)
+    for axis in axes.flat:
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.grid(alpha=0.25, linewidth=0.6)
+        axis.set_axisbelow(True)
+    return figure, axes
+
+
+def literal(text: str) -> str:
+    """A user's text, kept from being read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def shared_legend(figure: Figure) -> None:
+    entries = {
+        label: handle
+        for axis in figure.axes
+        for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        figure.legend(
+            entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 4), frameon=False
+        )
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    with replacing(path) as scratch:
+        figure.savefig(scratch, dpi=150)
