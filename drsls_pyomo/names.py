@@ -50,4 +50,6 @@ def find_column(wanted: str, columns: Sequence[Sequence[str]], where: str) -> in
         if known
         else "No header fits the rows: give columns by number from 1, or set data.header or data.separator."
     )
+    if not all(name.isascii() for name in known):
+        advice += " If the names look garbled, set data.encoding."
     raise InputError(f"{where}: there is no column {wanted!r}. {advice}")

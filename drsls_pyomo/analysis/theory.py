@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, as_array
+from ..arrays import Array, as_array, frozen
 from ..controller import Controller
 from ..errors import InputError
 from ..policy import controller_response
@@ -25,7 +25,7 @@ def true_response(controller: Controller, A: Any, B: Any) -> tuple[Array, Array]
     """(Phi, shift) with y = Phi (x_0, w) + shift on the plant (A, B), by the paper's (I + Phi Z dM)^-1 Phi."""
     Phi, shift = controller.response(controller.A, controller.B)
     loop = np.eye(len(Phi)) + Phi @ _mismatch(controller.A, controller.B, A, B, controller.horizon)
-    return np.linalg.solve(loop, Phi), np.linalg.solve(loop, shift)
+    return frozen(np.linalg.solve(loop, Phi)), frozen(np.linalg.solve(loop, shift))
 
 
 def wasserstein(first: Any, second: Any) -> float:

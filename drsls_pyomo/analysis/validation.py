@@ -184,6 +184,12 @@ def validate(
             zip(functions, worst_plants(problem, controller, seed), strict=True)
         )
     ]
+    for found in estimates:
+        if found.low > found.sharp_bound + 1e-9 * (1 + abs(found.sharp_bound)):
+            warnings.append(
+                f"{found.name!r} comes out above its sharp bound, so an assumption fails here. Most often "
+                f'kappa = {problem.kappa:g} is too small for this few samples; try kappa = "cv"'
+            )
     return Validation(
         source, description, confidence, estimates[0], tuple(estimates[1:]), own, tuple(warnings), closed_loop
     )

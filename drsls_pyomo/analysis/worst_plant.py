@@ -32,7 +32,7 @@ def figures(problem: Problem, y: Array) -> Array:
 def _choices(problem: Problem) -> list[Array]:
     """A corner of the error set is a sum of one [dA dB] from each of these lists."""
     n, m, scale = problem.n, problem.m, problem.scale
-    choices = []
+    choices: list[Array] = []
     for error, first, count in ((problem.model.error_A, 0, n), (problem.model.error_B, n, m)):
         for column in range(count):
             units = np.zeros((n, n, n + m))

@@ -38,10 +38,8 @@ def init(options: Namespace) -> Reply:
     target = target / "problem.toml" if target.is_dir() else target
     if target.exists() and not options.force:
         raise InputError(f"{target} exists; choose another name with --out, or replace it with --force")
-    roles, form = (
-        kind(**{field.name: getattr(options, field.name) for field in fields(kind)})
-        for kind in (Roles, Format)
-    )
+    roles = Roles(**{field.name: getattr(options, field.name) for field in fields(Roles)})
+    form = Format(**{field.name: getattr(options, field.name) for field in fields(Format)})
     horizon = None if options.horizon is None else as_count(options.horizon, "--horizon")
     text, roles, data = draft_problem(options.logs, target, roles, horizon, form)
     for note in data.notes:

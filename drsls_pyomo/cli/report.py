@@ -127,10 +127,6 @@ def validation(found: "Validation") -> str:
     headers = ["", "closed loop", f"{100 * found.confidence:g} % interval", _BOUND_NAMES[kind], "verdict"]
     headers += [*([] if kind == "sharp" else ["sharp bound"]), "worst plant", "logged runs"]
     notes = ['"worst plant" is the most that a search of the error set reached, on the logged disturbances']
-    if any(figure.verdict == "above" for figure in (found.cost, *found.constraints)):
-        notes.append(
-            'a figure above its bound means that an assumption fails, most often that kappa is too small; try kappa = "cv"'
-        )
     return _paragraphs(
         textwrap.fill(f"Validated on {found.description}.", 100),
         _grid(rows, headers),

@@ -24,9 +24,9 @@ def solve_at(runner: Runner, program: Program, gamma: float = 0.0) -> str:
             status = "optimal"
             break
         if attempt == 0:
-            _, candidate = runner.attempt(program, Request(gamma, cost_weight=0.0), at)
-            if candidate is None or not candidate.certificate.certified:
-                status = "error" if candidate is None else "infeasible"
+            least, _ = runner.attempt(program, Request(gamma, cost_weight=0.0), at)
+            if least.value > 0.2 * runner.margin:
+                status = "infeasible"
                 break
         runner.failure = "the LP is feasible, but no answer of the solver passed the certificate"
     for row in rows[first:-1]:

@@ -13,8 +13,22 @@ from .search import HIGHEST_GAMMA, GammaSearch
 
 def design_saa(runner: Runner, solver: str, instance: Any = None) -> str:
     """Like the other designs, returns "optimal", "infeasible", or "open" if neither is proven."""
-    status = solve_at(runner, open_program(runner.problem, "saa", solver, instance))
-    return "open" if status == "error" else status
+    problem = runner.problem
+    status = solve_at(runner, open_program(problem, "saa", solver, instance))
+    optimum = runner.clock.rows[-1]["lp_value"]
+    if status != "error" or optimum is None or instance is not None:
+        return "open" if status == "error" else status
+    # With few samples SAA has many optima, and some have gains so large that K is lost in round-off.
+    # A slight charge on the gain, which is the robust LP with an exact model, picks a tame one.
+    size = abs(optimum) + 1e-2 * problem.scaled.cost.lipschitz
+    for charge in (1e-8, 1e-6, 1e-4):
+        tamed = problem.replace(error_A=0.0, error_B=0.0, kappa=max(charge * size / problem.scaled.cost.lipschitz, 2e-9))
+        solution = runner.run(open_program(tamed, "rr", solver), Request(price=100 * starting_price(problem)))
+        if solution.policy and (found := runner.offer(solution.policy)) and found.certificate.certified:
+            runner.record("optimal", found.certificate.cost)
+        if runner.best and runner.best.certificate.cost <= optimum + 5e-6 * size:
+            return "optimal"
+    return "open"
 
 
 def design_paper(

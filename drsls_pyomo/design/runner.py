@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from ..certificate import Certificate, certify
+from ..certificate import Certificate, certify, tolerances
 from ..controller import Controller
 from ..errors import InputError
 from ..policy import Policy, to_controller
@@ -68,6 +68,8 @@ class Runner:
         self.best: Candidate | None = None
         self.closest: Candidate | None = None  # the least excess, certified or not
         self.lower_bound: float | None = None
+        pairs = zip(tolerances(problem), problem.scaled.constraints, strict=True)
+        self.margin = min((tolerance / (risk.lipschitz or 1) for tolerance, risk in pairs), default=0.0)  # of excess
         self.solver_name = ""
         self.failure = ""  # the last thing that went wrong with the solver
         self.notice = ""  # why the design gave up, where that is not the solver's fault
@@ -139,25 +141,16 @@ class Runner:
         if solution.policy is None:
             return solution, None
         candidate = self.offer(solution.policy, request, gamma)
-        if candidate is not None:
-            found = candidate.certificate
-            merit = request.cost_weight * found.cost + request.price * excess(self.problem, found)
-            allowed = 1e-5 * (
-                abs(solution.value) + abs(found.cost) + self.problem.scaled.cost.lipschitz * 1e-2
+        if candidate is not None and not self._agrees(request, solution.value, found := candidate.certificate):
+            self.failure = (
+                f"the solver's value of {solution.value:.8g} does not survive recomputation from K, where the cost is "
+                f"{found.cost:.8g} and the gains reach {np.abs(candidate.controller.K).max():.3g}"
             )
-            allowed += request.price * sum(
-                10 * bound.tolerance / (risk.lipschitz or 1)
-                for bound, risk in zip(found.constraints, self.problem.scaled.constraints, strict=True)
-            )
-            # The certificate is at most the LP's value, unless that LP was a relaxation over an interval.
-            if not request.width and not merit <= solution.value + allowed:
-                self.failure = (
-                    f"the solver reported {solution.value:.8g}, but its answer recomputes to {merit:.8g}"
-                )
-                candidate = None
+            candidate = None
         if candidate is None:
             self.record("error")
-            return Solution("error", self.failure), None
+            return Solution("error", self.failure, solution.value), None
+        found = candidate.certificate
         if not request.cost_weight:
             self.record("feasible" if found.certified else "infeasible")
         elif found.certified:
@@ -168,3 +161,12 @@ class Runner:
         else:
             self.record("over limit")
         return solution, candidate
+
+    def _agrees(self, request: Request, value: float, found: Certificate) -> bool:
+        """The certificate is at most the LP's value, unless that LP was a relaxation over an interval."""
+        if request.width:
+            return True
+        over = 0.0 if found.certified else excess(self.problem, found)
+        merit = request.cost_weight * found.cost + request.price * over
+        size = abs(value) + request.cost_weight * 1e-2 * self.problem.scaled.cost.lipschitz
+        return merit <= value + 5e-6 * size + (10 * request.price * self.margin if over else 0.0)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..certificate import tolerances
 from ..program import Program, Request
 from .envelope import Cut, Envelope
 from .runner import Runner, excess, starting_price
@@ -88,8 +87,7 @@ class GammaSearch:
     def _decide_feasibility(self) -> str | None:
         """Minimise the excess alone, until a controller is certified (None) or there is a verdict."""
         goal = self.violation
-        pairs = zip(tolerances(self.problem), self.problem.constraints, strict=True)
-        margin = 0.2 * min((tolerance / (risk.lipschitz or 1) for tolerance, risk in pairs), default=0)
+        margin = 0.2 * self.runner.margin
         while not self.runner.best:
             if goal.bound > margin and goal.bound >= 0.9 * goal.merit:
                 return "infeasible"

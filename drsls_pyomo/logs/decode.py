@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -58,11 +59,13 @@ def _transcode(path: Path, raw: bytes, encoding: str | None) -> bytes:
     if raw.isascii():
         return raw
     # Digits are the same in every 8-bit code page, so a wrong guess can only garble a name.
-    for guess in ("utf-8", "cp1252"):
-        try:
-            return raw.decode(guess).encode()
-        except UnicodeError:
-            continue
+    with suppress(UnicodeError):
+        return raw.decode().encode()
+    text = raw.decode(errors="replace")
+    if len(raw) - len(text) > text.count("\ufffd"):  # UTF-8 with a stray byte
+        return text.encode()
+    with suppress(UnicodeError):
+        return raw.decode("cp1252").encode()
     return raw.decode("latin-1").encode()
 
 

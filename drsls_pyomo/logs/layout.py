@@ -57,7 +57,7 @@ def find_layout(lines: list[str], source: str, separator: str | None, header: in
         for column, cells in enumerate(zip_longest(*body, fillvalue=""))
         if 2 * count_numbers(list(cells)) > sum(not is_missing(cell) for cell in cells)
     ]
-    start = _first_data_line(rows, counts, numeric) if not header else header
+    start = header or _first_data_line(rows, counts, numeric)
     sample = [row for row, count in zip(rows[start:], counts[start:], strict=True) if count]
     if not sample:
         raise InputError(f"{source} has no rows of numbers below line {start}; check data.header")
@@ -94,7 +94,7 @@ def _find_separator(lines: list[str], source: str) -> str:
     best = max(support.values())
     if not best:
         raise InputError(
-            f"{source} has no table of numbers with two or more columns near its top. "
+            f"{source} has no data: no rows with two or more numbers near its top. "
             "If it has an unusual separator, set data.separator"
         )
     # Splitting "1,5 2,5" at its commas leaves the cell "5 2": those commas are decimal marks.

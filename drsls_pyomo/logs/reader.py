@@ -20,17 +20,9 @@ def expand(patterns: Sequence[str | os.PathLike[str]], folder: Path = Path()) ->
     found: dict[Path, Path] = {}
     for pattern in patterns:
         literal = folder / Path(pattern).expanduser()
-        matches = (
-            [literal]
-            if literal.exists()
-            else [
-                folder / match
-                for match in sorted(
-                    glob.glob(str(Path(pattern).expanduser()), root_dir=folder, recursive=True)
-                )  # noqa: PTH207
-                if (folder / match).is_file()
-            ]
-        )
+        names = glob.iglob(str(Path(pattern).expanduser()), root_dir=folder, recursive=True)  # noqa: PTH207
+        globbed = (folder / name for name in names if (folder / name).is_file())
+        matches = [literal] if literal.exists() else sorted(globbed)
         if not matches:
             raise InputError(f"data.files: no file matches {literal}")
         for match in matches:

@@ -53,11 +53,10 @@ def split_runs(
     ends = unusable | missing[:, n:].any(axis=1)
     table.note(rows[unusable | (ends & ~last)], "row(s) with a missing value split or shorten a run")
     first[1:] |= ends[:-1]
-    if unusable.all():
-        empty = [table.name(c) or c + 1 for c, gone in zip(columns, missing.all(axis=0), strict=True) if gone]
-        raise InputError(
-            f"{table.source}: every row lacks a value" + (f"; {empty[0]!r} is empty" if empty else "")
-        )
+    if ends.all():
+        empty = [table.name(c) or c + 1 for i, c in enumerate(columns) if missing[:, i].all()]
+        cause = f"column {empty[0]!r} has no values" if empty else "every row lacks a value"
+        raise InputError(f"{table.source}: {cause}")
     if unusable.any():
         values, first, runs = values[~unusable], first[~unusable], runs[~unusable]
     return Stretches(values, first, runs, step)

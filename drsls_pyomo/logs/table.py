@@ -70,13 +70,16 @@ class Table:
         texts = pd.Series(distinct.astype(str), dtype=object)
         values = np.full(len(texts) + 1, np.nan)  # the last entry serves code -1, a missing cell
         words = np.zeros(len(texts) + 1, dtype=bool)
-        if self.decimal:
+        decimal = self.decimal
+        if decimal is None and len(proven := cells.decimal_marks(texts[:1000])) == 1:
+            decimal = proven.pop()  # the file leaves it open, but this column does not
+        if decimal:
             # Plain numbers in bulk. Whatever has the other mark in it takes the careful route.
-            plain = texts if self.decimal == "." else texts.str.translate({ord(","): ".", ord("."): "?"})
+            plain = texts if decimal == "." else texts.str.translate({ord(","): ".", ord("."): "?"})
             values[:-1] = pd.to_numeric(plain, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
         for code in np.flatnonzero(np.isnan(values[:-1])):
             cell = distinct[code]
-            readings = [cells.number(str(cell), mark) for mark in self.decimal or ".,"]
+            readings = [cells.number(str(cell), mark) for mark in decimal or ".,"]
             found = {value for value in readings if value is not None and value == value}
             if len(found) > 1:
                 where = self.place(int(np.argmax(codes == code)), column)

@@ -77,7 +77,7 @@ def _timestamps(table: Table, column: int, text: pd.Series, probe: list[str], fo
         return readings[0]
     scores = [_irregularity(times) for times in readings]
     if scores[0] == scores[1]:
-        if np.array_equal(*(_rhythm(times) for times in readings)):
+        if np.array_equal(_rhythm(readings[0]), _rhythm(readings[1])):
             return readings[0]
         raise InputError(
             f"{table.source}, column {table.name(column) or column + 1!r}: dates such as {first!r} can be "

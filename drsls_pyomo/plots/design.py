@@ -108,7 +108,7 @@ def plot_solvers(table: Any) -> Figure:
         color=BLUE,
         label="solving",
     )
-    time.bar_label(bars, fmt="%.2f", padding=3)
+    time.bar_label(bars, [f"{bar.get_x() + bar.get_width():.2f}" for bar in bars], padding=3)
     time.set(xlabel=f"seconds for {table['gamma'].nunique()} LP(s)", ylim=(len(names) - 0.5, -0.5))
     time.margins(x=0.15)
     for i, rows in enumerate(groups.values()):
@@ -116,7 +116,7 @@ def plot_solvers(table: Any) -> Figure:
             rows["disagreement"].clip(lower=1e-16), [i] * len(rows), "o", color=BLUE, alpha=0.6
         )
     agreement.set(
-        xlabel="relative distance from the lowest objective", xlim=(3e-17, 1e-3), ylim=time.get_ylim()
+        xlabel="relative distance from the lowest objective", xlim=(3e-17, None), ylim=time.get_ylim()
     )
     agreement.set_yticks(range(len(names)), names)
     shared_legend(figure)

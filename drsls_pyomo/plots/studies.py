@@ -13,7 +13,7 @@ _COLOURS = {"RR": BLUE, "SAA": ORANGE, "sharp": GREEN, "logged": GREY}
 
 def plot_state_plane(runs: Mapping[str, Samples], limit: float, title: str) -> Figure:
     count = max(len(runs), 1)
-    figure, axes = grid(1, count, 1 + 4 * count, 3.9, sharex=True, sharey=True)
+    figure, axes = grid(1, count, 1 + 4 * count, 3.9, sharey=True)
     for axis, (method, samples) in zip(axes.flat, runs.items(), strict=False):
         x1, x2 = samples.states.T
         axis.plot(x1, x2, color=_COLOURS[method], linewidth=0.7, alpha=0.7 if len(samples) < 50 else 0.35)
@@ -56,6 +56,10 @@ def plot_study(rows: list[dict[str, Any]]) -> Figure:
     ends = [*promised.get_ylim(), *true.get_ylim()]
     for axis in (promised, true):
         axis.set_ylim(min(ends), max(ends))
+    if risk.get_ylim()[1] > 5:  # a few wild designs would flatten the rest
+        risk.set_yscale("symlog", linthresh=1)
+        risk.set_ylim(bottom=min(row["validation_cvar"] or 0 for row in rows) - 0.2)
+        risk.yaxis.set_major_formatter("{x:g}")
     risk.axhline(0, color=RED, linestyle="--", label="limit")
     risk.legend(frameon=False)
     figure.suptitle(

@@ -79,17 +79,19 @@ class Absolutes:
 
 
 class Maxima:
-    """t >= each piece of a group, on each sample. The first `risks` groups are CVaR tails.
+    """t >= each piece of a group, on each sample. The first groups are CVaRs, one for each of `tailed`.
 
-    A tail's pieces move with its threshold, and it has a leading piece that is always 0.
+    A tail's pieces move with its threshold, and it has a leading piece that is always 0. At beta = 1 the
+    CVaR is a plain mean and has no tail: its threshold could grow for ever at no cost.
     """
 
     def __init__(
-        self, basis: Basis, pairs: tuple[Indices, ...], groups: list[tuple[Array, Array]], risks: int
+        self, basis: Basis, pairs: tuple[Indices, ...], groups: list[tuple[Array, Array]], tailed: Mask
     ) -> None:
-        self.basis, self.risks = basis, risks
+        risks = len(tailed)
+        self.basis, self.risks, self.tailed = basis, risks, tailed
         groups = [
-            (np.pad(slopes, ((1, 0), (0, 0))), np.pad(offsets, (1, 0))) if g < risks else (slopes, offsets)
+            (np.pad(slopes, ((1, 0), (0, 0))), np.pad(offsets, (1, 0))) if g < risks and tailed[g] else (slopes, offsets)
             for g, (slopes, offsets) in enumerate(groups)
         ]
         self.sizes = np.array([len(offsets) for _, offsets in groups], dtype=np.intp)
@@ -102,7 +104,7 @@ class Maxima:
             + np.concatenate([np.zeros(0), *(offsets for _, offsets in groups)])[:, None]
         )
         self.members = (self.group == np.arange(len(groups))[:, None]).astype(float)
-        self.shifts = self.members[:risks].T.copy()
+        self.shifts = self.members[:risks].T * tailed
         self.shifts[self.firsts[:risks]] = 0
         self.shape = len(groups), basis.regressors.shape[1]
         self._lower = pairs[0] * len(basis.causal) + pairs[1]
@@ -131,7 +133,7 @@ class Maxima:
 
     def threshold_hessians(self) -> tuple[Array, Array]:
         """Each threshold's curvature against Theta, and against itself."""
-        zero = self._weights[self.firsts[: self.risks]]
+        zero = self._weights[self.firsts[: self.risks]] * self.tailed[:, None]
         return self._summed(zero[:, :, None] * self.means[: self.risks]), (zero * self.mean_shifts).sum(
             axis=1
         )

@@ -5,11 +5,14 @@ the centred residuals. That reaches the same controllers as Phi_u does, but keep
 y well conditioned on an unstable plant.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from ...arrays import Array
 from ...policy import Policy
 from ...problem.definition import Problem
+from ...problem.limits import SMALLEST
 
 
 class Basis:
@@ -17,6 +20,7 @@ class Basis:
         scaled, n, m, T = problem.scaled, problem.n, problem.m, problem.horizon
         mean = scaled.residuals.mean(axis=0)
         centred = scaled.residuals - mean
+        centred[np.abs(centred) <= SMALLEST] = 0  # as in the Pyomo model: round-off is no signal to feed back
         y = _stabilised_loop(scaled, mean)
         self.steering = y[:, : m * T]  # from v to y
         self.free_response = y[:, m * T : -1]  # Phi_w where Theta is 0
@@ -26,6 +30,24 @@ class Basis:
         self.lengths = 1 + n * np.arange(T)  # how much of omega each step may read
         self.causal = np.arange(len(self.regressors)) < np.repeat(self.lengths, m)[:, None]
         self.size = int(self.causal.sum())
+
+    @cached_property
+    def blind_spots(self) -> list[tuple[slice, Array, Array]]:
+        """The rows of Theta that can change without changing any predicted run, as with few samples.
+
+        Each comes with a projector onto those changes, for regressors of unit length, and their lengths.
+        """
+        sizes = np.linalg.norm(self.regressors, axis=1)
+        sizes[sizes == 0] = 1
+        spots, end = [], 0
+        for length in self.lengths:
+            unit = self.regressors[:length] / sizes[:length, None]
+            values, vectors = np.linalg.eigh(unit @ unit.T)
+            null = vectors[:, values < 1e-13 * values[-1]]
+            for _ in range(len(self.causal) // len(self.lengths)):
+                rows = slice(end, end := end + length)
+                spots += [(rows, null @ null.T, sizes[:length])] if null.size else []
+        return spots
 
     def unpack(self, free: Array) -> Array:
         theta = np.zeros(self.causal.shape)

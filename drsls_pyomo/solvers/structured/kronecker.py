@@ -34,7 +34,7 @@ class KroneckerSum:
         row_input, row_regressor = np.nonzero(basis.causal)
         self._steps = []
         end = 0
-        for k, length in enumerate(basis.lengths):
+        for k, length in enumerate(map(int, basis.lengths)):
             rows = slice(end, end := end + m * length)
             pairs = slice(_triangle(m * k), _triangle(m * (k + 1)))
             pair = _packed(row_input[rows, None], row_input[:end]) - pairs.start

@@ -40,7 +40,7 @@ class StructuredLP:
             len(cost.a) and request.cost_weight
         )
         self.absolutes = Absolutes(basis, kronecker.pairs, rows, targets, self.with_gain)
-        self.maxima = Maxima(basis, kronecker.pairs, groups, len(risks))
+        self.maxima = Maxima(basis, kronecker.pairs, groups, np.array([risk.beta < 1 for risk in risks], dtype=bool))
         self.order = basis.size + 2 * len(risks) + 2
         self.thresholds = slice(basis.size, basis.size + len(risks))
         self.radius_row, self.cap_row = 2 * len(risks), 2 * len(risks) + 1
@@ -66,7 +66,7 @@ class StructuredLP:
         theta, own = np.array([risk.lipschitz or 1.0 for risk in risks]), np.arange(len(risks))
         sums = absolutes.fixed_sums if self.with_gain else np.zeros(1)
         rows = np.zeros((2 * C + 2 + len(sums), 2 * C + 2))
-        rows[own, own], rows[own, C + own], rows[C + own, C + own] = -1, -theta, -1
+        rows[own, own], rows[own, C + own], rows[C + own, C + own] = -1.0 * maxima.tailed, -theta, -1
         rows[own, -1] = [risk.lipschitz / risk.beta for risk in risks]
         rows[self.radius_row, -2:] = self.gain_charge, -1
         rows[self.cap_row, -2] = self.cap is not None or not self.with_gain  # otherwise the row reads 0 <= 1
@@ -112,36 +112,30 @@ class StructuredLP:
         absolutes, maxima, C = self.absolutes, self.maxima, self.maxima.risks
         x, s, y = np.zeros(len(self.c)), np.empty(len(self.b)), np.empty(len(self.b))
         multipliers, theta = self.row_parts(y)[3], -np.diag(self.on_scalars[:C, C : 2 * C])
-        pressure = min(0.5 * self.request.price, self.c[self.order - 1] or np.inf)
-        multipliers[:C], multipliers[C : 2 * C] = pressure / theta, self.request.price - pressure
-        charge = multipliers[self.radius_row] = (
-            self.c[self.order - 1] + multipliers[:C] @ self.on_scalars[:C, -1]
-        )
-        multipliers[self.cap_row :] = 0
+        multipliers[:C], multipliers[C : 2 * C] = 0.5 * self.request.price / theta, 0.5 * self.request.price
+        charge = self.c[self.order - 1] + multipliers[:C] @ self.on_scalars[:C, -1]
+        multipliers[self.radius_row], multipliers[self.cap_row :] = charge, 0
         sizes = np.concatenate([np.abs(absolutes.offsets), np.zeros(maxima.shape).ravel()]) + self.signal_size
         total = float((self.c[self.order :] + self._transposed @ multipliers) @ sizes)
-        gain = self.cap or float(np.abs(self.basis.free_response).sum(axis=0).max())
-        multipliers[self.cap_row] = total / gain
+        gain = float(np.abs(self.basis.free_response).sum(axis=0).max())
+        gain = min(self.cap or gain, 100 * gain)
+        multipliers[self.cap_row] = total / (self.cap or gain)
         columns = len(multipliers) - self.cap_row - 1
         multipliers[self.cap_row + 1 :] = (total / gain + charge * self.gain_charge) / columns
-        mu = 2 * total / len(s)
+        mu = 10 * total / len(s)
         room_abs, room_max = self.epigraph_parts(mu / (self.c[self.order :] + self._transposed @ multipliers))
         t_abs, t_max = self.epigraph_parts(x[self.order :])
         t_abs[:] = room_abs + np.hypot(room_abs, absolutes.offsets)
         for g, (first, size) in enumerate(zip(maxima.firsts, maxima.sizes, strict=True)):
             t_max[g] = maxima.offsets[first : first + size].max(axis=0) + size * room_max[g]
         plus, minus, pieces, coupling = self.row_parts(s)
-        plus[:], minus[:], pieces[:] = (
-            t_abs - absolutes.offsets,
-            t_abs + absolutes.offsets,
-            t_max[maxima.group] - maxima.offsets,
-        )
+        plus[:], minus[:], pieces[:] = t_abs - absolutes.offsets, t_abs + absolutes.offsets, t_max[maxima.group] - maxima.offsets
         coupling[:] = mu / multipliers
         np.maximum(s, 1e-14 * np.abs(self.b), out=s)
         x[self.order - 2] = gain if self.with_gain else 0.5
-        # The coupling rows start violated. Slacks of the size of the violation keep the first steps long.
-        violation = self.row_parts(self.forward(x) - self.b)[3]
-        coupling += np.abs(violation) * 0.01
+        x[self.order - 1] = self.row_parts(self.forward(x))[3][self.radius_row] + coupling[self.radius_row]
+        # Some coupling rows start violated. A slack of the violation's size keeps the first steps long.
+        coupling += np.abs(self.row_parts(self.forward(x) - self.b)[3])
         end = len(y) - len(multipliers)
         y[:end] = mu / s[:end]
         return x, s, y
@@ -228,6 +222,9 @@ class StructuredLP:
         matrix[size:] = 0
         matrix[self.thresholds, :size], own = maxima.threshold_hessians()
         matrix[self.thresholds, self.thresholds] = np.diag(own)
+        for rows, projector, sizes in () if self.with_gain else self.basis.blind_spots:
+            # Nothing holds these directions in place, so round-off would push the gains up without end.
+            matrix[rows, rows] += (matrix[rows.start, rows.start] / sizes[0] ** 2) * sizes * projector * sizes[:, None]
         scaled = self._reduced * np.sqrt(self._stiffness)[:, None]
         blas.dsyrk(1.0, scaled.T, beta=1.0, c=matrix.T, lower=False, overwrite_c=True)
         return matrix
