@@ -14,29 +14,32 @@ def clean(name: str) -> str:
     return " ".join(text.split())
 
 
-def _loose(name: str) -> str:
+def _compact(name: str) -> str:
     return (
-        re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", clean(name)))
-        .casefold()
-        .replace("[", "(")
-        .replace("]", ")")
+        re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", clean(name))).replace("[", "(").replace("]", ")")
     )
 
 
-def _bare(name: str) -> str:
-    return _loose(_TRAILING_UNIT.sub("", clean(name)))
+def _same_but_for_unit(first: str, second: str) -> bool:
+    return _TRAILING_UNIT.sub("", first) == second or first == _TRAILING_UNIT.sub("", second)
 
 
 def find_column(wanted: str, columns: Sequence[Sequence[str]], where: str) -> int:
     """The position of `wanted` among columns that each answer to some names.
 
-    An exact match wins; then one that ignores case and spacing; then one where either side leaves
-    out a unit in brackets. Two different units never match.
+    An exact match wins; then one that ignores spacing, or where either side leaves out a unit in
+    brackets; then one that also ignores case. Two different units never match, nor do t and T (K).
     """
+    target = _compact(wanted)
     for matches in (
         lambda name: clean(name) == clean(wanted),
-        lambda name: _loose(name) == _loose(wanted),
-        lambda name: _bare(name) == _loose(wanted) or _loose(name) == _bare(wanted),
+        lambda name: _compact(name) == target,
+        lambda name: _same_but_for_unit(_compact(name), target),
+        lambda name: _compact(name).casefold() == target.casefold(),
+        lambda name: (
+            min(len(target), len(_compact(name))) > 1
+            and _same_but_for_unit(_compact(name).casefold(), target.casefold())
+        ),
     ):
         found = [i for i, names in enumerate(columns) if any(name and matches(name) for name in names)]
         if len(found) == 1:

@@ -10,7 +10,9 @@ from drsls_pyomo.cli import main
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "cases"
-SMALL_CASES = sorted(path.name for path in CASES.iterdir() if path.is_dir() and not path.name.startswith("chain"))
+SMALL_CASES = sorted(
+    path.name for path in CASES.iterdir() if path.is_dir() and not path.name.startswith("chain")
+)
 
 
 def case_file(name):
@@ -27,7 +29,11 @@ def expected(name):
 
 def edited_case(folder, name, *replacements):
     """A copy of a case's problem file, with pieces of its text replaced."""
-    text = case_file(name).read_text().replace('"trajectories.csv"', json.dumps(str(CASES / name / "trajectories.csv")))
+    text = (
+        case_file(name)
+        .read_text()
+        .replace('"trajectories.csv"', json.dumps(str(CASES / name / "trajectories.csv")))
+    )
     for old, new in replacements:
         assert old in text
         text = text.replace(old, new, 1)
@@ -67,7 +73,11 @@ def random_settings(seed, *, errors=None, growth=0.9, units=0, samples=None, hor
     kind = errors or rng.choice(["norm", "entrywise", "mixed"])
     error_A = size * rng.random((n, n)) if kind == "entrywise" else size
     error_B = size * rng.random() if kind == "norm" else size * rng.random((n, m))
-    cost = {"Q": rng.normal(size=(n, n)) / sx, "R": 0.2 * np.eye(m) / su, "x_ref": 0.3 * rng.normal(size=(T + 1, n)) * sx}
+    cost = {
+        "Q": rng.normal(size=(n, n)) / sx,
+        "R": 0.2 * np.eye(m) / su,
+        "x_ref": 0.3 * rng.normal(size=(T + 1, n)) * sx,
+    }
     slopes = rng.normal(size=(3, len(sy))) / sy
     pieces = {"a": np.vstack([slopes, -slopes.mean(axis=0)]), "b": rng.normal(size=4) + 2}
     room = rng.choice([0.8, 1.5, 4.0])
@@ -81,7 +91,12 @@ def random_settings(seed, *, errors=None, growth=0.9, units=0, samples=None, hor
         "data": drsls.Trajectories.from_arrays(x * sx, u * su),
         "horizon": T,
         "x0": x0 * sx,
-        "model": {"A": A * sx[:, None] / sx, "B": B * sx[:, None] / su, "error_A": error_A, "error_B": error_B},
+        "model": {
+            "A": A * sx[:, None] / sx,
+            "B": B * sx[:, None] / su,
+            "error_A": error_A,
+            "error_B": error_B,
+        },
         "cost": [cost, pieces, cost | pieces][rng.integers(3)],
         "constraints": [constraint for constraint in constraints if rng.random() < 0.6],
         "kappa": rng.choice([0, 0.01]) * sx.min() / 10 ** (units / 2) if kappa is None else kappa,
@@ -136,7 +151,9 @@ def outcomes(problem, y):
     """The mean cost and each CVaR of some runs."""
     cost = problem.cost
     costs = [np.abs(cost.W @ run - cost.r).sum() + max(cost.a @ run + cost.b, default=0) for run in y]
-    risks = [cvar_by_definition((y @ risk.c.T + risk.d).max(axis=1), risk.beta) for risk in problem.constraints]
+    risks = [
+        cvar_by_definition((y @ risk.c.T + risk.d).max(axis=1), risk.beta) for risk in problem.constraints
+    ]
     return np.array([np.mean(costs), *risks])
 
 

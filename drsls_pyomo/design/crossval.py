@@ -12,19 +12,20 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..arrays import Array, Indices, Mask
 from ..certificate import certify
 from ..controller import Controller
 from ..errors import InputError
+from ..policy import Policy
 from ..problem.definition import Problem
 from .paper import design_paper
 from .runner import Clock, Runner
-from .sharp import design_sharp
+from .sharp import descend, design_sharp
 
 FOLDS = 4
 _ROUNDS = 3
 _HEADROOM = 1.1
-_GAP = 0.01  # a fold's controller need only be typical of the final one
+_GAP = 0.02  # a fold's controller need only be typical of the final one
 
 
 def assign_folds(runs: Indices) -> Indices:
@@ -49,6 +50,7 @@ class _Fold:
 
     number: int
     size: int
+    policy: Policy
     held_out: Array
     base: Array
     slope: Array
@@ -77,13 +79,20 @@ def _figures(problem: Problem, controller: Controller, kappa: float, bound: str 
     return np.array([found.cost, *(risk.cvar_bound for risk in found.constraints)])
 
 
-def _test_fold(problem: Problem, held: np.ndarray, number: int, solver: str, clock: Clock) -> _Fold | None:
+def _test_fold(
+    problem: Problem, held: Mask, number: int, solver: str, clock: Clock, earlier: _Fold | None
+) -> _Fold | None:
     training, test = (
         dataclasses.replace(problem, samples=problem.samples.take(part)) for part in (~held, held)
     )
     runner, first = Runner(training, problem.bound, clock), len(clock.rows)
     try:
-        (design_sharp if problem.bound == "sharp" else design_paper)(runner, solver, _GAP)
+        if problem.bound == "paper":
+            design_paper(runner, solver, _GAP)
+        elif earlier is None:
+            design_sharp(runner, solver, _GAP)
+        else:
+            descend(runner, solver, [earlier.policy], _GAP)
     finally:
         for row in clock.rows[first:]:
             row["stage"] = "cross-validation"
@@ -92,28 +101,36 @@ def _test_fold(problem: Problem, held: np.ndarray, number: int, solver: str, clo
         return None
     base = _figures(training, found.controller, 0.0)
     slope = _figures(training, found.controller, 1.0) - base
-    return _Fold(number, int(held.sum()), _figures(test, found.controller, 0.0, "sharp"), base, slope)
+    return _Fold(
+        number, int(held.sum()), found.policy, _figures(test, found.controller, 0.0, "sharp"), base, slope
+    )
 
 
 def choose_kappa(problem: Problem, solver: str, clock: Clock, table: list[dict[str, Any]]) -> float | None:
-    """The least kappa tried that holds on every fold, or None if some fold has no finite certificate."""
+    """The least kappa tried that holds on every fold, or None if some fold has no finite certificate.
+
+    The folds are designed at kappa = 0, then at the kappa that those designs need, and once more if that
+    proves generous.
+    """
     folds = assign_folds(problem.samples.runs)
     kappa, holding = 0.0, []
-    for _ in range(_ROUNDS):
-        tested = [
-            _test_fold(problem.replace(kappa=kappa), folds == fold, fold + 1, solver, clock)
-            for fold in np.unique(folds).tolist()
-        ]
-        results = [fold for fold in tested if fold]
-        if len(results) < len(tested):
-            return None
-        table += [fold.row(kappa) for fold in results]
-        needed = max(fold.needs for fold in results)
+    results: dict[int, _Fold] = {}
+    for round_ in range(_ROUNDS):
+        for fold in np.unique(folds).tolist():
+            found = _test_fold(
+                problem.replace(kappa=kappa), folds == fold, fold + 1, solver, clock, results.get(fold)
+            )
+            if found is None:
+                return None
+            results[fold] = found
+        table += [fold.row(kappa) for fold in results.values()]
+        needed = max(fold.needs for fold in results.values())
         if needed <= kappa:
             holding.append(kappa)
-            if needed >= 0.75 * kappa:
-                break
+        settled = needed >= 0.75 * kappa and (round_ > 0 or needed == 0)
         kappa = float(f"{_HEADROOM * needed:.3g}")
+        if settled:
+            break
     if not holding:  # the last controllers, under the kappa that they were found to need
-        table += [fold.row(kappa) for fold in results]
+        table += [fold.row(kappa) for fold in results.values()]
     return min(holding, default=kappa)

@@ -155,7 +155,7 @@ def _exact_model_designs(runner: Runner, solver: str, policies: list[Policy]) ->
     found = _paper_design(runner, exact, solver)
     if runner.bound == "sharp" and not _passes(exact, policies + found, "sharp"):
         stage = Runner(exact, "sharp", runner.clock, "diagnosis")
-        descend(stage, "highs" if solver == "structured" else solver, policies + found, gap=0.1)
+        descend(stage, solver, policies + found, gap=0.1)
         found += [stage.closest.policy] if stage.closest else []
     return found
 

@@ -22,7 +22,9 @@ def design_saa(runner: Runner, solver: str, instance: Any = None) -> str:
     # A slight charge on the gain, which is the robust LP with an exact model, picks a tame one.
     size = abs(optimum) + 1e-2 * problem.scaled.cost.lipschitz
     for charge in (1e-8, 1e-6, 1e-4):
-        tamed = problem.replace(error_A=0.0, error_B=0.0, kappa=max(charge * size / problem.scaled.cost.lipschitz, 2e-9))
+        tamed = problem.replace(
+            error_A=0.0, error_B=0.0, kappa=max(charge * size / problem.scaled.cost.lipschitz, 2e-9)
+        )
         solution = runner.run(open_program(tamed, "rr", solver), Request(price=100 * starting_price(problem)))
         if solution.policy and (found := runner.offer(solution.policy)) and found.certificate.certified:
             runner.record("optimal", found.certificate.cost)

@@ -69,7 +69,9 @@ class Runner:
         self.closest: Candidate | None = None  # the least excess, certified or not
         self.lower_bound: float | None = None
         pairs = zip(tolerances(problem), problem.scaled.constraints, strict=True)
-        self.margin = min((tolerance / (risk.lipschitz or 1) for tolerance, risk in pairs), default=0.0)  # of excess
+        self.margin = min(
+            (tolerance / (risk.lipschitz or 1) for tolerance, risk in pairs), default=0.0
+        )  # of excess
         self.solver_name = ""
         self.failure = ""  # the last thing that went wrong with the solver
         self.notice = ""  # why the design gave up, where that is not the solver's fault
@@ -141,7 +143,9 @@ class Runner:
         if solution.policy is None:
             return solution, None
         candidate = self.offer(solution.policy, request, gamma)
-        if candidate is not None and not self._agrees(request, solution.value, found := candidate.certificate):
+        if candidate is not None and not self._agrees(
+            request, solution.value, found := candidate.certificate
+        ):
             self.failure = (
                 f"the solver's value of {solution.value:.8g} does not survive recomputation from K, where the cost is "
                 f"{found.cost:.8g} and the gains reach {np.abs(candidate.controller.K).max():.3g}"

@@ -11,7 +11,8 @@ from .runner import Runner, excess, starting_price
 
 MAX_LPS = 80
 HIGHEST_GAMMA = 1 - 1e-6
-_FIRST_WIDTH = 3e-4  # the first LP covers this much, in relative terms, above the least gamma
+# The first LP covers a short interval above the least gamma: a wider one if the solver finds that too tight.
+_FIRST_WIDTHS = (3e-4, 0.02, 0.5)
 
 
 class _NoCutError(Exception):
@@ -98,13 +99,18 @@ class GammaSearch:
 
     def _step(self, goal: _Goal) -> None:
         """Solve at the goal's next gamma, and renew its bound."""
-        if goal.cuts:
-            request = Request(goal.next_gamma, 0.0, goal.cost_weight, goal.price)
-        else:
-            width = _FIRST_WIDTH * self.least_gamma * (1 - self.least_gamma)
-            request = Request(self.least_gamma, width, goal.cost_weight, goal.price)
-        self.solves += 1
-        solution, candidate = self.runner.attempt(self.program, request)
+        room = self.least_gamma * (1 - self.least_gamma)
+        places = (
+            [(goal.next_gamma, 0.0)]
+            if goal.cuts
+            else [(self.least_gamma, share * room) for share in _FIRST_WIDTHS]
+        )
+        for gamma, width in places:
+            self.solves += 1
+            request = Request(gamma, width, goal.cost_weight, goal.price)
+            solution, candidate = self.runner.attempt(self.program, request)
+            if candidate:
+                break
         if candidate is None or solution.radius_dual is None or solution.gain_dual is None:
             raise _NoCutError
         found = candidate.certificate

@@ -59,7 +59,7 @@ def design_sharp(runner: Runner, solver: str, gap: float) -> str:
             runner.offer(policy)
     if solver == "structured":
         log.warning("note: the sharp bound's own LPs do not fit the structured solver, and go to HiGHS")
-    descend(runner, "highs" if solver == "structured" else solver, starts, gap)
+    descend(runner, solver, starts, gap)
     return "open"
 
 
@@ -91,7 +91,7 @@ def descend(runner: Runner, solver: str, starts: Sequence[Policy], gap: float) -
     runner.offer(current.policy)
     norms = find_norms(problem)
     runner.clock.remaining()
-    program = SharpProgram(problem, norms, solver)
+    program = SharpProgram(problem, norms, "highs" if solver == "structured" else solver)
     states, inputs = (np.tile(part, problem.horizon) for part in problem.scaled.samples.spreads())
     unit, radius, stalls = inputs[:, None] / states, 4.0, 0
     for _ in range(MAX_LPS):

@@ -1,4 +1,6 @@
-"""The building blocks of the LPs. Each function declares one piece of docs/formulation.md.
+"""The building blocks of the LPs. Each `declare_*` adds one piece of docs/formulation.md.
+
+Its rules stand just above it, at module level, so that models and instances can be pickled.
 
 States and inputs are labelled x1, x2, ... and u1, u2, ... in the order of the problem file. A signal
 (k, c) is channel c at time k, and a noise (j, s) is entry s of w_j. Variables are in scaled units;
@@ -19,35 +21,38 @@ def no_margin(m: Any, i: int, group: int, piece: int) -> float:
     return 0
 
 
+def _time_blocks(m: Any) -> range:
+    return range(pyo.value(m.horizon) + 1)
+
+
+def _input_blocks(m: Any) -> range:
+    return range(pyo.value(m.horizon))
+
+
+def _signals(m: Any) -> list[tuple[int, str]]:
+    return [(k, s) for k in m.TIME_BLOCKS for s in m.STATES] + [
+        (k, u) for k in m.INPUT_BLOCKS for u in m.INPUTS
+    ]
+
+
+def _noises(m: Any) -> list[tuple[int, str]]:
+    return [(j, s) for j in m.INPUT_BLOCKS for s in m.STATES]
+
+
+def _responses(m: Any) -> list[tuple[int, str, int, str]]:
+    return [(k, c, j, s) for k, c in m.SIGNALS for j, s in m.NOISES if j < k]
+
+
 def declare_indices(m: Any) -> None:
     m.horizon = pyo.Param(within=pyo.PositiveIntegers, doc="T")
-
-    def time_blocks(m: Any) -> range:
-        return range(pyo.value(m.horizon) + 1)
-
-    def input_blocks(m: Any) -> range:
-        return range(pyo.value(m.horizon))
-
-    m.TIME_BLOCKS = pyo.Set(dimen=1, initialize=time_blocks, doc="k = 0 ... T")
-    m.INPUT_BLOCKS = pyo.Set(dimen=1, initialize=input_blocks, doc="k = 0 ... T-1")
+    m.TIME_BLOCKS = pyo.Set(dimen=1, initialize=_time_blocks, doc="k = 0 ... T")
+    m.INPUT_BLOCKS = pyo.Set(dimen=1, initialize=_input_blocks, doc="k = 0 ... T-1")
     m.STATES = pyo.Set(dimen=1, doc="x1 ... xn")
     m.INPUTS = pyo.Set(dimen=1, doc="u1 ... um")
     m.SAMPLES = pyo.Set(dimen=1, doc="The logged runs, i = 0 ... N-1")
-
-    def signals(m: Any) -> list[tuple[int, str]]:
-        return [(k, s) for k in m.TIME_BLOCKS for s in m.STATES] + [
-            (k, u) for k in m.INPUT_BLOCKS for u in m.INPUTS
-        ]
-
-    def noises(m: Any) -> list[tuple[int, str]]:
-        return [(j, s) for j in m.INPUT_BLOCKS for s in m.STATES]
-
-    def responses(m: Any) -> list[tuple[int, str, int, str]]:
-        return [(k, c, j, s) for k, c in m.SIGNALS for j, s in m.NOISES if j < k]
-
-    m.SIGNALS = pyo.Set(dimen=2, initialize=signals, doc="The entries of y")
-    m.NOISES = pyo.Set(dimen=2, initialize=noises, doc="The entries of w")
-    m.RESPONSES = pyo.Set(dimen=4, initialize=responses, doc="The causal entries of Phi_w")
+    m.SIGNALS = pyo.Set(dimen=2, initialize=_signals, doc="The entries of y")
+    m.NOISES = pyo.Set(dimen=2, initialize=_noises, doc="The entries of w")
+    m.RESPONSES = pyo.Set(dimen=4, initialize=_responses, doc="The causal entries of Phi_w")
 
 
 def declare_data(m: Any) -> None:
@@ -60,55 +65,67 @@ def declare_data(m: Any) -> None:
     m.scale = pyo.Param(m.STATES | m.INPUTS, within=pyo.PositiveReals, doc="User's units per scaled unit")
 
 
+def _achievability(m: Any, k: int, c: str, j: int, s: str) -> Any:
+    if c in m.INPUTS:
+        return pyo.Constraint.Skip
+    if k == j + 1:
+        return m.Response[k, c, j, s] == int(c == s)
+    return m.Response[k, c, j, s] == sum(
+        m.nominal_a[c, x] * m.Response[k - 1, x, j, s] for x in m.STATES
+    ) + sum(m.nominal_b[c, u] * m.Response[k - 1, u, j, s] for u in m.INPUTS)
+
+
 def declare_response(m: Any) -> None:
     """Achievability: Phi_x[k] = A Phi_x[k-1] + B Phi_u[k-1], from Phi_x[j+1, j] = I."""
     m.Response = pyo.Var(m.RESPONSES, doc="Phi_w: the response of signal (k, c) to noise (j, s)")
+    m.Achievability = pyo.Constraint(m.RESPONSES, rule=_achievability, doc="The SLS subspace constraint")
 
-    def achievability(m: Any, k: int, c: str, j: int, s: str) -> Any:
-        if c in m.INPUTS:
-            return pyo.Constraint.Skip
-        if k == j + 1:
-            return m.Response[k, c, j, s] == int(c == s)
-        return m.Response[k, c, j, s] == sum(
-            m.nominal_a[c, x] * m.Response[k - 1, x, j, s] for x in m.STATES
-        ) + sum(m.nominal_b[c, u] * m.Response[k - 1, u, j, s] for u in m.INPUTS)
 
-    m.Achievability = pyo.Constraint(m.RESPONSES, rule=achievability, doc="The SLS subspace constraint")
+def _policy(m: Any, i: int, k: int, u: str) -> Any:
+    feedback = sum(m.residual[i, j, s] * m.Response[k, u, j, s] for j in range(k) for s in m.STATES)
+    return m.Trajectory[i, k, u] == m.Feedforward[k, u] + feedback
+
+
+def _dynamics(m: Any, i: int, k: int, s: str) -> Any:
+    if k == 0:
+        return m.Trajectory[i, 0, s] == m.start[s]
+    free = sum(m.nominal_a[s, x] * m.Trajectory[i, k - 1, x] for x in m.STATES)
+    forced = sum(m.nominal_b[s, u] * m.Trajectory[i, k - 1, u] for u in m.INPUTS)
+    return m.Trajectory[i, k, s] == free + forced + (m.mean_residual[k - 1, s] + m.residual[i, k - 1, s])
+
+
+def _predicted(m: Any, i: int, k: int, c: str) -> Any:
+    return m.scale[c] * m.Trajectory[i, k, c]
 
 
 def declare_predictions(m: Any) -> None:
     """y-hat^i = phi + Phi_w w-hat^i. Only the inputs are written that way; the states follow by recursion."""
     m.Feedforward = pyo.Var(m.INPUT_BLOCKS, m.INPUTS, doc="The input under the mean residual")
     m.Trajectory = pyo.Var(m.SAMPLES, m.SIGNALS, doc="y-hat^i")
+    m.Affine_Policy = pyo.Constraint(m.SAMPLES, m.INPUT_BLOCKS, m.INPUTS, rule=_policy, doc="u-hat^i")
+    m.Nominal_Dynamics = pyo.Constraint(m.SAMPLES, m.TIME_BLOCKS, m.STATES, rule=_dynamics, doc="x-hat^i")
+    m.Predicted = pyo.Expression(m.SAMPLES, m.SIGNALS, rule=_predicted, doc="y-hat^i in the user's units")
 
-    def policy(m: Any, i: int, k: int, u: str) -> Any:
-        feedback = sum(m.residual[i, j, s] * m.Response[k, u, j, s] for j in range(k) for s in m.STATES)
-        return m.Trajectory[i, k, u] == m.Feedforward[k, u] + feedback
 
-    def dynamics(m: Any, i: int, k: int, s: str) -> Any:
-        if k == 0:
-            return m.Trajectory[i, 0, s] == m.start[s]
-        free = sum(m.nominal_a[s, x] * m.Trajectory[i, k - 1, x] for x in m.STATES)
-        forced = sum(m.nominal_b[s, u] * m.Trajectory[i, k - 1, u] for u in m.INPUTS)
-        return m.Trajectory[i, k, s] == free + forced + (m.mean_residual[k - 1, s] + m.residual[i, k - 1, s])
-
-    def predicted(m: Any, i: int, k: int, c: str) -> Any:
-        return m.scale[c] * m.Trajectory[i, k, c]
-
-    m.Affine_Policy = pyo.Constraint(m.SAMPLES, m.INPUT_BLOCKS, m.INPUTS, rule=policy, doc="u-hat^i")
-    m.Nominal_Dynamics = pyo.Constraint(m.SAMPLES, m.TIME_BLOCKS, m.STATES, rule=dynamics, doc="x-hat^i")
-    m.Predicted = pyo.Expression(m.SAMPLES, m.SIGNALS, rule=predicted, doc="y-hat^i in the user's units")
+def _deviation_split(m: Any, i: int, k: int, c: str) -> Any:
+    return m.Trajectory[i, k, c] - m.logged[i, k, c] == m.Above[i, k, c] - m.Below[i, k, c]
 
 
 def declare_deviations(m: Any) -> None:
     """y-hat^i - y^i = Above - Below, so that Above + Below bounds its absolute value."""
     m.Above = pyo.Var(m.SAMPLES, m.SIGNALS, within=pyo.NonNegativeReals, doc="Prediction above the log")
     m.Below = pyo.Var(m.SAMPLES, m.SIGNALS, within=pyo.NonNegativeReals, doc="Prediction below the log")
+    m.Deviation_Split = pyo.Constraint(m.SAMPLES, m.SIGNALS, rule=_deviation_split, doc="abs(y-hat^i - y^i)")
 
-    def split(m: Any, i: int, k: int, c: str) -> Any:
-        return m.Trajectory[i, k, c] - m.logged[i, k, c] == m.Above[i, k, c] - m.Below[i, k, c]
 
-    m.Deviation_Split = pyo.Constraint(m.SAMPLES, m.SIGNALS, rule=split, doc="abs(y-hat^i - y^i)")
+def _response_split(m: Any, *entry: Any) -> Any:
+    return m.Response[entry] == m.ResponsePlus[entry] - m.ResponseMinus[entry]
+
+
+def _column_sum(m: Any, j: int, s: str) -> Any:
+    return m.Gain >= sum(
+        m.ResponsePlus[k, c, j, s] + m.ResponseMinus[k, c, j, s] for k, c in m.SIGNALS if k > j
+    )
 
 
 def declare_gain(m: Any) -> None:
@@ -116,17 +133,22 @@ def declare_gain(m: Any) -> None:
     m.ResponsePlus = pyo.Var(m.RESPONSES, within=pyo.NonNegativeReals, doc="Positive part of Phi_w")
     m.ResponseMinus = pyo.Var(m.RESPONSES, within=pyo.NonNegativeReals, doc="Negative part of Phi_w")
     m.Gain = pyo.Var(doc="G, the induced l1 norm of Phi_w")
+    m.Response_Split = pyo.Constraint(m.RESPONSES, rule=_response_split, doc="abs(Phi_w)")
+    m.Column_Sum = pyo.Constraint(m.NOISES, rule=_column_sum, doc="The norm is the largest column sum")
 
-    def split(m: Any, *entry: Any) -> Any:
-        return m.Response[entry] == m.ResponsePlus[entry] - m.ResponseMinus[entry]
 
-    def column_sum(m: Any, j: int, s: str) -> Any:
-        return m.Gain >= sum(
-            m.ResponsePlus[k, c, j, s] + m.ResponseMinus[k, c, j, s] for k, c in m.SIGNALS if k > j
-        )
+def _mean_deviation(m: Any) -> Any:
+    return len(m.SAMPLES) * m.Deviation == sum(m.Above.values()) + sum(m.Below.values())
 
-    m.Response_Split = pyo.Constraint(m.RESPONSES, rule=split, doc="abs(Phi_w)")
-    m.Column_Sum = pyo.Constraint(m.NOISES, rule=column_sum, doc="The norm is the largest column sum")
+
+def _radius(m: Any) -> Any:
+    return m.gamma / (1 - m.gamma) * m.Deviation + m.kappa / (1 - m.gamma) * m.Gain - m.Radius <= 0
+
+
+def _small_gain(m: Any) -> Any:
+    if pyo.value(m.model_error) == 0:
+        return pyo.Constraint.Skip
+    return m.Gain <= (m.gamma + m.gamma_width) / m.model_error
 
 
 def declare_radius(m: Any) -> None:
@@ -137,21 +159,24 @@ def declare_radius(m: Any) -> None:
     m.model_error = pyo.Param(within=pyo.NonNegativeReals, doc="e = max(e_A, e_B)")
     m.Deviation = pyo.Var(doc="D, the mean l1 distance from the predicted runs to the logged ones")
     m.Radius = pyo.Var(doc="epsilon, the Wasserstein radius about the predicted runs")
+    m.Mean_Deviation = pyo.Constraint(rule=_mean_deviation, doc="D")
+    m.Radius_Bound = pyo.Constraint(rule=_radius, doc="The bound on the distribution shift")
+    m.Small_Gain = pyo.Constraint(rule=_small_gain, doc="e G <= gamma")
 
-    def mean_deviation(m: Any) -> Any:
-        return len(m.SAMPLES) * m.Deviation == sum(m.Above.values()) + sum(m.Below.values())
 
-    def radius(m: Any) -> Any:
-        return m.gamma / (1 - m.gamma) * m.Deviation + m.kappa / (1 - m.gamma) * m.Gain - m.Radius <= 0
+def _cost_piece(m: Any, i: int, term: int, j: int) -> Any:
+    linear = sum(m.cost_slope[term, j, k, c] * m.Trajectory[i, k, c] for k, c in m.COST_SUPPORT[term, j])
+    return linear + m.cost_offset[term, j] + m.cost_margin(m, i, term, j)
 
-    def small_gain(m: Any) -> Any:
-        if pyo.value(m.model_error) == 0:
-            return pyo.Constraint.Skip
-        return m.Gain <= (m.gamma + m.gamma_width) / m.model_error
 
-    m.Mean_Deviation = pyo.Constraint(rule=mean_deviation, doc="D")
-    m.Radius_Bound = pyo.Constraint(rule=radius, doc="The bound on the distribution shift")
-    m.Small_Gain = pyo.Constraint(rule=small_gain, doc="e G <= gamma")
+def _epigraph(m: Any, i: int, term: int, j: int) -> Any:
+    if j == 0:
+        return pyo.Constraint.Skip
+    return _cost_piece(m, i, term, j) - _cost_piece(m, i, term, 0) - m.Surplus[i, term] <= 0
+
+
+def _mean_cost(m: Any) -> Any:
+    return sum(_cost_piece(m, i, term, 0) + m.Surplus[i, term] for i, term in m.Surplus) / len(m.SAMPLES)
 
 
 def declare_cost(m: Any, margin: Margin = no_margin) -> None:
@@ -159,6 +184,7 @@ def declare_cost(m: Any, margin: Margin = no_margin) -> None:
 
     A term is written as its first piece plus a surplus >= 0, which saves the LP one row a term.
     """
+    m.cost_margin = margin
     m.COST_TERMS = pyo.Set(dimen=1, doc="The max-affine terms")
     m.COST_PIECES = pyo.Set(dimen=2, doc="(term, j)")
     m.COST_SUPPORT = pyo.Set(m.COST_PIECES, dimen=2, doc="The signals that a piece reads")
@@ -168,27 +194,22 @@ def declare_cost(m: Any, margin: Margin = no_margin) -> None:
     m.Surplus = pyo.Var(
         m.SAMPLES, m.COST_TERMS, within=pyo.NonNegativeReals, doc="A term, less its first piece"
     )
-
-    def piece(m: Any, i: int, term: int, j: int) -> Any:
-        linear = sum(m.cost_slope[term, j, k, c] * m.Trajectory[i, k, c] for k, c in m.COST_SUPPORT[term, j])
-        return linear + m.cost_offset[term, j] + margin(m, i, term, j)
-
-    def epigraph(m: Any, i: int, term: int, j: int) -> Any:
-        if j == 0:
-            return pyo.Constraint.Skip
-        return piece(m, i, term, j) - piece(m, i, term, 0) - m.Surplus[i, term] <= 0
-
-    def mean_cost(m: Any) -> Any:
-        return sum(piece(m, i, term, 0) + m.Surplus[i, term] for i, term in m.Surplus) / len(m.SAMPLES)
-
     m.Cost_Epigraph = pyo.Constraint(
-        m.SAMPLES, m.COST_PIECES, rule=epigraph, doc="A term is above its pieces"
+        m.SAMPLES, m.COST_PIECES, rule=_epigraph, doc="A term is above its pieces"
     )
-    m.MeanCost = pyo.Expression(rule=mean_cost, doc="The mean over i of h(y-hat^i)")
+    m.MeanCost = pyo.Expression(rule=_mean_cost, doc="The mean over i of h(y-hat^i)")
+
+
+def _tail(m: Any, i: int, r: int, piece: int) -> Any:
+    linear = sum(m.risk_slope[r, piece, k, c] * m.Trajectory[i, k, c] for k, c in m.RISK_SUPPORT[r, piece])
+    return (
+        linear + m.risk_offset[r, piece] + m.risk_margin(m, i, r, piece) + m.Threshold[r] - m.Tail[i, r] <= 0
+    )
 
 
 def declare_tails(m: Any, margin: Margin = no_margin) -> None:
     """q_i >= max(0, c_l y-hat^i + d_l + t) for every piece l of a constraint."""
+    m.risk_margin = margin
     m.RISKS = pyo.Set(dimen=1, doc="The CVaR constraints, by position")
     m.RISK_PIECES = pyo.Set(dimen=2, doc="(risk, l)")
     m.RISK_SUPPORT = pyo.Set(m.RISK_PIECES, dimen=2, doc="The signals that a piece reads")
@@ -198,14 +219,21 @@ def declare_tails(m: Any, margin: Margin = no_margin) -> None:
     m.beta = pyo.Param(m.RISKS, within=pyo.PercentFraction, doc="The share of runs in the tail")
     m.Threshold = pyo.Var(m.RISKS, doc="t, the value at risk with its sign turned")
     m.Tail = pyo.Var(m.SAMPLES, m.RISKS, within=pyo.NonNegativeReals, doc="q_i")
+    m.Tail_Bound = pyo.Constraint(m.SAMPLES, m.RISK_PIECES, rule=_tail, doc="q_i is above each piece")
 
-    def tail(m: Any, i: int, r: int, piece: int) -> Any:
-        linear = sum(
-            m.risk_slope[r, piece, k, c] * m.Trajectory[i, k, c] for k, c in m.RISK_SUPPORT[r, piece]
-        )
-        return linear + m.risk_offset[r, piece] + margin(m, i, r, piece) + m.Threshold[r] - m.Tail[i, r] <= 0
 
-    m.Tail_Bound = pyo.Constraint(m.SAMPLES, m.RISK_PIECES, rule=tail, doc="q_i is above each piece")
+def _cvar_limit(m: Any, r: int) -> Any:
+    mean_tail = sum(m.Tail[i, r] for i in m.SAMPLES) / len(m.SAMPLES)
+    bound = (m.risk_premium(m, r) + mean_tail) / m.beta[r] - m.Threshold[r]
+    return bound - m.elastic * (m.risk_lipschitz[r] or 1) * m.Excess[r] <= 0
+
+
+def _objective(m: Any) -> Any:
+    return m.cost_weight * m.Cost + m.price * sum(m.Excess.values())
+
+
+def _cost(m: Any) -> Any:
+    return m.Cost == m.cost_premium(m) + m.MeanCost
 
 
 def declare_goal(m: Any, cost_premium: Callable[[Any], Any], risk_premium: Callable[[Any, int], Any]) -> None:
@@ -213,26 +241,15 @@ def declare_goal(m: Any, cost_premium: Callable[[Any], Any], risk_premium: Calla
 
     The premiums are the terms in epsilon. With the parameters at their defaults, Excess has no effect.
     """
+    m.cost_premium, m.risk_premium = cost_premium, risk_premium
     m.elastic = pyo.Param(default=0.0, mutable=True, doc="1 lets a CVaR exceed 0, at a price")
     m.price = pyo.Param(default=1.0, mutable=True, doc="The price of an excess of theta")
     m.cost_weight = pyo.Param(default=1.0, mutable=True, doc="0 minimises the excess alone")
     m.Excess = pyo.Var(m.RISKS, within=pyo.NonNegativeReals, doc="How far a CVaR bound exceeds 0, over theta")
-
-    def cvar_limit(m: Any, r: int) -> Any:
-        mean_tail = sum(m.Tail[i, r] for i in m.SAMPLES) / len(m.SAMPLES)
-        bound = (risk_premium(m, r) + mean_tail) / m.beta[r] - m.Threshold[r]
-        return bound - m.elastic * (m.risk_lipschitz[r] or 1) * m.Excess[r] <= 0
-
-    def objective(m: Any) -> Any:
-        return m.cost_weight * m.Cost + m.price * sum(m.Excess.values())
-
-    def cost(m: Any) -> Any:
-        return m.Cost == cost_premium(m) + m.MeanCost
-
     m.Cost = pyo.Var(doc="J, the bound on the expected cost")
-    m.Cost_Bound = pyo.Constraint(rule=cost, doc="J = lambda epsilon + mean cost")
-    m.CVaR_Limit = pyo.Constraint(m.RISKS, rule=cvar_limit, doc="The worst-case CVaR is at most 0")
-    m.Objective = pyo.Objective(rule=objective, doc="J, plus the price of any excess")
+    m.Cost_Bound = pyo.Constraint(rule=_cost, doc="J = lambda epsilon + mean cost")
+    m.CVaR_Limit = pyo.Constraint(m.RISKS, rule=_cvar_limit, doc="The worst-case CVaR is at most 0")
+    m.Objective = pyo.Objective(rule=_objective, doc="J, plus the price of any excess")
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
 
 

@@ -17,6 +17,20 @@ from . import blocks
 from .instance import Labels, closed_loop_data, sparse_data
 
 
+def _projection_split(m: Any, d: int, j: int, s: str) -> Any:
+    response = sum(m.direction[d, k, c] * m.Response[k, c, j, s] for k, c in m.DIRECTION_SUPPORT[d] if k > j)
+    return response == m.Plus[d, j, s] - m.Minus[d, j, s]
+
+
+def _column(m: Any, v: int, j: int, s: str) -> Any:
+    if m.slot[j, s] >= m.reach[v]:
+        return pyo.Constraint.Skip
+    present = (d for d in m.NORM_SUPPORT[v] if (d, j, s) in m.PROJECTIONS)
+    return m.Norm[v, m.slot[j, s]] >= sum(
+        m.weight[v, d] * (m.Plus[d, j, s] + m.Minus[d, j, s]) for d in present
+    )
+
+
 def declare_norms(m: Any) -> None:
     """Norm[v, h] >= sum_d weight[v, d] abs(direction_d . Phi_w[:, j]) for each noise j of slot h."""
     m.SLOTS = pyo.Set(dimen=1, doc="Entries of w under entrywise errors, steps under norm errors")
@@ -34,23 +48,23 @@ def declare_norms(m: Any) -> None:
     m.Plus = pyo.Var(m.PROJECTIONS, within=pyo.NonNegativeReals, doc="Positive part of direction . Phi_w")
     m.Minus = pyo.Var(m.PROJECTIONS, within=pyo.NonNegativeReals, doc="Negative part of direction . Phi_w")
     m.Norm = pyo.Var(m.NORM_SLOTS, doc="An entry of M or of an L")
+    m.Projection_Split = pyo.Constraint(m.PROJECTIONS, rule=_projection_split, doc="abs(direction . Phi_w)")
+    m.Norm_Bound = pyo.Constraint(m.NORMS, m.NOISES, rule=_column, doc="The largest column of the slot")
 
-    def split(m: Any, d: int, j: int, s: str) -> Any:
-        response = sum(
-            m.direction[d, k, c] * m.Response[k, c, j, s] for k, c in m.DIRECTION_SUPPORT[d] if k > j
-        )
-        return response == m.Plus[d, j, s] - m.Minus[d, j, s]
 
-    def column(m: Any, v: int, j: int, s: str) -> Any:
-        if m.slot[j, s] >= m.reach[v]:
-            return pyo.Constraint.Skip
-        present = (d for d in m.NORM_SUPPORT[v] if (d, j, s) in m.PROJECTIONS)
-        return m.Norm[v, m.slot[j, s]] >= sum(
-            m.weight[v, d] * (m.Plus[d, j, s] + m.Minus[d, j, s]) for d in present
-        )
+def _change(m: Any, i: int, v: int) -> Any:
+    return sum(m.current_mismatch[i, h] * m.Norm[v, h] for h in range(m.reach[v])) - m.current_product[i, v]
 
-    m.Projection_Split = pyo.Constraint(m.PROJECTIONS, rule=split, doc="abs(direction . Phi_w)")
-    m.Norm_Bound = pyo.Constraint(m.NORMS, m.NOISES, rule=column, doc="The largest column of the slot")
+
+def _source(m: Any, i: int, g: int) -> Any:
+    direct = sum(m.error[g, k, c] * (m.Above[i, k, c] + m.Below[i, k, c]) for k, c in m.ERROR_SUPPORT[g])
+    return m.Source[i, g] == direct + _change(m, i, g)
+
+
+def _margin(m: Any, i: int, v: int) -> Any:
+    return m.Margin[i, v] == _change(m, i, v) + sum(
+        m.current_influence[v, g] * m.Source[i, g] for g in range(m.reach[v])
+    )
 
 
 def declare_mismatch(m: Any) -> None:
@@ -64,23 +78,21 @@ def declare_mismatch(m: Any) -> None:
         m.SAMPLES, m.SLOTS, doc="The mismatch that enters at a slot, before feedback spreads it"
     )
     m.Margin = pyo.Var(m.SAMPLES, m.PIECE_NORMS, doc="L delta^i")
+    m.Mismatch_Source = pyo.Constraint(m.SAMPLES, m.SLOTS, rule=_source, doc="Where model error enters")
+    m.Piece_Margin = pyo.Constraint(m.SAMPLES, m.PIECE_NORMS, rule=_margin, doc="What it adds to a piece")
 
-    def change(m: Any, i: int, v: int) -> Any:
-        return (
-            sum(m.current_mismatch[i, h] * m.Norm[v, h] for h in range(m.reach[v])) - m.current_product[i, v]
-        )
 
-    def source(m: Any, i: int, g: int) -> Any:
-        direct = sum(m.error[g, k, c] * (m.Above[i, k, c] + m.Below[i, k, c]) for k, c in m.ERROR_SUPPORT[g])
-        return m.Source[i, g] == direct + change(m, i, g)
+def _influence(m: Any, v: int, h: int) -> Any:
+    echo = sum(
+        m.current_norm[g, h] * m.Influence[v, g] + m.current_influence[v, g] * m.Norm[g, h]
+        for g in range(m.reach[v])
+        if h < m.reach[g]
+    )
+    return m.Influence[v, h] == m.Norm[v, h] + echo - m.current_echo[v, h]
 
-    def margin(m: Any, i: int, v: int) -> Any:
-        return m.Margin[i, v] == change(m, i, v) + sum(
-            m.current_influence[v, g] * m.Source[i, g] for g in range(m.reach[v])
-        )
 
-    m.Mismatch_Source = pyo.Constraint(m.SAMPLES, m.SLOTS, rule=source, doc="Where model error enters")
-    m.Piece_Margin = pyo.Constraint(m.SAMPLES, m.PIECE_NORMS, rule=margin, doc="What it adds to a piece")
+def _largest(m: Any, f: int, v: int, h: int) -> Any:
+    return m.Lipschitz[f] >= m.Influence[v, h]
 
 
 def declare_lipschitz(m: Any) -> None:
@@ -93,31 +105,19 @@ def declare_lipschitz(m: Any) -> None:
     m.current_echo = pyo.Param(m.PIECE_SLOTS, mutable=True, initialize=0.0, doc="P-bar M-bar")
     m.Influence = pyo.Var(m.PIECE_SLOTS, doc="P = L R")
     m.Lipschitz = pyo.Var(m.FUNCTIONS, within=pyo.NonNegativeReals, doc="max(L R)")
+    m.Influence_Recursion = pyo.Constraint(m.PIECE_SLOTS, rule=_influence, doc="P = L + P M, to first order")
+    m.Lipschitz_Bound = pyo.Constraint(m.FUNCTION_SLOTS, rule=_largest, doc="The largest entry of L R")
 
-    def influence(m: Any, v: int, h: int) -> Any:
-        echo = sum(
-            m.current_norm[g, h] * m.Influence[v, g] + m.current_influence[v, g] * m.Norm[g, h]
-            for g in range(m.reach[v])
-            if h < m.reach[g]
-        )
-        return m.Influence[v, h] == m.Norm[v, h] + echo - m.current_echo[v, h]
 
-    def largest(m: Any, f: int, v: int, h: int) -> Any:
-        return m.Lipschitz[f] >= m.Influence[v, h]
-
-    m.Influence_Recursion = pyo.Constraint(m.PIECE_SLOTS, rule=influence, doc="P = L + P M, to first order")
-    m.Lipschitz_Bound = pyo.Constraint(m.FUNCTION_SLOTS, rule=largest, doc="The largest entry of L R")
+def _confine(m: Any, *gain: Any) -> None:
+    m.Response[gain].bounds = m.current_low[gain], m.current_high[gain]
 
 
 def declare_trust_region(m: Any) -> None:
     m.GAINS = pyo.Set(dimen=4, doc="The causal entries of Phi_u")
     m.current_low = pyo.Param(m.GAINS, mutable=True, initialize=0.0, doc="The least that a gain may become")
     m.current_high = pyo.Param(m.GAINS, mutable=True, initialize=0.0, doc="The most that a gain may become")
-
-    def confine(m: Any, *gain: Any) -> None:
-        m.Response[gain].bounds = m.current_low[gain], m.current_high[gain]
-
-    m.Trust_Region = pyo.BuildAction(m.GAINS, rule=confine)
+    m.Trust_Region = pyo.BuildAction(m.GAINS, rule=_confine)
 
 
 def _cost_margin(m: Any, i: int, term: int, piece: int) -> Any:

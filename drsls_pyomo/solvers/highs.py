@@ -1,5 +1,9 @@
 """HiGHS through Pyomo's persistent interface: a re-solve starts from the last simplex basis."""
 
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from pyomo.contrib.solver.common.results import TerminationCondition
@@ -15,6 +19,29 @@ _STATUS: dict[Any, Status] = {
 }
 # Without the first, HiGHS prints a warning to standard output for each parameter that is updated to 0.
 _OPTIONS = {"output_flag": False, "simplex_scale_strategy": 4}
+
+
+@contextmanager
+def _keeping_interrupts() -> Iterator[None]:
+    """On Ctrl-C highspy stops HiGHS, but swallows the exception. Raise it again afterwards."""
+    if threading.current_thread() is not threading.main_thread() or (
+        signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+    ):
+        yield
+        return
+    seen = []
+
+    def handler(number: int, frame: Any) -> None:
+        seen.append(number)
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if seen:
+        raise KeyboardInterrupt
 
 
 class HighsSolver:
@@ -36,15 +63,14 @@ class HighsSolver:
         deadline = float("inf") if time_limit is None else self._clock + time_limit
         # With no basis yet, interior point and crossover are about twice as quick. Each backs the other up.
         for algorithm in ("ipm", "simplex") if cold else ("simplex", "ipm"):
-            results = self._highs.solve(
-                instance,
-                load_solutions=False,
-                raise_exception_on_nonoptimal_result=False,
-                solver_options={"solver": algorithm, "time_limit": deadline, **_OPTIONS},
-            )
+            with _keeping_interrupts():
+                results = self._highs.solve(
+                    instance,
+                    load_solutions=False,
+                    raise_exception_on_nonoptimal_result=False,
+                    solver_options={"solver": algorithm, "time_limit": deadline, **_OPTIONS},
+                )
             self._clock = results.timing_info.highs_time
-            if "Waiting for HiGHS" in results.solver_log:  # highspy catches Ctrl-C, prints this, and returns
-                raise KeyboardInterrupt
             status = _STATUS.get(results.termination_condition, "error")
             if status != "error":
                 break

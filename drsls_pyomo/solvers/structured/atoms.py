@@ -91,7 +91,9 @@ class Maxima:
         risks = len(tailed)
         self.basis, self.risks, self.tailed = basis, risks, tailed
         groups = [
-            (np.pad(slopes, ((1, 0), (0, 0))), np.pad(offsets, (1, 0))) if g < risks and tailed[g] else (slopes, offsets)
+            (np.pad(slopes, ((1, 0), (0, 0))), np.pad(offsets, (1, 0)))
+            if g < risks and tailed[g]
+            else (slopes, offsets)
             for g, (slopes, offsets) in enumerate(groups)
         ]
         self.sizes = np.array([len(offsets) for _, offsets in groups], dtype=np.intp)

@@ -54,7 +54,7 @@ def minimise(lp: Structure, deadline: float) -> Point:
         value, gap = float(lp.c @ x), float(s @ y)
         # Each residual is weighed by its effect on the objective, which no scaling of the data changes.
         absolute = gap + float(np.abs(primal) @ y + np.abs(dual) @ np.abs(x))
-        error = max(absolute / max(abs(value), lp.unit), 1e-2 * remaining.max())
+        error = max(absolute / max(abs(value), lp.unit), 100 * remaining[0], 1e-2 * remaining[1])
         if not np.isfinite(error):
             break
         stalled = 0 if error < 0.9 * best_error else stalled + 1

@@ -40,7 +40,9 @@ class StructuredLP:
             len(cost.a) and request.cost_weight
         )
         self.absolutes = Absolutes(basis, kronecker.pairs, rows, targets, self.with_gain)
-        self.maxima = Maxima(basis, kronecker.pairs, groups, np.array([risk.beta < 1 for risk in risks], dtype=bool))
+        self.maxima = Maxima(
+            basis, kronecker.pairs, groups, np.array([risk.beta < 1 for risk in risks], dtype=bool)
+        )
         self.order = basis.size + 2 * len(risks) + 2
         self.thresholds = slice(basis.size, basis.size + len(risks))
         self.radius_row, self.cap_row = 2 * len(risks), 2 * len(risks) + 1
@@ -129,7 +131,11 @@ class StructuredLP:
         for g, (first, size) in enumerate(zip(maxima.firsts, maxima.sizes, strict=True)):
             t_max[g] = maxima.offsets[first : first + size].max(axis=0) + size * room_max[g]
         plus, minus, pieces, coupling = self.row_parts(s)
-        plus[:], minus[:], pieces[:] = t_abs - absolutes.offsets, t_abs + absolutes.offsets, t_max[maxima.group] - maxima.offsets
+        plus[:], minus[:], pieces[:] = (
+            t_abs - absolutes.offsets,
+            t_abs + absolutes.offsets,
+            t_max[maxima.group] - maxima.offsets,
+        )
         coupling[:] = mu / multipliers
         np.maximum(s, 1e-14 * np.abs(self.b), out=s)
         x[self.order - 2] = gain if self.with_gain else 0.5
@@ -224,7 +230,9 @@ class StructuredLP:
         matrix[self.thresholds, self.thresholds] = np.diag(own)
         for rows, projector, sizes in () if self.with_gain else self.basis.blind_spots:
             # Nothing holds these directions in place, so round-off would push the gains up without end.
-            matrix[rows, rows] += (matrix[rows.start, rows.start] / sizes[0] ** 2) * sizes * projector * sizes[:, None]
+            matrix[rows, rows] += (
+                (matrix[rows.start, rows.start] / sizes[0] ** 2) * sizes * projector * sizes[:, None]
+            )
         scaled = self._reduced * np.sqrt(self._stiffness)[:, None]
         blas.dsyrk(1.0, scaled.T, beta=1.0, c=matrix.T, lower=False, overwrite_c=True)
         return matrix

@@ -1,0 +1,152 @@
+"""One suite for every solver: statuses, duals, and agreement with the Pyomo model."""
+
+import shutil
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from helpers import expected, load_case, random_problem
+
+import drsls_pyomo as drsls
+from drsls_pyomo.design.least_gain import least_gain
+from drsls_pyomo.design.programs import open_program
+from drsls_pyomo.program import Request
+from drsls_pyomo.solvers import factory
+from drsls_pyomo.solvers.structured import interior_point, kronecker
+
+
+@pytest.fixture(params=["highs", "glpsol", "swiglpk", "appsi_highs"])
+def name(request, monkeypatch):
+    """A solver's name, with GLPK held to one of its two routes."""
+    if request.param == "glpsol" and not shutil.which("glpsol"):
+        pytest.skip("glpsol is not on the PATH; GLPK is tested through swiglpk")
+    if request.param == "swiglpk":
+        monkeypatch.setattr(shutil, "which", lambda program: None)
+    if request.param in ("glpsol", "swiglpk"):
+        assert type(drsls.make_solver("glpk")).__name__.lower() == f"{request.param}solver"
+        return "glpk"
+    return request.param
+
+
+def small_lp(demand=4.0, price=1.0):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, 3), initialize=1.5), pyo.Var(bounds=(0, None), initialize=1.5)
+    m.z = pyo.Var(bounds=(0, None))
+    m.demand = pyo.Constraint(expr=m.x + m.y >= demand)
+    m.supply = pyo.Constraint(expr=m.y - m.x <= 5)
+    m.spare = pyo.Constraint(expr=m.z - m.x >= -3)
+    m.cost = pyo.Objective(expr=m.x + 2 * m.y + price * m.z)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    return m
+
+
+def test_optimal_loads_values_and_duals(name):
+    m = small_lp()
+    assert drsls.make_solver(name).solve(m).status == "optimal"
+    assert (m.x.value, m.y.value, m.dual[m.demand]) == pytest.approx((3, 1, 2))
+
+
+@pytest.mark.parametrize(
+    ("settings", "status"), [({"demand": 20}, "infeasible"), ({"price": -1}, "unbounded")]
+)
+def test_failures_are_named_and_load_nothing(name, settings, status):
+    m = small_lp(**settings)
+    assert drsls.make_solver(name).solve(m).status == status
+    assert (m.x.value, m.y.value) == (1.5, 1.5)
+
+
+def test_a_time_out_is_not_infeasibility(name):
+    instance = drsls.build_instance(load_case("chain-medium"), gamma=0.025)
+    assert drsls.make_solver(name).solve(instance, time_limit=0.01).status == "time_limit"
+    assert instance.Gain.value is None
+
+
+def test_the_hard_lp_is_the_papers(name):
+    problem, reference = load_case("pieces"), expected("pieces")["rr_at_gamma"]
+    instance, solver = drsls.build_instance(problem), drsls.make_solver(name)
+    for gamma, value in reference.items():
+        instance.gamma = float(gamma)
+        assert solver.solve(instance, time_limit=60).status == ("optimal" if value else "infeasible")
+        assert value is None or pyo.value(instance.Objective) == pytest.approx(value, rel=1e-5)
+
+
+def test_the_search_and_the_sharp_design_run(name):
+    assert drsls.solve(load_case("pieces"), solver=name).status == "optimal"
+    assert drsls.solve(load_case("pieces"), solver=name, bound="sharp").objective == pytest.approx(
+        0.30357, rel=2e-3
+    )
+
+
+def test_highs_restarts_from_its_basis():
+    instance, solver = drsls.build_instance(load_case("sluggish"), gamma=0.08), drsls.make_solver("highs")
+    solver.solve(instance)
+    instance.gamma = 0.0801
+    assert solver.solve(instance).status == "optimal"
+    info = solver._highs._solver_model.getInfo()
+    assert info.ipm_iteration_count <= 0 and info.simplex_iteration_count < instance.nconstraints() / 10
+
+
+def test_missing_solvers_say_how_to_install(monkeypatch):
+    with pytest.raises(drsls.SolverUnavailableError, match="Install it.*highs"):
+        drsls.solve(load_case("pieces"), solver="no_such_solver")
+    monkeypatch.setattr(shutil, "which", lambda program: None)
+    monkeypatch.setattr(factory.importlib.util, "find_spec", lambda module: None)
+    with pytest.raises(drsls.SolverUnavailableError, match="pip install swiglpk"):
+        drsls.make_solver("glpk")
+
+
+HARD = [{}, {"growth": 2.5, "horizon": 7}, {"samples": 1}, {"samples": 2, "horizon": 6}, {"units": 3}]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_structured_agrees_with_highs(seed):
+    problem = random_problem(seed, **HARD[seed % len(HARD)])
+    gamma = min(1.3 * least_gain(problem) * problem.model.error + 1e-3, 0.99)
+    for options, tolerance in (({"method": "saa"}, 1e-5), ({"gammas": [gamma]}, 1e-5), ({}, 1.1e-3)):
+        ours, theirs = (drsls.solve(problem, solver=solver, **options) for solver in ("structured", "highs"))
+        assert ours.status == theirs.status and ours.status in ("optimal", "infeasible")
+        assert (ours.objective or 0) == pytest.approx(theirs.objective or 0, rel=tolerance, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    "request_", [Request(0.0265, price=300), Request(0.0265, 0.001, price=1), Request(0.2, cost_weight=0)]
+)
+def test_structured_gives_the_values_and_duals_of_the_pyomo_model(request_):
+    ours, theirs = (
+        open_program(load_case("binding"), "rr", solver).solve(request_, None)
+        for solver in ("structured", "highs")
+    )
+    for field, tolerance in (("value", 1e-6), ("radius_dual", 1e-3), ("gain_dual", 1e-3)):
+        assert getattr(ours, field) == pytest.approx(getattr(theirs, field), rel=tolerance, abs=1e-6)
+
+
+def test_samples_in_chunks_give_the_same_answer(monkeypatch):
+    monkeypatch.setattr(kronecker, "_CHUNK_VALUES", 2000)
+    result = drsls.solve(load_case("tracking"), gammas=[0.0046998], solver="structured")
+    assert result.objective == pytest.approx(2.7874372, rel=1e-6)
+
+
+def test_auto_falls_back_to_highs_with_a_notice(monkeypatch, caplog):
+    monkeypatch.setattr(interior_point, "_MAX_ITERATIONS", 2)
+    result = drsls.solve(load_case("binding"))
+    assert (result.status, result.solver) == ("optimal", "highs") and "falling back to HiGHS" in caplog.text
+    assert drsls.solve(load_case("binding"), solver="structured").status == "error"
+
+
+def test_auto_takes_highs_for_tiny_problems_only():
+    assert drsls.solve(random_problem(1, horizon=1, samples=3)).solver == "highs"
+    assert drsls.solve(load_case("binding")).solver == "structured"
+
+
+def test_least_gain_in_closed_form():
+    """Cancelling x+ = 0.9 x + 2 u at once costs 1 + 0.45; with a weak input it is cheaper to let it decay."""
+    for B, gain in ((2.0, 1.45), (0.01, 1 + 0.9 + 0.81)):
+        problem = drsls.make_problem(
+            drsls.Trajectories.from_arrays(np.ones((1, 4, 1)), np.ones((1, 3, 1))),
+            horizon=3,
+            x0=[1],
+            model={"A": [[0.9]], "B": [[B]], "error_A": 0.1, "error_B": 0},
+            cost={"Q": [[1]]},
+            kappa=0,
+        )
+        assert least_gain(problem) == pytest.approx(gain)
