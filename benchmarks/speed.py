@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from common import DRSLS, best_of, case, machine, measured, show, write_chain
+from common import DRSLS, best_of, case, machine, measured, show
 
 GRID_POINTS = 20
 TIMED_POINTS = 3
@@ -41,6 +41,8 @@ def time_lps(name: str, solver: str, gammas: list[float], limit: float) -> dict[
 
         def solve(gamma: float) -> float | None:
             solution = program.solve(Request(gamma, price=starting_price(problem)), limit)
+            if solution.status not in ("optimal", "time_limit"):
+                raise RuntimeError(solution.message)
             return solution.value if solution.status == "optimal" else None
 
     build, times, values = time.perf_counter() - start, [], []

@@ -110,6 +110,12 @@ def test_a_crashing_solver_is_an_error_and_not_infeasibility(meddling):
         assert "ZeroDivisionError" in result.message
 
 
+def test_a_solver_that_cries_infeasible_is_not_believed(meddling):
+    meddling(lambda instance, count: drsls.Outcome("infeasible"))
+    for options in ({}, {"gammas": [0.05]}, {"method": "saa"}):
+        assert drsls.solve(load_case("pieces"), solver="meddling", **options).status == "error"
+
+
 def test_without_duals_the_search_claims_no_proof(meddling):
     meddling(lambda instance, count: instance.dual.clear())
     result = drsls.solve(load_case("pieces"), solver="meddling")

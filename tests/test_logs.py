@@ -191,6 +191,12 @@ def test_faults_deep_in_a_long_file(tmp_path, separator):
     rows[290_000] = separator.join(["290000", "n/a", "3", "1"])
     log = read(tmp_path, text([lines(separator)[0], *rows]))
     assert log.lengths.tolist() == [290_000, 9_999] and (log.values == [1.25, 2.125, 1]).all()
+    for wide in (200_000, 2**17, 2**18):  # pandas reads in pieces, and does not check a piece's first row
+        with pytest.raises(drsls.InputError, match=f"line {wide + 2}: the row has more"):
+            read(
+                tmp_path,
+                text([lines(separator)[0], *rows[:wide], rows[wide] + f"{separator}7", *rows[wide + 1 :]]),
+            )
 
 
 def test_runs_by_label_and_by_file(tmp_path):

@@ -1,6 +1,5 @@
 """Every solver against values from an independent implementation, and the search against its scan."""
 
-import numpy as np
 import pytest
 from helpers import SMALL_CASES, expected, load_case
 

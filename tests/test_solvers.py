@@ -70,6 +70,16 @@ def test_the_hard_lp_is_the_papers(name):
         assert value is None or pyo.value(instance.Objective) == pytest.approx(value, rel=1e-5)
 
 
+def test_an_lp_that_primal_simplex_misjudges(name):
+    """GLPK 5.0 calls this one infeasible at first."""
+    instance = drsls.build_instance(load_case("paper"), gamma=0.266)
+    instance.elastic, instance.price = 1, 300
+    assert drsls.make_solver(name).solve(instance).status == "optimal"
+    assert pyo.value(instance.Objective) == pytest.approx(
+        drsls.solve(load_case("paper"), gammas=[0.266]).objective
+    )
+
+
 def test_the_search_and_the_sharp_design_run(name):
     assert drsls.solve(load_case("pieces"), solver=name).status == "optimal"
     assert drsls.solve(load_case("pieces"), solver=name, bound="sharp").objective == pytest.approx(

@@ -31,7 +31,7 @@ def _save_plots(folder: Path, **plots: Callable[[Any], Any]) -> None:
 
 def init(options: Namespace) -> Reply:
     from ..arrays import as_count
-    from ..logs.table import Format
+    from ..logs.delimited import Format
     from ..problem.template import Roles, draft_problem
 
     target = Path(options.out)

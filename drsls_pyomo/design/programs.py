@@ -19,14 +19,14 @@ def pyomo_program(problem: Problem, method: str, solver: str, instance: Any = No
     from ..solvers.factory import make_solver
     from ..solvers.pyomo_program import PyomoProgram
 
-    adapter = make_solver(solver)
+    adapter, changed = make_solver(solver), instance is not None
     if instance is None:
         instance = build_instance(problem, method)
     elif getattr(instance, "problem_fingerprint", None) != fingerprint(problem, method):
         raise InputError(
             f"the instance must come from build_instance(problem, {method!r}) for this very problem"
         )
-    return PyomoProgram(problem, instance, adapter, "highs" if solver == "auto" else solver)
+    return PyomoProgram(problem, instance, adapter, "highs" if solver == "auto" else solver, changed)
 
 
 def open_program(problem: Problem, method: str, solver: str, instance: Any = None) -> Program:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 
 MISSING = frozenset(
     {"", "-", "--", "---", "?", "—", "–", ".", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none"}
@@ -31,6 +32,7 @@ def tidy(cell: str) -> str:
     return text.strip("'\"").strip()
 
 
+@lru_cache(maxsize=4096)
 def number(cell: str, decimal: str) -> float | None:
     """The cell's value under a decimal mark: NaN if it is missing, None if it is not a number."""
     text = tidy(cell).lower()
@@ -45,6 +47,7 @@ def number(cell: str, decimal: str) -> float | None:
     return _SWITCH.get(text)
 
 
+@lru_cache(maxsize=4096)
 def is_missing(cell: str) -> bool:
     return tidy(cell).lower() in MISSING
 

@@ -11,8 +11,9 @@ import pandas as pd
 
 from ..errors import InputError
 from ..trajectories import Trajectories
+from .delimited import Format, table_from_file
 from .runs import Stretches, split_runs
-from .table import Column, Format, Table, table_from_file, table_from_frame
+from .table import Column, Table, table_from_frame
 
 
 def expand(patterns: Sequence[str | os.PathLike[str]], folder: Path = Path()) -> list[Path]:
@@ -111,7 +112,7 @@ def read_logs(
         for column, name in zip(given, named, strict=True)
         if isinstance(column, int)
     }
-    values = np.ascontiguousarray(blocks[0]) if len(blocks) == 1 else np.vstack(blocks)
+    values = blocks[0] if len(blocks) == 1 else np.vstack(blocks)
     return Trajectories(
         values, np.flatnonzero(first), runs, names[0], names[1], names[2], tuple(notes), numbers
     ).downsampled(downsample)

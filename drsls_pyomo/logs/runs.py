@@ -138,6 +138,15 @@ def _order_by_time(
     return ordered, runs
 
 
+def _spread_sample(values: Array) -> Array:
+    """All the values, or so many, drawn at random, that their median is as good."""
+    return (
+        values
+        if len(values) <= 50_000
+        else values[np.random.default_rng(0).integers(len(values), size=50_000)]
+    )
+
+
 def _breaks_by_time(
     table: Table, rows: Indices, runs: Indices, times: Array, values: Array
 ) -> tuple[Indices, Indices, Mask, float | None]:
@@ -162,7 +171,7 @@ def _breaks_by_time(
     steps, within = np.diff(times[rows]), np.diff(runs) == 0
     if not within.any():
         return rows, runs, np.zeros_like(within), None
-    usual = float(np.quantile(steps[within], 0.5, method="lower"))
+    usual = float(np.quantile(_spread_sample(steps[within]), 0.5, method="lower"))
     gaps, hasty = within & (steps > _LONGEST * usual), within & (steps < _SHORTEST * usual)
     table.note(rows[1:][gaps], f"gap(s) in time split a run; the usual step is {usual:.6g}")
     table.note(rows[1:][hasty], f"step(s) of under half the usual {usual:.6g} split a run")

@@ -157,7 +157,9 @@ def _scale(setting: Any, data: Trajectories) -> Array:
     elif setting == "std":
         rows = data.transitions()
         for column in range(count):
-            values = data.values[:, column] if column < len(data.states) else data.values[rows, column]
+            values = (
+                data.values[:, column] if column < len(data.states) else data.values[:, column].take(rows)
+            )
             spread, size = values.std(), abs(values[0])
             scale[column] = spread if spread > 1e-12 * size else max(size, 1.0)
     return frozen(scale)

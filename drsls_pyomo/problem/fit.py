@@ -31,9 +31,9 @@ def fit_model(data: Trajectories, confidence: float) -> tuple[Model, Fit, list[s
     Z = np.ones((width + 1, count))
     Y = np.empty((n, count))
     for column in range(width):
-        Z[column] = data.values[rows, column]
+        Z[column] = data.values[:, column].take(rows)
     for column in range(n):
-        Y[column] = data.values[rows + 1, column]
+        Y[column] = data.values[1:, column].take(rows)
     mean, spread = Z[:-1].mean(axis=1), Z[:-1].std(axis=1)
     constant = spread <= 1e-12 * np.abs(mean)
     spread[constant] = np.maximum(np.abs(mean[constant]), 1.0)

@@ -12,8 +12,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..logs.delimited import Format, table_from_file
 from ..logs.reader import expand, read_logs
-from ..logs.table import Column, Format, Table, table_from_file
+from ..logs.table import Column, Table
 from ..trajectories import Trajectories
 
 _SAMPLE_CAP = 50

@@ -18,6 +18,9 @@ _LOG: tuple[tuple[str, Status], ...] = (
     ("HAS UNBOUNDED", "unbounded"),
     ("HAS NO DUAL FEASIBLE SOLUTION", "unbounded"),
 )
+# The primal simplex method can stop 1e-6 short of feasibility and call a feasible LP infeasible. The dual
+# method, without the presolver, gives a second opinion.
+_DOUBTFUL = ("infeasible", "error")
 
 
 class GlpsolSolver(PyomoSolver):
@@ -25,6 +28,12 @@ class GlpsolSolver(PyomoSolver):
         super().__init__(pyo.SolverFactory("glpk", executable=executable))
 
     def _run(self, instance: Any, options: dict[str, Any]) -> tuple[Any, Outcome]:
+        results, outcome = self._run_once(instance, options)
+        if outcome.status in _DOUBTFUL:
+            return self._run_once(instance, {**options, "options": {"dual": "", "nopresol": ""}})
+        return results, outcome
+
+    def _run_once(self, instance: Any, options: dict[str, Any]) -> tuple[Any, Outcome]:
         with tempfile.TemporaryDirectory() as folder:
             logfile = Path(folder) / "glpsol.log"
             results, outcome = super()._run(instance, {**options, "logfile": str(logfile)})
@@ -32,9 +41,9 @@ class GlpsolSolver(PyomoSolver):
         for phrase, status in _LOG:
             if phrase in log:
                 return results, Outcome(status, f"GLPK: {phrase.lower()}")
-        return results, outcome if outcome.status == "optimal" else Outcome(
-            "error", f"GLPK failed: {log[-300:]}"
-        )
+        if outcome.status != "optimal":
+            outcome = Outcome("error", f"GLPK failed: {log[-300:]}")
+        return results, outcome
 
 
 class SwiglpkSolver:
@@ -50,7 +59,9 @@ class SwiglpkSolver:
                     symbols = LPWriter().write(instance, stream).symbol_map
                 if glp.glp_read_lp(lp, None, str(path)):  # going on with an unread LP would abort Python
                     return Outcome("error", "GLPK could not read the LP")
-            outcome = _simplex(glp, lp, time_limit)
+            outcome = _simplex(glp, lp, time_limit, dual=False)
+            if outcome.status in _DOUBTFUL:
+                outcome = _simplex(glp, lp, time_limit, dual=True)
             if outcome.status == "optimal":
                 _load(glp, lp, instance, symbols.bySymbol | symbols.aliases)
             return outcome
@@ -59,10 +70,15 @@ class SwiglpkSolver:
             glp.glp_term_out(verbosity)
 
 
-def _simplex(glp: Any, lp: Any, time_limit: float | None) -> Outcome:
+def _simplex(glp: Any, lp: Any, time_limit: float | None, dual: bool) -> Outcome:
     options = glp.glp_smcp()
     glp.glp_init_smcp(options)
-    options.presolve = glp.GLP_ON
+    if dual:
+        glp.glp_scale_prob(lp, glp.GLP_SF_AUTO)
+        glp.glp_adv_basis(lp, 0)
+        options.meth = glp.GLP_DUALP
+    else:
+        options.presolve = glp.GLP_ON
     if time_limit is not None:
         options.tm_lim = int(min(max(1000 * time_limit, 1), 2**31 - 1))
     code = glp.glp_simplex(lp, options)

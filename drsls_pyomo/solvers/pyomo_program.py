@@ -13,7 +13,10 @@ from .factory import Solver, make_solver
 
 
 class PyomoProgram:
-    def __init__(self, problem: Problem, instance: Any, solver: Solver, solver_name: str) -> None:
+    def __init__(
+        self, problem: Problem, instance: Any, solver: Solver, solver_name: str, changed: bool = False
+    ) -> None:
+        self._changed = changed  # the user may have added constraints
         self.problem, self.instance, self.solver, self.solver_name = problem, instance, solver, solver_name
 
     def solve(self, request: Request, time_limit: float | None) -> Solution:
@@ -23,6 +26,8 @@ class PyomoProgram:
         instance.dual.clear()
         try:
             outcome = self.solver.solve(instance, time_limit)
+            if outcome.status in ("infeasible", "unbounded") and not self._changed:
+                return Solution("error", f"{outcome.message}, on an LP that has an optimum by construction")
             if outcome.status != "optimal":
                 return Solution(outcome.status, outcome.message)
             excess = sum(variable.value or 0.0 for variable in instance.Excess.values())

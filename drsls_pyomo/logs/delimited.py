@@ -1,0 +1,168 @@
+"""Parse a delimited text file into a table."""
+
+import csv
+import io
+import re
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Mask
+from ..errors import InputError
+from . import cells
+from .decode import read_utf8
+from .layout import SPACES, Layout, find_layout, is_comment
+from .table import REMARK, Column, Table, locate
+
+_HEAD_LINES = (120, 2000)  # the second try is for files with a very long preamble
+_COMMENT_MARKS = (b"#", b"%", b"!", b"//")  # the first byte alone is much quicker to rule out
+_MAY_BE_COMMENT = re.compile(rb"^[ \t]*(?:#|%|//|!).*", re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class Format:
+    """Settings for the files whose form cannot be told from their content."""
+
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: int | None = None
+    sheet: str | None = None
+    time_format: str | None = None
+
+
+def table_from_file(path: Path, form: Format, labels: Column | None = None) -> Table:
+    """Read a file. The column `labels` stays text, so that runs "1.1" and "1.10" stay apart."""
+    source = str(path)
+    data = read_utf8(path, form.encoding, form.sheet)
+    layout, offset = _layout(data, source, form)
+    if (
+        layout.separator == SPACES
+        and not any(layout.names)
+        and re.search(rb"\d \d\d:\d\d", data[offset : offset + 200])
+    ):
+        joined = re.sub(rb"(\d[-/.]\d+) (\d\d:\d\d)", rb"\1T\2", data)  # a timestamp is one column
+        if any((second := _layout(joined, source, form))[0].names):
+            data, (layout, offset) = joined, second
+    if any(data.find(mark[:1], offset) >= 0 <= data.find(mark, offset) for mark in _COMMENT_MARKS):
+
+        def blank_out(line: re.Match[bytes]) -> bytes:
+            return REMARK.encode() if is_comment(line[0].decode(), layout.separator) else line[0]
+
+        data, offset = _MAY_BE_COMMENT.sub(blank_out, data[offset:]), 0
+    decimal = form.decimal or _decimal_mark(layout)
+    text_columns = [] if labels is None else [locate(labels, layout.names, f"{source} (data.run)")]
+    frame = _parse(data, offset, layout, decimal, text_columns, source)
+    lines = np.arange(len(frame)) + layout.start + 1
+    table = Table(
+        source,
+        layout.names,
+        frame,
+        lines,
+        _short_rows(memoryview(data)[offset:], frame, layout),
+        decimal,
+        notes=layout.notes,
+    )
+    for extra in range(len(layout.names), layout.width):
+        if (filled := frame[extra].notna().to_numpy()).any():
+            raise _too_wide(source, lines[filled.argmax()], len(layout.names))
+    return table
+
+
+def _layout(data: bytes, source: str, form: Format) -> tuple[Layout, int]:
+    """The layout, and the byte at which the data start."""
+    if not data or data.isspace():
+        raise InputError(f"{source} is empty")
+    for count in _HEAD_LINES:
+        stream = io.BytesIO(data)
+        head = [line for _, line in zip(range(count), stream, strict=False)]
+        more = stream.tell() < len(data) and count != _HEAD_LINES[-1]
+        try:
+            layout = find_layout(
+                [line.decode().rstrip("\n") for line in head], source, form.separator, form.header
+            )
+        except InputError:
+            if not more:
+                raise
+        else:
+            if not more or (any(layout.names) and len(layout.sample) > 30):
+                break
+    return layout, sum(map(len, head[: layout.start]))
+
+
+def _decimal_mark(layout: Layout) -> str | None:
+    sample = [row[column] for row in layout.sample[:200] for column in layout.numeric if column < len(row)]
+    proven = cells.decimal_marks(sample)
+    if proven:
+        return proven.pop() if len(proven) == 1 else None
+    if any("," in cell for cell in sample):
+        return "," if layout.separator == ";" else None
+    return "." if layout.separator == "," or any("." in cell for cell in sample) else None
+
+
+def _too_wide(source: str, line: int, width: int) -> InputError:
+    return InputError(
+        f"{source}, line {line}: the row has more than the {width} fields of the table. Numbers with "
+        "decimal commas need quotes or another separator; otherwise check data.separator and data.header"
+    )
+
+
+def _parse(
+    data: bytes, offset: int, layout: Layout, decimal: str | None, text_columns: list[int], source: str
+) -> pd.DataFrame:
+    spaces, stream = layout.separator == SPACES, io.BytesIO(data)
+    stream.seek(offset)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+        try:
+            frame = pd.read_csv(
+                stream,
+                sep=r"\s+" if spaces else layout.separator,
+                decimal="," if decimal == "," and layout.separator != "," else ".",
+                header=None,
+                names=range(layout.width),
+                index_col=False,
+                skip_blank_lines=False,
+                skipinitialspace=not spaces,
+                keep_default_na=False,
+                na_values={
+                    c: [""] if c in text_columns else ["", "NaN", "nan", "NA"] for c in range(layout.width)
+                },
+                dtype=dict.fromkeys(text_columns, "category")
+                if decimal == "." or (decimal == "," and layout.separator != ",")
+                else object,
+                # Read in pieces, a column with one word in it would mix parsed numbers with raw text.
+                low_memory=decimal != ",",
+            )
+        except (pd.errors.ParserError, csv.Error) as error:
+            if wide := re.search(r"fields in line (\d+)", str(error)):
+                raise _too_wide(source, layout.start + int(wide[1]), len(layout.names)) from None
+            raise InputError(f"{source} cannot be read as a table; is a quote left open? ({error})") from None
+    if data.find(b'"', offset) >= 0 and len(frame) <= data.rstrip(b"\n").count(b"\n", offset):
+        _refuse_swallowed_rows(frame, layout, source)
+    return frame
+
+
+def _refuse_swallowed_rows(frame: pd.DataFrame, layout: Layout, source: str) -> None:
+    """Two stray quotes turn the rows between them into one cell."""
+    row_of_data = rf"\n(?:[^\n]*?{re.escape(layout.separator)}\s*[-+]?\d){{2}}"
+    for column in frame.select_dtypes(exclude=["number", "bool"]):
+        if (found := frame[column].astype(str).str.contains(row_of_data, na=False).to_numpy()).any():
+            line = layout.start + 1 + int(found.argmax())
+            raise InputError(f"{source}, line {line}: a quote is left open and takes in the rows below it")
+
+
+def _short_rows(body: memoryview, frame: pd.DataFrame, layout: Layout) -> Mask:
+    last = min(max(layout.numeric, default=0), layout.width - 1)
+    short = frame[last].isna().to_numpy()
+    if layout.separator == SPACES or not short.any():
+        return short
+    raw = np.frombuffer(body, dtype=np.uint8)
+    ends = np.append(np.flatnonzero(raw[:-1] == ord("\n")), len(raw))
+    if len(ends) != len(frame):  # some quoted cell spans lines
+        return np.zeros(len(frame), dtype=bool)
+    separators = np.diff(np.searchsorted(np.flatnonzero(raw == ord(layout.separator)), ends), prepend=0)
+    return short & (separators < last)
