@@ -32,8 +32,8 @@ class Baseline:
         self.odds, self.charge, self.cap = (cp.Parameter(nonneg=True) for _ in range(3))
         rows = [
             Phi_x == ZA @ Phi_x + ZB @ Phi_u + np.eye(n * (T + 1), n * T, k=-n),
-            U == cp.Variable((m * T, 1)) @ np.ones((1, N)) + Phi_u @ w,
-            X == ZA @ X + ZB @ U + np.vstack([np.tile(problem.x0[:, None], N), w]),
+            cp.Variable((m * T, 1)) @ np.ones((1, N)) + Phi_u @ w == U,
+            ZA @ X + ZB @ U + np.vstack([np.tile(problem.x0[:, None], N), w]) == X,
             cp.sum(cp.abs(cp.vstack([Phi_x, Phi_u])), axis=0) <= gain,
             gain <= self.cap,
             self.odds * cp.sum(cp.abs(Y - problem.samples.y.T)) / N + self.charge * gain <= radius,

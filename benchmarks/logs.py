@@ -33,7 +33,8 @@ def read_and_fit(path: Path) -> drsls.Problem:
 
 def row(path: Path, rows: int, clock: str) -> dict[str, object]:
     write_log(path, rows, clock)
-    theirs, ours = (best_of(5, partial(read, path))[0] for read in (pd.read_csv, read_and_fit))
+    turns = [[best_of(1, partial(read, path))[0] for read in (pd.read_csv, read_and_fit)] for _ in range(9)]
+    theirs, ours = np.median(turns, axis=0)
     tracemalloc.start()
     read_and_fit(path)
     peak = tracemalloc.get_traced_memory()[1] / 2**20
@@ -54,4 +55,4 @@ if __name__ == "__main__":
             for clock in ("seconds", "timestamp")
             for rows in (10**5, 10**6)
         ]
-    show(f"Best of five ({machine()})", table)
+    show(f"The median of nine turns each, in alternation ({machine()})", table)

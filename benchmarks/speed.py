@@ -56,7 +56,9 @@ def time_lps(name: str, solver: str, gammas: list[float], limit: float) -> dict[
 
 
 def grid_best(name: str) -> dict[str, Any]:
-    """The baseline's grid, log-spaced from e to 0.95 and solved exactly, and our search inside one process."""
+    """The baseline's grid, log-spaced from e to 0.95 and solved exactly, and our search inside
+    one process.
+    """
     import numpy as np
 
     import drsls_pyomo as drsls

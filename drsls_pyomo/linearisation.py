@@ -36,7 +36,9 @@ class Norms:
 
 
 def find_norms(problem: Problem) -> Norms:
-    """Rows that differ only by a factor share a direction, and equal norms, such as a box's two sides, are one."""
+    """Rows that differ only by a factor share a direction, and equal norms, such as a box's two
+    sides, are one.
+    """
     scaled, E = problem.scaled, error_map(problem)
     steps = signal_steps(problem.n, problem.m, problem.horizon)
     slopes = [cost_pieces(problem)[0], *(risk.c for risk in scaled.constraints)]

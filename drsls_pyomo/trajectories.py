@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from .arrays import Array, Indices, as_array, as_count, frozen, stack
+from .arrays import Array, Indices, Mask, as_array, as_count, frozen, stack
 from .errors import InputError
+
+_CHUNK_ROWS = 16_384  # long logs are gone through in pieces that fit the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +119,30 @@ class Trajectories:
 
     def transitions(self) -> Indices:
         """The rows that have a next row."""
-        return np.delete(np.arange(len(self.values)), self.starts[1:] - 1)
+        return np.flatnonzero(self.leads_on)
+
+    @cached_property
+    def leads_on(self) -> Mask:
+        mask = np.ones(len(self.values), dtype=bool)
+        mask[self.starts[1:] - 1] = False
+        return mask
+
+    @cached_property
+    def moments(self) -> tuple[Array, Array, Mask]:
+        """Each column's mean and standard deviation over those rows, and whether it is constant.
+
+        A constant column has its size, or 1, in place of a standard deviation.
+        """
+        parts = [slice(start, start + _CHUNK_ROWS) for start in range(0, len(self.values), _CHUNK_ROWS)]
+        count, origin = self.leads_on.sum(), self.values[self.leads_on.argmax()]
+        sums = np.zeros((2, len(origin)))
+        for part in parts:
+            shifted = self.values[part].T - origin[:, None]
+            shifted[:, ~self.leads_on[part]] = 0
+            sums += shifted.sum(axis=1), np.einsum("ct,ct->c", shifted, shifted)
+        mean, std = origin + sums[0] / count, np.sqrt(np.maximum(sums[1] / count - (sums[0] / count) ** 2, 0))
+        constant = std <= 1e-12 * np.abs(mean)
+        return mean, np.where(constant, np.maximum(np.abs(mean), 1.0), std), constant
 
     def _spaced(self, counts: Indices, step: int) -> Indices:
         """The first `counts[j]` of every `step`-th row of each stretch j."""
@@ -158,7 +185,7 @@ class Trajectories:
 
     def windows(self, first_rows: Indices, horizon: int) -> Samples:
         n, m = len(self.states), len(self.inputs)
-        rows = self.values[first_rows[:, None] + np.arange(horizon + 1)]
+        rows = sliding_window_view(self.values, horizon + 1, axis=0)[first_rows].transpose(0, 2, 1)
         rows.flags.writeable = False
         stretch = np.searchsorted(self.starts, first_rows, side="right") - 1
         return Samples(rows[:, :, :n], rows[:, :-1, n : n + m], self.runs[stretch])

@@ -53,7 +53,10 @@ def test_no_gamma_on_a_fine_grid_beats_the_lower_bound(seed):
 
 
 def test_a_sliver_of_feasible_gamma_is_found(tmp_path):
-    """Bisect a limit to the edge of feasibility. Every infeasible verdict must stay below every feasible one."""
+    """Bisect a limit to the edge of feasibility.
+
+    Every infeasible verdict must stay below every feasible one.
+    """
 
     def at(limit):
         return drsls.solve(

@@ -36,7 +36,7 @@ def test_estimates_are_least_squares_with_an_offset_and_disturbances():
     reference = np.linalg.lstsq(np.hstack([x, u, d, np.ones((300, 1))])[:-1], x[1:], rcond=None)[0].T
     model, fit = problem.model, problem.fit
     assert np.allclose(np.column_stack([model.A, model.B, fit.disturbance_gain, fit.offset]), reference)
-    assert np.allclose(problem.scale, [*x.std(axis=0), u[:-1].std()]) and not [
+    assert np.allclose(problem.scale, [*x[:-1].std(axis=0), u[:-1].std()]) and not [
         w for w in problem.warnings if "x0" not in w
     ]
 

@@ -76,7 +76,10 @@ class Validation:
 
 
 def interval(values: Array, beta: float, confidence: float) -> tuple[float, float]:
-    """An approximate interval for a CVaR, which is the mean of VaR + (X - VaR)+ / beta. A mean has beta = 1."""
+    """An approximate interval for a CVaR, which is the mean of VaR + (X - VaR)+ / beta.
+
+    A mean has beta = 1.
+    """
     if len(values) < 2:
         return -math.inf, math.inf
     ordered = np.sort(values)[::-1]
@@ -95,7 +98,10 @@ def _disturbances(
         kind = noise or plant.noise
         drawn = plant.offset + draw_noise(runs, T, problem.n, plant.noise_std, kind=kind, seed=seed)
         outside = ["the plant lies outside the error bounds, so the certificate does not cover it"]
-        text = f"{runs} simulated runs on the plant, with {kind if isinstance(kind, str) else 'user-supplied'} noise"
+        text = (
+            f"{runs} simulated runs on the plant, "
+            f"with {kind if isinstance(kind, str) else 'user-supplied'} noise"
+        )
         return (
             "plant",
             text,
@@ -115,13 +121,18 @@ def _disturbances(
         designed = {row.tobytes() for row in problem.samples.y}
         if shared := sum(row.tobytes() in designed for row in held.y):
             warnings.append(
-                f"{shared} of these {len(held)} runs are among the design's own samples, so they are not held out"
+                f"{shared} of these {len(held)} runs are among the "
+                "design's own samples, so they are not held out"
             )
     if held is None:
         raise InputError(
-            "there is nothing to validate on: add [plant], pass held-out runs with --data, or set data.max_samples"
+            "there is nothing to validate on: add [plant], "
+            "pass held-out runs with --data, or set data.max_samples"
         )
-    text = f"the residuals of {len(held)} held-out runs, replayed through the nominal model; this does not test the model's error"
+    text = (
+        f"the residuals of {len(held)} held-out runs, replayed through the "
+        "nominal model; this does not test the model's error"
+    )
     return "held-out", text, (model.A, model.B), held.residuals(model.A, model.B), warnings
 
 

@@ -130,7 +130,8 @@ def export(options: Namespace) -> Reply:
     problem = load_problem(options.problem, options.data)
     if options.method == "rr" and problem.kappa == "cv":
         raise InputError(
-            f'{options.problem}: an LP needs a number for ambiguity.kappa; `drsls solve` shows what "cv" chooses'
+            f"{options.problem}: an LP needs a number for ambiguity.kappa; "
+            '`drsls solve` shows what "cv" chooses'
         )
     if options.method == "rr" and problem.bound == "sharp":
         log.warning("note: the sharp bound is no single LP; this is the paper's")

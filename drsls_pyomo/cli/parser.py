@@ -20,7 +20,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="drsls",
         description="Certified feedback controllers from logged trajectories.",
-        epilog="Exit codes: 0 done, 2 bad input, 3 infeasible, 4 the solver failed or time ran out with no controller.",
+        epilog="Exit codes: 0 done, 2 bad input, 3 infeasible, "
+        "4 the solver failed or time ran out with no controller.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"drsls {__version__}")

@@ -70,7 +70,10 @@ def design(result: "Result", folder: Path | None) -> str:
         if result.lower_bound is not None:
             facts.append(("SAA floor" if certificate.bound == "sharp" else "lower bound", result.lower_bound))
         if certificate.epsilon is not None:
-            parts = f"{certificate.epsilon_model:.4g} for model error + {certificate.epsilon_sample:.4g} for the sample"
+            parts = (
+                f"{certificate.epsilon_model:.4g} for model error + "
+                f"{certificate.epsilon_sample:.4g} for the sample"
+            )
             facts += [("gamma", certificate.gamma), ("epsilon", f"{certificate.epsilon:.4g} = {parts}")]
     if result.method == "rr" and result.kappa is not None:
         facts.append(
@@ -79,7 +82,8 @@ def design(result: "Result", folder: Path | None) -> str:
     facts.append(
         (
             "data",
-            f"{len(problem.samples)} samples of {problem.horizon} steps; their mean cost is {problem.cost(problem.samples.y).mean():.6g}",
+            f"{len(problem.samples)} samples of {problem.horizon} steps; "
+            f"their mean cost is {problem.cost(problem.samples.y).mean():.6g}",
         )
     )
     facts.append(("solver", f"{result.solver}, {result.lp_solves} LP(s), {result.seconds:.2f} s"))
@@ -89,7 +93,8 @@ def design(result: "Result", folder: Path | None) -> str:
     if certificate:
         fitted = (
             [
-                f"the fitted error bounds cover the plant, at about {100 * problem.fit.confidence:g} % confidence"
+                "the fitted error bounds cover the plant, "
+                f"at about {100 * problem.fit.confidence:g} % confidence"
             ]
             if problem.fit and result.method == "rr"
             else []
@@ -189,16 +194,18 @@ def inspection(problem: Problem) -> str:
     if errors is None:
         title = f"The given model, with errors of up to {model.error:.4g} in the induced l1 norm:"
     if fit := problem.fit:
-        title = f"Fitted on {fit.transitions} steps in {fit.blocks} blocks; the bounds hold together at {100 * fit.confidence:g} %:"
+        title = (
+            f"Fitted on {fit.transitions} steps in {fit.blocks} blocks; "
+            f"the bounds hold together at {100 * fit.confidence:g} %:"
+        )
         headers += [*data.disturbances, "offset", "residual std", "lag-1 corr."]
         extra = np.column_stack([fit.disturbance_gain, fit.offset, fit.residual_std, fit.autocorrelation])
         entries = [
             [*row, *(f"{value:.3g}" for value in more)] for row, more in zip(entries, extra, strict=True)
         ]
     return _paragraphs(
-        "{rows} rows in {runs} run(s) and {stretches} unbroken stretch(es) give {samples} samples of {horizon} steps".format(
-            **about
-        )
+        "{rows} rows in {runs} run(s) and {stretches} unbroken "
+        "stretch(es) give {samples} samples of {horizon} steps".format(**about)
         + (f", and {about['held_out']} held out." if about["held_out"] else "."),
         _grid(columns, ["column", "role", "least", "mean", "most", "scale"]),
         f"{title}\n{_grid(entries, headers)}",

@@ -25,7 +25,9 @@ def compare(
     gammas: Sequence[float] | None = None,
     time_limit: float | None = None,
 ) -> pd.DataFrame:
-    """One row for each solver and gamma. By default: the installed solvers, at the best gamma and two above it.
+    """One row for each solver and gamma.
+
+    By default: the installed solvers, at the best gamma and two above it.
 
     Each objective is recomputed from that solver's controller. `disagreement` is its relative distance
     from the lowest one at the same gamma, and `time_limit` applies to each LP.

@@ -1,4 +1,7 @@
-"""Explain why no controller was certified. Each figure offered as a remedy is checked on a real controller."""
+"""Explain why no controller was certified.
+
+Each figure offered as a remedy is checked on a real controller.
+"""
 
 import dataclasses
 import math
@@ -21,7 +24,8 @@ _CAUSES = {
     "nominal": "the limits cannot be met even on the nominal model with the logged disturbances",
     "kappa": "the limits can be met on the logged disturbances, but not with the margin that kappa asks for",
     "model error": "the limits could be met with an exact model, but not with these error bounds",
-    "model error and kappa": "the limits could be met with an exact model or with kappa = 0, but not with both margins",
+    "model error and kappa": "the limits could be met with an exact model or "
+    "with kappa = 0, but not with both margins",
     "gamma": "the chosen values of gamma do not suit the problem",
     "added constraints": "the limits conflict with the constraints added to the instance",
     "unknown": "the cause was not established",
@@ -92,7 +96,10 @@ def diagnose(
     if bound == "paper":
         error, gain = problem.scaled.model.error, least_gain(problem)
         if error * gain >= 1:
-            diagnosis.detail = f"no controller meets the small-gain condition, as e = {error:.4g} times G_min = {gain:.4g} is not below 1"
+            diagnosis.detail = (
+                "no controller meets the small-gain condition, "
+                f"as e = {error:.4g} times G_min = {gain:.4g} is not below 1"
+            )
         elif gammas is not None and _plain_is_feasible(runner, solver):
             diagnosis.cause, diagnosis.detail = (
                 "gamma",

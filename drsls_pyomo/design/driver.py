@@ -137,7 +137,8 @@ def solve(
         "optimal" if proven else "feasible",
         _outcome(kind, gammas, gap)
         if proven
-        else f"certified, with no proof of being best: {stopped or runner.failure or runner.notice or _why_open(kind)}",
+        else "certified, with no proof of being best: "
+        f"{stopped or runner.failure or runner.notice or _why_open(kind)}",
         controller=best.controller,
         certificate=best.certificate,
         sharp_certificate=certify(problem, best.controller, "sharp") if kind == "paper" else None,
@@ -148,7 +149,10 @@ def solve(
 
 def _outcome(kind: str, gammas: Sequence[float] | None, gap: float) -> str:
     if kind == "saa":
-        return "the best controller for the logged disturbances on the nominal model; it has no robustness margin"
+        return (
+            "the best controller for the logged disturbances on the "
+            "nominal model; it has no robustness margin"
+        )
     return (
         "the best of the given values of gamma"
         if gammas

@@ -45,7 +45,8 @@ class Envelope:
         slope = radius_dual * (odds(low)[:, None] - odds(gamma))
         least = self.least_deviation + self.kappa * low[:, None] / self.error
         level = value - gain_dual * (high[:, None] - cap) / self.error + slope * least
-        # min over Z of the max of lines: the best rising line, or the best crossing of a rising and a falling one.
+        # min over Z of the max of lines: the best rising line, or the best crossing of a rising and
+        # a falling one.
         result = np.where(slope >= 0, level, -np.inf).max(axis=1)
         for j in range(len(self.cuts)):
             cells = slope[:, j] < 0

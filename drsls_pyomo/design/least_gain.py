@@ -12,7 +12,8 @@ def least_gain(problem: Problem) -> float:
     A column that HiGHS fails on counts as 1, which keeps the result a lower bound.
     """
     model, n, T = problem.scaled.model, problem.n, problem.horizon
-    # Rows: x_1 = the unit impulse, and x_{k+1} - A x_k - B u_k = 0. Each unknown is split into two parts >= 0.
+    # Rows: x_1 = the unit impulse, and x_{k+1} - A x_k - B u_k = 0. Each unknown is split into two
+    # parts >= 0.
     matrix = np.hstack(
         [np.eye(n * T) - np.kron(np.eye(T, k=-1), model.A), -np.kron(np.eye(T, T - 1, k=-1), model.B)]
     )

@@ -147,7 +147,8 @@ class Runner:
             request, solution.value, found := candidate.certificate
         ):
             self.failure = (
-                f"the solver's value of {solution.value:.8g} does not survive recomputation from K, where the cost is "
+                f"the solver's value of {solution.value:.8g} does not "
+                "survive recomputation from K, where the cost is "
                 f"{found.cost:.8g} and the gains reach {np.abs(candidate.controller.K).max():.3g}"
             )
             candidate = None

@@ -3,14 +3,17 @@
 import codecs
 import csv
 import io
+import mmap
 import zipfile
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError, suggestion
 
-MAX_BYTES = 2**30
+LARGE_BYTES, MAX_BYTES = 2**22, 2**30
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -39,6 +42,16 @@ def read_utf8(path: Path, encoding: str | None = None, sheet: str | None = None)
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data
+
+
+def map_if_plain(path: Path) -> mmap.mmap | None:
+    """A large file that needs no decoding, mapped into memory, which is much quicker than copying it."""
+    with suppress(OSError, ValueError), path.open("rb") as stream:
+        if LARGE_BYTES < path.stat().st_size <= MAX_BYTES:
+            data = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+            if data.find(b"\r") < 0 and np.frombuffer(data, dtype=np.int8).min() > 0:  # ASCII, and no NUL
+                return data
+    return None
 
 
 def _check_size(path: Path, size: int) -> None:

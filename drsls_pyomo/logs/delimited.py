@@ -2,8 +2,12 @@
 
 import csv
 import io
+import mmap
 import re
+import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,10 +17,12 @@ import pandas as pd
 from ..arrays import Mask
 from ..errors import InputError
 from . import cells
-from .decode import read_utf8
+from .decode import LARGE_BYTES, map_if_plain, read_utf8
 from .layout import SPACES, Layout, find_layout, is_comment
 from .table import REMARK, Column, Table, locate
 
+Text = bytes | mmap.mmap
+_LONGEST_LINE = 2**13  # bytes, on average over the top of a file
 _HEAD_LINES = (120, 2000)  # the second try is for files with a very long preamble
 _COMMENT_MARKS = (b"#", b"%", b"!", b"//")  # the first byte alone is much quicker to rule out
 _MAY_BE_COMMENT = re.compile(rb"^[ \t]*(?:#|%|//|!).*", re.MULTILINE)
@@ -37,7 +43,7 @@ class Format:
 def table_from_file(path: Path, form: Format, labels: Column | None = None) -> Table:
     """Read a file. The column `labels` stays text, so that runs "1.1" and "1.10" stay apart."""
     source = str(path)
-    data = read_utf8(path, form.encoding, form.sheet)
+    data: Text = map_if_plain(path) or read_utf8(path, form.encoding, form.sheet)
     layout, offset = _layout(data, source, form)
     if (
         layout.separator == SPACES
@@ -72,13 +78,15 @@ def table_from_file(path: Path, form: Format, labels: Column | None = None) -> T
     return table
 
 
-def _layout(data: bytes, source: str, form: Format) -> tuple[Layout, int]:
+def _layout(data: Text, source: str, form: Format) -> tuple[Layout, int]:
     """The layout, and the byte at which the data start."""
-    if not data or data.isspace():
+    if not re.search(rb"\S", data):
         raise InputError(f"{source} is empty")
     for count in _HEAD_LINES:
-        stream = io.BytesIO(data)
+        stream = io.BytesIO(data[: count * _LONGEST_LINE])
         head = [line for _, line in zip(range(count), stream, strict=False)]
+        if len(head) > 1 and stream.tell() < len(data) and not head[-1].endswith(b"\n"):
+            head.pop()  # cut off by the slice
         more = stream.tell() < len(data) and count != _HEAD_LINES[-1]
         try:
             layout = find_layout(
@@ -110,12 +118,27 @@ def _too_wide(source: str, line: int, width: int) -> InputError:
     )
 
 
+@contextmanager
+def _for_pandas(body: memoryview) -> Iterator[Path | io.BytesIO]:
+    """A large text goes through a scratch file, because pandas reads a path, and only a path,
+    on several cores.
+    """
+    with ExitStack() as stack:
+        source: Path | None = None
+        if len(body) > LARGE_BYTES:
+            with suppress(OSError):
+                path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "rows.csv"
+                path.write_bytes(body)
+                source = path
+        yield source or io.BytesIO(body)
+
+
 def _parse(
-    data: bytes, offset: int, layout: Layout, decimal: str | None, text_columns: list[int], source: str
+    data: Text, offset: int, layout: Layout, decimal: str | None, text_columns: list[int], source: str
 ) -> pd.DataFrame:
-    spaces, stream = layout.separator == SPACES, io.BytesIO(data)
-    stream.seek(offset)
-    with warnings.catch_warnings():
+    spaces = layout.separator == SPACES
+    with _for_pandas(memoryview(data)[offset:]) as stream, warnings.catch_warnings():
+        warnings.simplefilter("error", pd.errors.ParserWarning)  # its only sign of a row cut to fit
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
         try:
             frame = pd.read_csv(
@@ -137,11 +160,11 @@ def _parse(
                 # Read in pieces, a column with one word in it would mix parsed numbers with raw text.
                 low_memory=decimal != ",",
             )
-        except (pd.errors.ParserError, csv.Error) as error:
+        except (pd.errors.ParserError, pd.errors.ParserWarning, csv.Error) as error:
             if wide := re.search(r"fields in line (\d+)", str(error)):
                 raise _too_wide(source, layout.start + int(wide[1]), len(layout.names)) from None
             raise InputError(f"{source} cannot be read as a table; is a quote left open? ({error})") from None
-    if data.find(b'"', offset) >= 0 and len(frame) <= data.rstrip(b"\n").count(b"\n", offset):
+    if data.find(b'"', offset) >= 0 and len(frame) <= data[:].rstrip(b"\n").count(b"\n", offset):
         _refuse_swallowed_rows(frame, layout, source)
     return frame
 

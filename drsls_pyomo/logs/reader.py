@@ -56,7 +56,10 @@ def read_logs(
     sheet: str | None = None,
     time_format: str | None = None,
 ) -> Trajectories:
-    """Read paths, globs or pandas frames (one, or a list). The arguments are the problem file's `data` keys."""
+    """Read paths, globs or pandas frames (one, or a list).
+
+    The arguments are the problem file's `data` keys.
+    """
     if separator is not None and (len(separator) != 1 or not separator.isascii() or separator in '"\n\r'):
         raise InputError(
             f'data.separator must be one ASCII character (" " for runs of spaces), not {separator!r}'

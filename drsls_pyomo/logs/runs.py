@@ -13,6 +13,7 @@ from .times import read_times
 
 # A step outside this range, in units of the usual step, breaks a run.
 _SHORTEST, _LONGEST = 0.5, 1.5
+_JITTER = 0.2  # a step that is further than this from the usual one is reported
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ def split_runs(
     values, filled, remarks = _read_values(table, columns)
     labels = np.zeros(len(values), dtype=np.intp) if run is None else _read_labels(table, run, filled)
     times = None if time is None else read_times(table, time, filled, time_format)
+    if tidy := _already_tidy(table, values, n, labels, times):
+        return tidy
     placed = filled & (labels >= 0) & (True if times is None else ~np.isnan(times))
     table.note(np.flatnonzero(filled & ~placed), "row(s) lack their run or time and were left out")
     rows = np.flatnonzero(placed)
@@ -45,10 +48,11 @@ def split_runs(
         rows, runs, broken, step = _breaks_by_time(table, rows, runs, times, values)
 
     values = values if len(rows) == len(values) and (np.diff(rows) == 1).all() else values[rows]
-    first = np.concatenate([[True], broken | (np.diff(runs) != 0)])
+    first = np.concatenate([[True], broken | (runs[1:] != runs[:-1])])
     last = np.append(first[1:], True)
     missing = np.isnan(values)
-    # Cells may have moved left in a short row. Only at a run's end is it plain that the inputs are what it lacks.
+    # Cells may have moved left in a short row. Only at a run's end is it plain that the inputs are
+    # what it lacks.
     unusable = missing[:, :n].any(axis=1) | (table.short[rows] & ~last)
     ends = unusable | missing[:, n:].any(axis=1)
     table.note(rows[unusable | (ends & ~last)], "row(s) with a missing value split or shorten a run")
@@ -62,12 +66,35 @@ def split_runs(
     return Stretches(values, first, runs, step)
 
 
+def _already_tidy(
+    table: Table, values: Array, n: int, labels: Indices, times: Array | None
+) -> Stretches | None:
+    """A quick way through for the usual long log, which has nothing to sort, split or report."""
+    first = np.concatenate([[True], labels[1:] != labels[:-1]])
+    inner = ~first[1:]
+    if not inner.any() or labels[0] < 0 or (labels[1:] < labels[:-1]).any():
+        return None
+    if (
+        np.isnan(values[:, :n]).any()
+        or ((np.isnan(values[:-1, n:]).any(axis=1) | table.short[:-1]) & inner).any()
+    ):
+        return None
+    if times is None:
+        return Stretches(values, first, labels, None)
+    steps = np.diff(times) if inner.all() else np.diff(times)[inner]
+    usual = _usual_step(steps)
+    even = 0 < (1 - _JITTER) * usual <= steps.min() and steps.max() <= (1 + _JITTER) * usual
+    return Stretches(values, first, labels, usual) if even and not np.isnan(times).any() else None
+
+
 def _read_values(table: Table, columns: list[int]) -> tuple[Array, Mask, Mask]:
     """The numbers, the rows that hold some, and the comment lines."""
     parsed = [table.numbers(column) for column in columns]
     values = np.array([numbers for numbers, _ in parsed]).T
-    words = np.array([mask for _, mask in parsed]).T
     remarks = table.remarks()
+    if np.isfinite(values).all():
+        return values, np.ones(len(values), dtype=bool), remarks
+    words = np.array([mask for _, mask in parsed]).T
     filled = ~np.isnan(values).all(axis=1)
     # A row with no number in it is a remark or a repeated header. A word among numbers is a mistake.
     wrong = (words & (filled[:, None] | ~filled.any())) | np.isinf(values)
@@ -99,8 +126,8 @@ def _read_labels(table: Table, column: int, filled: Mask) -> Indices:
 
 def _breaks_by_position(table: Table, rows: Indices, runs: Indices, lost: Mask) -> Mask:
     """Without a clock, an empty row may stand for a lost sample, so it breaks the run."""
-    broken = (np.diff(np.cumsum(lost)[rows]) > 0) & (np.diff(runs) == 0)
-    if len(rows) > 2 and broken[np.diff(runs) == 0].all():  # a double-spaced file
+    broken = (np.diff(np.cumsum(lost)[rows]) > 0) & (runs[1:] == runs[:-1])
+    if len(rows) > 2 and broken[runs[1:] == runs[:-1]].all():  # a double-spaced file
         return np.zeros_like(broken)
     table.note(
         rows[1:][broken], "break(s) after empty rows split a run; data.time would show whether data is lost"
@@ -119,7 +146,7 @@ def _same_values(values: Array, rows: Indices, pairs: Mask) -> Mask:
 def _order_by_time(
     table: Table, rows: Indices, runs: Indices, times: Array, values: Array
 ) -> tuple[Indices, Indices]:
-    steps, within = np.diff(times[rows]), np.diff(runs) == 0
+    steps, within = np.diff(times[rows]), runs[1:] == runs[:-1]
     back = within & (steps < 0)
     if not back.any():
         return rows, runs
@@ -138,26 +165,26 @@ def _order_by_time(
     return ordered, runs
 
 
-def _spread_sample(values: Array) -> Array:
-    """All the values, or so many, drawn at random, that their median is as good."""
-    return (
-        values
-        if len(values) <= 50_000
-        else values[np.random.default_rng(0).integers(len(values), size=50_000)]
-    )
+def _usual_step(steps: Array) -> float:
+    """The median; in a long log, that of a random sample."""
+    if len(steps) > 50_000:
+        steps = steps[np.random.default_rng(0).integers(len(steps), size=50_000)]
+    return float(np.quantile(steps, 0.5, method="lower"))
 
 
 def _breaks_by_time(
     table: Table, rows: Indices, runs: Indices, times: Array, values: Array
 ) -> tuple[Indices, Indices, Mask, float | None]:
-    tied = (np.diff(runs) == 0) & (np.diff(times[rows]) == 0)
+    tied = (runs[1:] == runs[:-1]) & (np.diff(times[rows]) == 0)
     if tied.any():
         copies = _same_values(values, rows, tied)
         clashes = tied & ~copies
         if clashes.sum() > max(2, len(rows) // 5):
             raise InputError(
-                f"{table.source}, {table.unit} {table.lines[rows[1:][clashes][0]]}: {clashes.sum()} rows repeat a "
-                "time with other values. If they are separate runs, set data.run; if the clock is coarser than "
+                f"{table.source}, {table.unit} {table.lines[rows[1:][clashes][0]]}: "
+                f"{clashes.sum()} rows repeat a "
+                "time with other values. If they are separate runs, "
+                "set data.run; if the clock is coarser than "
                 "the sampling, leave out data.time"
             )
         moment = np.concatenate([[0], np.cumsum(~tied)])
@@ -168,14 +195,14 @@ def _breaks_by_time(
         rows, runs = rows[~repeated & ~disputed], runs[~repeated & ~disputed]
         if not len(rows):
             raise InputError(f"{table.source}: all rows share one time; check data.time")
-    steps, within = np.diff(times[rows]), np.diff(runs) == 0
+    steps, within = np.diff(times[rows]), runs[1:] == runs[:-1]
     if not within.any():
         return rows, runs, np.zeros_like(within), None
-    usual = float(np.quantile(_spread_sample(steps[within]), 0.5, method="lower"))
+    usual = _usual_step(steps[within])
     gaps, hasty = within & (steps > _LONGEST * usual), within & (steps < _SHORTEST * usual)
     table.note(rows[1:][gaps], f"gap(s) in time split a run; the usual step is {usual:.6g}")
     table.note(rows[1:][hasty], f"step(s) of under half the usual {usual:.6g} split a run")
-    uneven = within & ~gaps & ~hasty & (np.abs(steps - usual) > 0.2 * usual)
+    uneven = within & ~gaps & ~hasty & (np.abs(steps - usual) > _JITTER * usual)
     table.note(
         rows[1:][uneven], f"step(s) differ from the usual {usual:.6g} by over 20 % and count as one step"
     )

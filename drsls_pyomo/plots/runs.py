@@ -46,7 +46,10 @@ def _fan(axis: Any, values: Array, colour: str, label: str, held: bool) -> None:
 
 
 def plot_trajectories(problem: Problem, runs: Controller | Samples) -> Figure:
-    """Fans of each column, with the logged runs, limits and references. A controller gives its predicted runs."""
+    """Fans of each column, with the logged runs, limits and references.
+
+    A controller gives its predicted runs.
+    """
     predicted = isinstance(runs, Controller)
     y = (
         controller_response(problem, runs).predicted * problem.signal_scale
@@ -86,7 +89,10 @@ def plot_trajectories(problem: Problem, runs: Controller | Samples) -> Figure:
 
 
 def plot_validation(validation: "Validation") -> Figure:
-    """The cost and the CVaRs that came out, beside their bounds. Of many constraints, the tightest are shown."""
+    """The cost and the CVaRs that came out, beside their bounds.
+
+    Of many constraints, the tightest are shown.
+    """
     estimates = [
         validation.cost,
         *sorted(validation.constraints, key=lambda risk: -risk.value)[: _MAX_PANELS - 1],

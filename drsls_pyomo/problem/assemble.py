@@ -34,7 +34,10 @@ def make_problem(
     seed: int = 0,
     plant: Mapping[str, Any] | None = None,
 ) -> Problem:
-    """Build a problem with no file. The arguments, and the dictionaries' keys, are the problem file's keys."""
+    """Build a problem with no file.
+
+    The arguments, and the dictionaries' keys, are the problem file's keys.
+    """
     if not isinstance(data, Trajectories):
         raise InputError("data must come from read_logs(...) or Trajectories.from_arrays(...)")
     n, m = len(data.states), len(data.inputs)
@@ -155,13 +158,7 @@ def _scale(setting: Any, data: Trajectories) -> Array:
     elif not isinstance(setting, str) or setting not in ("none", "std"):
         raise InputError(f'data.scale must be "none", "std" or a table by column, not {setting!r}')
     elif setting == "std":
-        rows = data.transitions()
-        for column in range(count):
-            values = (
-                data.values[:, column] if column < len(data.states) else data.values[:, column].take(rows)
-            )
-            spread, size = values.std(), abs(values[0])
-            scale[column] = spread if spread > 1e-12 * size else max(size, 1.0)
+        scale = data.moments[1][:count]
     return frozen(scale)
 
 

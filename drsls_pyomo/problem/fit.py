@@ -27,33 +27,22 @@ def fit_model(data: Trajectories, confidence: float) -> tuple[Model, Fit, list[s
         raise InputError(
             f"model.fit needs at least {2 * (width + 1)} steps for {width} columns; the log has {count}"
         )
-    # Regressors and targets as rows, standardised. The last regressor is the constant.
-    Z = np.ones((width + 1, count))
-    Y = np.empty((n, count))
-    for column in range(width):
-        Z[column] = data.values[:, column].take(rows)
-    for column in range(n):
-        Y[column] = data.values[1:, column].take(rows)
-    mean, spread = Z[:-1].mean(axis=1), Z[:-1].std(axis=1)
-    constant = spread <= 1e-12 * np.abs(mean)
-    spread[constant] = np.maximum(np.abs(mean[constant]), 1.0)
-    Z[:-1] -= mean[:, None]
-    Z[:-1] /= spread[:, None]
-    Y -= mean[:n, None]
-    Y /= spread[:n, None]
-
-    gram, moment = Z @ Z.T, Z @ Y.T
+    mean, spread, constant = data.moments
+    run_lengths = np.bincount(np.unique(data.runs, return_inverse=True)[1], data.lengths - 1).astype(np.intp)
+    edges = _block_edges(run_lengths, 0.0)
+    products, lagged = _products(data, rows, edges)
+    total, Z, Y = products.sum(axis=0), slice(width + 1), slice(width + 1, None)
+    gram, moment = total[Z, Z], total[Z, Y]
     inverse = np.linalg.pinv(gram, _NULL, hermitian=True)
     estimate = inverse @ moment
-    Y -= estimate.T @ Z  # now the residuals
-    power = np.einsum("st,st->s", Y, Y)
-    lagged = np.einsum("st,st,t->s", Y[:, 1:], Y[:, :-1], np.diff(rows) == 1)
-    autocorrelation = np.where(power > 1e-20 * count, lagged / np.maximum(power, 1e-300), 0)
-
-    edges = _block_edges(np.repeat(data.runs, data.lengths - 1), float(autocorrelation.max()))
-    blocks = [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
-    grams = np.array([Z[:, block] @ Z[:, block].T for block in blocks])
-    moments = np.array([Z[:, block] @ Y[:, block].T for block in blocks]) + grams @ estimate
+    residual = np.vstack([-estimate, np.eye(n)])  # from (regressors, next state) to the residual
+    power = np.maximum(np.diag(residual.T @ total @ residual), 0)
+    autocorrelation = np.where(
+        power > 1e-12 * count, np.diag(residual.T @ lagged @ residual) / np.maximum(power, 1e-300), 0
+    )
+    if not np.array_equal(longer := _block_edges(run_lengths, float(autocorrelation.max())), edges):
+        products = _products(data, rows, longer)[0]
+    grams, moments = products[:, Z, Z], products[:, Z, Y]
     left_out = np.linalg.pinv(gram - grams, _NULL, hermitian=True) @ (moment - moments)
     shares = np.diagonal(inverse @ grams @ inverse, axis1=1, axis2=2)  # each block's part in each variance
     errors = _simultaneous_bounds((left_out - estimate)[:, : n + m], shares[:, : n + m], confidence)
@@ -70,18 +59,37 @@ def fit_model(data: Trajectories, confidence: float) -> tuple[Model, Fit, list[s
         frozen(gains[:, n + m :]),
         confidence,
         count,
-        len(blocks),
+        len(products),
         residual_std,
         frozen(autocorrelation),
     )
     return model, fit, _warnings(data, gram[:-1, :-1] / count, constant, unknown, fit)
 
 
-def _block_edges(runs: Indices, autocorrelation: float) -> Indices:
+def _products(data: Trajectories, rows: Indices, edges: Indices) -> tuple[Array, Array]:
+    """Sums of v v' over each block, and of v_k v_{k+1}' in all, for the standardised v = (row,
+    1, next state).
+    """
+    (mean, spread, _), n, width = data.moments, len(data.states), len(data.columns)
+    products, lagged = [], np.zeros((width + 1 + n,) * 2)
+    for first, last in zip(rows[edges[:-1]].tolist(), rows[edges[1:] - 1].tolist(), strict=True):
+        span = data.values[first : last + 3].T  # one step past the block, for the lagged sum
+        v = np.ones((width + 1 + n, span.shape[1] - 1))
+        np.subtract(span[:, :-1], mean[:, None], out=v[:width])
+        np.subtract(span[:n, 1:], mean[:n, None], out=v[width + 1 :])
+        if not (steps := data.leads_on[first : first + v.shape[1]]).all():
+            v[:, ~steps] = 0
+        own = v[:, : last + 1 - first]
+        products.append(own @ own.T)
+        lagged += v[:, :-1] @ v[:, 1:].T
+    units = np.concatenate([spread, [1.0], spread[:n]])
+    return np.array(products) / np.outer(units, units), lagged / np.outer(units, units)
+
+
+def _block_edges(lengths: Indices, autocorrelation: float) -> Indices:
     """Whole runs if there are enough of them, and otherwise blocks that outlast the residuals' memory."""
-    count = len(runs)
-    bounds = np.concatenate([[0], np.flatnonzero(np.diff(runs)) + 1, [count]])
-    lengths = np.diff(bounds)
+    lengths = lengths[lengths > 0]
+    count, bounds = int(lengths.sum()), np.concatenate([[0], np.cumsum(lengths)])
     # The usual cube-root length of a block, grown by the memory of a first-order autoregression.
     memory = 2 * autocorrelation / max(1 - autocorrelation**2, 1e-9)
     target = np.clip((count * max(memory, 1) ** 2) ** (1 / 3), count / _MAX_BLOCKS, max(count / 10, 1))
@@ -94,7 +102,10 @@ def _block_edges(runs: Indices, autocorrelation: float) -> Indices:
 
 
 def _simultaneous_bounds(shifts: Array, shares: Array, confidence: float) -> Array:
-    """Half-widths that hold for all entries at once. `shifts` is indexed [block left out, regressor, state]."""
+    """Half-widths that hold for all entries at once.
+
+    `shifts` is indexed [block left out, regressor, state].
+    """
     blocks = len(shifts)
     length = np.sqrt((shifts**2).sum(axis=0))
     # The level that each entry needs, given how the entries move together: the largest of correlated normals.
@@ -130,22 +141,27 @@ def _warnings(
         )
         if constant[column]:
             found.append(
-                f"{kind} {name!r} is constant in the log, so its effect is unknown. {effect}. Leave it out, or vary it"
+                f"{kind} {name!r} is constant in the log, so its effect is unknown. "
+                f"{effect}. Leave it out, or vary it"
             )
         elif column >= n and _unexplained(correlation, column, list(range(n))) < 0.01:
             found.append(
-                f"input {name!r} follows the states almost exactly, as under pure feedback, so the log cannot "
+                f"input {name!r} follows the states almost exactly, "
+                "as under pure feedback, so the log cannot "
                 f"tell A from B. {effect}. Log again with a random signal added to it"
             )
         elif _unexplained(correlation, column, others) < (0.01 if column >= n else 1e-4):
             found.append(
-                f"{kind} {name!r} is collinear with other columns, so their effects cannot be told apart. {effect}"
+                f"{kind} {name!r} is collinear with other columns, "
+                f"so their effects cannot be told apart. {effect}"
             )
     for name, value in zip(data.states, fit.autocorrelation, strict=True):
         if abs(value) > max(0.3, 3 / np.sqrt(fit.transitions)):
             found.append(
-                f"the residuals of {name!r} are coloured (lag-1 autocorrelation {value:+.2f}). Least squares may then "
-                "be biased, which the error bounds do not cover. A missing state or sensor noise is the usual "
+                f"the residuals of {name!r} are coloured (lag-1 autocorrelation "
+                f"{value:+.2f}). Least squares may then "
+                "be biased, which the error bounds do not cover. "
+                "A missing state or sensor noise is the usual "
                 "cause; data.downsample often helps"
             )
     return found

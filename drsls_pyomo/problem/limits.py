@@ -28,7 +28,8 @@ def check_horizon(n: int, m: int, horizon: int) -> None:
     if gains > MAX_GAINS or signals > MAX_SIGNALS or m * horizon > MAX_INPUTS:
         raise InputError(
             f"horizon = {horizon} with {n} states and {m} inputs gives {gains:,} feedback gains, {signals:,} "
-            f"signals and {m * horizon:,} input values, past the size limit of {MAX_GAINS:,}, {MAX_SIGNALS:,} "
+            f"signals and {m * horizon:,} input values, "
+            f"past the size limit of {MAX_GAINS:,}, {MAX_SIGNALS:,} "
             f"and {MAX_INPUTS}. Reduce horizon "
             "(data.downsample covers the same time in fewer steps), or use fewer columns"
         )
@@ -50,7 +51,8 @@ def check_size(problem: Problem) -> None:
     terms = _terms_per_sample(problem)
     if len(problem.samples) * terms > MAX_TERMS:
         raise InputError(
-            f"{len(problem.samples):,} samples of {terms} terms each are past the size limit of {MAX_TERMS:,} terms. "
+            f"{len(problem.samples):,} samples of {terms} terms each "
+            f"are past the size limit of {MAX_TERMS:,} terms. "
             f"Set data.max_samples to at most {MAX_TERMS // terms}, or raise data.stride"
         )
 
@@ -110,7 +112,8 @@ def check_magnitudes(problem: Problem) -> None:
                 f"{key} has a row of magnitude {tiny[0]:.3g}, which LP solvers drop. Make it 0 or scale it up"
             )
     dynamics = np.abs(np.hstack([model.A, model.B]))
-    # Round-off such as 1e-17 is harmless. A small entry matters if its column is large, or it is all that B has.
+    # Round-off such as 1e-17 is harmless. A small entry matters if its column is large, or it is
+    # all that B has.
     matters = dynamics * sizes > 1e-6 * sizes[: problem.n, None]
     matters[:, problem.n :] |= (dynamics[:, problem.n :].max(axis=0) <= SMALLEST) & (problem.fit is None)
     for row, column in np.argwhere((dynamics > 0) & (dynamics <= SMALLEST) & matters):

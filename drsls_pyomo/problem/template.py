@@ -1,4 +1,6 @@
-"""Write a first problem file for a log: guess the columns' roles, and fill in settings that run as they are."""
+"""Write a first problem file for a log: guess the columns' roles, and fill in settings that run
+as they are.
+"""
 
 import json
 import os
@@ -108,7 +110,8 @@ def guess_roles(table: Table, given: Roles) -> Roles:
     states = given.states or claim(list(free))
     if not states or not inputs:
         raise InputError(
-            f"{table.source}: found too few varying columns for a state and an input; name them with --states and --inputs"
+            f"{table.source}: found too few varying columns for a state and an input; "
+            "name them with --states and --inputs"
         )
     return Roles(states, inputs, disturbances, run, time)
 
@@ -148,17 +151,20 @@ def draft_problem(
         if (label := _label(table, column)) not in listed and column + 1 not in listed
     ]
 
+    files = [Path(os.path.relpath(path.resolve(), target.resolve().parent)).as_posix() for path in paths]
+
     def optional(key: str, value: Any, example: str, remark: str) -> str:
         return f"{key} = {_toml(value)}  # {remark}" if value else f"# {key} = {example}  # {remark}"
 
     lines = [
-        "# A first draft from `drsls init`. Check the columns' roles, then set x0, the references and the limits.",
+        "# A first draft from `drsls init`. Check the columns' roles, "
+        "then set x0, the references and the limits.",
         "# `drsls inspect` shows what is read and fitted, and `drsls solve` designs the controller.",
         f"horizon = {horizon}  # steps to control",
         f"x0 = {_toml(states[-1])}  # the starting state; this is the last one logged",
         "",
         "[data]",
-        f"files = {_toml([Path(os.path.relpath(path.resolve(), target.resolve().parent)).as_posix() for path in paths])}",
+        f"files = {_toml(files)}",
         f"states = {_toml(roles.states)}  # what is measured",
         f"inputs = {_toml(roles.inputs)}  # what the controller sets",
         optional("disturbances", roles.disturbances, "[]", "measured, but not controlled"),

@@ -49,12 +49,14 @@ def make_solver(name: str = "highs") -> Solver:
         if importlib.util.find_spec("swiglpk"):
             return SwiglpkSolver()
         raise SolverUnavailableError(
-            "GLPK is not installed. Run `pip install swiglpk` (this package's glpk extra), or put glpsol on the "
+            "GLPK is not installed. Run `pip install swiglpk` (this "
+            "package's glpk extra), or put glpsol on the "
             "PATH with `apt install glpk-utils`, `brew install glpk` or `conda install -c conda-forge glpk`"
         )
     if (solver := find_pyomo_solver(name)) is None:
         raise SolverUnavailableError(
-            f"the solver {name!r} is unknown or not installed. Install it so that Pyomo finds it (its program on "
+            f"the solver {name!r} is unknown or not installed. "
+            "Install it so that Pyomo finds it (its program on "
             f"the PATH, or its Python package), or use one of: auto, {', '.join(available_solvers())}"
         )
     return PyomoSolver(solver)

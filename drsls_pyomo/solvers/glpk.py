@@ -10,7 +10,8 @@ from pyomo.repn.plugins.lp_writer import LPWriter
 from ..program import Outcome, Status
 from .generic import PyomoSolver
 
-# Pyomo reports glpsol's infeasible LP as "other" or "unbounded", and a time-out as "infeasible". The log is right.
+# Pyomo reports glpsol's infeasible LP as "other" or "unbounded", and a time-out as "infeasible".
+# The log is right.
 _LOG: tuple[tuple[str, Status], ...] = (
     ("TIME LIMIT EXCEEDED", "time_limit"),
     ("HAS NO PRIMAL FEASIBLE SOLUTION", "infeasible"),

@@ -40,7 +40,7 @@ class Basis:
         sizes = np.linalg.norm(self.regressors, axis=1)
         sizes[sizes == 0] = 1
         spots, end = [], 0
-        for length in self.lengths:
+        for length in map(int, self.lengths):
             unit = self.regressors[:length] / sizes[:length, None]
             values, vectors = np.linalg.eigh(unit @ unit.T)
             null = vectors[:, values < 1e-13 * values[-1]]
