@@ -34,6 +34,11 @@ class Norms:
         steps = ((self.weights > 0) * self.direction_steps).max(axis=1)
         return np.searchsorted(self.slot_steps, steps)
 
+    @property
+    def entries(self) -> int:
+        """How many entries the L have in all."""
+        return int(self.reach[len(self.error_map) :].sum())
+
 
 def find_norms(problem: Problem) -> Norms:
     """Rows that differ only by a factor share a direction, and equal norms, such as a box's two
@@ -73,6 +78,7 @@ class Linearisation:
     norms: Array  # N
     mismatch: Array  # delta, samples x slots
     influence: Array  # N R
+    resolvent: Array  # R
     gains: Array  # the centre of the trust region on Phi_u
     radius: Array  # its half-width, entry by entry
 
@@ -82,4 +88,6 @@ def linearise(problem: Problem, norms: Norms, policy: Policy, radius: Array) -> 
     spread = propagate(problem, response)
     columns = norms.weights @ np.abs(norms.directions @ response.Phi_w)
     values = columns.reshape(len(columns), -1, slot_width(problem)).max(axis=2)
-    return Linearisation(values, spread.mismatch, values @ spread.resolvent, policy.gains, radius)
+    return Linearisation(
+        values, spread.mismatch, values @ spread.resolvent, spread.resolvent, policy.gains, radius
+    )

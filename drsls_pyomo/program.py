@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
+from .linearisation import Linearisation
 from .policy import Policy
 
 Status = Literal["optimal", "infeasible", "unbounded", "time_limit", "error"]
@@ -47,3 +48,9 @@ class Program(Protocol):
     def solver_name(self) -> str: ...
 
     def solve(self, request: Request, time_limit: float | None) -> Solution: ...
+
+
+class SharpProgram(Program, Protocol):
+    """The LP of the sharp design, about the point that it was last moved to."""
+
+    def move_to(self, point: Linearisation) -> None: ...

@@ -14,11 +14,11 @@ from helpers import ROOT, expected, load_case, random_problem
 
 import drsls_pyomo as drsls
 from drsls_pyomo.certificate import evaluate
+from drsls_pyomo.design.programs import open_sharp_program
 from drsls_pyomo.design.runner import excess
 from drsls_pyomo.linearisation import find_norms, linearise
 from drsls_pyomo.policy import Policy, policy_response
 from drsls_pyomo.program import Request
-from drsls_pyomo.solvers.pyomo_program import SharpProgram
 
 
 def test_the_model_is_abstract_and_documented():
@@ -114,7 +114,7 @@ def test_the_sharp_lp_is_the_sharp_bound_to_first_order(seed):
         Policy(rng.normal(size=len(causal)), rng.normal(size=causal.shape) * causal) for _ in range(2)
     )
     for step, tolerance in ((0, 1e-7), (1e-3, 2e-6)):
-        policy, program = here.towards(there, step), SharpProgram(problem, norms, "highs")
+        policy, program = here.towards(there, step), open_sharp_program(problem, norms, "highs")
         point = linearise(problem, norms, here, np.zeros(causal.shape))
         program.move_to(type(point)(**vars(point) | {"gains": policy.gains}))
         for variable, value in zip(program.instance.Feedforward.values(), policy.feedforward, strict=True):

@@ -1,5 +1,7 @@
 """Every solver against values from an independent implementation, and the search against its scan."""
 
+import itertools
+
 import pytest
 from helpers import SMALL_CASES, expected, load_case
 
@@ -62,7 +64,7 @@ SHARP = {
 
 
 @pytest.mark.parametrize(
-    ("name", "solver"), [*((name, "auto") for name in SHARP), ("binding", "glpk"), ("tracking", "highs")]
+    ("name", "solver"), [*itertools.product(SHARP, ["structured", "highs"]), ("binding", "glpk")]
 )
 def test_sharp_design(name, solver):
     result, reference = drsls.solve(load_case(name), bound="sharp", solver=solver), expected(name)

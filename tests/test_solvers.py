@@ -9,7 +9,9 @@ from helpers import expected, load_case, random_problem
 
 import drsls_pyomo as drsls
 from drsls_pyomo.design.least_gain import least_gain
-from drsls_pyomo.design.programs import open_program
+from drsls_pyomo.design.programs import open_program, open_sharp_program
+from drsls_pyomo.linearisation import find_norms, linearise
+from drsls_pyomo.policy import Policy, open_loop
 from drsls_pyomo.program import Request
 from drsls_pyomo.solvers import factory
 from drsls_pyomo.solvers.structured import interior_point, kronecker
@@ -130,6 +132,29 @@ def test_structured_gives_the_values_and_duals_of_the_pyomo_model(request_):
         assert getattr(ours, field) == pytest.approx(getattr(theirs, field), rel=tolerance, abs=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_structured_agrees_with_the_pyomo_model_of_the_sharp_lp(seed):
+    problem = random_problem(seed, **HARD[seed % len(HARD)])
+    norms, rng = find_norms(problem), np.random.default_rng(seed)
+    states, inputs = (np.tile(part, problem.horizon) for part in problem.samples.spreads())
+    unit = inputs[:, None] / states
+    gains = (
+        0.3
+        * unit
+        * rng.normal(size=unit.shape)
+        * np.kron(np.tri(problem.horizon, k=-1), np.ones((problem.m, problem.n)))
+    )
+    point, values = (
+        linearise(problem, norms, Policy(open_loop(problem).feedforward, gains), [0.1, 4][seed % 2] * unit),
+        [],
+    )
+    for solver in ("structured", "highs"):
+        program = open_sharp_program(problem, norms, solver)
+        program.move_to(point)
+        values.append(program.solve(Request(price=100), None).value)
+    assert values[0] == pytest.approx(values[1], rel=2e-5)
+
+
 def test_samples_in_chunks_give_the_same_answer(monkeypatch):
     monkeypatch.setattr(kronecker, "_CHUNK_VALUES", 2000)
     result = drsls.solve(load_case("tracking"), gammas=[0.0046998], solver="structured")
@@ -141,6 +166,7 @@ def test_auto_falls_back_to_highs_with_a_notice(monkeypatch, caplog):
     result = drsls.solve(load_case("binding"))
     assert (result.status, result.solver) == ("optimal", "highs") and "falling back to HiGHS" in caplog.text
     assert drsls.solve(load_case("binding"), solver="structured").status == "error"
+    assert drsls.solve(load_case("pieces"), bound="sharp").objective == pytest.approx(0.30357, rel=2e-3)
 
 
 def test_auto_takes_highs_for_tiny_problems_only():

@@ -76,7 +76,12 @@ def _round(value: float, direction: Callable[[float], int]) -> float:
 
 
 def diagnose(
-    diagnosis: Diagnosis, runner: Runner, solver: str, gammas: Sequence[float] | None, changed: bool
+    diagnosis: Diagnosis,
+    runner: Runner,
+    solver: str,
+    gammas: Sequence[float] | None,
+    changed: bool,
+    gap: float,
 ) -> None:
     """Fill in `diagnosis` step by step, so that an interruption keeps what is known by then."""
     problem, bound = runner.problem, runner.bound
@@ -136,6 +141,11 @@ def diagnose(
             if _passes(eased, found, bound):
                 break
         policies += [a.towards(b, 0.5) for a, b in combinations(policies, 2)]
+        if lucky := [policy for policy in policies if _passes(problem, [policy], bound)]:
+            # These designs are new starts for the local search, and one of them needs no remedy.
+            if bound == "sharp":
+                descend(runner, solver, lucky[:2], gap)
+            return
         if exact_helps and _passes(problem.replace(kappa=0.0), policies, bound):
             diagnosis.cause = "model error and kappa"
         _suggest_margins(diagnosis, problem, policies, bound)

@@ -109,7 +109,7 @@ def solve(
                 )
         if not runner.best and (verdict == "infeasible" or (kind == "sharp" and not runner.failure)):
             diagnosis = Diagnosis(proven=verdict == "infeasible")
-            diagnose(diagnosis, runner, solver, gammas, changed=instance is not None)
+            diagnose(diagnosis, runner, solver, gammas, instance is not None, gap)
     except OutOfTimeError:
         stopped = "the time limit ran out"
     except KeyboardInterrupt:
@@ -126,7 +126,7 @@ def solve(
         "table": clock.rows,
         "kappa_table": kappa_table,
     }
-    if diagnosis:
+    if diagnosis and not best:
         return Result("infeasible", diagnosis.message, diagnosis=diagnosis, **common)
     if not best:
         reason = stopped or runner.failure or "the search ended with neither a controller nor a proof"

@@ -4,7 +4,6 @@ Each LP is the bound to first order about the current controller, so the way to 
 downhill. The search may pass a limit on the way; only certified controllers are ever kept as the answer.
 """
 
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,12 +14,11 @@ import numpy as np
 from ..certificate import evaluate
 from ..linearisation import find_norms, linearise
 from ..policy import Policy, open_loop, policy_response
-from ..problem.limits import check_pyomo_size
+from ..problem.limits import check_sharp_size
 from ..program import Request
 from .paper import design_paper, design_saa
+from .programs import open_sharp_program
 from .runner import Runner, excess, starting_price
-
-log = logging.getLogger("drsls_pyomo")
 
 MAX_LPS = 30
 _STEPS = (1.0, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.005)
@@ -42,7 +40,7 @@ class _Point:
 def design_sharp(runner: Runner, solver: str, gap: float) -> str:
     """Returns "infeasible" where even SAA is, which proves it, and otherwise "open"."""
     problem, clock = runner.problem, runner.clock
-    check_pyomo_size(problem)
+    check_sharp_size(problem, find_norms(problem).entries)
     runner.offer(open_loop(problem))
     saa, paper = Runner(problem, "saa", clock), Runner(problem, "paper", clock)
     try:
@@ -57,8 +55,6 @@ def design_sharp(runner: Runner, solver: str, gap: float) -> str:
         starts = [found.policy for stage in (saa, paper) if (found := stage.best or stage.closest)]
         for policy in starts:
             runner.offer(policy)
-    if solver == "structured":
-        log.warning("note: the sharp bound's own LPs do not fit the structured solver, and go to HiGHS")
     descend(runner, solver, starts, gap)
     return "open"
 
@@ -74,13 +70,10 @@ def _measure(runner: Runner, policy: Policy) -> _Point:
 
 def descend(runner: Runner, solver: str, starts: Sequence[Policy], gap: float) -> None:
     """A local search from the best of `starts`, the open loop, and their blends."""
-    from ..solvers.pyomo_program import SharpProgram
-
     problem = runner.problem
     price = starting_price(problem)
-    weight = (
-        price / 30
-    )  # the line search is more lenient than the LP, so that curvature does not block its steps
+    # The line search is more lenient than the LP, so that curvature does not block its steps.
+    weight = price / 30
     policies = [open_loop(problem), *starts]
     policies += [a.towards(b, share) for a, b in combinations(policies, 2) for share in (0.25, 0.5, 0.75)]
     points = [_measure(runner, policy) for policy in policies]
@@ -91,7 +84,7 @@ def descend(runner: Runner, solver: str, starts: Sequence[Policy], gap: float) -
     runner.offer(current.policy)
     norms = find_norms(problem)
     runner.clock.remaining()
-    program = SharpProgram(problem, norms, "highs" if solver == "structured" else solver)
+    program = open_sharp_program(problem, norms, solver)
     states, inputs = (np.tile(part, problem.horizon) for part in problem.scaled.samples.spreads())
     unit, radius, stalls = inputs[:, None] / states, 4.0, 0
     for _ in range(MAX_LPS):
@@ -110,9 +103,8 @@ def descend(runner: Runner, solver: str, starts: Sequence[Policy], gap: float) -
         step = min(trials, key=lambda step: trials[step].merit(weight))
         reached, safest = trials[step], min([safest, *trials.values()], key=lambda point: point.worst)
         if not reached.certified and safest.worst < 0 and math.isfinite(reached.worst):
-            share = reached.worst / (
-                reached.worst - safest.worst
-            )  # a blend with a safe point gets back inside
+            # A blend with a safe point gets back inside the limits.
+            share = reached.worst / (reached.worst - safest.worst)
             for factor in (1.02, 1.5):
                 _measure(runner, reached.policy.towards(safest.policy, min(factor * share, 1.0)))
         runner.offer(reached.policy)

@@ -13,6 +13,7 @@ MAX_SIGNALS = 2_000  # entries of y
 MAX_INPUTS = 300  # entries of the stacked u
 MAX_TERMS = 2_000_000  # samples x (entries of y + cost rows + constraint rows)
 MAX_WINDOW_VALUES = 200_000_000  # numbers in all windows together
+MAX_SHARP_VALUES = 200_000_000
 MAX_PYOMO_NONZEROS = 10_000_000
 
 # HiGHS silently drops coefficients up to 1e-9, and every row once one reaches 1e15.
@@ -69,6 +70,28 @@ def check_pyomo_size(problem: Problem) -> None:
         raise InputError(
             f"the Pyomo model would have about {nonzeros(problem):,} coefficients, past the size limit of "
             f"{MAX_PYOMO_NONZEROS:,}. Set data.max_samples, reduce horizon, or use the structured solver"
+        )
+
+
+def check_sharp_size(problem: Problem, norm_entries: int) -> None:
+    """The structured solver holds, for each sample, a square matrix of its pieces and a row of
+    all unknowns.
+    """
+    order = gain_count(problem.n, problem.m, problem.horizon) + norm_entries
+    pieces = len(problem.cost.a) + sum(len(risk.d) + 1 for risk in problem.constraints)
+    if order > 1.5 * MAX_GAINS:
+        raise InputError(
+            f"the sharp design has {order:,} unknowns, past the size limit of {1.5 * MAX_GAINS:,.0f}; "
+            "reduce horizon, or limit fewer columns"
+        )
+    width = pieces + problem.m * problem.horizon
+    if (
+        len(problem.samples) * (each := order + 4 * width**2 + pieces * _terms_per_sample(problem))
+        > MAX_SHARP_VALUES
+    ):
+        raise InputError(
+            f"{len(problem.samples):,} samples are past the size limit of the sharp design; "
+            f"set data.max_samples to at most {MAX_SHARP_VALUES // each}, or reduce horizon"
         )
 
 

@@ -38,8 +38,7 @@ def make_solver(name: str = "highs") -> Solver:
         return HighsSolver()
     if name == "structured":
         raise InputError(
-            "the structured solver takes the paper's RR and SAA LPs as they stand, not a changed Pyomo "
-            "model or the sharp bound's LPs; use auto, highs or glpk"
+            "the structured solver does not read Pyomo instances; for those, use auto, highs or glpk"
         )
     if name == "glpk":
         from .glpk import GlpsolSolver, SwiglpkSolver

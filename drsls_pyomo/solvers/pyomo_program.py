@@ -67,7 +67,7 @@ class PyomoProgram:
         return None if dual is None else abs(dual)
 
 
-class SharpProgram(PyomoProgram):
+class PyomoSharpProgram(PyomoProgram):
     def __init__(self, problem: Problem, norms: Norms, solver: str) -> None:
         adapter = make_solver(solver)
         super().__init__(

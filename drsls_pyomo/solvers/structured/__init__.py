@@ -1,1 +1,1 @@
-"""An interior-point method for the RR and SAA LPs that works on the free entries of Phi_u alone."""
+"""An interior-point method for the LPs of this package that works on little more than the free gains."""

@@ -29,6 +29,10 @@ class Basis:
         self.regressors = np.vstack([np.ones(len(centred)), centred.T[: n * (T - 1)]])  # omega, by column
         self.lengths = 1 + n * np.arange(T)  # how much of omega each step may read
         self.causal = np.arange(len(self.regressors)) < np.repeat(self.lengths, m)[:, None]
+        logged = scaled.samples.y
+        self.signal_size = (
+            float(np.abs(logged - logged.mean(axis=0)).mean() + 1e-3 * np.abs(logged).mean()) or 1.0
+        )
         self.size = int(self.causal.sum())
 
     @cached_property

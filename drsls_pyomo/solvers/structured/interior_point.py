@@ -10,7 +10,7 @@ from ...arrays import Array
 from ...program import Status
 
 TOLERANCE = 2e-8  # on the relative error of the objective
-STALLED_TOLERANCE = 2e-6  # good enough, where round-off stops further progress
+_STALLED = 100  # so many times the tolerance is good enough, where round-off stops further progress
 _MAX_ITERATIONS = 150
 
 
@@ -42,7 +42,7 @@ def _step_to_boundary(change: Array, inverse: Array) -> float:
     return 1 / max(-float((change * inverse).min()), 1e-12)
 
 
-def minimise(lp: Structure, deadline: float) -> Point:
+def minimise(lp: Structure, deadline: float, tolerance: float = TOLERANCE) -> Point:
     x, s, y = lp.start()
     best, best_error, stalled = Point("error", x, y, np.nan, 0), np.inf, 0
     remaining = np.ones(2)  # the share of the first primal and dual infeasibility that the steps have left
@@ -60,7 +60,7 @@ def minimise(lp: Structure, deadline: float) -> Point:
         stalled = 0 if error < 0.9 * best_error else stalled + 1
         if error < best_error:
             best, best_error = Point("optimal", x.copy(), y.copy(), value - absolute, iteration), error
-        if error <= TOLERANCE or stalled > (3 if best_error <= STALLED_TOLERANCE else 40):
+        if error <= tolerance or stalled > (3 if best_error <= _STALLED * tolerance else 40):
             break
         if time.monotonic() > deadline:
             return Point("time_limit", x, y, np.nan, iteration)
@@ -70,7 +70,7 @@ def minimise(lp: Structure, deadline: float) -> Point:
             )
         except np.linalg.LinAlgError:
             break
-    return best if best_error <= STALLED_TOLERANCE else Point("error", x, y, np.nan, iteration)
+    return best if best_error <= _STALLED * tolerance else Point("error", x, y, np.nan, iteration)
 
 
 def _advance(

@@ -8,13 +8,14 @@ that once the t are eliminated each coupling row is a rank-one update.
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from ...arrays import Array
 from ...problem.definition import Problem
 from ...program import Request
 from .atoms import Absolutes, Maxima
 from .basis import Basis
+from .cholesky import Cholesky
 from .kronecker import KroneckerSum
 
 
@@ -47,13 +48,8 @@ class StructuredLP:
         self.thresholds = slice(basis.size, basis.size + len(risks))
         self.radius_row, self.cap_row = 2 * len(risks), 2 * len(risks) + 1
         self._couple()
-        self._matrix = np.zeros((self.order, self.order))
-        self._ridge = 1e-15
-        size = (
-            np.abs(logged - logged.mean(axis=1, keepdims=True)).mean() + 1e-3 * np.abs(logged).mean() or 1.0
-        )
-        self.signal_size = float(size)
-        self.unit = float(size * (0.1 * cost.lipschitz if request.cost_weight else request.price))
+        self._cholesky = Cholesky(self.order)
+        self.unit = basis.signal_size * (0.1 * cost.lipschitz if request.cost_weight else request.price)
         factoring, solving = (
             self.order**3 / 3 + self.order**2 * logged.shape[1],
             600 * len(self.b) + 40 * self.order**2,
@@ -117,7 +113,10 @@ class StructuredLP:
         multipliers[:C], multipliers[C : 2 * C] = 0.5 * self.request.price / theta, 0.5 * self.request.price
         charge = self.c[self.order - 1] + multipliers[:C] @ self.on_scalars[:C, -1]
         multipliers[self.radius_row], multipliers[self.cap_row :] = charge, 0
-        sizes = np.concatenate([np.abs(absolutes.offsets), np.zeros(maxima.shape).ravel()]) + self.signal_size
+        sizes = (
+            np.concatenate([np.abs(absolutes.offsets), np.zeros(maxima.shape).ravel()])
+            + self.basis.signal_size
+        )
         total = float((self.c[self.order :] + self._transposed @ multipliers) @ sizes)
         gain = float(np.abs(self.basis.free_response).sum(axis=0).max())
         gain = min(self.cap or gain, 100 * gain)
@@ -181,18 +180,7 @@ class StructuredLP:
         self._inverse = np.concatenate([self.absolutes.weigh(plus, minus), self.maxima.weigh(pieces).ravel()])
         self._stiffness = 1 / (1 / coupling + self._squared @ self._inverse)
         self._reduced = self._reduced_rows()
-        self._ridge = max(self._ridge / 10, 1e-15)
-        while self._ridge < 1e-4:
-            matrix = self._normal_matrix()
-            diagonal = np.einsum("ii->i", matrix)
-            diagonal *= 1 + self._ridge
-            diagonal[diagonal <= 0] = 1  # a gain that no row depends on stays where it is
-            # Seen from Fortran, the lower triangle of a C array is the upper one.
-            self._cholesky, failed = lapack.dpotrf(matrix.T, lower=False, clean=False, overwrite_a=True)
-            if not failed:
-                return
-            self._ridge *= 100
-        raise np.linalg.LinAlgError("the normal matrix is not positive definite")
+        self._cholesky.factor(self._fill)
 
     def _reduced_rows(self) -> Array:
         """The coupling rows, with each t replaced by its mean gradient."""
@@ -212,8 +200,8 @@ class StructuredLP:
             ]
         return rows
 
-    def _normal_matrix(self) -> Array:
-        absolutes, maxima, matrix, size = self.absolutes, self.maxima, self._matrix, self.basis.size
+    def _fill(self, matrix: Array) -> None:
+        absolutes, maxima, size = self.absolutes, self.maxima, self.basis.size
 
         def hessians(samples: slice) -> Array:
             packed = absolutes.hessians(samples)
@@ -235,7 +223,6 @@ class StructuredLP:
             )
         scaled = self._reduced * np.sqrt(self._stiffness)[:, None]
         blas.dsyrk(1.0, scaled.T, beta=1.0, c=matrix.T, lower=False, overwrite_c=True)
-        return matrix
 
     def solve(self, rhs: Array) -> Array:
         absolutes, maxima = self.absolutes, self.maxima
@@ -243,7 +230,7 @@ class StructuredLP:
         carried = self.on_epigraphs @ (rhs[self.order :] * self._inverse)
         head = rhs[: self.order] + self._gradient(absolutes.tilt * r_abs, maxima.shares * r_max[maxima.group])
         head -= (self._stiffness * carried) @ self._reduced
-        head = blas.dtrsv(self._cholesky, blas.dtrsv(self._cholesky, head, trans=1))
+        head = self._cholesky.solve(head)
         forces = self._stiffness * (self._reduced @ head + carried)
         result = np.empty(len(rhs))
         result[: self.order] = head

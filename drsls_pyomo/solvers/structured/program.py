@@ -2,19 +2,35 @@
 
 import math
 import time
+from collections.abc import Callable
 from functools import cache
+from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from ...linearisation import Linearisation, Norms
 from ...problem.definition import Problem
 from ...program import Request, Solution
 from .basis import Basis
-from .interior_point import minimise
+from .interior_point import Point, Structure, minimise
 from .kronecker import KroneckerSum
 from .newton import StructuredLP
+from .sharp_newton import SharpLP
 
 _thread_pools = cache(ThreadpoolController)
+_SHARP_TOLERANCE = 1e-6  # such an LP only gives a direction, along which the true bound is searched
+
+S = TypeVar("S", bound=Structure)
+
+
+def _run(build: Callable[[], S], time_limit: float | None, **options: float) -> tuple[S, Point, str]:
+    deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
+    # NumPy and SciPy each bring a BLAS whose idle threads spin, and so slow the other one down.
+    with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
+        lp = build()
+        point = minimise(lp, deadline, **options)
+    return lp, point, f"the structured solver ended with {point.status} after {point.iterations} iterations"
 
 
 class StructuredProgram:
@@ -26,16 +42,31 @@ class StructuredProgram:
         self._kronecker = KroneckerSum(self._basis)
 
     def solve(self, request: Request, time_limit: float | None) -> Solution:
-        deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
-        # NumPy and SciPy each bring a BLAS whose idle threads spin, and so slow the other one down.
-        with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
-            lp = StructuredLP(self._problem, self._robust, self._basis, self._kronecker, request)
-            point = minimise(lp, deadline)
-        message = f"the structured solver ended with {point.status} after {point.iterations} iterations"
+        lp, point, message = _run(
+            lambda: StructuredLP(self._problem, self._robust, self._basis, self._kronecker, request),
+            time_limit,
+        )
         if point.status != "optimal":
             return Solution(point.status, message)
-        duals = lp.row_parts(point.y)[3]
-        policy = self._basis.policy(point.x)
-        return Solution(
-            "optimal", message, point.value, policy, float(duals[lp.radius_row]), float(duals[lp.cap_row])
+        duals = lp.row_parts(point.y)[3][[lp.radius_row, lp.cap_row]].tolist()
+        return Solution("optimal", message, point.value, self._basis.policy(point.x), *duals)
+
+
+class StructuredSharpProgram:
+    solver_name = "structured"
+
+    def __init__(self, problem: Problem, norms: Norms) -> None:
+        self._problem, self._norms, self._basis = problem.scaled, norms, Basis(problem)
+
+    def move_to(self, point: Linearisation) -> None:
+        self._point = point
+
+    def solve(self, request: Request, time_limit: float | None) -> Solution:
+        _, point, message = _run(
+            lambda: SharpLP(self._problem, self._basis, self._norms, self._point, request),
+            time_limit,
+            tolerance=_SHARP_TOLERANCE,
         )
+        if point.status != "optimal":
+            return Solution(point.status, message)
+        return Solution("optimal", message, point.value, self._basis.policy(point.x))
