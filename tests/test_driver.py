@@ -206,3 +206,12 @@ def test_folds_keep_runs_whole():
     problem = load_case("pieces")
     with pytest.raises(drsls.InputError, match="at least 4 samples"):
         drsls.solve(dataclasses.replace(problem, kappa="cv", samples=problem.samples.take(slice(3))))
+
+
+@pytest.mark.parametrize("kappa", [0.0, 0.005])
+def test_a_controller_that_turns_up_in_the_diagnosis_is_returned(monkeypatch, kappa):
+    monkeypatch.setattr("drsls_pyomo.design.driver.design_sharp", lambda *_: "open")  # finds nothing
+    problem = load_case("sluggish").replace(kappa=kappa)
+    result = drsls.solve(problem, bound="sharp")
+    assert (result.status, result.diagnosis) == ("feasible", None)
+    assert drsls.certify(problem, result.controller, "sharp").cost == result.objective < 9.6

@@ -142,7 +142,8 @@ def diagnose(
                 break
         policies += [a.towards(b, 0.5) for a, b in combinations(policies, 2)]
         if lucky := [policy for policy in policies if _passes(problem, [policy], bound)]:
-            # These designs are new starts for the local search, and one of them needs no remedy.
+            # One of these designs needs no remedy after all, and gives the local search a new start.
+            runner.offer(lucky[0])
             if bound == "sharp":
                 descend(runner, solver, lucky[:2], gap)
             return
