@@ -56,9 +56,7 @@ def time_lps(name: str, solver: str, gammas: list[float], limit: float) -> dict[
 
 
 def grid_best(name: str) -> dict[str, Any]:
-    """The baseline's grid, log-spaced from e to 0.95 and solved exactly, and our search inside
-    one process.
-    """
+    """The baseline's grid, log-spaced from e to 0.95 and solved exactly, and our search's time."""
     import numpy as np
 
     import drsls_pyomo as drsls

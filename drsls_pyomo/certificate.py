@@ -54,11 +54,9 @@ class Certificate:
     @property
     def epsilon(self) -> float | None:
         """The Wasserstein radius about the predicted runs."""
-        return (
-            None
-            if self.epsilon_model is None or self.epsilon_sample is None
-            else self.epsilon_model + self.epsilon_sample
-        )
+        if self.epsilon_model is None or self.epsilon_sample is None:
+            return None
+        return self.epsilon_model + self.epsilon_sample
 
     @property
     def certified(self) -> bool:
@@ -121,17 +119,12 @@ def evaluate(problem: Problem, response: Response, bound: str, gamma: float | No
     if bound == "sharp":
         radius, parts = kappa, worst_cases(problem, response)
     else:
-        radius, parts = (
-            0.0,
-            [(nominal, scaled.cost.lipschitz), *((risk(y), risk.lipschitz) for risk in scaled.constraints)],
-        )
+        radius, parts = 0.0, [(nominal, scaled.cost.lipschitz)]
+        parts += [(risk(y), risk.lipschitz) for risk in scaled.constraints]
     if bound == "paper":
         gamma = max(scaled.model.error * gain, gamma or 0.0)
-        model, sample = (
-            (gamma * deviation / (1 - gamma), kappa * gain / (1 - gamma))
-            if gamma < 1
-            else (math.inf, math.inf)
-        )
+        model = gamma * deviation / (1 - gamma) if gamma < 1 else math.inf
+        sample = kappa * gain / (1 - gamma) if gamma < 1 else math.inf
         radius, paper = model + sample, {"gamma": gamma, "epsilon_model": model, "epsilon_sample": sample}
     cost, *risks = (
         value if math.isfinite(value := cvar(values, beta) + lipschitz * radius / beta) else math.inf

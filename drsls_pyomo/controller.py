@@ -66,11 +66,8 @@ class Controller:
         x, u = np.eye(size, size + 1), np.zeros((m * T, size + 1))  # the last column is the shift
         u[:, -1] = self.offset
         for k in range(T):
-            now, later, rows = (
-                slice(k * n, (k + 1) * n),
-                slice((k + 1) * n, (k + 2) * n),
-                slice(k * m, (k + 1) * m),
-            )
+            now, later = slice(k * n, (k + 1) * n), slice((k + 1) * n, (k + 2) * n)
+            rows = slice(k * m, (k + 1) * m)
             u[rows] += self.K[rows, : now.stop] @ x[: now.stop]
             x[later] += A @ x[now] + B @ u[rows]
         y = np.vstack([x, u])

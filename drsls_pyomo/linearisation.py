@@ -41,15 +41,12 @@ class Norms:
 
 
 def find_norms(problem: Problem) -> Norms:
-    """Rows that differ only by a factor share a direction, and equal norms, such as a box's two
-    sides, are one.
-    """
+    """Rows that differ only by a factor share a direction, and equal norms (a box's two sides) are one."""
     scaled, E = problem.scaled, error_map(problem)
     steps = signal_steps(problem.n, problem.m, problem.horizon)
     slopes = [cost_pieces(problem)[0], *(risk.c for risk in scaled.constraints)]
-    rows = np.vstack([np.eye(len(steps)), scaled.cost.W, *slopes]) * (
-        steps > 0
-    )  # nothing at k = 0 responds to w
+    # Nothing at k = 0 responds to w.
+    rows = np.vstack([np.eye(len(steps)), scaled.cost.W, *slopes]) * (steps > 0)
     leading = rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)]
     directions, which = np.unique(
         rows / np.where(leading, leading, 1)[:, None] + 0.0, axis=0, return_inverse=True

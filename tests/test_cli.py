@@ -156,13 +156,11 @@ def test_from_a_messy_log_to_a_validated_controller(tmp_path, capsys):
         ["Heater (%)"],
         "Timestamp",
     )
-    assert (
-        run_json(capsys, "init", ROOT / "data" / "oven_log.csv", "--out", draft)[0] == 2
-    )  # it is never overwritten unasked
+    # The draft is never overwritten unasked.
+    assert run_json(capsys, "init", ROOT / "data" / "oven_log.csv", "--out", draft)[0] == 2
     code, seen = run_json(capsys, "inspect", draft, "--out", tmp_path)
-    assert (code, seen["rows"], seen["stretches"], seen["samples"]) == (0, 884, 3, 50) and (
-        tmp_path / "data.png"
-    ).exists()
+    assert (code, seen["rows"], seen["stretches"], seen["samples"]) == (0, 884, 3, 50)
+    assert (tmp_path / "data.png").exists()
     assert (
         np.abs(np.array(seen["model"]["A"]) - [[0.86, 0.09], [0.12, 0.80]]) <= seen["model"]["error_A"]
     ).all()

@@ -107,9 +107,8 @@ def test_a_crashing_solver_is_an_error_and_not_infeasibility(meddling):
     meddling(lambda instance, count: 1 / 0)
     for bound in ("paper", "sharp"):
         result = drsls.solve(load_case("pieces"), solver="meddling", bound=bound)
-        assert (
-            result.status == {"paper": "error", "sharp": "feasible"}[bound]
-        )  # the open loop needs no solver
+        # The open loop needs no solver.
+        assert result.status == {"paper": "error", "sharp": "feasible"}[bound]
         assert "ZeroDivisionError" in result.message
 
 
@@ -153,35 +152,24 @@ def test_remedies_for_model_error_work(tmp_path):
     amount, factor = (
         float(re.search(pattern, text)[1]) for pattern in (r"by ([\d.]+)", r"to ([\d.]+) times")
     )
-    assert drsls.solve(
-        drsls.load_problem(edited_case(tmp_path, "entrywise", ("x2 = 1.5", f"x2 = {1.5 + amount}")))
-    ).controller
-    assert drsls.solve(
-        problem.replace(error_A=factor * problem.model.error_A, error_B=factor * problem.model.error_B)
-    ).controller
     horizon = re.search(r"horizon to about (\d+)", text)[1]
-    assert drsls.solve(
-        drsls.load_problem(edited_case(tmp_path, "entrywise", ("horizon = 10", f"horizon = {horizon}")))
-    ).controller
+    for edit in (("x2 = 1.5", f"x2 = {1.5 + amount}"), ("horizon = 10", f"horizon = {horizon}")):
+        assert drsls.solve(drsls.load_problem(edited_case(tmp_path, "entrywise", edit))).controller
+    tighter = problem.replace(error_A=factor * problem.model.error_A, error_B=factor * problem.model.error_B)
+    assert drsls.solve(tighter).controller
     assert "sharp bound" in text
 
 
 @pytest.mark.parametrize("bound", ["paper", "sharp"])
 def test_kappa_and_the_nominal_problem_are_told_apart(tmp_path, bound):
     result = drsls.solve(load_case("tracking").replace(kappa=20.0), bound=bound)
-    assert (result.status, result.diagnosis.cause, result.diagnosis.proven) == (
-        "infeasible",
-        "kappa",
-        bound == "paper",
-    )
+    assert (result.status, result.diagnosis.cause) == ("infeasible", "kappa")
+    assert result.diagnosis.proven == (bound == "paper")
     assert ("none found" in result.message) == (bound == "sharp")
     assert any("lower kappa" in remedy for remedy in result.diagnosis.remedies)
     impossible = edited_case(tmp_path, "tracking", ("x2 = 1.4", "x2 = -3"))
     result = drsls.solve(drsls.load_problem(impossible), bound=bound)
-    assert (result.diagnosis.cause, result.diagnosis.proven) == (
-        "nominal",
-        True,
-    ) and result.diagnosis.violations
+    assert result.diagnosis.cause == "nominal" and result.diagnosis.proven and result.diagnosis.violations
 
 
 def test_small_gain_and_bad_gammas_are_explained():

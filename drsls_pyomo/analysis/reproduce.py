@@ -15,12 +15,17 @@ from .experiments import PAPER, comparison_case, example_runs, mismatch_case
 from .study import run_study
 
 
+def _median(rows: list[dict[str, Any]], key: str) -> float | None:
+    return float(np.median([row[key] for row in rows])) if rows else None
+
+
 def summarise(study: str, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     summary = []
     for method in dict.fromkeys(row["method"] for row in rows):
         own = [row for row in rows if row["method"] == method]
         ran = [row for row in own if row["validation_cost"] is not None]
         promised = [row for row in ran if row["objective"] is not None]
+        holds = sum(row["objective"] >= row["validation_cost"] for row in promised)
         summary.append(
             {
                 "study": study,
@@ -29,18 +34,10 @@ def summarise(study: str, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
                 "feasible": len(ran),
                 "meets_cvar": sum(row["validation_cvar"] <= 0 for row in ran),
                 "breaks_cvar": sum(row["validation_cvar"] > 0 for row in ran),
-                "cost_bound_holds": sum(row["objective"] >= row["validation_cost"] for row in promised)
-                if promised
-                else None,
-                "cost_bound_fails": sum(row["objective"] < row["validation_cost"] for row in promised)
-                if promised
-                else None,
-                "median_objective": float(np.median([row["objective"] for row in promised]))
-                if promised
-                else None,
-                "median_validation_cost": float(np.median([row["validation_cost"] for row in ran]))
-                if ran
-                else None,
+                "cost_bound_holds": holds if promised else None,
+                "cost_bound_fails": len(promised) - holds if promised else None,
+                "median_objective": _median(promised, "objective"),
+                "median_validation_cost": _median(ran, "validation_cost"),
             }
         )
     return summary

@@ -22,9 +22,7 @@ def _mismatch(nominal_A: Array, nominal_B: Array, A: Any, B: Any, horizon: int) 
 
 
 def true_response(controller: Controller, A: Any, B: Any) -> tuple[Array, Array]:
-    """(Phi, shift) with y = Phi (x_0, w) + shift on the plant (A, B), by the paper's (I + Phi Z
-    dM)^-1 Phi.
-    """
+    """(Phi, shift) with y = Phi (x_0, w) + shift on the plant (A, B): the paper's (I + Phi Z dM)^-1 Phi."""
     Phi, shift = controller.response(controller.A, controller.B)
     loop = np.eye(len(Phi)) + Phi @ _mismatch(controller.A, controller.B, A, B, controller.horizon)
     return frozen(np.linalg.solve(loop, Phi)), frozen(np.linalg.solve(loop, shift))

@@ -163,10 +163,8 @@ def validate(
     )
     if not np.allclose(controller.x0, problem.x0):
         warnings.append("the controller was designed for another x0; the bounds are recomputed for this one")
-    own, sharp = (
-        certify(problem, controller, bound, gamma=record.get("gamma")),
-        certify(problem, controller, "sharp"),
-    )
+    own = certify(problem, controller, bound, gamma=record.get("gamma"))
+    sharp = certify(problem, controller, "sharp")
     if not own.certified:
         warnings.append("this controller is not certified for this problem")
     if bound == "saa":

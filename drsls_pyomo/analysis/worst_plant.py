@@ -57,9 +57,7 @@ def within_bounds(problem: Problem, A: Array, B: Array) -> bool:
 
 
 def worst_plants(problem: Problem, controller: Controller, seed: int = 0) -> list[WorstPlant]:
-    """For the cost and then each constraint: the best of some random corners, improved one
-    choice at a time.
-    """
+    """For the cost, then each constraint: the best of some random corners, improved a choice at a time."""
     choices, nominal = _choices(problem), np.hstack([problem.model.A, problem.model.B])
     seen: dict[tuple[int, ...], Array] = {}
 

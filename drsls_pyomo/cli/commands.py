@@ -113,13 +113,10 @@ def compare(options: Namespace) -> Reply:
         write_csv(folder / "solvers.csv", rows)
         _save_plots(folder, solvers=lambda plots: plots.plot_solvers(table))
     statuses = set(table["status"])
-    status, code = (
-        ("ok", DONE)
-        if "optimal" in statuses
-        else ("infeasible", INFEASIBLE)
-        if "infeasible" in statuses
-        else ("error", FAILED)
-    )
+    if "optimal" in statuses:
+        status, code = "ok", DONE
+    else:
+        status, code = ("infeasible", INFEASIBLE) if "infeasible" in statuses else ("error", FAILED)
     content = {"status": status, "disagreement": plain(table["disagreement"].max()), "results": rows}
     return Reply(content, report.table(rows), code)
 

@@ -90,13 +90,10 @@ def diagnose(
         _report(diagnosis, runner.closest.certificate, loosen=not changed)
     diagnosis.detail = runner.notice
     if changed or bound == "saa":
-        diagnosis.cause = (
-            "nominal"
-            if not changed
-            else "added constraints"
-            if _plain_is_feasible(runner, solver)
-            else "unknown"
-        )
+        if not changed:
+            diagnosis.cause = "nominal"
+        elif _plain_is_feasible(runner, solver):
+            diagnosis.cause = "added constraints"
         return
     if bound == "paper":
         error, gain = problem.scaled.model.error, least_gain(problem)
@@ -106,10 +103,8 @@ def diagnose(
                 f"as e = {error:.4g} times G_min = {gain:.4g} is not below 1"
             )
         elif gammas is not None and _plain_is_feasible(runner, solver):
-            diagnosis.cause, diagnosis.detail = (
-                "gamma",
-                f"no gamma below e G_min = {error * gain:.6g} can work",
-            )
+            diagnosis.cause = "gamma"
+            diagnosis.detail = f"no gamma below e G_min = {error * gain:.6g} can work"
             diagnosis.remedies.insert(0, "leave out --gamma: the search finds a gamma that is feasible")
             return
 
@@ -122,11 +117,10 @@ def diagnose(
             (_certificate(problem, policy, bound) for policy in policies),
             key=lambda found: excess(problem, found),
         )
-        if math.isfinite(closest.cost) or saa.closest:
-            _report(
-                diagnosis,
-                closest if math.isfinite(closest.cost) or not saa.closest else saa.closest.certificate,
-            )
+        if math.isfinite(closest.cost):
+            _report(diagnosis, closest)
+        elif saa.closest:
+            _report(diagnosis, saa.closest.certificate)
     elif nominal == "optimal":
         policies += _exact_model_designs(runner, solver, policies)
         exact_helps = _passes(_with_errors(problem, 0), policies, bound)

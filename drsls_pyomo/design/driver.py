@@ -103,9 +103,9 @@ def solve(
                 verdict = design_paper(runner, solver, gap, gammas, instance)
         finally:
             if not validated and runner.best:
-                runner.best, runner.failure = (
-                    None,
-                    "cross-validation found no finite certificate on some fold; give kappa as a number",
+                runner.best = None
+                runner.failure = (
+                    "cross-validation found no finite certificate on some fold; give kappa as a number"
                 )
         if not runner.best and (verdict == "infeasible" or (kind == "sharp" and not runner.failure)):
             diagnosis = Diagnosis(proven=verdict == "infeasible")
@@ -133,12 +133,10 @@ def solve(
         return Result("error", f"no certified controller: {reason}", **common)
     best.controller.certificate = plain(best.certificate.to_dict())
     proven = verdict == "optimal" and not stopped
+    reason = stopped or runner.failure or runner.notice or _why_open(kind)
     return Result(
         "optimal" if proven else "feasible",
-        _outcome(kind, gammas, gap)
-        if proven
-        else "certified, with no proof of being best: "
-        f"{stopped or runner.failure or runner.notice or _why_open(kind)}",
+        _outcome(kind, gammas, gap) if proven else f"certified, with no proof of being best: {reason}",
         controller=best.controller,
         certificate=best.certificate,
         sharp_certificate=certify(problem, best.controller, "sharp") if kind == "paper" else None,

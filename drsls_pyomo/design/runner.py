@@ -69,9 +69,8 @@ class Runner:
         self.closest: Candidate | None = None  # the least excess, certified or not
         self.lower_bound: float | None = None
         pairs = zip(tolerances(problem), problem.scaled.constraints, strict=True)
-        self.margin = min(
-            (tolerance / (risk.lipschitz or 1) for tolerance, risk in pairs), default=0.0
-        )  # of excess
+        # The excess that still counts as none.
+        self.margin = min((tolerance / (risk.lipschitz or 1) for tolerance, risk in pairs), default=0.0)
         self.solver_name = ""
         self.failure = ""  # the last thing that went wrong with the solver
         self.notice = ""  # why the design gave up, where that is not the solver's fault

@@ -77,10 +77,8 @@ def descend(runner: Runner, solver: str, starts: Sequence[Policy], gap: float) -
     policies = [open_loop(problem), *starts]
     policies += [a.towards(b, share) for a, b in combinations(policies, 2) for share in (0.25, 0.5, 0.75)]
     points = [_measure(runner, policy) for policy in policies]
-    current, safest = (
-        min(points, key=lambda point: point.merit(weight)),
-        min(points, key=lambda point: point.worst),
-    )
+    current = min(points, key=lambda point: point.merit(weight))
+    safest = min(points, key=lambda point: point.worst)
     runner.offer(current.policy)
     norms = find_norms(problem)
     runner.clock.remaining()
@@ -128,10 +126,8 @@ def descend(runner: Runner, solver: str, starts: Sequence[Policy], gap: float) -
             and reached.excess > 0.5 * current.excess
             and gained <= max(allowance, 0.02 * weight * current.excess)
         ):
-            weight, price = (
-                10 * weight,
-                max(price, 30 * weight),
-            )  # stuck past a limit: make the limit count for more
+            # Stuck past a limit: make the limit count for more.
+            weight, price = 10 * weight, max(price, 30 * weight)
             stalls += 1
         elif reached.certified and gained <= 0.1 * allowance:
             stalls += 1

@@ -120,9 +120,7 @@ def _too_wide(source: str, line: int, width: int) -> InputError:
 
 @contextmanager
 def _for_pandas(body: memoryview) -> Iterator[Path | io.BytesIO]:
-    """A large text goes through a scratch file, because pandas reads a path, and only a path,
-    on several cores.
-    """
+    """A large text goes through a scratch file: pandas reads only a path on several cores."""
     with ExitStack() as stack:
         source: Path | None = None
         if len(body) > LARGE_BYTES:

@@ -68,8 +68,9 @@ def _margin(m: Any, i: int, v: int) -> Any:
 
 
 def declare_mismatch(m: Any) -> None:
-    """To first order, delta^i = R-bar Source^i, with Source^i = E abs(y-hat^i - y^i) + (M -
-    M-bar) delta-bar^i.
+    """To first order, delta^i = R-bar Source^i.
+
+    Source^i = E abs(y-hat^i - y^i) + (M - M-bar) delta-bar^i.
     """
     m.ERROR_SUPPORT = pyo.Set(m.SLOTS, dimen=2, doc="The signals through which model error enters a slot")
     m.error = pyo.Param(m.SLOTS, m.SIGNALS, within=pyo.NonNegativeReals, doc="E")

@@ -67,9 +67,7 @@ def fit_model(data: Trajectories, confidence: float) -> tuple[Model, Fit, list[s
 
 
 def _products(data: Trajectories, rows: Indices, edges: Indices) -> tuple[Array, Array]:
-    """Sums of v v' over each block, and of v_k v_{k+1}' in all, for the standardised v = (row,
-    1, next state).
-    """
+    """Sums of v v' by block, and of v_k v_{k+1}' in all, for the standardised v = (row, 1, next state)."""
     (mean, spread, _), n, width = data.moments, len(data.states), len(data.columns)
     products, lagged = [], np.zeros((width + 1 + n,) * 2)
     for first, last in zip(rows[edges[:-1]].tolist(), rows[edges[1:] - 1].tolist(), strict=True):

@@ -74,9 +74,7 @@ def check_pyomo_size(problem: Problem) -> None:
 
 
 def check_sharp_size(problem: Problem, norm_entries: int) -> None:
-    """The structured solver holds, for each sample, a square matrix of its pieces and a row of
-    all unknowns.
-    """
+    """For each sample, the structured solver holds a square matrix of pieces and a row of all unknowns."""
     order = gain_count(problem.n, problem.m, problem.horizon) + norm_entries
     pieces = len(problem.cost.a) + sum(len(risk.d) + 1 for risk in problem.constraints)
     if order > 1.5 * MAX_GAINS:

@@ -1,6 +1,4 @@
-"""Write a first problem file for a log: guess the columns' roles, and fill in settings that run
-as they are.
-"""
+"""Draft a problem file for a log: guess the columns' roles, and fill in settings that run as they are."""
 
 import json
 import os

@@ -50,10 +50,8 @@ class StructuredLP:
         self._couple()
         self._cholesky = Cholesky(self.order)
         self.unit = basis.signal_size * (0.1 * cost.lipschitz if request.cost_weight else request.price)
-        factoring, solving = (
-            self.order**3 / 3 + self.order**2 * logged.shape[1],
-            600 * len(self.b) + 40 * self.order**2,
-        )
+        factoring = self.order**3 / 3 + self.order**2 * logged.shape[1]
+        solving = 600 * len(self.b) + 40 * self.order**2
         self.correctors = int(np.clip(factoring / solving, 1, 3))
 
     def _couple(self) -> None:

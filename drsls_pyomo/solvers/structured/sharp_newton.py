@@ -39,10 +39,8 @@ class SharpLP:
         self.seen = len(self._entry)
         self.order = self.seen + C + (C + 1) * bool(problem.numeric_kappa)
         # Which unknown each entry of a slot's interface is; `order` stands for a constant 0.
-        theta, U = (
-            np.full((inputs, 1 + problem.n * problem.horizon), self.order),
-            np.full(live.shape, self.order),
-        )
+        theta = np.full((inputs, 1 + problem.n * problem.horizon), self.order)
+        U = np.full(live.shape, self.order)
         theta[entry, regressor], U[live] = np.arange(basis.size), basis.size + np.arange(len(norm))
         self._index = np.hstack([theta[:, 1:].T.reshape(slots, slot_width(problem) * inputs), U.T])
         self._scalar_rows(norms, point, U)
@@ -73,10 +71,8 @@ class SharpLP:
                 for norm in np.unique(pieces):
                     reach = norms.reach[norm]
                     block = np.zeros((reach, self.order + 1))
-                    block[:, U[norm - slots, :reach]], block[:, column] = (
-                        point.resolvent[:reach, :reach].T,
-                        -1,
-                    )
+                    block[:, U[norm - slots, :reach]] = point.resolvent[:reach, :reach].T
+                    block[:, column] = -1
                     rows.append(block)
                     limits.append(-point.influence[norm, :reach])
         self._rows = np.vstack(rows)[:, self.basis.size : self.order]
