@@ -57,8 +57,10 @@ def plot_study(rows: list[dict[str, Any]]) -> Figure:
     for axis in (promised, true):
         axis.set_ylim(min(ends), max(ends))
     if risk.get_ylim()[1] > 5:  # a few wild designs would flatten the rest
+        values = [row["validation_cvar"] or 0 for row in rows]
         risk.set_yscale("symlog", linthresh=1)
-        risk.set_ylim(bottom=min(row["validation_cvar"] or 0 for row in rows) - 0.2)
+        risk.set_yticks([-1, -0.5, 0, 0.5, *(step * 10**power for power in range(6) for step in (1, 3))])
+        risk.set(ylim=(min(values) - 0.2, 1.3 * max(values)), ylabel="CVaR on the true plant (log above 1)")
         risk.yaxis.set_major_formatter("{x:g}")
     risk.axhline(0, color=RED, linestyle="--", label="limit")
     risk.legend(frameon=False)
