@@ -74,7 +74,7 @@ def write_chain(folder: Path, n: int, horizon: int, samples: int) -> Path:
         f"""horizon = {horizon}
 x0 = {[-1.0] * n}
 data = {{ files = ["{name}.csv"], run = "run", states = {list(runs.states)}, inputs = {list(runs.inputs)} }}
-model = {{ A = {(A + 0.001).tolist()}, B = {B.tolist()}, error_A = {0.00125 * n}, error_B = 0.005 }}
+model = {{ A = {(A + 0.004 / n).tolist()}, B = {B.tolist()}, error_A = 0.005, error_B = 0.005 }}
 ambiguity = {{ kappa = 0.005 }}
 cost = {{ Q = {np.eye(n).tolist()}, R = {(0.1 * np.eye(m)).tolist()} }}
 constraints = [{{ beta = 0.3, upper = {{ x1 = 0.8 }} }}]

@@ -142,6 +142,7 @@ if __name__ == "__main__":
     else:
         print(machine())
         names = sys.argv[1:] or ["paper", "chain-medium", "chain-large", "growth"]
-        show("The whole search", [against_baseline(name) for name in names if name != "growth"])
+        if cases := [name for name in names if name != "growth"]:
+            show("The whole search", [against_baseline(name) for name in cases])
         if "growth" in names:
             show("Growth of `drsls solve` on simulated chains", growth())
