@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import statistics
 import subprocess
 import sys
 import time
@@ -43,6 +44,12 @@ def best_of(repeats: int, work: Callable[[], Any]) -> tuple[float, Any]:
         result = work()
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+def in_turns(turns: int, works: list[Callable[[], Any]]) -> list[float]:
+    """The median seconds of each, taken in alternation so that a change in the machine's load hits all."""
+    times = [[best_of(1, work)[0] for work in works] for _ in range(turns)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
 def show(title: str, rows: list[dict[str, Any]]) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import best_of, machine, show
+from common import in_turns, machine, show
 from scipy import signal
 
 import drsls_pyomo as drsls
@@ -33,8 +33,7 @@ def read_and_fit(path: Path) -> drsls.Problem:
 
 def row(path: Path, rows: int, clock: str) -> dict[str, object]:
     write_log(path, rows, clock)
-    turns = [[best_of(1, partial(read, path))[0] for read in (pd.read_csv, read_and_fit)] for _ in range(9)]
-    theirs, ours = np.median(turns, axis=0)
+    theirs, ours = in_turns(9, [partial(read, path) for read in (pd.read_csv, read_and_fit)])
     tracemalloc.start()
     read_and_fit(path)
     peak = tracemalloc.get_traced_memory()[1] / 2**20

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from common import DRSLS, best_of, case, machine, measured, show
+from common import DRSLS, case, in_turns, machine, measured, show
 
 import drsls_pyomo as drsls
 
@@ -12,22 +12,22 @@ BOUNDS = ("paper", "sharp")
 
 def row(name: str) -> dict[str, object]:
     problem = drsls.load_problem(case(name))
-    figures: dict[str, object] = {"case": name}
-    for solver in ("highs", "auto"):
-        (first, paper), (second, sharp) = (
-            best_of(3, partial(drsls.solve, problem, bound=bound, solver=solver)) for bound in BOUNDS
-        )
-        figures |= {"SAA": sharp.lower_bound, "paper": paper.objective, "sharp": sharp.objective}
-        figures[f"{solver}, in process"] = f"{second:.2f} / {first:.2f} = {second / first:.1f}"
-    first, second = (
-        best_of(3, partial(measured, [*DRSLS, "solve", case(name), "--bound", bound, "--json"]))[0]
-        for bound in BOUNDS
-    )
-    return figures | {"auto, whole command": f"{second:.2f} / {first:.2f} = {second / first:.1f}"}
+    paper, sharp = (drsls.solve(problem, bound=bound) for bound in BOUNDS)
+    figures = {"case": name, "SAA": sharp.lower_bound, "paper": paper.objective, "sharp": sharp.objective}
+    figures["LPs"] = f"{sharp.lp_solves} / {paper.lp_solves}"
+    ways = {
+        "whole command": lambda bound: measured([*DRSLS, "solve", case(name), "--bound", bound, "--json"]),
+        "highs, in process": lambda bound: drsls.solve(problem, bound=bound, solver="highs"),
+        "auto, in process": lambda bound: drsls.solve(problem, bound=bound),
+    }
+    for title, way in ways.items():
+        first, second = in_turns(7, [partial(way, bound) for bound in BOUNDS])
+        figures[title] = f"{second:.2f} / {first:.2f} = {second / first:.1f}"
+    return figures
 
 
 if __name__ == "__main__":
     show(
-        f"Certified cost, and seconds for sharp / paper, best of three ({machine()})",
+        f"Certified cost, and seconds for sharp / paper, the median of seven turns each ({machine()})",
         [row(name) for name in NAMES],
     )
