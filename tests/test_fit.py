@@ -72,6 +72,13 @@ def test_warnings_name_what_weakens_the_certificate():
         assert any(phrase in warning for warning in fitted(data).warnings)
 
 
+@pytest.mark.parametrize(("share", "warned"), [(0.0, False), (0.2, True), (-0.2, True)])
+def test_a_little_colour_in_a_long_log_is_warned_of(share, warned):
+    white = draw_noise(1, 3001, 2, 0.05)
+    problem = fitted(logged(1, 3000, noise=white[:, 1:] + share * white[:, :-1]))
+    assert any("coloured" in warning for warning in problem.warnings) == warned
+
+
 @pytest.mark.parametrize("gain", [(-0.1, -0.2), (0, 0)])
 def test_what_the_data_cannot_show_is_not_claimed(gain):
     problem = fitted(logged(excitation=0, gain=gain))

@@ -154,7 +154,8 @@ def _warnings(
                 f"so their effects cannot be told apart. {effect}"
             )
     for name, value in zip(data.states, fit.autocorrelation, strict=True):
-        if abs(value) > max(0.3, 3 / np.sqrt(fit.transitions)):
+        # The bounds shrink with the log and the bias does not, so in a long log a little colour matters.
+        if abs(value) > max(0.05, 3 / np.sqrt(fit.transitions)):
             found.append(
                 f"the residuals of {name!r} are coloured (lag-1 autocorrelation "
                 f"{value:+.2f}). Least squares may then "
