@@ -102,9 +102,11 @@ class Controller:
             raise InputError(f"{path} is not valid JSON: {error}") from None
         if not isinstance(stored, dict) or "format_version" not in stored:
             raise InputError(f"{path} is not a controller file: it has no format_version")
-        if stored["format_version"] != FORMAT_VERSION:
+        if type(version := stored["format_version"]) is not int or version < 1:
+            raise InputError(f"{path}: format_version must be a whole number from 1, not {version!r}")
+        if version > FORMAT_VERSION:
             raise InputError(
-                f"{path} has format_version {stored['format_version']!r}, and this release reads "
+                f"{path} has format_version {version}, and this release reads "
                 f"{FORMAT_VERSION}; upgrade drsls-pyomo"
             )
         try:

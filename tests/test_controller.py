@@ -67,6 +67,7 @@ def test_step_refuses_bad_states_and_keeps_its_place():
     ("change", "message"),
     [
         ({"format_version": 99}, "format_version 99"),
+        ({"format_version": "1"}, "must be a whole number"),
         ({"K": [[0, 1, 0], [0, 0, 0]]}, "lower triangular"),
         ({"K": [[0, 0], [0, 0]]}, "K must be"),
         ({"offset": [None, 1]}, "offset"),
