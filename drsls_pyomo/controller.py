@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, as_array, frozen
+from .arrays import Array, as_array, as_count, frozen
 from .errors import InputError
 from .files import PathLike, write_json
 
@@ -102,8 +102,7 @@ class Controller:
             raise InputError(f"{path} is not valid JSON: {error}") from None
         if not isinstance(stored, dict) or "format_version" not in stored:
             raise InputError(f"{path} is not a controller file: it has no format_version")
-        if type(version := stored["format_version"]) is not int or version < 1:
-            raise InputError(f"{path}: format_version must be a whole number from 1, not {version!r}")
+        version = as_count(stored["format_version"], f"{path}: format_version")
         if version > FORMAT_VERSION:
             raise InputError(
                 f"{path} has format_version {version}, and this release reads "

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, Indices
+from .arrays import Array, Indices, Mask
 from .policy import Policy, policy_response
 from .problem.definition import Problem, signal_steps
 from .sharp_bound import cost_pieces, error_map, propagate, slot_width
@@ -35,9 +35,15 @@ class Norms:
         return np.searchsorted(self.slot_steps, steps)
 
     @property
+    def live(self) -> Mask:
+        """For each L, the slots that it reaches."""
+        slots = len(self.error_map)
+        return np.arange(slots) < self.reach[slots:, None]
+
+    @property
     def entries(self) -> int:
         """How many entries the L have in all."""
-        return int(self.reach[len(self.error_map) :].sum())
+        return int(self.live.sum())
 
 
 def find_norms(problem: Problem) -> Norms:

@@ -13,7 +13,8 @@ MAX_SIGNALS = 2_000  # entries of y
 MAX_INPUTS = 300  # entries of the stacked u
 MAX_TERMS = 2_000_000  # samples x (entries of y + cost rows + constraint rows)
 MAX_WINDOW_VALUES = 200_000_000  # numbers in all windows together
-MAX_SHARP_VALUES = 200_000_000
+MAX_SHARP_UNKNOWNS = 15_000  # the gains, and the responses that the sharp bound reads
+MAX_SHARP_VALUES = 200_000_000  # numbers that its LP holds over all samples
 MAX_PYOMO_NONZEROS = 10_000_000
 
 # HiGHS silently drops coefficients up to 1e-9, and every row once one reaches 1e15.
@@ -77,16 +78,14 @@ def check_sharp_size(problem: Problem, norm_entries: int) -> None:
     """For each sample, the structured solver holds a square matrix of pieces and a row of all unknowns."""
     order = gain_count(problem.n, problem.m, problem.horizon) + norm_entries
     pieces = len(problem.cost.a) + sum(len(risk.d) + 1 for risk in problem.constraints)
-    if order > 1.5 * MAX_GAINS:
+    if order > MAX_SHARP_UNKNOWNS:
         raise InputError(
-            f"the sharp design has {order:,} unknowns, past the size limit of {1.5 * MAX_GAINS:,.0f}; "
+            f"the sharp design has {order:,} unknowns, past the size limit of {MAX_SHARP_UNKNOWNS:,}; "
             "reduce horizon, or limit fewer columns"
         )
     width = pieces + problem.m * problem.horizon
-    if (
-        len(problem.samples) * (each := order + 4 * width**2 + pieces * _terms_per_sample(problem))
-        > MAX_SHARP_VALUES
-    ):
+    each = order + 4 * width**2 + pieces * _terms_per_sample(problem)
+    if len(problem.samples) * each > MAX_SHARP_VALUES:
         raise InputError(
             f"{len(problem.samples):,} samples are past the size limit of the sharp design; "
             f"set data.max_samples to at most {MAX_SHARP_VALUES // each}, or reduce horizon"

@@ -70,10 +70,14 @@ class Blocks:
         direct = (self._curved.T * curvature[:, None]) @ self._curved
         return np.asarray(direct + _transposed(self._projected) @ self._projected)
 
+    def _split(self, rhs: Array) -> tuple[Array, Array, Array]:
+        """A right side's parts on t and on q, and what the first carries into the whitened rows."""
+        r_t, r_q = rhs[:, : len(self.F)], rhs[:, len(self.F) :]
+        return r_t, r_q, _times(self._whiten, (r_t * self._inverse) @ self.W.T)
+
     def reduce(self, rhs: Array) -> tuple[Array, Array]:
         """What a right side on (t, q) adds to that on g, and the dq that it causes while g stays put."""
-        r_t, r_q = rhs[:, : len(self.F)], rhs[:, len(self.F) :]
-        carried = _times(self._whiten, (r_t * self._inverse) @ self.W.T)
+        r_t, r_q, carried = self._split(rhs)
         on_g = (
             (self._tilt * r_t) @ self.F
             - _times(_transposed(self._projected), carried)
@@ -85,8 +89,7 @@ class Blocks:
 
     def recover(self, rhs: Array, dg: Array) -> Array:
         """(dt, dq), once dg is known."""
-        r_t, r_q = rhs[:, : len(self.F)], rhs[:, len(self.F) :]
-        carried = _times(self._whiten, (r_t * self._inverse) @ self.W.T)
+        r_t, r_q, carried = self._split(rhs)
         along = _times(_transposed(self._basis), carried) + _times(_transposed(self._back), r_q)
         forces = _times(
             _transposed(self._whiten), _times(self._projected, dg) + carried - _times(self._basis, along)

@@ -68,7 +68,7 @@ def slot_blocks(
     centre, slopes = solve_triangular(steering, shift, lower=True), directions @ basis.steering
     at_centre = np.abs(directions @ basis.free_response + slopes @ centre)
     swing = np.abs(slopes @ solve_triangular(steering, np.eye(inputs), lower=True)) @ point.radius
-    live = np.arange(slots) < norms.reach[slots:, None]
+    live = norms.live
 
     def bounded(t: Array, room: float) -> tuple[Array, Array]:
         q = (1 + room) * (weights @ t).reshape(len(weights), slots, width).max(axis=2) + 1e-9

@@ -27,7 +27,7 @@ class SharpLP:
         self.problem, self.basis = problem, basis
         self.samples, self.deviations = sample_blocks(problem, basis, norms, point.influence[slots:])
         self.slots, self._first_interface, self._first_own = slot_blocks(problem, basis, norms, point)
-        live = np.arange(slots) < norms.reach[slots:, None]
+        live = norms.live
         # Each leading unknown enters one entry of a sample's interface, times one number of that sample's.
         (entry, regressor), (norm, slot) = np.nonzero(basis.causal), np.nonzero(live)
         inputs = len(basis.causal)
