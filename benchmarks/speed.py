@@ -33,7 +33,7 @@ def time_lps(name: str, solver: str, gammas: list[float], limit: float) -> dict[
     else:
         from drsls_pyomo.design.programs import open_program
         from drsls_pyomo.design.runner import starting_price
-        from drsls_pyomo.program import Request
+        from drsls_pyomo.solvers.protocol import Request
 
         open_program(drsls.load_problem(case("pieces")), "rr", solver)  # imports are not building
         start = time.perf_counter()

@@ -8,8 +8,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .certificate import Certificate as Certificate
-    from .certificate import certify as certify
+    from .bounds.certificate import Certificate as Certificate
+    from .bounds.certificate import certify as certify
     from .controller import Controller as Controller
     from .design.compare import compare as compare
     from .design.driver import solve as solve
@@ -17,23 +17,23 @@ if TYPE_CHECKING:
     from .errors import InputError as InputError
     from .errors import SolverUnavailableError as SolverUnavailableError
     from .logs.reader import read_logs as read_logs
+    from .logs.trajectories import Trajectories as Trajectories
     from .model.export import export as export
     from .model.instance import build_instance as build_instance
-    from .model.paper import abstract_model as abstract_model
+    from .model.paper_lp import abstract_model as abstract_model
     from .problem.assemble import make_problem as make_problem
     from .problem.definition import Problem as Problem
     from .problem.file import load_problem as load_problem
-    from .program import Outcome as Outcome
     from .solvers.factory import available_solvers as available_solvers
     from .solvers.factory import make_solver as make_solver
     from .solvers.factory import register_solver as register_solver
-    from .trajectories import Trajectories as Trajectories
+    from .solvers.protocol import Outcome as Outcome
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Certificate": "certificate",
-    "certify": "certificate",
+    "Certificate": "bounds.certificate",
+    "certify": "bounds.certificate",
     "Controller": "controller",
     "compare": "design.compare",
     "solve": "design.driver",
@@ -43,15 +43,15 @@ _HOMES = {
     "read_logs": "logs.reader",
     "export": "model.export",
     "build_instance": "model.instance",
-    "abstract_model": "model.paper",
+    "abstract_model": "model.paper_lp",
     "make_problem": "problem.assemble",
     "Problem": "problem.definition",
     "load_problem": "problem.file",
-    "Outcome": "program",
+    "Outcome": "solvers.protocol",
     "available_solvers": "solvers.factory",
     "make_solver": "solvers.factory",
     "register_solver": "solvers.factory",
-    "Trajectories": "trajectories",
+    "Trajectories": "logs.trajectories",
 }
 __all__ = sorted(_HOMES)
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, as_array, as_count, frozen
 from .errors import InputError
-from .files import PathLike, write_json
+from .support.arrays import Array, as_array, as_count, frozen
+from .support.files import PathLike, write_json
 
 FORMAT_VERSION = 1
 

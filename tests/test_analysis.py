@@ -12,10 +12,10 @@ from scipy import stats
 
 import drsls_pyomo as drsls
 from drsls_pyomo import analysis, plots
-from drsls_pyomo.analysis.experiments import mismatch_case
 from drsls_pyomo.analysis.study import dask_executor, local_executor
 from drsls_pyomo.analysis.validation import interval
 from drsls_pyomo.analysis.worst_plant import within_bounds, worst_plants
+from drsls_pyomo.reproduce.experiments import mismatch_case
 
 
 def test_vectorised_simulation_equals_stepping():

@@ -11,8 +11,8 @@ import pytest
 from helpers import CASES, ROOT, case_file, edited_case, load_case, run_json
 
 import drsls_pyomo as drsls
-from drsls_pyomo import files
 from drsls_pyomo.cli import main
+from drsls_pyomo.support import files
 
 COMMAND = [sys.executable, "-m", "drsls_pyomo"]
 

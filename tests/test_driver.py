@@ -9,8 +9,8 @@ from helpers import edited_case, expected, load_case, random_problem
 
 import drsls_pyomo as drsls
 from drsls_pyomo.design.crossval import assign_folds
-from drsls_pyomo.design.least_gain import least_gain
 from drsls_pyomo.solvers import factory
+from drsls_pyomo.solvers.least_gain import least_gain
 
 
 @pytest.fixture

@@ -13,12 +13,12 @@ import pytest
 from helpers import ROOT, expected, load_case, random_problem
 
 import drsls_pyomo as drsls
-from drsls_pyomo.certificate import evaluate
+from drsls_pyomo.bounds.certificate import evaluate
+from drsls_pyomo.bounds.linearisation import find_norms, linearise
+from drsls_pyomo.bounds.policy import Policy, policy_response
 from drsls_pyomo.design.programs import open_sharp_program
 from drsls_pyomo.design.runner import excess
-from drsls_pyomo.linearisation import find_norms, linearise
-from drsls_pyomo.policy import Policy, policy_response
-from drsls_pyomo.program import Request
+from drsls_pyomo.solvers.protocol import Request
 
 
 def test_the_model_is_abstract_and_documented():

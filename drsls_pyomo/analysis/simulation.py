@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, as_array, as_count
 from ..controller import Controller
 from ..errors import InputError
-from ..trajectories import Samples, Trajectories
+from ..logs.trajectories import Samples, Trajectories
+from ..support.arrays import Array, as_array, as_count
 
 # (A, B), or a function from the states and inputs of all runs, as rows, to their next states before noise.
 PlantLike = tuple[Any, Any] | Callable[[Array, Array], Any]

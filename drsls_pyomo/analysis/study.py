@@ -14,9 +14,9 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from .. import __version__
-from ..arrays import as_count
 from ..errors import InputError
-from ..files import PathLike, make_folder, plain, write_json
+from ..support.arrays import as_count
+from ..support.files import PathLike, make_folder, plain, write_json
 
 
 def _run_case(function: Callable[..., Any], case: Mapping[str, Any]) -> Any:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, as_array, frozen
+from ..bounds.policy import controller_response
 from ..controller import Controller
 from ..errors import InputError
-from ..policy import controller_response
 from ..problem.definition import Problem
+from ..support.arrays import Array, as_array, frozen
 
 MAX_TRANSPORT_PAIRS = 25_000_000
 

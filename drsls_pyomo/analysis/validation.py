@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from ..arrays import Array, as_count
-from ..certificate import Certificate, certify, cvar
+from ..bounds.certificate import Certificate, certify, cvar
+from ..bounds.policy import check_fits
 from ..controller import Controller
 from ..errors import InputError
-from ..files import plain
-from ..names import clean
-from ..policy import check_fits
+from ..logs.names import clean
+from ..logs.trajectories import Samples, Trajectories
 from ..problem.definition import Problem
-from ..trajectories import Samples, Trajectories
+from ..support.arrays import Array, as_count
+from ..support.files import plain
 from .simulation import NoiseKind, draw_noise, simulate
 from .worst_plant import figures, within_bounds, worst_plants
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..certificate import cvar
+from ..bounds.certificate import cvar
 from ..controller import Controller
 from ..problem.definition import Problem
+from ..support.arrays import Array
 from .simulation import simulate
 
 _RANDOM_CORNERS = 100

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..files import make_folder, plain, write_csv, write_json, write_text
 from ..problem.file import load_problem, load_runs
+from ..support.files import make_folder, plain, write_csv, write_json, write_text
 from . import report
 from .reply import DONE, FAILED, INFEASIBLE, Reply
 
@@ -30,9 +30,9 @@ def _save_plots(folder: Path, **plots: Callable[[Any], Any]) -> None:
 
 
 def init(options: Namespace) -> Reply:
-    from ..arrays import as_count
     from ..logs.delimited import Format
-    from ..problem.template import Roles, draft_problem
+    from ..support.arrays import as_count
+    from .draft import Roles, draft_problem
 
     target = Path(options.out)
     target = target / "problem.toml" if target.is_dir() else target
@@ -137,9 +137,9 @@ def export(options: Namespace) -> Reply:
 
 
 def reproduce(options: Namespace) -> Reply:
-    from ..analysis.experiments import NOISE_READINGS
-    from ..analysis.reproduce import reproduce as run
     from ..analysis.study import dask_executor, local_executor
+    from ..reproduce.experiments import NOISE_READINGS
+    from ..reproduce.figures import reproduce as run
 
     noises = list(NOISE_READINGS) if options.noise == "both" else [options.noise]
     with (

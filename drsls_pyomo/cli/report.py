@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from tabulate import tabulate
 
-from ..files import plain
 from ..problem.definition import Problem
+from ..support.files import plain
 
 if TYPE_CHECKING:
     from ..analysis.validation import Validation
-    from ..certificate import Certificate
+    from ..bounds.certificate import Certificate
     from ..design.result import Result
 
 _BOUND_NAMES = {"paper": "paper's bound", "sharp": "sharp bound", "saa": "sample average"}

@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Indices, Mask
-from ..certificate import certify
+from ..bounds.certificate import certify
+from ..bounds.policy import Policy
 from ..controller import Controller
 from ..errors import InputError
-from ..policy import Policy
 from ..problem.definition import Problem
-from .paper import design_paper
+from ..support.arrays import Array, Indices, Mask
+from .paper_design import design_paper
 from .runner import Clock, Runner
-from .sharp import descend, design_sharp
+from .sharp_design import descend, design_sharp
 
 FOLDS = 4
 _ROUNDS = 3

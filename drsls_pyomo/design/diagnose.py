@@ -11,14 +11,14 @@ from itertools import combinations
 
 import numpy as np
 
-from ..certificate import Certificate, evaluate
-from ..policy import Policy, open_loop, policy_response
+from ..bounds.certificate import Certificate, evaluate
+from ..bounds.policy import Policy, open_loop, policy_response
+from ..logs.trajectories import Samples
 from ..problem.definition import Cost, Problem, signal_steps
-from ..trajectories import Samples
-from .least_gain import least_gain
-from .paper import design_paper, design_saa
+from ..solvers.least_gain import least_gain
+from .paper_design import design_paper, design_saa
 from .runner import Runner, excess
-from .sharp import descend
+from .sharp_design import descend
 
 _CAUSES = {
     "nominal": "the limits cannot be met even on the nominal model with the logged disturbances",

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import as_array
-from ..certificate import certify
+from ..bounds.certificate import certify
 from ..errors import InputError
-from ..files import plain
 from ..problem.definition import Bound, Problem
-from ..problem.limits import check_magnitudes, check_size
+from ..problem.sizes import check_magnitudes, check_size
+from ..support.arrays import as_array
+from ..support.files import plain
 from .crossval import choose_kappa
 from .diagnose import Diagnosis, diagnose
-from .paper import design_paper, design_saa
+from .paper_design import design_paper, design_saa
 from .result import Result
 from .runner import Clock, OutOfTimeError, Runner
-from .sharp import design_sharp
+from .sharp_design import design_sharp
 
 DEFAULT_GAP = 1e-3
 

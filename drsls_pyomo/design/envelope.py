@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..program import Program, Request
+from ..solvers.protocol import Program, Request
 from .runner import Runner, starting_price
 
 

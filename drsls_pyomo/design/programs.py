@@ -5,11 +5,11 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+from ..bounds.linearisation import Linearisation, Norms
 from ..errors import InputError
-from ..linearisation import Linearisation, Norms
 from ..problem.definition import Problem
-from ..problem.limits import MAX_PYOMO_NONZEROS, check_size, nonzeros
-from ..program import Program, Request, SharpProgram, Solution
+from ..problem.sizes import MAX_PYOMO_NONZEROS, check_size, nonzeros
+from ..solvers.protocol import Program, Request, SharpProgram, Solution
 
 log = logging.getLogger("drsls_pyomo")
 
@@ -40,7 +40,7 @@ def open_program(problem: Problem, method: str, solver: str, instance: Any = Non
     check_size(problem)
     if instance is not None or _wants_pyomo(problem, solver):
         return pyomo_program(problem, method, solver, instance)
-    from ..solvers.structured.program import StructuredProgram
+    from ..solvers.structured.programs import StructuredProgram
 
     structured = StructuredProgram(problem, method)
     if solver == "structured":
@@ -56,7 +56,7 @@ def open_sharp_program(problem: Problem, norms: Norms, solver: str) -> SharpProg
 
     if _wants_pyomo(problem, solver):
         return through_pyomo()
-    from ..solvers.structured.program import StructuredSharpProgram
+    from ..solvers.structured.programs import StructuredSharpProgram
 
     structured = StructuredSharpProgram(problem, norms)
     return structured if solver == "structured" else _WithFallback(problem, structured, through_pyomo)

@@ -5,10 +5,10 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from ..certificate import Certificate
+from ..bounds.certificate import Certificate
 from ..controller import Controller
-from ..files import PathLike, make_folder, plain, replacing, write_csv, write_json
 from ..problem.definition import Problem
+from ..support.files import PathLike, make_folder, plain, replacing, write_csv, write_json
 from .diagnose import Diagnosis
 from .runner import COLUMNS
 

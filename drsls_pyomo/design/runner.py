@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from ..certificate import Certificate, certify, tolerances
+from ..bounds.certificate import Certificate, certify, tolerances
+from ..bounds.policy import Policy, to_controller
 from ..controller import Controller
 from ..errors import InputError
-from ..policy import Policy, to_controller
 from ..problem.definition import Problem
-from ..program import Program, Request, Solution
+from ..solvers.protocol import Program, Request, Solution
 
 COLUMNS = ("gamma", "status", "objective", "seconds", "stage", "lp_value", "solver")
 

@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..arrays import Mask
 from ..errors import InputError
+from ..support.arrays import Mask
 from . import cells
 from .decode import LARGE_BYTES, map_if_plain, read_utf8
 from .layout import SPACES, Layout, find_layout, is_comment

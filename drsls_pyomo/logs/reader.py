@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..trajectories import Trajectories
 from .delimited import Format, table_from_file
-from .runs import Stretches, split_runs
+from .stretches import Stretches, split_runs
 from .table import Column, Table, table_from_frame
+from .trajectories import Trajectories
 
 
 def expand(patterns: Sequence[str | os.PathLike[str]], folder: Path = Path()) -> list[Path]:

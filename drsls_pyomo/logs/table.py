@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Indices, Mask
 from ..errors import InputError
-from ..names import clean, find_column
+from ..support.arrays import Array, Indices, Mask
 from . import cells
+from .names import clean, find_column
 
 Column = str | int
 REMARK = "#remark"  # what a comment line among the rows is replaced by

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from ..arrays import Array, Mask
 from ..errors import InputError
+from ..support.arrays import Array, Mask
 from . import cells
 from .table import Table
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..files import PathLike, replacing, write_text
 from ..problem.definition import Problem
+from ..support.files import PathLike, replacing, write_text
 from .instance import Data, build_instance, paper_data
 
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..bounds.policy import Policy
 from ..errors import InputError
-from ..policy import Policy
 from ..problem.definition import Problem
-from ..problem.limits import SMALLEST, check_pyomo_size
-from .paper import abstract_model
+from ..problem.sizes import SMALLEST, check_pyomo_size
+from ..support.arrays import Array
+from .paper_lp import abstract_model
 
 Data = dict[str, dict[Any, Any]]  # Pyomo's dictionary format, less its outer namespace
 Label = tuple[int, str]

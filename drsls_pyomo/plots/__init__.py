@@ -1,7 +1,7 @@
 """Plots. Each returns a Matplotlib figure, and leaves pyplot's state alone."""
 
-from .design import plot_gamma_search, plot_response, plot_solvers
-from .runs import plot_data, plot_trajectories, plot_validation
+from .closed_loop import plot_data, plot_trajectories, plot_validation
+from .designs import plot_gamma_search, plot_response, plot_solvers
 
 __all__ = [
     "plot_data",

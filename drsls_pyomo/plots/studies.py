@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..trajectories import Samples
+from ..logs.trajectories import Samples
 from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, shared_legend
 
 _COLOURS = {"RR": BLUE, "SAA": ORANGE, "sharp": GREEN, "logged": GREY}

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, as_array, as_count, frozen
 from ..errors import InputError
-from ..trajectories import Samples, Trajectories
+from ..logs.trajectories import Samples, Trajectories
+from ..support.arrays import Array, as_array, as_count, frozen
 from .definition import Bound, Fit, Model, Plant, Problem
-from .limits import check_horizon, check_magnitudes, check_windows
 from .radius import concentration_radius
 from .schema import KappaKeys, ModelKeys, PlantKeys, parse
+from .sizes import check_horizon, check_magnitudes, check_windows
 from .terms import build_constraints, build_cost, column_position
 
 log = logging.getLogger("drsls_pyomo")
@@ -112,7 +112,7 @@ def _model(keys: ModelKeys, data: Trajectories) -> tuple[Model, Fit | None, list
     if keys.fit:
         if stated := [key for key, value in given.items() if value is not None]:
             raise InputError(f"model.fit = true identifies model.{stated[0]}; remove one of the two")
-        from .fit import fit_model
+        from ..identification.fit import fit_model
 
         return fit_model(data, keys.confidence or 0.9)
     if keys.confidence is not None:

@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..arrays import Array, as_array, frozen
 from ..errors import InputError
-from ..trajectories import Samples, Trajectories
+from ..logs.trajectories import Samples, Trajectories
+from ..support.arrays import Array, as_array, frozen
 
 Bound = Literal["paper", "sharp"]
 

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..files import PathLike
 from ..logs.decode import read_utf8
 from ..logs.reader import expand, read_logs
-from ..trajectories import Trajectories
+from ..logs.trajectories import Trajectories
+from ..support.files import PathLike
 from .assemble import make_problem
 from .definition import Problem
-from .limits import check_horizon
 from .schema import DataKeys, FileKeys, parse
+from .sizes import check_horizon
 
 _SAMPLING_KEYS = {"stride", "scale", "max_samples", "seed"}
 

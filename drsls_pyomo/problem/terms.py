@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, as_array, frozen
 from ..errors import InputError
-from ..names import find_column
-from ..trajectories import Trajectories
+from ..logs.names import find_column
+from ..logs.trajectories import Trajectories
+from ..support.arrays import Array, as_array, frozen
 from .definition import Cost, Risk, signal_steps
 from .schema import ConstraintKeys, CostKeys, parse
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from ..errors import InputError, SolverUnavailableError
-from ..program import Outcome
+from .protocol import Outcome
 
 BUILT_IN = ("highs", "glpk", "structured")
 _COMMON = ("cbc", "gurobi", "cplex", "xpress", "mosek", "scip")

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError
 from pyomo.common.log import LoggingIntercept
 
-from ..program import Outcome, Status
+from .protocol import Outcome, Status
 
 _STATUS: dict[str, Status] = {
     "optimal": "optimal",

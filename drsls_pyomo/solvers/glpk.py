@@ -7,8 +7,8 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.repn.plugins.lp_writer import LPWriter
 
-from ..program import Outcome, Status
 from .generic import PyomoSolver
+from .protocol import Outcome, Status
 
 # Pyomo reports glpsol's infeasible LP as "other" or "unbounded", and a time-out as "infeasible".
 # The log is right.

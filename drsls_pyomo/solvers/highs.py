@@ -9,7 +9,7 @@ from typing import Any
 from pyomo.contrib.solver.common.results import TerminationCondition
 from pyomo.contrib.solver.solvers.highs import Highs
 
-from ..program import Outcome, Status
+from .protocol import Outcome, Status
 
 _STATUS: dict[Any, Status] = {
     TerminationCondition.convergenceCriteriaSatisfied: "optimal",

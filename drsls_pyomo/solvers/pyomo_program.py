@@ -4,12 +4,12 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from ..linearisation import Linearisation, Norms
+from ..bounds.linearisation import Linearisation, Norms
 from ..model.instance import read_policy
-from ..model.sharp import build_sharp_instance, move_to
+from ..model.sharp_lp import build_sharp_instance, move_to
 from ..problem.definition import Problem
-from ..program import Request, Solution
 from .factory import Solver, make_solver
+from .protocol import Request, Solution
 
 
 class PyomoProgram:

@@ -6,7 +6,7 @@ g_l, and ties dt to the weighted mean of the g_l. `weigh` prepares both. xi is (
 
 import numpy as np
 
-from ...arrays import Array, Indices, Mask
+from ...support.arrays import Array, Indices, Mask
 from .basis import Basis
 
 

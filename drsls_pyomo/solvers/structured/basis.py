@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Array
-from ...policy import Policy
+from ...bounds.policy import Policy
 from ...problem.definition import Problem
-from ...problem.limits import SMALLEST
+from ...problem.sizes import SMALLEST
+from ...support.arrays import Array
 
 
 class Basis:

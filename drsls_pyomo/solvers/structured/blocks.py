@@ -9,7 +9,7 @@ Arrays are indexed by block first.
 
 import numpy as np
 
-from ...arrays import Array
+from ...support.arrays import Array
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ...arrays import Array
+from ...support.arrays import Array
 
 _LEAST_RIDGE, _MOST_RIDGE = 1e-15, 1e-4
 

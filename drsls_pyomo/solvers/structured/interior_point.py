@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ...arrays import Array
-from ...program import Status
+from ...support.arrays import Array
+from ..protocol import Status
 
 TOLERANCE = 2e-8  # on the relative error of the objective
 _STALLED = 100  # so many times the tolerance is good enough, where round-off stops further progress

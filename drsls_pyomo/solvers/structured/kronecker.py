@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...arrays import Array, Indices
+from ...support.arrays import Array, Indices
 from .basis import Basis
 
 _CHUNK_VALUES = 6_000_000  # the most numbers in a per-sample work array

@@ -1,6 +1,6 @@
 """The blocks of one LP of the sharp design: one for each sample, and one for each slot of w.
 
-With P = N R at the point of expansion, model/sharp.py depends on the norms only through
+With P = N R at the point of expansion, model/sharp_lp.py depends on the norms only through
 U = L + P M - P, one row for each distinct L. A piece's margin is delta-bar . U + P E abs(y-hat - y),
 and its Lipschitz constants are U R-bar + P. So U is global, and the norms belong to their slots.
 """
@@ -8,10 +8,10 @@ and its Lipschitz constants are U R-bar + P. So U is global, and the norms belon
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
-from ...arrays import Array
-from ...linearisation import Linearisation, Norms
+from ...bounds.linearisation import Linearisation, Norms
+from ...bounds.sharp_bound import cost_pieces, slot_width
 from ...problem.definition import Problem
-from ...sharp_bound import cost_pieces, slot_width
+from ...support.arrays import Array
 from .basis import Basis
 from .blocks import Blocks
 

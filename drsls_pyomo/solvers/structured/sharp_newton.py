@@ -7,11 +7,11 @@ Rows: the sample blocks, the slot blocks, the CVaR limits, and the rows on the s
 import numpy as np
 from scipy.linalg import blas
 
-from ...arrays import Array
-from ...linearisation import Linearisation, Norms
+from ...bounds.linearisation import Linearisation, Norms
+from ...bounds.sharp_bound import slot_width
 from ...problem.definition import Problem
-from ...program import Request
-from ...sharp_bound import slot_width
+from ...support.arrays import Array
+from ..protocol import Request
 from .basis import Basis
 from .cholesky import Cholesky
 from .sharp_blocks import sample_blocks, slot_blocks

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..program import Program, Request
+from ..solvers.protocol import Program, Request
 from .envelope import Cut, Envelope
 from .runner import Runner, excess, starting_price
 

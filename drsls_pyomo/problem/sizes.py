@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Array
 from ..errors import InputError
+from ..support.arrays import Array
 from .definition import Problem
 
 MAX_GAINS = 10_000  # free entries of Phi_u; the structured solver factors a dense matrix of this order

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..analysis.simulation import collect, draw_noise, simulate
+from ..analysis.worst_plant import figures
 from ..design.driver import solve
+from ..logs.trajectories import Samples
 from ..problem.assemble import make_problem
 from ..problem.definition import Problem
-from ..trajectories import Samples
-from .simulation import collect, draw_noise, simulate
-from .worst_plant import figures
+from ..support.arrays import Array
 
 # The paper writes its noise as N(0, 0.05 I). These are the two standard deviations that it can mean.
 NOISE_READINGS = {"std": 0.05, "variance": 0.05**0.5}

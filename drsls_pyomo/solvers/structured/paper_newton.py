@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from ...arrays import Array
 from ...problem.definition import Problem
-from ...program import Request
+from ...support.arrays import Array
+from ..protocol import Request
 from .atoms import Absolutes, Maxima
 from .basis import Basis
 from .cholesky import Cholesky

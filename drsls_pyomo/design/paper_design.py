@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..program import Request
+from ..solvers.least_gain import least_gain
+from ..solvers.protocol import Request
 from .fixed import solve_at, solve_list
-from .least_gain import least_gain
+from .gamma_search import HIGHEST_GAMMA, GammaSearch
 from .programs import open_program, pyomo_program
 from .runner import Runner, starting_price
-from .search import HIGHEST_GAMMA, GammaSearch
 
 
 def design_saa(runner: Runner, solver: str, instance: Any = None) -> str:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .arrays import Array, Indices, Mask, as_array, as_count, frozen, stack
-from .errors import InputError
+from ..errors import InputError
+from ..support.arrays import Array, Indices, Mask, as_array, as_count, frozen, stack
 
 _CHUNK_ROWS = 16_384  # long logs are gone through in pieces that fit the processor's cache
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array
-from .controller import Controller
-from .errors import InputError
-from .problem.definition import Problem
+from ..controller import Controller
+from ..errors import InputError
+from ..problem.definition import Problem
+from ..support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..errors import InputError
 from ..logs.delimited import Format, table_from_file
 from ..logs.reader import expand, read_logs
 from ..logs.table import Column, Table
-from ..trajectories import Trajectories
+from ..logs.trajectories import Trajectories
+from ..support.arrays import Array
 
 _SAMPLE_CAP = 50
 _TIME = re.compile(

@@ -7,10 +7,10 @@ time, so they allow for any correlation within it. See docs/field-logs.md.
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from ..arrays import Array, Indices, frozen
 from ..errors import InputError
-from ..trajectories import Trajectories
-from .definition import Fit, Model
+from ..logs.trajectories import Trajectories
+from ..problem.definition import Fit, Model
+from ..support.arrays import Array, Indices, frozen
 
 UNKNOWN = 100.0  # the error bound, in standard deviations, on an entry that the data say nothing about
 _NULL = 1e-9  # an eigenvalue of the regressors' correlation matrix below this counts as zero

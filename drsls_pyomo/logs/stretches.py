@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Indices, Mask
 from ..errors import InputError
+from ..support.arrays import Array, Indices, Mask
 from . import cells
 from .table import Table
 from .times import read_times

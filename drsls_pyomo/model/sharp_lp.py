@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from ..linearisation import Linearisation, Norms
+from ..bounds.linearisation import Linearisation, Norms
+from ..bounds.sharp_bound import cost_pieces, slot_width
 from ..problem.definition import Problem
-from ..problem.limits import SMALLEST
-from ..sharp_bound import cost_pieces, slot_width
-from . import blocks
+from ..problem.sizes import SMALLEST
+from . import components
 from .instance import Labels, closed_loop_data, sparse_data
 
 
@@ -136,17 +136,17 @@ def _premium(m: Any, function: int = -1) -> Any:
 
 
 def sharp_model() -> Any:
-    m = blocks.closed_loop_model("drsls_sharp")
-    blocks.declare_deviations(m)
+    m = components.closed_loop_model("drsls_sharp")
+    components.declare_deviations(m)
     declare_norms(m)
     declare_mismatch(m)
     declare_lipschitz(m)
     declare_trust_region(m)
     m.FUNCTION_PIECES = pyo.Set(dimen=2, doc="(function, piece)")
     m.piece_norm = pyo.Param(m.FUNCTION_PIECES, within=m.PIECE_NORMS, doc="The L of each piece")
-    blocks.declare_cost(m, _cost_margin)
-    blocks.declare_tails(m, _risk_margin)
-    blocks.declare_goal(m, _premium, _premium)
+    components.declare_cost(m, _cost_margin)
+    components.declare_tails(m, _risk_margin)
+    components.declare_goal(m, _premium, _premium)
     return m
 
 

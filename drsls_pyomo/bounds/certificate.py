@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array
-from .controller import Controller
-from .errors import InputError
+from ..controller import Controller
+from ..errors import InputError
+from ..problem.definition import Problem
+from ..support.arrays import Array
 from .policy import Response, controller_response
-from .problem.definition import Problem
 from .sharp_bound import worst_cases
 
 

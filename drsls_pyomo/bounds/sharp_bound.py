@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array
+from ..problem.definition import Problem
+from ..support.arrays import Array
 from .policy import Response
-from .problem.definition import Problem
 
 
 def slot_width(problem: Problem) -> int:

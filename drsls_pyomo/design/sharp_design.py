@@ -11,12 +11,12 @@ from itertools import combinations
 
 import numpy as np
 
-from ..certificate import evaluate
-from ..linearisation import find_norms, linearise
-from ..policy import Policy, open_loop, policy_response
-from ..problem.limits import check_sharp_size
-from ..program import Request
-from .paper import design_paper, design_saa
+from ..bounds.certificate import evaluate
+from ..bounds.linearisation import find_norms, linearise
+from ..bounds.policy import Policy, open_loop, policy_response
+from ..problem.sizes import check_sharp_size
+from ..solvers.protocol import Request
+from .paper_design import design_paper, design_saa
 from .programs import open_sharp_program
 from .runner import Runner, excess, starting_price
 

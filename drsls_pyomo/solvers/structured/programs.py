@@ -9,13 +9,13 @@ from typing import TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ...linearisation import Linearisation, Norms
+from ...bounds.linearisation import Linearisation, Norms
 from ...problem.definition import Problem
-from ...program import Request, Solution
+from ..protocol import Request, Solution
 from .basis import Basis
 from .interior_point import Point, Structure, minimise
 from .kronecker import KroneckerSum
-from .newton import StructuredLP
+from .paper_newton import StructuredLP
 from .sharp_newton import SharpLP
 
 _thread_pools = cache(ThreadpoolController)

@@ -3,23 +3,23 @@
 from typing import Any
 
 from ..errors import InputError
-from . import blocks
+from . import components
 
 
 def abstract_model(method: str = "rr") -> Any:
     """The doubly robust LP ("rr"), or the sample average approximation ("saa"), as an AbstractModel."""
     if method not in ("rr", "saa"):
         raise InputError(f'method must be "rr" or "saa", not {method!r}')
-    m = blocks.closed_loop_model(f"drsls_{method}")
-    blocks.declare_cost(m)
-    blocks.declare_tails(m)
+    m = components.closed_loop_model(f"drsls_{method}")
+    components.declare_cost(m)
+    components.declare_tails(m)
     if method == "saa":
-        blocks.declare_goal(m, _nothing, _nothing)
+        components.declare_goal(m, _nothing, _nothing)
         return m
-    blocks.declare_deviations(m)
-    blocks.declare_gain(m)
-    blocks.declare_radius(m)
-    blocks.declare_goal(m, _cost_premium, _risk_premium)
+    components.declare_deviations(m)
+    components.declare_gain(m)
+    components.declare_radius(m)
+    components.declare_goal(m, _cost_premium, _risk_premium)
     return m
 
 

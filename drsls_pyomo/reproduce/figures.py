@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import as_count
-from ..files import PathLike, make_folder, write_csv
+from ..analysis.study import run_study
 from ..plots.studies import plot_state_plane, plot_study
 from ..plots.style import save_figure
+from ..support.arrays import as_count
+from ..support.files import PathLike, make_folder, write_csv
 from .experiments import PAPER, comparison_case, example_runs, mismatch_case
-from .study import run_study
 
 
 def _median(rows: list[dict[str, Any]], key: str) -> float | None:

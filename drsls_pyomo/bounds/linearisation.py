@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, Indices, Mask
+from ..problem.definition import Problem, signal_steps
+from ..support.arrays import Array, Indices, Mask
 from .policy import Policy, policy_response
-from .problem.definition import Problem, signal_steps
 from .sharp_bound import cost_pieces, error_map, propagate, slot_width
 
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
-from .linearisation import Linearisation
-from .policy import Policy
+from ..bounds.linearisation import Linearisation
+from ..bounds.policy import Policy
 
 Status = Literal["optimal", "infeasible", "unbounded", "time_limit", "error"]
 

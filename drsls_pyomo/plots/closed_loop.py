@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..arrays import Array, unstack
+from ..bounds.policy import controller_response
 from ..controller import Controller
 from ..errors import InputError
-from ..policy import controller_response
+from ..logs.trajectories import Samples
 from ..problem.definition import Problem
-from ..trajectories import Samples
+from ..support.arrays import Array, unstack
 from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, shared_legend
 
 if TYPE_CHECKING:

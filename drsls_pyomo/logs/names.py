@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from .errors import InputError, suggestion
+from ..errors import InputError, suggestion
 
 _TRAILING_UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*\])$")
 

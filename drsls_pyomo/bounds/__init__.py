@@ -1,0 +1,1 @@
+"""The certificate, and one module for each bound. All of it is NumPy, with no solver."""

@@ -1,0 +1,1 @@
+"""Checked arrays and whole files: what every other folder uses."""
