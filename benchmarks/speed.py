@@ -31,8 +31,8 @@ def time_lps(name: str, solver: str, gammas: list[float], limit: float) -> dict[
         def solve(gamma: float) -> float | None:
             return baseline.solve(gamma, backend, limit)
     else:
-        from drsls_pyomo.design.programs import open_program
         from drsls_pyomo.design.runner import starting_price
+        from drsls_pyomo.solvers.factory import open_program
         from drsls_pyomo.solvers.protocol import Request
 
         open_program(drsls.load_problem(case("pieces")), "rr", solver)  # imports are not building

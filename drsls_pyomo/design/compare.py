@@ -9,11 +9,10 @@ import pandas as pd
 
 from ..errors import InputError
 from ..problem.definition import Problem
-from ..solvers.factory import available_solvers, make_solver
+from ..solvers.factory import available_solvers, make_solver, open_program
 from ..solvers.least_gain import least_gain
 from .driver import checked_gammas, solve
 from .fixed import solve_at
-from .programs import open_program
 from .runner import Clock, OutOfTimeError, Runner
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ..solvers.factory import open_program, pyomo_program
 from ..solvers.least_gain import least_gain
 from ..solvers.protocol import Request
 from .fixed import solve_at, solve_list
 from .gamma_search import HIGHEST_GAMMA, GammaSearch
-from .programs import open_program, pyomo_program
 from .runner import Runner, starting_price
 
 

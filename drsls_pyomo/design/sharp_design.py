@@ -15,9 +15,9 @@ from ..bounds.certificate import evaluate
 from ..bounds.linearisation import find_norms, linearise
 from ..bounds.policy import Policy, open_loop, policy_response
 from ..problem.sizes import check_sharp_size
+from ..solvers.factory import open_sharp_program
 from ..solvers.protocol import Request
 from .paper_design import design_paper, design_saa
-from .programs import open_sharp_program
 from .runner import Runner, excess, starting_price
 
 MAX_LPS = 30

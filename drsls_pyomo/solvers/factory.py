@@ -1,37 +1,62 @@
-"""Solvers by name."""
+"""The one factory: solvers by name, and the program that answers a problem's LPs on one of them."""
 
 import importlib.util
 import shutil
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, cast
 
+from ..bounds.linearisation import Norms
 from ..errors import InputError, SolverUnavailableError
-from .protocol import Outcome
+from ..problem.definition import Problem
+from ..problem.sizes import check_size, nonzeros
+from .fallback import WithFallback
+from .protocol import Instance, Program, SharpProgram, Solver
+
+if TYPE_CHECKING:
+    from .pyomo_program import PyomoProgram
 
 BUILT_IN = ("highs", "glpk", "structured")
 _COMMON = ("cbc", "gurobi", "cplex", "xpress", "mosek", "scip")
-_registered: dict[str, Callable[[], Any]] = {}
+_registered: dict[str, Callable[[], object]] = {}
+# Up to this many coefficients, building the Pyomo model and searching with HiGHS is as quick.
+SMALL_LP = 400
 
 
-class Solver(Protocol):
-    def solve(self, instance: Any, time_limit: float | None = None) -> Outcome:
-        """Solve a Pyomo instance. On "optimal", and only then, load its values and `instance.dual`."""
+def register_solver(name: str, factory: Callable[[], object]) -> None:
+    """Make `name` a solver.
 
+    Args:
+        name: What `solve`, `compare` and `make_solver` will know it by.
+        factory: Returns a configured Pyomo solver, or any object with `solve(instance, time_limit) -> Outcome`.
 
-def register_solver(name: str, factory: Callable[[], Any]) -> None:
-    """Make `name` a solver. `factory()` returns a configured Pyomo solver, or any object like `Solver`."""
+    Example:
+        >>> drsls.register_solver("mine", lambda: pyo.SolverFactory("appsi_highs"))
+        >>> drsls.solve(problem, solver="mine").solver
+        'mine'
+    """
     if name in (*BUILT_IN, "auto"):
         raise InputError(f"{name!r} is a built-in solver; register yours under another name")
     _registered[name] = factory
 
 
 def make_solver(name: str = "highs") -> Solver:
-    """A fresh adapter that solves Pyomo instances."""
+    """A fresh adapter that solves Pyomo instances.
+
+    Args:
+        name: "highs", "glpk", a registered name, or any solver that Pyomo finds.
+
+    Returns:
+        An object whose `solve(instance, time_limit=None)` gives an `Outcome`.
+
+    Example:
+        >>> drsls.make_solver("highs").solve(drsls.build_instance(problem, gamma=0.2)).status
+        'optimal'
+    """
     from .generic import PyomoSolver, find_pyomo_solver
 
     if name in _registered:
         solver = _registered[name]()
-        return PyomoSolver(solver) if hasattr(solver, "available") else solver
+        return PyomoSolver(solver) if hasattr(solver, "available") else cast(Solver, solver)
     if name in ("highs", "auto"):
         from .highs import HighsSolver
 
@@ -62,9 +87,58 @@ def make_solver(name: str = "highs") -> Solver:
 
 
 def available_solvers() -> list[str]:
-    """The built-in, registered and common Pyomo solvers that can run here."""
+    """The names of the built-in, registered and common Pyomo solvers that can run here.
+
+    Example:
+        >>> "highs" in drsls.available_solvers()
+        True
+    """
     from .generic import find_pyomo_solver
 
     has_glpk = shutil.which("glpsol") or importlib.util.find_spec("swiglpk")
     names = [name for name in BUILT_IN if name != "glpk" or has_glpk] + list(_registered)
     return names + [name for name in _COMMON if name not in names and find_pyomo_solver(name) is not None]
+
+
+def _wants_pyomo(problem: Problem, solver: str) -> bool:
+    return solver != "structured" and (solver != "auto" or nonzeros(problem) <= SMALL_LP)
+
+
+def pyomo_program(problem: Problem, method: str, solver: str, instance: Instance = None) -> "PyomoProgram":
+    from ..model.instance import build_instance, fingerprint
+    from .pyomo_program import PyomoProgram
+
+    adapter, changed = make_solver(solver), instance is not None
+    if instance is None:
+        instance = build_instance(problem, method)
+    elif getattr(instance, "problem_fingerprint", None) != fingerprint(problem, method):
+        raise InputError(
+            f"the instance must come from build_instance(problem, {method!r}) for this very problem"
+        )
+    return PyomoProgram(problem, instance, adapter, "highs" if solver == "auto" else solver, changed)
+
+
+def open_program(problem: Problem, method: str, solver: str, instance: Instance = None) -> Program:
+    check_size(problem)
+    if instance is not None or _wants_pyomo(problem, solver):
+        return pyomo_program(problem, method, solver, instance)
+    from .structured.programs import StructuredProgram
+
+    structured = StructuredProgram(problem, method)
+    if solver == "structured":
+        return structured
+    return WithFallback(problem, structured, lambda: pyomo_program(problem, method, "highs"))
+
+
+def open_sharp_program(problem: Problem, norms: Norms, solver: str) -> SharpProgram:
+    def through_pyomo() -> SharpProgram:
+        from .pyomo_program import PyomoSharpProgram
+
+        return PyomoSharpProgram(problem, norms, make_solver(solver), "highs" if solver == "auto" else solver)
+
+    if _wants_pyomo(problem, solver):
+        return through_pyomo()
+    from .structured.programs import StructuredSharpProgram
+
+    structured = StructuredSharpProgram(problem, norms)
+    return structured if solver == "structured" else WithFallback(problem, structured, through_pyomo)

@@ -1,21 +1,29 @@
-"""Any solver that Pyomo's SolverFactory knows."""
+"""Any solver that Pyomo knows, through its classic interface or through `pyomo.contrib.solver`."""
 
 import logging
 import math
 import subprocess
+import threading
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError
 from pyomo.common.log import LoggingIntercept
+from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
+from pyomo.contrib.solver.common.results import Results
 
 from .protocol import Outcome, Status
+
+# Pyomo redirects the whole process's output while a solver runs, and two threads doing so hang each other.
+ONE_AT_A_TIME = threading.RLock()
 
 _STATUS: dict[str, Status] = {
     "optimal": "optimal",
     "globallyOptimal": "optimal",
     "locallyOptimal": "optimal",  # an LP has no other kind
+    "convergenceCriteriaSatisfied": "optimal",
     "infeasible": "infeasible",
+    "provenInfeasible": "infeasible",
     "unbounded": "unbounded",
     "maxTimeLimit": "time_limit",
 }
@@ -31,23 +39,58 @@ def find_pyomo_solver(name: str) -> Any:
             return None
 
 
+def has_integers(instance: pyo.ConcreteModel) -> bool:
+    return any(variable.is_integer() for variable in instance.component_data_objects(pyo.Var))
+
+
+def status_of(results: Results) -> Status:
+    return _STATUS.get(results.termination_condition.name, "error")
+
+
+def load(results: Results, instance: pyo.ConcreteModel, integer: bool) -> None:
+    """Load the values of a `pyomo.contrib.solver` result, and the duals where there are any."""
+    results.solution_loader.load_vars()
+    if isinstance(duals := instance.component("dual"), pyo.Suffix):
+        duals.clear()
+        if not integer:
+            duals.update(results.solution_loader.get_duals())
+
+
 class PyomoSolver:
     def __init__(self, solver: Any) -> None:
         self._solver = solver
 
-    def solve(self, instance: Any, time_limit: float | None = None) -> Outcome:
-        limit = {} if time_limit is None else {"timelimit": max(1, math.ceil(time_limit))}
+    def solve(self, instance: pyo.ConcreteModel, time_limit: float | None = None) -> Outcome:
+        native = isinstance(self._solver, SolverBase) and not isinstance(self._solver, LegacySolverWrapper)
         try:
-            results, outcome = self._run(instance, limit)
+            with ONE_AT_A_TIME:
+                return (self._native if native else self._classic)(instance, time_limit)
         except subprocess.TimeoutExpired:
             return Outcome("time_limit", "the solver was stopped at the time limit")
         except ApplicationError as error:
             return Outcome("error", str(error))
-        if outcome.status == "optimal":
-            instance.solutions.load_from(results)
-        return outcome
 
-    def _run(self, instance: Any, options: dict[str, Any]) -> tuple[Any, Outcome]:
-        results = self._solver.solve(instance, load_solutions=False, **options)
-        ending = str(results.solver.termination_condition)
-        return results, Outcome(_STATUS.get(ending, "error"), f"the solver ended with {ending}")
+    def _native(self, instance: pyo.ConcreteModel, time_limit: float | None) -> Outcome:
+        results = self._solver.solve(
+            instance, load_solutions=False, raise_exception_on_nonoptimal_result=False, time_limit=time_limit
+        )
+        if (status := status_of(results)) == "optimal":
+            load(results, instance, has_integers(instance))
+        return Outcome(status, f"the solver ended with {results.termination_condition.name}")
+
+    def _classic(self, instance: pyo.ConcreteModel, time_limit: float | None) -> Outcome:
+        limit = {} if time_limit is None else {"timelimit": max(1, math.ceil(time_limit))}
+        duals = instance.component("dual")
+        withheld = isinstance(duals, pyo.Suffix) and duals.import_enabled() and has_integers(instance)
+        if withheld:  # asked for the duals of an integer program, solvers raise or give a relaxation's
+            duals.clear()
+            duals.direction = pyo.Suffix.LOCAL
+        try:
+            results = self._solver.solve(instance, load_solutions=False, **limit)
+            ending = str(results.solver.termination_condition)
+            if (status := _STATUS.get(ending, "error")) == "optimal":
+                instance.solutions.load_from(results)
+        finally:
+            if withheld:
+                duals.direction = pyo.Suffix.IMPORT
+        return Outcome(status, f"the solver ended with {ending}")

@@ -1,24 +1,27 @@
 """HiGHS through Pyomo's persistent interface: a re-solve starts from the last simplex basis."""
 
+import math
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from types import FrameType
 
-from pyomo.contrib.solver.common.results import TerminationCondition
+import pyomo.environ as pyo
 from pyomo.contrib.solver.solvers.highs import Highs
 
-from .protocol import Outcome, Status
+from .generic import ONE_AT_A_TIME, has_integers, load, status_of
+from .protocol import Outcome
 
-_STATUS: dict[Any, Status] = {
-    TerminationCondition.convergenceCriteriaSatisfied: "optimal",
-    TerminationCondition.provenInfeasible: "infeasible",
-    TerminationCondition.unbounded: "unbounded",
-    TerminationCondition.maxTimeLimit: "time_limit",
+_OPTIONS = {
+    "output_flag": False,  # or HiGHS prints a warning for each parameter that is updated to 0
+    "simplex_scale_strategy": 4,
+    "mip_rel_gap": 1e-8,  # the default of 1e-4 would let solvers disagree on an integer optimum
+    "mip_abs_gap": 1e-9,
 }
-# Without the first, HiGHS prints a warning to standard output for each parameter that is updated to 0.
-_OPTIONS = {"output_flag": False, "simplex_scale_strategy": 4}
+# A method is given up as making no progress after this many steps. Healthy runs take a tenth of it.
+_PIVOTS_PER_ROW, _LEAST_PIVOTS, _INTERIOR_STEPS = 50, 10_000, 500
 
 
 @contextmanager
@@ -31,7 +34,7 @@ def _keeping_interrupts() -> Iterator[None]:
         return
     seen = []
 
-    def handler(number: int, frame: Any) -> None:
+    def handler(number: int, frame: FrameType | None) -> None:
         seen.append(number)
         raise KeyboardInterrupt
 
@@ -45,35 +48,65 @@ def _keeping_interrupts() -> Iterator[None]:
 
 
 class HighsSolver:
-    """Between solves of one instance, only its mutable parameters may change."""
-
     def __init__(self) -> None:
-        self._instance: Any = None
-        self._highs: Any = None
-        self._clock = 0.0
+        self._instance: pyo.ConcreteModel = None
+        self._highs: Highs = None
+        self._integer = self._warm = False
+        self._rows = 0
 
-    def solve(self, instance: Any, time_limit: float | None = None) -> Outcome:
-        cold = instance is not self._instance
-        if cold:
-            self._instance, self._highs, self._clock = instance, Highs(), 0.0
-            updates = self._highs.config.auto_updates
-            for name in list(updates):
-                updates[name] = name == "update_parameters"
-        # HiGHS counts its time limit from its first solve, and keeps the limit until it gets another.
-        deadline = float("inf") if time_limit is None else self._clock + time_limit
-        # With no basis yet, interior point and crossover are about twice as quick. Each backs the other up.
-        for algorithm in ("ipm", "simplex") if cold else ("simplex", "ipm"):
-            with _keeping_interrupts():
-                results = self._highs.solve(
-                    instance,
-                    load_solutions=False,
-                    raise_exception_on_nonoptimal_result=False,
-                    solver_options={"solver": algorithm, "time_limit": deadline, **_OPTIONS},
-                )
-            self._clock = results.timing_info.highs_time
-            status = _STATUS.get(results.termination_condition, "error")
-            if status != "error":
-                break
-        if status == "optimal":
-            results.solution_loader.load_solution()  # values, and duals into instance.dual
+    def solve(self, instance: pyo.ConcreteModel, time_limit: float | None = None) -> Outcome:
+        """Read the instance anew, so that every edit counts."""
+        return self._solve(instance, time_limit, read=True)
+
+    def resolve(self, instance: pyo.ConcreteModel, time_limit: float | None = None) -> Outcome:
+        """The quick way, for a caller that has changed nothing but mutable parameters since its last solve."""
+        return self._solve(instance, time_limit, read=instance is not self._instance)
+
+    def _read(self, instance: pyo.ConcreteModel) -> None:
+        basis = self._highs._solver_model.getBasis() if instance is self._instance else None
+        self._instance, self._highs = None, Highs()
+        updates = self._highs.config.auto_updates
+        for name in list(updates):
+            updates[name] = name == "update_parameters"
+        self._highs.set_instance(instance)
+        self._instance, self._integer = instance, has_integers(instance)
+        model = self._highs._solver_model
+        self._rows = model.getNumRow()
+        shape = self._rows, model.getNumCol()
+        self._warm = bool(basis and basis.valid and (len(basis.row_status), len(basis.col_status)) == shape)
+        if self._warm:
+            model.setBasis(basis)
+
+    def _solve(self, instance: pyo.ConcreteModel, time_limit: float | None, read: bool) -> Outcome:
+        deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
+        with ONE_AT_A_TIME:
+            if read:
+                self._read(instance)
+            for method in self._methods():
+                # HiGHS counts an LP's time from its first solve, and keeps a limit until it gets another.
+                used = 0.0 if self._integer else self._highs._solver_model.getRunTime()
+                limit = {"time_limit": used + max(deadline - time.monotonic(), 0.0)}
+                with _keeping_interrupts():
+                    results = self._highs.solve(
+                        instance,
+                        load_solutions=False,
+                        raise_exception_on_nonoptimal_result=False,
+                        solver_options=_OPTIONS | method | limit,
+                    )
+                if (status := status_of(results)) != "error":
+                    break
+                self._highs._solver_model.clearSolver()  # the basis that it failed on is no help
+            self._warm = status != "error"
+            if status == "optimal":
+                load(results, instance, self._integer)
         return Outcome(status, f"HiGHS ended with {results.termination_condition.name}")
+
+    def _methods(self) -> list[dict[str, object]]:
+        """With no basis yet, interior point and crossover are about twice as quick. Each backs the other up."""
+        if self._integer:  # presolve cannot tell an infeasible integer program from an unbounded one
+            return [{"solver": "choose", "presolve": choice} for choice in ("choose", "off")]
+        pivots = max(_PIVOTS_PER_ROW * self._rows, _LEAST_PIVOTS)
+        caps = {"simplex_iteration_limit": pivots, "ipm_iteration_limit": _INTERIOR_STEPS}
+        first, second = ("simplex", "ipm") if self._warm else ("ipm", "simplex")
+        order = ((first, "choose"), (second, "choose"), ("simplex", "off"))
+        return [{"solver": solver, "presolve": presolve, **caps} for solver, presolve in order]

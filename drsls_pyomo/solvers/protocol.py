@@ -1,12 +1,13 @@
 """What the driver asks of an LP, and what comes back, whichever solver is behind it."""
 
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 from ..bounds.linearisation import Linearisation
 from ..bounds.policy import Policy
 
 Status = Literal["optimal", "infeasible", "unbounded", "time_limit", "error"]
+Instance = Any  # a Pyomo ConcreteModel; the structured solver runs without importing Pyomo
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,11 @@ class Solution:
     policy: Policy | None = None
     radius_dual: float | None = None  # the multipliers, both >= 0, of the radius row and the small-gain row
     gain_dual: float | None = None
+
+
+class Solver(Protocol):
+    def solve(self, instance: Instance, time_limit: float | None = None) -> Outcome:
+        """Solve a Pyomo instance. On "optimal", and only then, load its values and `instance.dual`."""
 
 
 class Program(Protocol):

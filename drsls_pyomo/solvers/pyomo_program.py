@@ -1,20 +1,22 @@
 """Requests answered by a Pyomo instance and a solver from the factory."""
 
-from typing import Any
-
 import pyomo.environ as pyo
 
 from ..bounds.linearisation import Linearisation, Norms
 from ..model.instance import read_policy
 from ..model.sharp_lp import build_sharp_instance, move_to
 from ..problem.definition import Problem
-from .factory import Solver, make_solver
-from .protocol import Request, Solution
+from .protocol import Request, Solution, Solver
 
 
 class PyomoProgram:
     def __init__(
-        self, problem: Problem, instance: Any, solver: Solver, solver_name: str, changed: bool = False
+        self,
+        problem: Problem,
+        instance: pyo.ConcreteModel,
+        solver: Solver,
+        solver_name: str,
+        changed: bool = False,
     ) -> None:
         self._changed = changed  # the user may have added constraints
         self.problem, self.instance, self.solver, self.solver_name = problem, instance, solver, solver_name
@@ -25,7 +27,7 @@ class PyomoProgram:
         self._set(request, elastic=1.0)
         instance.dual.clear()
         try:
-            outcome = self.solver.solve(instance, time_limit)
+            outcome = getattr(self.solver, "resolve", self.solver.solve)(instance, time_limit)
             if outcome.status in ("infeasible", "unbounded") and not self._changed:
                 return Solution("error", f"{outcome.message}, on an LP that has an optimum by construction")
             if outcome.status != "optimal":
@@ -68,11 +70,8 @@ class PyomoProgram:
 
 
 class PyomoSharpProgram(PyomoProgram):
-    def __init__(self, problem: Problem, norms: Norms, solver: str) -> None:
-        adapter = make_solver(solver)
-        super().__init__(
-            problem, build_sharp_instance(problem, norms), adapter, "highs" if solver == "auto" else solver
-        )
+    def __init__(self, problem: Problem, norms: Norms, adapter: Solver, solver: str) -> None:
+        super().__init__(problem, build_sharp_instance(problem, norms), adapter, solver)
 
     def move_to(self, point: Linearisation) -> None:
         move_to(self.instance, self.problem, point)
