@@ -1,76 +1,143 @@
-"""The controller: an affine, causal state feedback over a finite horizon. It needs NumPy alone."""
+"""The controller: an affine, causal feedback over a finite horizon. It needs NumPy alone."""
 
-import json
-from collections.abc import Sequence
+import logging
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .actuators import Actuators
+from .dynamics import Dynamics, checked_dynamics, only_in_last_column
 from .errors import InputError
-from .support.arrays import Array, as_array, as_count, frozen
-from .support.files import PathLike, write_json
+from .support.arrays import Array, as_array, frozen
+from .support.files import PathLike, read_stored, write_json
 
-FORMAT_VERSION = 1
+log = logging.getLogger("drsls_pyomo")
+
+FORMAT_VERSION = 2  # adds `delay`, `u0`, `actuators`, and lags in A and B
+_FAR_SHARE = 0.1  # of a state's size: how far a start may be from x0, where the certificate does not say
 
 
 class Controller:
     """Stacked u = K x + offset, with x = (x_0 ... x_T) and u = (u_0 ... u_{T-1}), in the user's units.
 
-    `A`, `B` and `x0` are the nominal model and the start that it was designed for. `certificate` is
-    a record of what was certified, and under which assumptions; `certify` recomputes it.
+    Args:
+        K, offset: The feedback. K is block lower triangular.
+        A, B, delay: The nominal model that it was designed for.
+        x0, u0: The start. A model with lags or a delay rests there beforehand.
+        states, inputs: The columns' names.
+        actuators: Lists `lower`, `upper` and `rate` by input, with None for no limit.
+        certificate: A record of what was certified, and under which assumptions. `certify` recomputes it.
+
+    Example:
+        >>> controller = drsls.Controller([[-0.5, 0.0]], [1.0], A=[[0.9]], B=[[1.0]], x0=[4.0])
+        >>> controller.step([4.0])
+        array([-1.])
     """
 
     def __init__(
         self,
-        K: Any,
-        offset: Any,
+        K: ArrayLike,
+        offset: ArrayLike,
         *,
-        A: Any,
-        B: Any,
-        x0: Any,
+        A: ArrayLike,
+        B: ArrayLike,
+        x0: ArrayLike,
         states: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
         certificate: dict[str, Any] | None = None,
+        delay: Sequence[int] | None = None,
+        u0: ArrayLike | None = None,
+        actuators: Mapping[str, Any] | None = None,
     ) -> None:
-        self.B = as_array(B, "B", (None, None))
-        n, m = self.B.shape
-        self.A, self.x0 = as_array(A, "A", (n, n)), as_array(x0, "x0", (n,))
+        self.model = checked_dynamics(A, B, delay)
+        self.A, self.B, n, m = self.model.A, self.model.B, self.model.n, self.model.m
+        self.x0, self.u0 = as_array(x0, "x0", (n,)), None if u0 is None else as_array(u0, "u0", (m,))
+        if self.model.depth and u0 is None:
+            raise InputError("a model with lags or a delay needs u0, the input before the start")
         self.horizon = T = max(len(as_array(offset, "offset", (None,))) // m, 1)
         self.offset, self.K = as_array(offset, "offset", (m * T,)), as_array(K, "K", (m * T, n * (T + 1)))
         if self.K[np.arange(m * T)[:, None] // m < np.arange(n * (T + 1)) // n].any():
             raise InputError("K must be block lower triangular: an input cannot depend on a later state")
         self.states, self.inputs = _names(states, n, "x", "states"), _names(inputs, m, "u", "inputs")
+        self.actuators = Actuators.unlimited(m) if actuators is None else Actuators.from_dict(actuators, m)
         self.certificate = certificate
-        self._seen: list[Array] = []
+        self.reset()
 
     def reset(self) -> None:
         """Forget the states seen, to run the horizon again."""
-        self._seen = []
+        self._run = np.zeros((self.horizon, self.model.n + self.model.m, 1))
+        self._law, self._steps = RunningLaw(self), 0
 
-    def step(self, x: Any) -> Array:
-        """The input u_k for the state x_k. Call it once a step, from x_0 on, at most `horizon` times."""
-        n, m = self.B.shape
-        k = len(self._seen)
+    def step(self, x: ArrayLike, applied: ArrayLike | None = None) -> Array:
+        """The next input. Call it once a step, from x_0 on, at most `horizon` times.
+
+        Args:
+            x: The measured state, or outputs, at this step.
+            applied: The input that really acted since the last call, where that was not ours.
+
+        Returns:
+            u_k, inside the actuators' limits.
+        """
+        n, m, k = self.model.n, self.model.m, self._steps
         if k == self.horizon:
             raise InputError(f"the horizon of {self.horizon} steps is over; call reset() to start again")
-        self._seen.append(as_array(x, "x", (n,)))
-        rows = slice(k * m, (k + 1) * m)
-        return self.K[rows, : (k + 1) * n] @ np.concatenate(self._seen) + self.offset[rows]
+        state = as_array(x, "x", (n,))
+        acted = None if applied is None else as_array(applied, "applied", (m,))
+        if k == 0:
+            self._warn_if_far(state)
+            self._law = RunningLaw(self, acted)
+        elif acted is not None:
+            self._run[k - 1, n:, 0] = acted
+        self._run[k, :n, 0] = state
+        self._run[k, n:] = self._law(k, self._run[: k + 1])
+        self._steps += 1
+        return self._run[k, n:, 0].copy()
+
+    def _warn_if_far(self, start: Array) -> None:
+        recorded = self.certificate.get("start_tolerance") if isinstance(self.certificate, dict) else None
+        try:
+            tolerance = as_array(recorded, "start_tolerance", self.x0.shape)
+        except InputError:
+            tolerance = np.where(self.x0 == 0, np.inf, _FAR_SHARE * np.abs(self.x0))
+        for state in np.flatnonzero(np.abs(start - self.x0) > tolerance):
+            log.warning(
+                "warning: %r starts at %g, far from the x0 of %g that the controller was designed for. "
+                "The certificate does not cover this run; design again from here, or use a Loop",
+                self.states[state],
+                start[state],
+                self.x0[state],
+            )
+
+    def _linear_law(self, k: int, run: Array) -> Array:
+        """K x at step k."""
+        n, m = self.model.n, self.model.m
+        seen = run[..., :n, :].reshape(*run.shape[:-3], -1, run.shape[-1])
+        return self.K[k * m : (k + 1) * m, : (k + 1) * n] @ seen
+
+    @cached_property
+    def _anti_windup(self) -> Array:
+        """Takes out of K x what an input other than the wanted one did to x, which is no disturbance."""
+        return -self.K @ self.model.steering(self.horizon)[: self.K.shape[1]]
+
+    def closed_loop(self, plant: Dynamics, past: Array, taps: Array | None = None) -> Array:
+        """y as a matrix over (x_0, w_0 ... w_{T-1}, 1), with no clipping, after the steps in `past`."""
+        n, m, T = plant.n, plant.m, self.horizon
+        columns = n * (T + 1) + 1
+        start = only_in_last_column(past, columns)
+        start[-1, :n] = np.eye(n, columns)
+        offsets = only_in_last_column(self.offset.reshape(T, m), columns)
+        noise = np.eye(n * T, columns, n).reshape(T, n, columns)
+        return plant.stacked(
+            plant.roll(start, noise, lambda k, run: self._linear_law(k, run) + offsets[k], taps)
+        )
 
     def response(self, A: Array, B: Array) -> tuple[Array, Array]:
         """(Phi, shift) with y = Phi (x_0, w_0 ... w_{T-1}) + shift in closed loop with the plant (A, B)."""
-        (n, m), T = self.B.shape, self.horizon
-        size = n * (T + 1)
-        x, u = np.eye(size, size + 1), np.zeros((m * T, size + 1))  # the last column is the shift
-        u[:, -1] = self.offset
-        for k in range(T):
-            now, later = slice(k * n, (k + 1) * n), slice((k + 1) * n, (k + 2) * n)
-            rows = slice(k * m, (k + 1) * m)
-            u[rows] += self.K[rows, : now.stop] @ x[: now.stop]
-            x[later] += A @ x[now] + B @ u[rows]
-        y = np.vstack([x, u])
+        plant = Dynamics(np.asarray(A), np.asarray(B), delay=self.model.delay)
+        y = self.closed_loop(plant, plant.at_rest(self.x0, self.u0))
         return y[:, :-1], y[:, -1]
 
     @cached_property
@@ -79,45 +146,74 @@ class Controller:
         return frozen(self.response(self.A, self.B)[0])
 
     def to_dict(self) -> dict[str, Any]:
-        arrays = {key: getattr(self, key).tolist() for key in ("x0", "A", "B", "K", "offset")}
-        names = {"states": list(self.states), "inputs": list(self.inputs)}
-        return {
-            "format_version": FORMAT_VERSION,
+        """The content of its file: format version 1 wherever that can hold it."""
+        content: dict[str, Any] = {
+            "format_version": 1,
             "horizon": self.horizon,
-            **names,
-            **arrays,
-            "certificate": self.certificate,
+            "states": list(self.states),
+            "inputs": list(self.inputs),
+            **{key: getattr(self, key).tolist() for key in ("x0", "A", "B", "K", "offset")},
         }
+        if self.model.depth or self.actuators:
+            content |= {
+                "format_version": 2,
+                "lags": self.model.lags,
+                "delay": list(self.model.delay),
+                "u0": None if self.u0 is None else self.u0.tolist(),
+                "actuators": self.actuators.to_dict(),
+            }
+        return content | {"certificate": self.certificate}
 
     def save(self, path: PathLike) -> None:
         write_json(path, self.to_dict())
 
     @classmethod
     def load(cls, path: PathLike) -> "Controller":
+        """Open a controller file of any format version so far."""
+        stored = read_stored(path, "controller", FORMAT_VERSION)
+        if stored.get("kind") == "loop":
+            raise InputError(f"{path} holds a loop; open it with Loop.load")
+        keys = ["K", "offset", "A", "B", "x0", "states", "inputs"]
+        keys += ["delay", "u0", "actuators"] if stored["format_version"] > 1 else []
         try:
-            stored = json.loads(Path(path).read_bytes())
-        except OSError as error:
-            raise InputError(f"cannot read {path}: {error.strerror}") from None
-        except ValueError as error:
-            raise InputError(f"{path} is not valid JSON: {error}") from None
-        if not isinstance(stored, dict) or "format_version" not in stored:
-            raise InputError(f"{path} is not a controller file: it has no format_version")
-        version = as_count(stored["format_version"], f"{path}: format_version")
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f"{path} has format_version {version}, and this release reads "
-                f"{FORMAT_VERSION}; upgrade drsls-pyomo"
-            )
-        try:
-            keys = {key: stored[key] for key in ("K", "offset", "A", "B", "x0", "states", "inputs")}
-            controller = cls(**keys, certificate=stored.get("certificate"))
+            controller = cls(**{key: stored[key] for key in keys}, certificate=stored.get("certificate"))
             if stored["horizon"] != controller.horizon:
-                raise InputError(f"horizon is {stored['horizon']!r}, but K covers {controller.horizon} steps")
+                raise InputError(
+                    f"horizon is {stored['horizon']!r:.40}, but K covers {controller.horizon} steps"
+                )
         except KeyError as error:
             raise InputError(f"{path} is not a controller file: it has no {error}") from None
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         return controller
+
+
+class RunningLaw:
+    """The controller as it runs, clipping and all, for one pass of `Dynamics.roll`."""
+
+    def __init__(
+        self, controller: Controller, before: Array | None = None, limits: Actuators | None = None
+    ) -> None:
+        """`before` stands in for its u0, and `limits` are a plant's, which clip after the controller's own."""
+        self._controller, self._before = controller, controller.u0 if before is None else before
+        self._limits = [limit for limit in (controller.actuators, limits) if limit]
+        self._wanted = np.zeros(0)
+        self._lost: list[Array] = []  # each step's applied input, less the wanted one
+
+    def __call__(self, k: int, run: Array) -> Array:
+        controller, n, m = self._controller, self._controller.model.n, self._controller.model.m
+        rows = slice(k * m, (k + 1) * m)
+        wanted = controller._linear_law(k, run) + controller.offset[rows, None]
+        previous = None if self._before is None else self._before[:, None]
+        if k:
+            previous = run[..., k - 1, n:, :]
+            self._lost.append(previous - self._wanted)
+        if any(part.any() for part in self._lost):
+            wanted += controller._anti_windup[rows, : k * m] @ np.concatenate(self._lost, axis=-2)
+        self._wanted = allowed = wanted
+        for limit in self._limits:
+            allowed = limit.clip(allowed, previous)
+        return allowed
 
 
 def _names(names: Sequence[str] | None, count: int, letter: str, key: str) -> tuple[str, ...]:

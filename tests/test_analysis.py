@@ -14,7 +14,8 @@ import drsls_pyomo as drsls
 from drsls_pyomo import analysis, plots
 from drsls_pyomo.analysis.study import dask_executor, local_executor
 from drsls_pyomo.analysis.validation import interval
-from drsls_pyomo.analysis.worst_plant import within_bounds, worst_plants
+from drsls_pyomo.analysis.worst_plant import worst_plants
+from drsls_pyomo.dynamics import Dynamics
 from drsls_pyomo.reproduce.experiments import mismatch_case
 
 
@@ -69,8 +70,8 @@ def test_the_worst_plant_search_finds_the_worst_corner():
         )
     found = worst_plants(problem, controller)
     assert [plant.value for plant in found] == pytest.approx(np.max(corners, axis=0))
-    assert all(within_bounds(problem, plant.A, plant.B) for plant in found)
-    assert not within_bounds(problem, model.A + 1.01 * model.error_A, model.B)
+    assert all(problem.model.contains(Dynamics(plant.A, plant.B), problem.scale) for plant in found)
+    assert not problem.model.contains(Dynamics(model.A + 1.01 * model.error_A, model.B), problem.scale)
 
 
 def test_validation_on_the_plant_and_on_held_out_runs():

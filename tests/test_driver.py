@@ -9,6 +9,7 @@ from helpers import edited_case, expected, load_case, random_problem
 
 import drsls_pyomo as drsls
 from drsls_pyomo.design.crossval import assign_folds
+from drsls_pyomo.design.finding import Finding, Verdict
 from drsls_pyomo.solvers import factory
 from drsls_pyomo.solvers.least_gain import least_gain
 
@@ -198,7 +199,9 @@ def test_folds_keep_runs_whole():
 
 @pytest.mark.parametrize("kappa", [0.0, 0.005])
 def test_a_controller_that_turns_up_in_the_diagnosis_is_returned(monkeypatch, kappa):
-    monkeypatch.setattr("drsls_pyomo.design.driver.design_sharp", lambda *_: "open")  # finds nothing
+    monkeypatch.setattr(
+        "drsls_pyomo.design.sharp_design.design", lambda *_: Finding(Verdict.LOCAL)
+    )  # finds nothing
     problem = load_case("sluggish").replace(kappa=kappa)
     result = drsls.solve(problem, bound="sharp")
     assert (result.status, result.diagnosis) == ("feasible", None)

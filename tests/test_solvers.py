@@ -14,7 +14,7 @@ from drsls_pyomo.solvers import factory
 from drsls_pyomo.solvers.factory import open_program, open_sharp_program
 from drsls_pyomo.solvers.least_gain import least_gain
 from drsls_pyomo.solvers.protocol import Request
-from drsls_pyomo.solvers.structured import interior_point, kronecker
+from drsls_pyomo.solvers.structured import interior_point, normal_matrix
 
 
 @pytest.fixture(params=["highs", "glpsol", "swiglpk", "appsi_highs"])
@@ -156,7 +156,7 @@ def test_structured_agrees_with_the_pyomo_model_of_the_sharp_lp(seed):
 
 
 def test_samples_in_chunks_give_the_same_answer(monkeypatch):
-    monkeypatch.setattr(kronecker, "_CHUNK_VALUES", 2000)
+    monkeypatch.setattr(normal_matrix, "_CHUNK_VALUES", 2000)
     result = drsls.solve(load_case("tracking"), gammas=[0.0046998], solver="structured")
     assert result.objective == pytest.approx(2.7874372, rel=1e-6)
 

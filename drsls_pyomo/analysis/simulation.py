@@ -4,26 +4,32 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..controller import Controller
+from ..controller import Controller, RunningLaw
+from ..dynamics import Dynamics, Law
 from ..errors import InputError
 from ..logs.trajectories import Samples, Trajectories
 from ..support.arrays import Array, as_array, as_count
 
 # (A, B), or a function from the states and inputs of all runs, as rows, to their next states before noise.
-PlantLike = tuple[Any, Any] | Callable[[Array, Array], Any]
+PlantLike = tuple[ArrayLike, ArrayLike] | Dynamics | Callable[[Array, Array], Any]
 NoiseKind = str | Callable[[np.random.Generator, tuple[int, int, int]], Any]
 
 MAX_NOISE_VALUES = 50_000_000
 
 
 def draw_noise(
-    runs: int, horizon: int, n: int, std: Any = 1.0, *, kind: NoiseKind = "gaussian", seed: Any = 0
+    runs: int, horizon: int, n: int, std: ArrayLike = 1.0, *, kind: NoiseKind = "gaussian", seed: Any = 0
 ) -> Array:
     """Noise indexed [run, step, state], times `std`.
 
     `kind` is "gaussian", "student-t" (three degrees of freedom, scaled to unit variance), or a
     function of a random generator and the shape.
+
+    Example:
+        >>> draw_noise(runs=3, horizon=10, n=2, std=0.05, seed=1).shape
+        (3, 10, 2)
     """
     shape = as_count(runs, "runs"), as_count(horizon, "horizon"), as_count(n, "n")
     if runs * horizon * n > MAX_NOISE_VALUES:
@@ -42,40 +48,85 @@ def draw_noise(
     return noise * as_array(std, "std", (), (n,))
 
 
-def _roll(
-    plant: PlantLike, x0: Any, noise: Array, m: int, law: Callable[[int, Array], Array]
-) -> tuple[Array, Array]:
-    runs, T, n = noise.shape
-    if not callable(plant):
-        A, B = as_array(plant[0], "the plant's A", (n, n)), as_array(plant[1], "the plant's B", (n, m))
-    x, u = np.empty((runs, T + 1, n)), np.empty((runs, T, m))
-    x[:, 0] = as_array(x0, "x0", (n,), (runs, n))
-    for k in range(T):
-        u[:, k] = law(k, x[:, : k + 1])
-        x[:, k + 1] = (plant(x[:, k], u[:, k]) if callable(plant) else x[:, k] @ A.T + u[:, k] @ B.T) + noise[
-            :, k
-        ]
-    return x, u
-
-
-def simulate(controller: Controller, plant: PlantLike, noise: Any, x0: Any = None) -> Samples:
-    """Run the controller once for each noise sequence, from `x0` or else from its own start."""
-    n, m = controller.B.shape
-
-    def law(k: int, seen: Array) -> Array:
-        rows = slice(k * m, (k + 1) * m)
-        return seen.reshape(len(seen), -1) @ controller.K[rows, : (k + 1) * n].T + controller.offset[rows]
-
-    noise = as_array(noise, "noise", (None, controller.horizon, n))
-    return Samples(*_roll(plant, controller.x0 if x0 is None else x0, noise, m, law), np.arange(len(noise)))
-
-
-def collect(plant: PlantLike, gain: Any, x0: Any, noise: Any, excitation: Any = None) -> Trajectories:
-    """Log simulated runs under u_k = gain x_k + excitation[run, k]."""
-    noise = as_array(noise, "noise", (None, None, None))
-    gain = as_array(gain, "gain", (None, noise.shape[2]))
-    shape = (*noise.shape[:2], len(gain))
-    extra = np.zeros(shape) if excitation is None else as_array(excitation, "excitation", shape)
-    return Trajectories.from_arrays(
-        *_roll(plant, x0, noise, len(gain), lambda k, seen: seen[:, k] @ gain.T + extra[:, k])
+def _dynamics(plant: PlantLike, like: Dynamics) -> Dynamics:
+    if isinstance(plant, Dynamics):
+        return plant
+    assert not callable(plant)
+    A, B = (
+        as_array(plant[0], "the plant's A", (like.n, None)),
+        as_array(plant[1], "the plant's B", (like.n, None)),
     )
+    lags = max(A.shape[1] // like.n, 1)
+    A, B = (
+        as_array(A, "the plant's A", (like.n, like.n * lags)),
+        as_array(B, "the plant's B", (like.n, like.m * lags)),
+    )
+    return Dynamics(A, B, delay=like.delay)
+
+
+def _roll(
+    plant: PlantLike, like: Dynamics, x0: ArrayLike, u0: Array | None, noise: Array, law: Law
+) -> Samples:
+    """`like` gives the sizes, and the delays of a plant that is given as matrices."""
+    (runs, T, n), m = noise.shape, like.m
+    start = np.broadcast_to(as_array(x0, "x0", (n,), (runs, n)), (runs, n)).T
+    if callable(plant):
+        run = np.zeros((T + 1, n + m, runs))
+        run[0, :n] = start
+        for k in range(T):
+            run[k, n:] = law(k, run[: k + 1])
+            run[k + 1, :n] = (plant(run[k, :n].T, run[k, n:].T) + noise[:, k]).T
+    else:
+        dynamics = _dynamics(plant, like)
+        past = np.repeat(dynamics.at_rest(np.zeros(n), u0)[:, :, None], runs, axis=2)
+        past[:, :n] = start
+        run = dynamics.roll(past, noise.transpose(1, 2, 0), law)
+    by_run = run.transpose(2, 0, 1)
+    return Samples(by_run[:, :, :n], by_run[:, :-1, n:], np.arange(runs))
+
+
+def simulate(
+    controller: Controller,
+    plant: PlantLike,
+    noise: ArrayLike,
+    x0: ArrayLike | None = None,
+    u0: ArrayLike | None = None,
+) -> Samples:
+    """Run the controller once for each noise sequence, clipping as its `step` does.
+
+    Args:
+        controller: What to run.
+        plant: (A, B), with any number of lags and the controller's delays; or a function from the states and
+            inputs of all runs, as rows, to their next states before noise.
+        noise: Indexed [run, step, state].
+        x0, u0: Where the plant rests at the start. By default, the controller's own.
+
+    Example:
+        >>> controller, plant = drsls.solve(problem).controller, (problem.plant.A, problem.plant.B)
+        >>> simulate(controller, plant, draw_noise(100, 10, 2, std=0.05)).states.shape
+        (100, 11, 2)
+    """
+    model = controller.model
+    noise = as_array(noise, "noise", (None, controller.horizon, model.n))
+    before = controller.u0 if u0 is None else as_array(u0, "u0", (model.m,))
+    return _roll(
+        plant, model, controller.x0 if x0 is None else x0, before, noise, RunningLaw(controller, before)
+    )
+
+
+def collect(
+    plant: PlantLike, gain: ArrayLike, x0: ArrayLike, noise: ArrayLike, excitation: ArrayLike | None = None
+) -> Trajectories:
+    """Log simulated runs under u_k = gain x_k + excitation[run, k]. The other arguments are `simulate`'s.
+
+    Example:
+        >>> collect(([[0.9]], [[1.0]]), [[-0.2]], [1.0], draw_noise(5, 20, 1)).lengths.tolist()
+        [21, 21, 21, 21, 21]
+    """
+    noise = as_array(noise, "noise", (None, None, None))
+    feedback = as_array(gain, "gain", (None, noise.shape[2]))
+    (m, n), shape = feedback.shape, (*noise.shape[:2], len(feedback))
+    extra = np.zeros(shape) if excitation is None else as_array(excitation, "excitation", shape)
+    like = Dynamics(np.zeros((n, n)), np.zeros((n, m)))
+    runs = _roll(plant, like, x0, None, noise, lambda k, run: feedback @ run[k, :n] + extra[:, k].T)
+    return Trajectories.from_arrays(runs.states, runs.inputs)

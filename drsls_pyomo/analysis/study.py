@@ -7,6 +7,7 @@ import signal
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +25,21 @@ def _run_case(function: Callable[..., Any], case: Mapping[str, Any]) -> Any:
         return plain(function(**case))
 
 
+def _identity(function: Callable[..., Any]) -> list[Any]:
+    """Its module, its name, and whatever is bound into it, so that a checkpoint serves no other function."""
+    if isinstance(function, partial):
+        return [*_identity(function.func), plain(function.args), plain(function.keywords)]
+    if hasattr(function, "__qualname__"):
+        return [function.__module__, function.__qualname__]
+    return [type(function).__module__, type(function).__qualname__, plain(getattr(function, "__dict__", {}))]
+
+
 def _leave_interrupts_to_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def local_executor(workers: int | None = None) -> Executor:
-    """Spawned processes. Threads will not do: two of them solving at once hang in Pyomo's output capture."""
+    """Spawned processes. Threads would only take turns: Pyomo solves one model at a time in a process."""
     count = None if workers is None else as_count(workers, "workers")
     return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _leave_interrupts_to_parent)
 
@@ -73,15 +83,18 @@ def run_study(
     if checkpoint is not None:
         folder = make_folder(checkpoint)
         for index, case in enumerate(cases):
-            key = json.dumps(
-                [__version__, function.__module__, function.__qualname__, plain(case)], sort_keys=True
-            )
+            key = json.dumps([__version__, *_identity(function), plain(case)], sort_keys=True, default=repr)
             paths[index] = folder / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.json"
             with suppress(FileNotFoundError, ValueError):  # a damaged file is simply computed again
                 results[index] = json.loads(paths[index].read_bytes())
     with ExitStack() as stack:
         bar = stack.enter_context(
-            tqdm(total=len(cases), initial=len(results), disable=not progress, desc=function.__name__)
+            tqdm(
+                total=len(cases),
+                initial=len(results),
+                disable=None if progress else True,
+                desc=_identity(function)[1],
+            )
         )
         pool = executor or stack.enter_context(local_executor())
         futures = {

@@ -1,12 +1,13 @@
 """The paper's analysis: the loop under model mismatch, and the distribution shift that it causes."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..bounds.policy import controller_response
 from ..controller import Controller
+from ..dynamics import Dynamics
 from ..errors import InputError
 from ..problem.definition import Problem
 from ..support.arrays import Array, as_array, frozen
@@ -14,22 +15,28 @@ from ..support.arrays import Array, as_array, frozen
 MAX_TRANSPORT_PAIRS = 25_000_000
 
 
-def _mismatch(nominal_A: Array, nominal_B: Array, A: Any, B: Any, horizon: int) -> Array:
+def _mismatch(nominal: Dynamics, A: ArrayLike, B: ArrayLike, horizon: int) -> Array:
     """Z dM, with dM = nominal - true: from y to what the model overstates in (x_0, w_0 ... w_{T-1})."""
-    A, B = as_array(A, "A", nominal_A.shape), as_array(B, "B", nominal_B.shape)
-    on_states, on_inputs = np.eye(horizon + 1, k=-1), np.eye(horizon + 1, horizon, k=-1)
-    return np.hstack([np.kron(on_states, nominal_A - A), np.kron(on_inputs, nominal_B - B)])
+    if nominal.depth:
+        raise InputError("the paper's analysis takes a model with one lag and no delay")
+    true = Dynamics(as_array(A, "A", nominal.A.shape), as_array(B, "B", nominal.B.shape))
+    return np.pad(true.lifted(horizon)[0] - nominal.lifted(horizon)[0], ((nominal.n, 0), (0, 0)))
 
 
-def true_response(controller: Controller, A: Any, B: Any) -> tuple[Array, Array]:
+def true_response(controller: Controller, A: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:
     """(Phi, shift) with y = Phi (x_0, w) + shift on the plant (A, B): the paper's (I + Phi Z dM)^-1 Phi."""
     Phi, shift = controller.response(controller.A, controller.B)
-    loop = np.eye(len(Phi)) + Phi @ _mismatch(controller.A, controller.B, A, B, controller.horizon)
+    loop = np.eye(len(Phi)) + Phi @ _mismatch(controller.model, A, B, controller.horizon)
     return frozen(np.linalg.solve(loop, Phi)), frozen(np.linalg.solve(loop, shift))
 
 
-def wasserstein(first: Any, second: Any) -> float:
-    """The exact 1-Wasserstein distance, in the l1 norm, between two sets of equally likely points."""
+def wasserstein(first: ArrayLike, second: ArrayLike) -> float:
+    """The exact 1-Wasserstein distance, in the l1 norm, between two sets of equally likely points.
+
+    Example:
+        >>> wasserstein([[0.0], [1.0]], [[2.0], [3.0]])
+        2.0
+    """
     from scipy import sparse
     from scipy.optimize import linear_sum_assignment, linprog
     from scipy.spatial.distance import cdist
@@ -65,7 +72,11 @@ class Shift:
 
 
 def distribution_shift(
-    problem: Problem, controller: Controller, A: Any, B: Any, disturbances: Any = None
+    problem: Problem,
+    controller: Controller,
+    A: ArrayLike,
+    B: ArrayLike,
+    disturbances: ArrayLike | None = None,
 ) -> Shift:
     """The shift on the plant (A, B), in scaled units.
 
@@ -75,7 +86,7 @@ def distribution_shift(
     n, T, scale = problem.n, problem.horizon, problem.signal_scale
     response = controller_response(problem, controller)
     noise_scale = scale[n : n * (T + 1)]
-    mismatch = _mismatch(problem.model.A, problem.model.B, A, B, T)[n:] * scale / noise_scale[:, None]
+    mismatch = _mismatch(problem.model, A, B, T)[n:] * scale / noise_scale[:, None]
     logged = problem.samples.residuals(np.asarray(A, dtype=float), np.asarray(B, dtype=float))
     true = logged if disturbances is None else as_array(disturbances, "disturbances", (None, T, n))
     logged, true = logged.reshape(-1, n * T), true.reshape(-1, n * T)

@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from ..bounds.certificate import Certificate, certify, cvar
+from ..bound_table import BOUNDS
+from ..bounds.certificate import Certificate, certify
+from ..bounds.figures import cvar
 from ..bounds.policy import check_fits
 from ..controller import Controller
+from ..dynamics import Dynamics
 from ..errors import InputError
 from ..logs.names import clean
 from ..logs.trajectories import Samples, Trajectories
@@ -17,7 +20,7 @@ from ..problem.definition import Problem
 from ..support.arrays import Array, as_count
 from ..support.files import plain
 from .simulation import NoiseKind, draw_noise, simulate
-from .worst_plant import figures, within_bounds, worst_plants
+from .worst_plant import WorstPlant, figures, worst_plants
 
 FORMAT_VERSION = 1
 
@@ -31,23 +34,23 @@ class Estimate:
     low: float  # the confidence interval
     high: float
     bound: float  # under the bound that the controller was designed with
-    sharp_bound: float
+    sharp_bound: float | None  # where that applies, at a kappa that was tested under it
     logged: float  # the same figure for the logged runs
-    worst_plant: float  # the most that a search over the error set reached, on the logged disturbances
-    worst_A: list[list[float]]
-    worst_B: list[list[float]]
+    worst_plant: float | None  # the most that a search over the error set reached, on the logged disturbances
+    worst_A: list[list[float]] | None
+    worst_B: list[list[float]] | None
     violation_rate: float | None = None  # the share of runs that break the limit
+    met: bool | None = None  # whether the user's limit is met; None where the interval leaves it open
 
     @property
     def verdict(self) -> str:
-        slack = 1e-9 * (1 + abs(self.bound))
-        return (
-            "within"
-            if self.high <= self.bound + slack
-            else "above"
-            if self.low > self.bound + slack
-            else "unclear"
-        )
+        """Where the figure lies against its bound, which says nothing about the user's limit."""
+        below = at_most(self.low, self.high, self.bound + 1e-9 * (1 + abs(self.bound)))
+        return {True: "within", False: "above", None: "unclear"}[below]
+
+
+def at_most(low: float, high: float, level: float) -> bool | None:
+    return True if high <= level else False if low > level else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +94,7 @@ def interval(values: Array, beta: float, confidence: float) -> tuple[float, floa
 
 def _disturbances(
     problem: Problem, data: Trajectories | None, runs: int, noise: NoiseKind | None, seed: int
-) -> tuple[str, str, tuple[Array, Array], Array, list[str]]:
+) -> tuple[str, str, Dynamics, Array, list[str]]:
     """The source, its description, the plant to run on, the disturbances, and warnings."""
     plant, model, T = problem.plant, problem.model, problem.horizon
     if plant is not None and data is None:
@@ -102,13 +105,8 @@ def _disturbances(
             f"{runs} simulated runs on the plant, "
             f"with {kind if isinstance(kind, str) else 'user-supplied'} noise"
         )
-        return (
-            "plant",
-            text,
-            (plant.A, plant.B),
-            drawn,
-            [] if within_bounds(problem, plant.A, plant.B) else outside,
-        )
+        covered = model.contains(plant, problem.scale) or (problem.fit and problem.bound == "sampled")
+        return "plant", text, plant, drawn, [] if covered else outside
     held, warnings = problem.held_out, []
     if data is not None:
         own, wanted = (list(map(clean, source.states + source.inputs)) for source in (data, problem))
@@ -116,8 +114,10 @@ def _disturbances(
             own != wanted and set(own) == set(wanted)
         ):
             raise InputError(f"the held-out runs have the columns {own}, but the problem has {wanted}")
-        starts, notes = data.window_starts(T, T)
-        held, warnings = data.windows(starts, T), [*data.notes, *notes]
+        if early := [u for u, steps in enumerate(model.delay) if steps < 0]:
+            data = data.realigned(early)
+        starts, notes = data.window_starts(T, T, model.depth)
+        held, warnings = data.windows(starts, T, model.depth), [*data.notes, *notes]
         designed = {row.tobytes() for row in problem.samples.y}
         if shared := sum(row.tobytes() in designed for row in held.y):
             warnings.append(
@@ -125,15 +125,20 @@ def _disturbances(
                 "design's own samples, so they are not held out"
             )
     if held is None:
+        capped = problem.statement is not None and problem.statement.capped
+        cap = (
+            "lower data.max_samples until some windows share no step with the drawn ones"
+            if capped
+            else "set data.max_samples"
+        )
         raise InputError(
-            "there is nothing to validate on: add [plant], "
-            "pass held-out runs with --data, or set data.max_samples"
+            f"there is nothing to validate on: add [plant], pass held-out runs with --data, or {cap}"
         )
     text = (
         f"the residuals of {len(held)} held-out runs, replayed through the "
         "nominal model; this does not test the model's error"
     )
-    return "held-out", text, (model.A, model.B), held.residuals(model.A, model.B), warnings
+    return "held-out", text, model, held.residuals_under(model), warnings
 
 
 def validate(
@@ -146,13 +151,27 @@ def validate(
     seed: int = 0,
     confidence: float = 0.95,
 ) -> Validation:
-    """Validate on `data` if it is given, or else on the problem's plant, or else on its held-out windows."""
+    """Run a controller in closed loop, and compare the outcome with its limits and its certificate.
+
+    Args:
+        problem, controller: What to test. The certificate is recomputed.
+        data: Held-out logs. Without them, the problem's [plant] is used, or else its held-out windows.
+        runs, noise, seed: For simulation on [plant]. `noise` is as `draw_noise`'s kind.
+        confidence: Of the intervals.
+
+    Example:
+        >>> found = validate(problem, drsls.solve(problem).controller, runs=1000)
+        >>> found.cost.verdict, found.constraints[0].met
+        ('within', True)
+    """
     check_fits(problem, controller)
     if not 0 < confidence < 1:
         raise InputError(f"confidence must lie in (0, 1), not {confidence}")
     record = controller.certificate if isinstance(controller.certificate, dict) else {}
-    bound = record["bound"] if record.get("bound") in ("paper", "sharp", "saa") else problem.bound
-    if problem.kappa == "cv":
+    bound = record["bound"] if record.get("bound") in list(BOUNDS) else problem.bound
+    problem = problem.under(bound)
+    cross_validated = problem.kappa == "cv"
+    if cross_validated:
         if "kappa" not in record:
             raise InputError(
                 'kappa = "cv", but the controller does not record the kappa that was chosen; give a number'
@@ -164,41 +183,91 @@ def validate(
     if not np.allclose(controller.x0, problem.x0):
         warnings.append("the controller was designed for another x0; the bounds are recomputed for this one")
     own = certify(problem, controller, bound, gamma=record.get("gamma"))
-    sharp = certify(problem, controller, "sharp")
+    has_worst_case = BOUNDS[bound].kind != "statistical" and not problem.model.depth
+    shows_sharp = has_worst_case and (bound == "sharp" or not cross_validated)
     if not own.certified:
         warnings.append("this controller is not certified for this problem")
     if bound == "saa":
         warnings.append("this is an SAA controller: its bounds are sample averages, with no margin")
-    closed_loop = simulate(controller, plant, disturbances, problem.x0)
-    y, logged = closed_loop.y, figures(problem, problem.samples.y)
+    before = problem.resting_input if plant.depth else problem.input_before
+    closed_loop = simulate(controller, plant, disturbances, problem.x0, before)
+    estimates = _estimates(
+        problem,
+        closed_loop.y,
+        confidence,
+        own,
+        certify(problem, controller, "sharp") if shows_sharp else None,
+        worst_plants(problem, controller, seed) if has_worst_case else None,
+    )
+    warnings += _failures(problem, estimates, own, cross_validated)
+    return Validation(
+        source, description, confidence, estimates[0], tuple(estimates[1:]), own, tuple(warnings), closed_loop
+    )
+
+
+def _bounds(found: Certificate) -> list[float]:
+    return [found.cost, *(risk.cvar_bound for risk in found.constraints)]
+
+
+def _estimates(
+    problem: Problem,
+    y: Array,
+    confidence: float,
+    own: Certificate,
+    sharp: Certificate | None,
+    worst: list[WorstPlant] | None,
+) -> list[Estimate]:
     functions = [
         ("cost", 1.0, problem.cost(y)),
         *((risk.name, risk.beta, risk(y)) for risk in problem.constraints),
     ]
-    bounds = [[found.cost, *(risk.cvar_bound for risk in found.constraints)] for found in (own, sharp)]
-    estimates = [
-        Estimate(
-            name,
-            cvar(values, beta),
-            *interval(values, beta, confidence),
-            bounds[0][i],
-            bounds[1][i],
-            float(logged[i]),
-            worst.value,
-            worst.A.tolist(),
-            worst.B.tolist(),
-            float((values > own.constraints[i - 1].tolerance).mean()) if i else None,
-        )
-        for i, ((name, beta, values), worst) in enumerate(
-            zip(functions, worst_plants(problem, controller, seed), strict=True)
-        )
-    ]
-    for found in estimates:
-        if found.low > found.sharp_bound + 1e-9 * (1 + abs(found.sharp_bound)):
-            warnings.append(
-                f"{found.name!r} comes out above its sharp bound, so an assumption fails here. Most often "
-                f'kappa = {problem.kappa:g} is too small for this few samples; try kappa = "cv"'
+    logged, estimates = figures(problem, problem.samples.y), []
+    for i, (name, beta, values) in enumerate(functions):
+        low, high = interval(values, beta, confidence)
+        limit = own.constraints[i - 1].tolerance if i else None
+        estimates.append(
+            Estimate(
+                name,
+                cvar(values, beta),
+                low,
+                high,
+                bound=_bounds(own)[i],
+                sharp_bound=_bounds(sharp)[i] if sharp else None,
+                logged=float(logged[i]),
+                worst_plant=worst[i].value if worst else None,
+                worst_A=worst[i].A.tolist() if worst else None,
+                worst_B=worst[i].B.tolist() if worst else None,
+                violation_rate=None if limit is None else float((values > limit).mean()),
+                met=None if limit is None else at_most(low, high, limit),
             )
-    return Validation(
-        source, description, confidence, estimates[0], tuple(estimates[1:]), own, tuple(warnings), closed_loop
-    )
+        )
+    return estimates
+
+
+def _failures(
+    problem: Problem, estimates: list[Estimate], own: Certificate, cross_validated: bool
+) -> list[str]:
+    if own.kind == "statistical":
+        advice = "The model may have too few lags, or the log may miss what happens here; see `drsls inspect`"
+    elif cross_validated:
+        advice = (
+            f"Cross-validation chose kappa = {problem.kappa:g} from too few samples; give a larger number"
+        )
+    else:
+        advice = f'Most often kappa = {problem.kappa:g} is too small for this few samples; try kappa = "cv"'
+    found = [
+        f"the limit {risk.name!r} is broken: its CVaR is {risk.value:+.4g}"
+        for risk in estimates
+        if risk.met is False
+    ]
+    for figure in estimates:
+        title, bound = (
+            ("sharp bound", figure.sharp_bound) if figure.sharp_bound is not None else ("bound", figure.bound)
+        )
+        if (figure.sharp_bound is not None or own.kind != "average") and figure.low > bound + 1e-9 * (
+            1 + abs(bound)
+        ):
+            found.append(
+                f"{figure.name!r} comes out above its {title}, so an assumption fails here. {advice}"
+            )
+    return found

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..bounds.certificate import cvar
+from ..bounds.figures import cvar
 from ..controller import Controller
+from ..dynamics import Dynamics
 from ..problem.definition import Problem
 from ..support.arrays import Array
 from .simulation import simulate
@@ -29,53 +30,25 @@ def figures(problem: Problem, y: Array) -> Array:
     return np.array([problem.cost(y).mean(), *(cvar(risk(y), risk.beta) for risk in problem.constraints)])
 
 
-def _choices(problem: Problem) -> list[Array]:
-    """A corner of the error set is a sum of one [dA dB] from each of these lists."""
-    n, m, scale = problem.n, problem.m, problem.scale
-    choices: list[Array] = []
-    for error, first, count in ((problem.model.error_A, 0, n), (problem.model.error_B, n, m)):
-        for column in range(count):
-            units = np.zeros((n, n, n + m))
-            sizes = error[:, column] if error.ndim else error * scale[:n] / scale[first + column]
-            units[np.arange(n), np.arange(n), first + column] = sizes
-            choices += (
-                [np.array([unit, -unit]) for unit in units] if error.ndim else [np.vstack([units, -units])]
-            )
-    return choices
-
-
-def within_bounds(problem: Problem, A: Array, B: Array) -> bool:
-    n, model, scale = problem.n, problem.model, problem.scale
-    for change, error, columns in (
-        (A - model.A, model.error_A, scale[:n]),
-        (B - model.B, model.error_B, scale[n:]),
-    ):
-        size = np.abs(change) if error.ndim else (np.abs(change) * columns / scale[:n, None]).sum(axis=0)
-        if (size > error * (1 + 1e-9) + 1e-15).any():
-            return False
-    return True
-
-
 def worst_plants(problem: Problem, controller: Controller, seed: int = 0) -> list[WorstPlant]:
     """For the cost, then each constraint: the best of some random corners, improved a choice at a time."""
-    choices, nominal = _choices(problem), np.hstack([problem.model.A, problem.model.B])
+    model, choices = problem.model, [table for _, table in problem.model.corner_choices(problem.scale)]
     seen: dict[tuple[int, ...], Array] = {}
 
     def plant(corner: tuple[int, ...]) -> tuple[Array, Array]:
-        matrix = nominal + sum(options[pick] for options, pick in zip(choices, corner, strict=True))
-        return matrix[:, : problem.n], matrix[:, problem.n :]
+        matrix = np.hstack([model.A, model.B]) + model.corners([corner], problem.scale)[0]
+        return matrix[:, : model.A.shape[1]], matrix[:, model.A.shape[1] :]
 
     def score(corner: tuple[int, ...]) -> Array:
         if corner not in seen:
-            A, B = plant(corner)
-            seen[corner] = figures(
-                problem, simulate(controller, (A, B), problem.samples.residuals(A, B), problem.x0).y
+            true = Dynamics(*plant(corner), delay=model.delay)
+            runs = simulate(
+                controller, true, problem.samples.residuals_under(true), problem.x0, problem.input_before
             )
+            seen[corner] = figures(problem, runs.y)
         return seen[corner]
 
-    draws = np.random.default_rng(seed).integers(
-        [len(options) for options in choices], size=(_RANDOM_CORNERS, len(choices))
-    )
+    draws = model.random_picks(_RANDOM_CORNERS, np.random.default_rng(seed), problem.scale)
     for corner in draws.tolist():
         score(tuple(corner))
     worst = []
@@ -88,12 +61,7 @@ def worst_plants(problem: Problem, controller: Controller, seed: int = 0) -> lis
         while best != before:
             before = best
             for position, options in enumerate(choices):
-                best = max(
-                    [
-                        best,
-                        *((*best[:position], pick, *best[position + 1 :]) for pick in range(len(options))),
-                    ],
-                    key=value,
-                )
+                neighbours = [(*best[:position], pick, *best[position + 1 :]) for pick in range(len(options))]
+                best = max([best, *neighbours], key=value)
         worst.append(WorstPlant(value(best), *plant(best)))
     return worst

@@ -6,19 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..bound_table import BOUNDS, check_bound
 from ..controller import Controller
-from ..errors import InputError
 from ..problem.definition import Problem
-from ..support.arrays import Array
+from .figures import deviation, gain
 from .policy import Response, controller_response
-from .sharp_bound import worst_cases
-
-
-def cvar(values: Array, beta: float) -> float:
-    """The mean of the worst `beta` share of equally likely values."""
-    worst = np.sort(values)[::-1]
-    weights = np.clip(beta * len(worst) - np.arange(len(worst)), 0, 1)
-    return float(worst[weights > 0] @ weights[weights > 0] / weights.sum())
 
 
 @dataclass(frozen=True)
@@ -40,7 +32,7 @@ class Certificate:
     A bound is infinite where the method proves nothing. `gamma` and the epsilons belong to the paper's bound.
     """
 
-    bound: str  # "paper", "sharp", or "saa" for the plain sample averages
+    bound: str  # "paper", "sharp", "sampled", or "saa" for the plain sample averages
     cost: float
     constraints: tuple[RiskBound, ...]
     kappa: float
@@ -50,6 +42,13 @@ class Certificate:
     gamma: float | None = None
     epsilon_model: float | None = None  # gamma D / (1 - gamma)
     epsilon_sample: float | None = None  # kappa G / (1 - gamma)
+    confidence: float | None = None  # with which a statistical bound's figures hold together
+    assumptions: tuple[str, ...] = ()
+
+    @property
+    def kind(self) -> str:
+        """Whether it is a "proof", a "statistical" bound, or a mere "average"."""
+        return BOUNDS[self.bound].kind
 
     @property
     def epsilon(self) -> float | None:
@@ -63,22 +62,11 @@ class Certificate:
         """Whether the cost bound is finite and every constraint is met."""
         return math.isfinite(self.cost) and all(risk.met for risk in self.constraints)
 
-    @property
-    def assumptions(self) -> tuple[str, ...]:
-        start = "the run starts at x0, the states are measured exactly and the inputs are applied as computed"
-        if self.bound == "saa":
-            return ("the nominal model is exact", "the disturbances are only ever the logged ones", start)
-        return (
-            "the plant is linear and time-invariant, with A and B within the error bounds",
-            f"the disturbance distribution is within kappa = {self.kappa:.4g} of the logged disturbances "
-            "(1-Wasserstein distance, l1 norm over the horizon, scaled units)",
-            start,
-        )
-
     def to_dict(self) -> dict[str, Any]:
         return {
             **vars(self),
             "constraints": [vars(risk) for risk in self.constraints],
+            "kind": self.kind,
             "epsilon": self.epsilon,
             "certified": self.certified,
             "assumptions": list(self.assumptions),
@@ -88,14 +76,22 @@ class Certificate:
 def certify(
     problem: Problem, controller: Controller, bound: str | None = None, *, gamma: float | None = None
 ) -> Certificate:
-    """The certificate of any controller, under `bound`: "paper", "sharp" or "saa" (default: the problem's).
+    """The certificate of any controller, from its K and offset alone.
 
-    The paper's bound is taken at the least gamma that the controller allows, or at `gamma` if that is larger.
+    Args:
+        problem: What it is to be certified for.
+        controller: Any controller of the problem's size.
+        bound: "paper", "sharp", "sampled" or "saa". By default, the problem's.
+        gamma: The paper's bound is taken at the least gamma that the controller allows, or at this if larger.
+
+    Example:
+        >>> drsls.certify(problem, drsls.solve(problem).controller, "sharp").certified
+        True
     """
-    if bound not in (None, "paper", "sharp", "saa"):
-        raise InputError(f'bound must be "paper", "sharp" or "saa", not {bound!r}')
+    bound = problem.bound if bound is None else check_bound(bound, "bound", list(BOUNDS))
+    problem = problem.under(bound)
     with np.errstate(all="ignore"):  # an overflow ends as an infinite bound
-        return evaluate(problem, controller_response(problem, controller), bound or problem.bound, gamma)
+        return evaluate(problem, controller_response(problem, controller), bound, gamma)
 
 
 def tolerances(problem: Problem) -> list[float]:
@@ -109,31 +105,21 @@ def tolerances(problem: Problem) -> list[float]:
 
 
 def evaluate(problem: Problem, response: Response, bound: str, gamma: float | None = None) -> Certificate:
-    scaled, y = problem.scaled, response.predicted
-    kappa = 0.0 if bound == "saa" else problem.numeric_kappa
-    gain = float(np.abs(response.Phi_w).sum(axis=0).max())
-    deviation = float(np.abs(y - scaled.samples.y).sum(axis=1).mean())
-    nominal = scaled.cost(y)
-    paper: dict[str, float] = {}
-    # Each function's bound is a statistic of per-run values, plus a Lipschitz constant times a radius.
-    if bound == "sharp":
-        radius, parts = kappa, worst_cases(problem, response)
-    else:
-        radius, parts = 0.0, [(nominal, scaled.cost.lipschitz)]
-        parts += [(risk(y), risk.lipschitz) for risk in scaled.constraints]
-    if bound == "paper":
-        gamma = max(scaled.model.error * gain, gamma or 0.0)
-        model = gamma * deviation / (1 - gamma) if gamma < 1 else math.inf
-        sample = kappa * gain / (1 - gamma) if gamma < 1 else math.inf
-        radius, paper = model + sample, {"gamma": gamma, "epsilon_model": model, "epsilon_sample": sample}
-    cost, *risks = (
-        value if math.isfinite(value := cvar(values, beta) + lipschitz * radius / beta) else math.inf
-        for (values, lipschitz), beta in zip(
-            parts, [1.0, *(risk.beta for risk in problem.constraints)], strict=True
-        )
-    )
+    kappa = 0.0 if BOUNDS[bound].kind == "average" else problem.numeric_kappa
+    found = BOUNDS[bound].module("certificate").figures(problem, response, gamma)
+    cost, *risks = [float(value) if math.isfinite(value) else math.inf for value in found.values]
     constraints = tuple(
         RiskBound(risk.name, risk.beta, value, tolerance)
         for risk, value, tolerance in zip(problem.constraints, risks, tolerances(problem), strict=True)
     )
-    return Certificate(bound, cost, constraints, kappa, float(nominal.mean()), gain, deviation, **paper)
+    return Certificate(
+        bound,
+        cost,
+        constraints,
+        kappa,
+        nominal_cost=float(problem.scaled.cost(response.predicted).mean()),
+        gain=gain(response),
+        deviation=deviation(problem, response),
+        assumptions=found.assumptions,
+        **found.details,
+    )

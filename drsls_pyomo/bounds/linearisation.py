@@ -9,19 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem.definition import Problem, signal_steps
-from ..support.arrays import Array, Indices, Mask
+from ..problem.definition import Problem
+from ..support.arrays import Array, Indices, Mask, distinct_directions
 from .policy import Policy, policy_response
-from .sharp_bound import cost_pieces, error_map, propagate, slot_width
+from .sharp_bound import cost_pieces, error_map, propagate
 
 
 @dataclass(frozen=True, eq=False)
 class Norms:
     """What does not change from one LP to the next."""
 
-    directions: (
-        Array  # N[v, h] = max over the columns j of slot h of weights[v] . abs(directions Phi_w[:, j])
-    )
+    # N[v, h] = max over the columns j of slot h of weights[v] . abs(directions Phi_w[:, j])
+    directions: Array
     weights: Array
     of_pieces: list[Indices]  # the norm of each piece, for the cost and then for each constraint
     error_map: Array
@@ -49,16 +48,12 @@ class Norms:
 def find_norms(problem: Problem) -> Norms:
     """Rows that differ only by a factor share a direction, and equal norms (a box's two sides) are one."""
     scaled, E = problem.scaled, error_map(problem)
-    steps = signal_steps(problem.n, problem.m, problem.horizon)
+    steps = problem.signals.steps
     slopes = [cost_pieces(problem)[0], *(risk.c for risk in scaled.constraints)]
     # Nothing at k = 0 responds to w.
     rows = np.vstack([np.eye(len(steps)), scaled.cost.W, *slopes]) * (steps > 0)
-    leading = rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)]
-    directions, which = np.unique(
-        rows / np.where(leading, leading, 1)[:, None] + 0.0, axis=0, return_inverse=True
-    )
-    spread = np.zeros((len(rows), len(directions)))
-    spread[np.arange(len(rows)), which.ravel()] = np.abs(leading)
+    directions, factors = distinct_directions(rows)
+    spread = np.abs(factors)
     on_signals, on_rows, on_pieces = np.split(spread, [len(steps), len(steps) + len(scaled.cost.W)])
     on_pieces[: len(slopes[0])] += on_rows.sum(axis=0)
     distinct, norm = np.unique(on_pieces, axis=0, return_inverse=True)
@@ -69,7 +64,7 @@ def find_norms(problem: Problem) -> Norms:
         weights[:, used],
         np.split(len(E) + norm.ravel(), np.cumsum([len(part) for part in slopes])[:-1]),
         E,
-        np.arange(len(E)) * slot_width(problem) // problem.n,
+        np.arange(len(E)) * problem.model.slot_width // problem.n,
         ((directions[used] != 0) * steps).max(axis=1, initial=0),
     )
 
@@ -90,7 +85,7 @@ def linearise(problem: Problem, norms: Norms, policy: Policy, radius: Array) -> 
     response = policy_response(problem, policy)
     spread = propagate(problem, response)
     columns = norms.weights @ np.abs(norms.directions @ response.Phi_w)
-    values = columns.reshape(len(columns), -1, slot_width(problem)).max(axis=2)
+    values = columns.reshape(len(columns), -1, problem.model.slot_width).max(axis=2)
     return Linearisation(
         values, spread.mismatch, values @ spread.resolvent, spread.resolvent, policy.gains, radius
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..controller import Controller
+from ..dynamics import only_in_last_column
 from ..errors import InputError
 from ..problem.definition import Problem
 from ..support.arrays import Array
@@ -30,6 +31,13 @@ class Response:
 
     Phi_w: Array
     predicted: Array
+    controller: Controller | None = None  # where it was computed from one
+
+
+def holding(problem: Problem) -> Policy:
+    """Hold each input where it stood before the start."""
+    held = problem.limits.clip(problem.resting_input[:, None], None)[:, 0] / problem.scale[problem.n :]
+    return Policy(np.tile(held, problem.horizon), open_loop(problem).gains)
 
 
 def open_loop(problem: Problem) -> Policy:
@@ -41,21 +49,19 @@ def open_loop(problem: Problem) -> Policy:
 
 
 def policy_response(problem: Problem, policy: Policy) -> Response:
-    scaled, n, m, T = problem.scaled, problem.n, problem.m, problem.horizon
+    scaled, noises = problem.scaled, problem.n * problem.horizon
     mean = scaled.residuals.mean(axis=0)
-    u = np.column_stack([policy.gains, policy.feedforward]).reshape(T, m, -1)
-    x = np.zeros((T + 1, n, n * T + 1))  # the last column is the mean run
-    x[0, :, -1] = scaled.x0
-    x[1:] = np.column_stack([np.eye(n * T), mean]).reshape(T, n, -1)
-    for k in range(T):
-        x[k + 1] += scaled.model.A @ x[k] + scaled.model.B @ u[k]
-    y = np.vstack([x.reshape(-1, n * T + 1), u.reshape(m * T, -1)])
+    y = scaled.model.driven(  # the last column is the mean run
+        np.column_stack([policy.gains, policy.feedforward]),
+        np.column_stack([np.eye(noises), mean]),
+        only_in_last_column(scaled.past, noises + 1),
+    )
     return Response(y[:, :-1], y[:, -1] + (scaled.residuals - mean) @ y[:, :-1].T)
 
 
 def check_fits(problem: Problem, controller: Controller) -> None:
-    own, wanted = (*controller.B.shape, controller.horizon), (problem.n, problem.m, problem.horizon)
-    if own != wanted:
+    own = controller.model.n, controller.model.m, controller.horizon
+    if own != (wanted := (problem.n, problem.m, problem.horizon)):
         raise InputError(
             f"the controller has (states, inputs, horizon) = {own}, but the problem has {wanted}"
         )
@@ -70,26 +76,29 @@ def controller_response(problem: Problem, controller: Controller) -> Response:
     """The response from K and the offset alone, which is what will run."""
     check_fits(problem, controller)
     n, scale = problem.n, problem.signal_scale
-    Phi, shift = controller.response(problem.model.A, problem.model.B)
-    Phi_w = Phi[:, n:] * scale[n : Phi.shape[1]] / scale[:, None]
-    return Response(Phi_w, (Phi[:, :n] @ problem.x0 + shift) / scale + problem.scaled.residuals @ Phi_w.T)
+    y = controller.closed_loop(problem.model, problem.past)
+    Phi_w = y[:, n:-1] * scale[n : y.shape[1] - 1] / scale[:, None]
+    undisturbed = (y[:, :n] @ problem.x0 + y[:, -1]) / scale
+    return Response(Phi_w, undisturbed + problem.scaled.residuals @ Phi_w.T, controller)
 
 
 def to_controller(problem: Problem, policy: Policy) -> Controller:
-    """K = Phi_u Phi_x^-1, computed without the inverse by reading w_k off x_{k+1} - A x_k - B u_k.
+    """K = Phi_u Phi_x^-1, computed without the inverse by reading w off the run: w = P y + Q past.
 
     The LP leaves the response to an error in x_0 open. It is set to the response to w_0, one step earlier.
     """
     scaled, n, m, T = problem.scaled, problem.n, problem.m, problem.horizon
+    first_input = problem.signals.first_input
+    on_run, on_past = scaled.model.lifted(T)
+    K, on_inputs = np.split(policy.gains @ on_run, [first_input], axis=1)
     on_start = np.vstack([policy.gains[m:, :n], np.zeros((m, n))])
-    on_inputs = policy.gains @ np.kron(np.eye(T), scaled.model.B)
-    K = np.hstack([on_start, policy.gains])
-    K[:, :-n] -= policy.gains @ np.kron(np.eye(T), scaled.model.A)
-    offset = policy.feedforward - policy.gains @ scaled.residuals.mean(axis=0) - on_start @ scaled.x0
-    for row in range(m, m * T):  # forward substitution through I + on_inputs, which is unit lower triangular
-        K[row] -= on_inputs[row, :row] @ K[:row]
-        offset[row] -= on_inputs[row, :row] @ offset[:row]
-    state_scale, input_scale = np.split(problem.signal_scale, [n * (T + 1)])
+    K[:, :n] += on_start
+    known = on_past @ scaled.past[:-1].ravel() - scaled.residuals.mean(axis=0)
+    offset = policy.feedforward + policy.gains @ known - on_start @ scaled.x0
+    for row in range(m, m * T):  # forward substitution through I - on_inputs, which is unit lower triangular
+        K[row] += on_inputs[row, :row] @ K[:row]
+        offset[row] += on_inputs[row, :row] @ offset[:row]
+    state_scale, input_scale = np.split(problem.signal_scale, [first_input])
     return Controller(
         K * input_scale[:, None] / state_scale,
         offset * input_scale,
@@ -98,4 +107,7 @@ def to_controller(problem: Problem, policy: Policy) -> Controller:
         x0=problem.x0,
         states=problem.states,
         inputs=problem.inputs,
+        delay=problem.model.delay,
+        u0=problem.input_before,
+        actuators=problem.limits.to_dict(),
     )

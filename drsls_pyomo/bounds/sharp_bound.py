@@ -10,18 +10,13 @@ import numpy as np
 
 from ..problem.definition import Problem
 from ..support.arrays import Array
+from .figures import Figures, over_ball, proof_assumptions
 from .policy import Response
-
-
-def slot_width(problem: Problem) -> int:
-    return problem.n if problem.model.entry_errors is None else 1
 
 
 def error_map(problem: Problem) -> Array:
     """E: from abs(y) to a bound on each slot of [dA dB] (x_k, u_k)."""
-    model, n, T = problem.scaled.model, problem.n, problem.horizon
-    entries = model.entry_errors
-    step = model.column_errors[None] if entries is None else entries
+    step, n, T = problem.scaled.model.slot_errors, problem.n, problem.horizon
     return np.hstack([np.kron(np.eye(T, T + 1), step[:, :n]), np.kron(np.eye(T), step[:, n:])])
 
 
@@ -42,7 +37,7 @@ class Propagation:
 
 
 def propagate(problem: Problem, response: Response) -> Propagation:
-    scaled, width = problem.scaled, slot_width(problem)
+    scaled, width = problem.scaled, problem.model.slot_width
     E, Phi_w = error_map(problem), response.Phi_w
 
     def by_slot(matrix: Array) -> Array:
@@ -68,3 +63,8 @@ def worst_cases(problem: Problem, response: Response) -> list[tuple[Array, float
     ]
     bounds[0] = (bounds[0][0] + np.abs(y @ scaled.cost.W.T - scaled.cost.r).sum(axis=1), bounds[0][1])
     return bounds
+
+
+def figures(problem: Problem, response: Response, gamma: float | None = None) -> Figures:
+    bounds = over_ball(problem, worst_cases(problem, response), radius=problem.numeric_kappa)
+    return Figures(bounds, proof_assumptions(problem, response))

@@ -30,9 +30,10 @@ def _save_plots(folder: Path, **plots: Callable[[Any], Any]) -> None:
 
 
 def init(options: Namespace) -> Reply:
+    from ..drafting.draft import Wishes, draft_problem
+    from ..drafting.roles import Roles
     from ..logs.delimited import Format
     from ..support.arrays import as_count
-    from .draft import Roles, draft_problem
 
     target = Path(options.out)
     target = target / "problem.toml" if target.is_dir() else target
@@ -40,12 +41,26 @@ def init(options: Namespace) -> Reply:
         raise InputError(f"{target} exists; choose another name with --out, or replace it with --force")
     roles = Roles(**{field.name: getattr(options, field.name) for field in fields(Roles)})
     form = Format(**{field.name: getattr(options, field.name) for field in fields(Format)})
-    horizon = None if options.horizon is None else as_count(options.horizon, "--horizon")
-    text, roles, data = draft_problem(options.logs, target, roles, horizon, form)
-    for note in data.notes:
+    counts = [
+        None if (given := getattr(options, key)) is None else as_count(given, f"--{key}")
+        for key in ("horizon", "downsample")
+    ]
+    draft = draft_problem(
+        options.logs, target, Wishes(roles, form, options.no_time, counts[0], counts[1], options.step)
+    )
+    for note in draft.notes:
         log.warning("note: %s", note)
-    write_text(target, text)
-    return Reply({"status": "ok", "file": str(target), **vars(roles)}, report.draft(target, vars(roles)))
+    write_text(target, draft.text)
+    chosen = {"step": draft.step, "downsample": draft.pace.downsample, "horizon": draft.pace.horizon}
+    content = {"status": "ok", "file": str(target), **vars(draft.roles), **chosen, "choices": draft.choices}
+    return Reply(content, report.draft(target, vars(draft.roles), draft.choices))
+
+
+def example(options: Namespace) -> Reply:
+    from .examples import write_example
+
+    target = write_example(options.name, Path(options.folder), options.force)
+    return Reply({"status": "ok", "file": str(target)}, f"Wrote {target}. Now run: drsls solve {target}")
 
 
 def inspect(options: Namespace) -> Reply:

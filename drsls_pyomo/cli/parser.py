@@ -4,6 +4,7 @@ import argparse
 from typing import NoReturn
 
 from .. import __version__
+from ..bound_table import robust_bounds
 from ..errors import InputError
 
 
@@ -14,6 +15,13 @@ class _Parser(argparse.ArgumentParser):
 
 def _column(text: str) -> str | int:
     return int(text) if text.isdecimal() else text
+
+
+def _duration(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -43,23 +51,33 @@ def build_parser() -> argparse.ArgumentParser:
     init.add_argument("logs", nargs="+", metavar="LOG")
     init.add_argument("--out", default="problem.toml", metavar="FILE", help="default: problem.toml")
     init.add_argument("--force", action="store_true", help="replace the file if it exists")
-    init.add_argument("--horizon", type=int)
+    for key in ("horizon", "downsample"):
+        init.add_argument(f"--{key}", type=int, help="default: chosen to span the plant's response")
+    init.add_argument("--step", type=_duration, help="sets data.step; default: only where the log needs it")
+    init.add_argument("--no-time", action="store_true", help="take no column as the time")
     for role in ("states", "inputs", "disturbances"):
         init.add_argument(
             f"--{role}", nargs="+", type=_column, default=[], metavar="COLUMN", help="default: guessed"
         )
-    for role in ("run", "time"):
+    for role in ("run", "time", "tag", "value"):
         init.add_argument(f"--{role}", type=_column, metavar="COLUMN", help="default: guessed")
     for key in ("separator", "decimal", "encoding", "header", "sheet", "time_format"):
         init.add_argument(
             "--" + key.replace("_", "-"), type=int if key == "header" else str, help=f"sets data.{key}"
         )
 
-    inspect = command("inspect", "show what was read, dropped and fitted")
-    inspect.add_argument("--out", metavar="DIR", help="save a plot of the data and the residuals")
+    example = command("example", "write a packaged example's problem file and data", None)
+    example.add_argument("name", choices=("paper", "oven"), metavar="NAME", help="paper or oven")
+    example.add_argument("folder", metavar="DIR")
+    example.add_argument("--force", action="store_true", help="replace files that exist")
+
+    inspect = command("inspect", "show what was read and fitted, and whether to trust the model")
+    inspect.add_argument(
+        "--out", metavar="DIR", help="save plots of the data, the predictions and the step response"
+    )
 
     solve = command("solve", "design a controller, and certify it")
-    solve.add_argument("--bound", choices=("paper", "sharp"), help="default: the problem file's")
+    solve.add_argument("--bound", choices=robust_bounds(), help="default: the problem file's")
     solve.add_argument(
         "--solver", default="auto", metavar="NAME", help="auto, structured, highs, glpk, or any Pyomo solver"
     )
@@ -69,13 +87,22 @@ def build_parser() -> argparse.ArgumentParser:
     )
     solve.add_argument("--out", metavar="DIR", help="save the controller, the result, the search and plots")
 
+    run = command("run", "control a plant: a JSON object in on each line, and one out", None)
+    run.add_argument("file", metavar="FILE", help="a problem file, or a saved loop")
+    run.add_argument(
+        "--save", metavar="FILE", help="save the loop here, at the start and when the input ends"
+    )
+
     validate = command(
-        "validate", "run a controller in closed loop", "held-out logs, whose residuals are replayed"
+        "validate", "run a controller or a loop in simulation", "held-out logs, whose residuals are replayed"
     )
-    validate.add_argument("controller", metavar="CONTROLLER", help="a controller.json")
     validate.add_argument(
-        "--runs", type=int, default=10_000, help="simulated runs on [plant] (default: 10000)"
+        "controller",
+        nargs="?",
+        metavar="CONTROLLER",
+        help="a controller.json or a saved loop; default: the problem's loop",
     )
+    validate.add_argument("--runs", type=int, help="simulated runs (default: 10000, or 20 of a loop)")
     validate.add_argument("--noise", choices=("gaussian", "student-t"), help="default: plant.noise")
     validate.add_argument("--seed", type=int, default=0)
     validate.add_argument("--out", metavar="DIR", help="save the figures as JSON, and plots")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from tabulate import tabulate
 
+from ..bound_table import BOUNDS
 from ..problem.definition import Problem
 from ..support.files import plain
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from ..bounds.certificate import Certificate
     from ..design.result import Result
 
-_BOUND_NAMES = {"paper": "paper's bound", "sharp": "sharp bound", "saa": "sample average"}
+_BOUND_NAMES = {name: bound.title for name, bound in BOUNDS.items()}
 
 
 def _cell(value: Any) -> str:
@@ -214,7 +215,7 @@ def inspection(problem: Problem) -> str:
     )
 
 
-def draft(target: Path, roles: Mapping[str, Any]) -> str:
+def draft(target: Path, roles: Mapping[str, Any], choices: Sequence[str]) -> str:
     rows = [
         (role, ", ".join(map(str, found)) if isinstance(found, list) else found)
         for role, found in roles.items()
@@ -223,5 +224,6 @@ def draft(target: Path, roles: Mapping[str, Any]) -> str:
     return _paragraphs(
         f"Wrote {target}, with these roles:",
         _grid(rows),
-        f"Check them, set x0, the references and the limits, and then run: drsls solve {target}",
+        _bullets("It chose:", choices),
+        f"Check them, set x0, x_ref and the limits, and then run: drsls solve {target}",
     )

@@ -1,8 +1,8 @@
 """The same LPs on several solvers."""
 
+import logging
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pandas as pd
@@ -13,7 +13,11 @@ from ..solvers.factory import available_solvers, make_solver, open_program
 from ..solvers.least_gain import least_gain
 from .driver import checked_gammas, solve
 from .fixed import solve_at
-from .runner import Clock, OutOfTimeError, Runner
+from .journal import Journal, OutOfTimeError
+from .runner import Runner
+
+log = logging.getLogger("drsls_pyomo")
+LP_SECONDS = 120.0  # for each LP, unless the caller says otherwise: no solver may hold up the rest for ever
 
 
 def compare(
@@ -26,10 +30,20 @@ def compare(
 ) -> pd.DataFrame:
     """One row for each solver and gamma.
 
-    By default: the installed solvers, at the best gamma and two above it.
+    Args:
+        problem: It is taken under the paper's bound.
+        solvers: By default, those installed.
+        method: "rr" or "saa".
+        gammas: By default, the best one and two above it.
+        time_limit: In seconds, for each LP. By default, 120.
 
-    Each objective is recomputed from that solver's controller. `disagreement` is its relative distance
-    from the lowest one at the same gamma, and `time_limit` applies to each LP.
+    Returns:
+        A frame. Each objective is recomputed from that solver's controller, and `disagreement` is its relative
+        distance from the lowest one at the same gamma. A solver that fails gets rows that say so.
+
+    Example:
+        >>> drsls.compare(problem, ["highs", "structured"], gammas=[0.2])["status"].tolist()
+        ['optimal', 'optimal']
     """
     if method not in ("rr", "saa") or (method == "saa" and gammas is not None):
         raise InputError('method must be "rr", or "saa" without gamma')
@@ -38,7 +52,11 @@ def compare(
     names = list(dict.fromkeys([solvers] if isinstance(solvers, str) else solvers or available_solvers()))
     for name in set(names) - {"structured", "auto"}:
         make_solver(name)
-    problem, values, least = problem.replace(bound="paper"), [0.0], 0.0
+    problem, values, least = (
+        problem.replace(bound="paper").under("saa" if method == "saa" else "paper"),
+        [0.0],
+        0.0,
+    )
     if method == "rr":
         least = problem.scaled.model.error * least_gain(problem)
         if gammas is None or problem.kappa == "cv":
@@ -47,20 +65,39 @@ def compare(
             values = [float(f"{first / (first + (1 - first) / factor):.5g}") for factor in (1, 1.25, 2)]
         values = checked_gammas(values if gammas is None else gammas)
 
-    rows: list[dict[str, Any]] = []
-    for name in names:
-        start = time.perf_counter()
-        program = open_program(problem, method, name)
-        built = time.perf_counter() - start
-        for gamma in values:
-            runner = Runner(problem, "saa" if method == "saa" else "paper", Clock(time_limit, progress=False))
-            start, status = time.perf_counter(), "time_limit"
-            with suppress(OutOfTimeError):
-                status = "infeasible" if gamma < least * (1 - 1e-9) else solve_at(runner, program, gamma)
-            objective = runner.best.certificate.cost if runner.best and status == "optimal" else float("nan")
-            seconds = {"build_seconds": built, "solve_seconds": time.perf_counter() - start}
-            rows.append({"solver": name, "gamma": gamma, "status": status, "objective": objective, **seconds})
-    table = pd.DataFrame(rows)
+    table = pd.DataFrame(
+        [
+            row
+            for name in names
+            for row in _rows(problem, method, name, values, least, time_limit or LP_SECONDS)
+        ]
+    )
     lowest = table.groupby("gamma")["objective"].transform("min")
     table.insert(4, "disagreement", (table["objective"] - lowest) / lowest.abs().clip(lower=1e-12))
     return table
+
+
+def _rows(
+    problem: Problem, method: str, name: str, gammas: Sequence[float], least_gamma: float, time_limit: float
+) -> Iterator[dict[str, Any]]:
+    start, program = time.perf_counter(), None
+    try:
+        program = open_program(problem, method, name)
+    except InputError as error:  # too large for this solver
+        log.warning("note: %s is left out: %s", name, error)
+    built = time.perf_counter() - start
+    for gamma in gammas:
+        runner = Runner(problem, "saa" if method == "saa" else "paper", Journal(time_limit))
+        start, status = time.perf_counter(), "error"
+        try:
+            if gamma < least_gamma * (1 - 1e-9):
+                status = "infeasible"
+            elif program is not None:
+                status = solve_at(runner, program, gamma).status
+        except OutOfTimeError:
+            status = "time_limit"
+        if status == "error" and runner.failure:
+            log.warning("note: %s at gamma = %g: %s", name, gamma, runner.failure)
+        objective = runner.best.certificate.cost if runner.best and status == "optimal" else float("nan")
+        seconds = {"build_seconds": built, "solve_seconds": time.perf_counter() - start}
+        yield {"solver": name, "gamma": gamma, "status": status, "objective": objective, **seconds}

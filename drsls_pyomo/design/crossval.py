@@ -12,15 +12,16 @@ from typing import Any
 
 import numpy as np
 
+from ..bound_table import BOUNDS
 from ..bounds.certificate import certify
 from ..bounds.policy import Policy
 from ..controller import Controller
 from ..errors import InputError
 from ..problem.definition import Problem
 from ..support.arrays import Array, Indices, Mask
-from .paper_design import design_paper
-from .runner import Clock, Runner
-from .sharp_design import descend, design_sharp
+from .finding import Settings
+from .runner import Runner
+from .sharp_design import descend
 
 FOLDS = 4
 _ROUNDS = 3
@@ -80,22 +81,16 @@ def _figures(problem: Problem, controller: Controller, kappa: float, bound: str 
 
 
 def _test_fold(
-    problem: Problem, held: Mask, number: int, solver: str, clock: Clock, earlier: _Fold | None
+    parent: Runner, problem: Problem, held: Mask, number: int, solver: str, earlier: _Fold | None
 ) -> _Fold | None:
     training, test = (
         dataclasses.replace(problem, samples=problem.samples.take(part)) for part in (~held, held)
     )
-    runner, first = Runner(training, problem.bound, clock), len(clock.rows)
-    try:
-        if problem.bound == "paper":
-            design_paper(runner, solver, _GAP)
-        elif earlier is None:
-            design_sharp(runner, solver, _GAP)
-        else:
-            descend(runner, solver, [earlier.policy], _GAP)
-    finally:
-        for row in clock.rows[first:]:
-            row["stage"] = "cross-validation"
+    runner, settings = parent.branch(problem.bound, training, "cross-validation"), Settings(solver, _GAP)
+    if problem.bound == "sharp" and earlier:
+        descend(runner, settings, [earlier.policy])
+    else:
+        BOUNDS[problem.bound].module("design").design(runner, settings)
     found = runner.best or runner.closest  # its bounds hold whether or not they meet the limits
     if found is None or not math.isfinite(found.certificate.cost):
         return None
@@ -106,19 +101,20 @@ def _test_fold(
     )
 
 
-def choose_kappa(problem: Problem, solver: str, clock: Clock, table: list[dict[str, Any]]) -> float | None:
+def choose_kappa(runner: Runner, solver: str, table: list[dict[str, Any]]) -> float | None:
     """The least kappa tried that holds on every fold, or None if some fold has no finite certificate.
 
     The folds are designed at kappa = 0, then at the kappa that those designs need, and once more if that
     proves generous.
     """
+    problem = runner.problem
     folds = assign_folds(problem.samples.runs)
     kappa, holding = 0.0, []
     results: dict[int, _Fold] = {}
     for round_ in range(_ROUNDS):
         for fold in np.unique(folds).tolist():
             found = _test_fold(
-                problem.replace(kappa=kappa), folds == fold, fold + 1, solver, clock, results.get(fold)
+                runner, problem.replace(kappa=kappa), folds == fold, fold + 1, solver, results.get(fold)
             )
             if found is None:
                 return None

@@ -6,7 +6,6 @@ Each figure offered as a remedy is checked on a real controller.
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from itertools import combinations
 
 import numpy as np
@@ -14,36 +13,14 @@ import numpy as np
 from ..bounds.certificate import Certificate, evaluate
 from ..bounds.policy import Policy, open_loop, policy_response
 from ..logs.trajectories import Samples
-from ..problem.definition import Cost, Problem, signal_steps
+from ..problem.definition import Cost, Problem
 from ..solvers.least_gain import least_gain
-from .paper_design import design_paper, design_saa
+from . import paper_design, saa_design
+from .finding import Diagnosis, Settings, Verdict
 from .runner import Runner, excess
 from .sharp_design import descend
 
-_CAUSES = {
-    "nominal": "the limits cannot be met even on the nominal model with the logged disturbances",
-    "kappa": "the limits can be met on the logged disturbances, but not with the margin that kappa asks for",
-    "model error": "the limits could be met with an exact model, but not with these error bounds",
-    "model error and kappa": "the limits could be met with an exact model or "
-    "with kappa = 0, but not with both margins",
-    "gamma": "the chosen values of gamma do not suit the problem",
-    "added constraints": "the limits conflict with the constraints added to the instance",
-    "unknown": "the cause was not established",
-}
-
-
-@dataclass
-class Diagnosis:
-    proven: bool
-    cause: str = "unknown"
-    detail: str = ""
-    violations: list[dict[str, str | float]] = field(default_factory=list)  # of the closest controller
-    remedies: list[str] = field(default_factory=list)
-
-    @property
-    def message(self) -> str:
-        verdict = "infeasible" if self.proven else "none found (the search is local, so this is no proof)"
-        return f"{verdict}: {_CAUSES[self.cause]}" + (f"; {self.detail}" if self.detail else "")
+_ANY_CERTIFIED = 1.0  # a gap at which a search stops at its first certified controller
 
 
 def _certificate(problem: Problem, policy: Policy, bound: str) -> Certificate:
@@ -75,20 +52,13 @@ def _round(value: float, direction: Callable[[float], int]) -> float:
     return float(f"{direction(value / digit) * digit:.2g}")
 
 
-def diagnose(
-    diagnosis: Diagnosis,
-    runner: Runner,
-    solver: str,
-    gammas: Sequence[float] | None,
-    changed: bool,
-    gap: float,
-) -> None:
+def diagnose(diagnosis: Diagnosis, runner: Runner, settings: Settings) -> None:
     """Fill in `diagnosis` step by step, so that an interruption keeps what is known by then."""
     problem, bound = runner.problem, runner.bound
+    solver, gammas, changed = settings.solver, settings.gammas, settings.instance is not None
     policies = [runner.closest.policy] if runner.closest else []
     if runner.closest:
-        _report(diagnosis, runner.closest.certificate, loosen=not changed)
-    diagnosis.detail = runner.notice
+        report_closest(diagnosis, runner.closest.certificate, loosen=not changed)
     if changed or bound == "saa":
         if not changed:
             diagnosis.cause = "nominal"
@@ -108,20 +78,20 @@ def diagnose(
             diagnosis.remedies.insert(0, "leave out --gamma: the search finds a gamma that is feasible")
             return
 
-    saa = Runner(problem, "saa", runner.clock, "diagnosis")
-    nominal = design_saa(saa, solver)
+    saa = runner.branch("saa", stage="diagnosis")
+    nominal = saa_design.design(saa, Settings(solver)).verdict
     policies += [open_loop(problem)] + ([saa.closest.policy] if saa.closest else [])
-    if nominal == "infeasible":
+    if nominal is Verdict.INFEASIBLE:
         diagnosis.cause, diagnosis.proven = "nominal", True
         closest = min(
             (_certificate(problem, policy, bound) for policy in policies),
             key=lambda found: excess(problem, found),
         )
         if math.isfinite(closest.cost):
-            _report(diagnosis, closest)
+            report_closest(diagnosis, closest)
         elif saa.closest:
-            _report(diagnosis, saa.closest.certificate)
-    elif nominal == "optimal":
+            report_closest(diagnosis, saa.closest.certificate)
+    elif nominal is Verdict.OPTIMAL:
         policies += _exact_model_designs(runner, solver, policies)
         exact_helps = _passes(_with_errors(problem, 0), policies, bound)
         diagnosis.cause = "model error" if exact_helps else "kappa"
@@ -139,7 +109,7 @@ def diagnose(
             # One of these designs needs no remedy after all, and gives the local search a new start.
             runner.offer(lucky[0])
             if bound == "sharp":
-                descend(runner, solver, lucky[:2], gap)
+                descend(runner, settings, lucky[:2])
             return
         if exact_helps and _passes(problem.replace(kappa=0.0), policies, bound):
             diagnosis.cause = "model error and kappa"
@@ -148,17 +118,14 @@ def diagnose(
 
 
 def _plain_is_feasible(runner: Runner, solver: str) -> bool:
-    plain = Runner(runner.problem, runner.bound, runner.clock, "diagnosis")
-    if runner.bound == "saa":
-        design_saa(plain, solver)
-    else:
-        design_paper(plain, solver, gap=1.0)
+    plain = runner.branch(runner.bound, stage="diagnosis")
+    (saa_design if runner.bound == "saa" else paper_design).design(plain, Settings(solver, _ANY_CERTIFIED))
     return plain.best is not None
 
 
 def _paper_design(runner: Runner, problem: Problem, solver: str) -> list[Policy]:
-    stage = Runner(problem, "paper", runner.clock, "diagnosis")
-    design_paper(stage, solver, gap=1.0)
+    stage = runner.branch("paper", problem, "diagnosis")
+    paper_design.design(stage, Settings(solver, _ANY_CERTIFIED))
     return [stage.closest.policy] if stage.closest else []
 
 
@@ -166,13 +133,13 @@ def _exact_model_designs(runner: Runner, solver: str, policies: list[Policy]) ->
     exact = _with_errors(runner.problem, 0)
     found = _paper_design(runner, exact, solver)
     if runner.bound == "sharp" and not _passes(exact, policies + found, "sharp"):
-        stage = Runner(exact, "sharp", runner.clock, "diagnosis")
-        descend(stage, solver, policies + found, gap=0.1)
+        stage = runner.branch("sharp", exact, "diagnosis")
+        descend(stage, Settings(solver, gap=0.1), policies + found)
         found += [stage.closest.policy] if stage.closest else []
     return found
 
 
-def _report(diagnosis: Diagnosis, closest: Certificate, loosen: bool = True) -> None:
+def report_closest(diagnosis: Diagnosis, closest: Certificate, loosen: bool = True) -> None:
     broken = [risk for risk in closest.constraints if not risk.met and math.isfinite(risk.cvar_bound)]
     diagnosis.violations = [{"name": risk.name, "cvar_bound": risk.cvar_bound} for risk in broken]
     amounts = " and ".join(f"{risk.name!r} by {_round(risk.cvar_bound, math.ceil):g}" for risk in broken)
@@ -205,7 +172,7 @@ def _suggest_margins(diagnosis: Diagnosis, problem: Problem, policies: list[Poli
 
 def _suggest_horizon(diagnosis: Diagnosis, problem: Problem, policies: list[Policy], bound: str) -> None:
     n, m, samples = problem.n, problem.m, problem.samples
-    steps = signal_steps(n, m, problem.horizon)
+    steps = problem.signals.steps
     steps[n * (problem.horizon + 1) :] += 1  # u_k is part of a horizon of k + 1
     for T in range(problem.horizon - 1, 1, -1):
         kept = steps <= T

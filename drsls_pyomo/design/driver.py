@@ -1,166 +1,239 @@
 """The one call that designs a controller."""
 
-import time
+import dataclasses
+import logging
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..bound_table import BOUNDS
 from ..bounds.certificate import certify
 from ..errors import InputError
-from ..problem.definition import Bound, Problem
-from ..problem.sizes import check_magnitudes, check_size
+from ..problem.definition import Problem
+from ..problem.sizes import check_horizon, check_magnitudes, check_size, free_gains
+from ..solvers.factory import make_solver
+from ..solvers.protocol import Instance
+from ..solvers.unbounded import cost_is_unbounded
 from ..support.arrays import as_array
 from ..support.files import plain
+from .cautions import cautions, hold_cost, start_tolerance, unlike_units
 from .crossval import choose_kappa
-from .diagnose import Diagnosis, diagnose
-from .paper_design import design_paper, design_saa
+from .diagnose import diagnose
+from .finding import DEFAULT_GAP, Diagnosis, Finding, Settings, Verdict
+from .journal import Journal, OutOfTimeError
 from .result import Result
-from .runner import Clock, OutOfTimeError, Runner
-from .sharp_design import design_sharp
+from .runner import Runner
 
-DEFAULT_GAP = 1e-3
+log = logging.getLogger("drsls_pyomo")
+
+LARGE_GAINS = 2500  # with more free gains one LP takes many seconds, so a cheap class of them goes first
+_ROUGH_GAP = 0.02  # for that first controller
 
 
-def checked_gammas(gammas: Any) -> list[float]:
+def checked_gammas(gammas: ArrayLike) -> list[float]:
     values = np.atleast_1d(as_array(gammas, "gamma", (), (None,)))
     if outside := [value for value in values.tolist() if not 0 <= value < 1]:
         raise InputError(f"gamma must lie in [0, 1), not {outside[0]:g}")
     return list(dict.fromkeys(values.tolist()))
 
 
-def _check(
-    problem: Problem,
-    method: str,
-    solver: str,
-    gammas: Any,
-    instance: Any,
-    time_limit: float | None,
-    gap: float,
-) -> None:
-    if method not in ("rr", "saa"):
-        raise InputError(f'method must be "rr" or "saa", not {method!r}')
-    sharp = method == "rr" and problem.bound == "sharp"
-    if gammas is not None and (sharp or method == "saa"):
+def _check(problem: Problem, bound: str, settings: Settings, time_limit: float | None) -> None:
+    if settings.gammas is not None and bound != "paper":
         raise InputError("gamma belongs to the paper's bound; use it with --method rr --bound paper")
-    if instance is not None and (sharp or (method == "rr" and problem.kappa == "cv")):
+    if settings.instance is not None and bound != "saa" and (bound != "paper" or problem.kappa == "cv"):
         raise InputError(
             'an instance holds one of the paper\'s LPs; it needs bound = "paper" and a numeric kappa'
         )
     if time_limit is not None and not time_limit > 0:
         raise InputError(f"the time limit must be positive, not {time_limit}")
-    if not 1e-6 <= gap <= 1:
-        raise InputError(f"gap must lie between 1e-6 and 1, not {gap}")
-    check_size(problem)
+    if not 1e-6 <= settings.gap <= 1:
+        raise InputError(f"gap must lie between 1e-6 and 1, not {settings.gap}")
+    if BOUNDS[bound].kind != "statistical":  # that design picks its own windows and class of gains
+        check_horizon(problem.n, problem.m, problem.horizon, problem.feedback)
+        check_size(problem)
     check_magnitudes(problem)
-    if solver not in ("auto", "structured"):
-        from ..solvers.factory import make_solver
-
-        make_solver(solver)  # a missing solver is reported before any work is done
+    if settings.solver not in ("auto", "structured"):
+        make_solver(settings.solver)  # a missing solver is reported before any work is done
 
 
 def solve(
     problem: Problem,
     *,
     method: str = "rr",
-    bound: Bound | None = None,
+    bound: str | None = None,
     gammas: Sequence[float] | None = None,
     solver: str = "auto",
     gap: float = DEFAULT_GAP,
     time_limit: float | None = None,
-    instance: Any = None,
+    instance: Instance = None,
     progress: bool = False,
 ) -> Result:
     """Design a controller, and certify it apart from the solver.
 
-    `method` is "rr" or "saa", and `bound` overrides the problem's. `gammas` replaces the search, which
-    otherwise runs until the relative `gap` is proven. `instance`, from `build_instance`, may carry added
-    constraints, and is left holding the returned solution and its duals. On Ctrl-C, or after `time_limit`
-    seconds, the best certified controller so far is returned.
+    Args:
+        problem: From `load_problem` or `make_problem`.
+        method: "rr" for a robust design, or "saa" for the best sample average.
+        bound: "paper", "sharp" or "sampled", in place of the problem's.
+        gammas: Exactly these values, in place of the paper's search.
+        solver: "auto", "structured", or a name that `make_solver` knows.
+        gap: The relative gap at which a search stops.
+        time_limit: In seconds. Then, as on Ctrl-C, the best certified controller so far is returned.
+        instance: From `build_instance`, perhaps with added variables and constraints. It is left holding the
+            returned solution and its duals.
+        progress: Whether to show a progress line, where standard error is a terminal.
+
+    Returns:
+        A `Result`, also where no controller is found: its `diagnosis` then says why.
+
+    Example:
+        >>> result = drsls.solve(problem)
+        >>> result.status, result.certificate.certified
+        ('optimal', True)
     """
-    if method == "saa" and bound == "sharp":
-        raise InputError("SAA has no robust bound; use the sharp bound with --method rr")
+    if method not in ("rr", "saa"):
+        raise InputError(f'method must be "rr" or "saa", not {method!r}')
+    if method == "saa" and bound not in (None, "paper"):
+        raise InputError(f"SAA has no robust bound; use the {bound} bound with --method rr")
     problem = problem.replace(bound=bound) if bound else problem
-    _check(problem, method, solver, gammas, instance, time_limit, gap)
-    gammas = None if gammas is None else checked_gammas(gammas)
-    clock = Clock(time_limit, progress)
     kind = "saa" if method == "saa" else problem.bound
-    runner = Runner(problem, kind, clock)
-    verdict, stopped, diagnosis = "open", "", None
-    kappa_table: list[dict[str, Any]] = []
+    settings = Settings(solver, gap, None if gammas is None else checked_gammas(gammas), instance)
+    problem = problem.under(kind)
+    _check(problem, kind, settings, time_limit)
+    job = _Job(Runner(problem, kind, Journal(time_limit, progress)), settings)
     try:
-        validated = True
-        if method == "rr" and problem.kappa == "cv":
-            kappa = choose_kappa(problem, solver, clock, kappa_table)
-            validated = kappa is not None  # if not, go on at kappa = 0 only to say what is infeasible
-            runner.problem = problem = problem.replace(kappa=kappa or 0.0)
-        try:
-            if kind == "saa":
-                verdict = design_saa(runner, solver, instance)
-            elif kind == "sharp":
-                verdict = design_sharp(runner, solver, gap)
-            else:
-                verdict = design_paper(runner, solver, gap, gammas, instance)
-        finally:
-            if not validated and runner.best:
-                runner.best = None
-                runner.failure = (
-                    "cross-validation found no finite certificate on some fold; give kappa as a number"
-                )
-        if not runner.best and (verdict == "infeasible" or (kind == "sharp" and not runner.failure)):
-            diagnosis = Diagnosis(proven=verdict == "infeasible")
-            diagnose(diagnosis, runner, solver, gammas, instance is not None, gap)
+        job.run()
     except OutOfTimeError:
-        stopped = "the time limit ran out"
+        job.stopped = "the time limit ran out"
     except KeyboardInterrupt:
-        stopped = "the search was interrupted"
+        job.stopped = "the search was interrupted"
     finally:
-        clock.bar.close()
-
-    best = runner.best
-    common: dict[str, Any] = {
-        "problem": problem,
-        "method": method,
-        "solver": runner.solver_name or solver,
-        "seconds": time.monotonic() - clock.started,
-        "table": clock.rows,
-        "kappa_table": kappa_table,
-    }
-    if diagnosis and not best:
-        return Result("infeasible", diagnosis.message, diagnosis=diagnosis, **common)
-    if not best:
-        reason = stopped or runner.failure or "the search ended with neither a controller nor a proof"
-        return Result("error", f"no certified controller: {reason}", **common)
-    best.controller.certificate = plain(best.certificate.to_dict())
-    proven = verdict == "optimal" and not stopped
-    reason = stopped or runner.failure or runner.notice or _why_open(kind)
-    return Result(
-        "optimal" if proven else "feasible",
-        _outcome(kind, gammas, gap) if proven else f"certified, with no proof of being best: {reason}",
-        controller=best.controller,
-        certificate=best.certificate,
-        sharp_certificate=certify(problem, best.controller, "sharp") if kind == "paper" else None,
-        lower_bound=None if runner.lower_bound is None else min(runner.lower_bound, best.certificate.cost),
-        **common,
-    )
+        job.runner.journal.close()
+    result = job.result(method)
+    for warning in result.warnings:
+        log.warning("warning: %s", warning)
+    return result
 
 
-def _outcome(kind: str, gammas: Sequence[float] | None, gap: float) -> str:
-    if kind == "saa":
-        return (
-            "the best controller for the logged disturbances on the "
-            "nominal model; it has no robustness margin"
+class _Job:
+    """One call of `solve`. It holds what is known so far, since any step may be cut short."""
+
+    def __init__(self, runner: Runner, settings: Settings) -> None:
+        self.runner, self.settings = runner, settings
+        self.finding, self.stopped = Finding(Verdict.OPEN), ""
+        self.diagnosis: Diagnosis | None = None
+        self.kappa_table: list[dict[str, Any]] = []
+        self.validated = True
+
+    def run(self) -> None:
+        problem, bound = self.runner.problem, self.runner.bound
+        if bound != "saa" and problem.kappa == "cv":
+            kappa = choose_kappa(self._cheaper() or self.runner, self.settings.solver, self.kappa_table)
+            self.validated = kappa is not None  # if not, go on at kappa = 0 only to say what is infeasible
+            self.runner = self.runner.branch(bound, problem.replace(kappa=kappa or 0.0))
+        runner, design = self.runner, BOUNDS[bound].module("design").design
+        if cheap := self._cheaper():
+            try:
+                design(cheap, dataclasses.replace(self.settings, gap=max(self.settings.gap, _ROUGH_GAP)))
+            finally:
+                if cheap.best:
+                    runner.offer(cheap.best.policy)
+        self.finding = finding = design(runner, self.settings)
+        if finding.verdict is Verdict.OPEN or (runner.failure and not runner.best):
+            self._refuse_unbounded()
+        if not runner.best and finding.verdict in (Verdict.INFEASIBLE, Verdict.LOCAL):
+            self.diagnosis = finding.diagnosis or Diagnosis(
+                finding.verdict is Verdict.INFEASIBLE, detail=finding.notice
+            )
+            if not finding.diagnosis:
+                diagnose(self.diagnosis, runner, self.settings)
+
+    def _cheaper(self) -> Runner | None:
+        """A runner for time-invariant gains, where the free ones are many."""
+        problem, settings = self.runner.problem, self.settings
+        if problem.feedback.time_invariant or free_gains(problem) <= LARGE_GAINS:
+            return None
+        if (
+            settings.instance is not None
+            or settings.gammas
+            or BOUNDS[self.runner.bound].kind == "statistical"
+        ):
+            return None
+        feedback = dataclasses.replace(problem.feedback, time_invariant=True)
+        stage = None if problem.kappa == "cv" else "time-invariant start"
+        return self.runner.branch(self.runner.bound, dataclasses.replace(problem, feedback=feedback), stage)
+
+    def _refuse_unbounded(self) -> None:
+        if self.settings.instance is None and self.runner.failure and cost_is_unbounded(self.runner.problem):
+            raise InputError(
+                "the cost has no lower bound: some input lowers cost.a without end, and no limit stops it. "
+                "Add cost.R, a limit on the inputs, or [actuators]"
+            )
+
+    def result(self, method: str) -> Result:
+        runner, best = self.runner, self.runner.best
+        problem, kind = runner.problem, BOUNDS[runner.bound].kind
+        units = tuple(unlike_units(problem)) if kind == "proof" else ()
+        common: dict[str, Any] = {
+            "problem": problem,
+            "method": method,
+            "solver": runner.journal.last_solver or self.settings.solver,
+            "seconds": runner.journal.seconds,
+            "table": runner.journal.table,
+            "kappa_table": self.kappa_table,
+            "hold_cost": hold_cost(problem),
+        }
+        if self.diagnosis and not best:
+            return Result(
+                "infeasible", self.diagnosis.message, diagnosis=self.diagnosis, warnings=units, **common
+            )
+        if not best or not self.validated:
+            unvalidated = "cross-validation found no finite certificate on some fold; give kappa as a number"
+            reason = unvalidated if best else self.stopped or runner.failure
+            reason = reason or "the search ended with neither a controller nor a proof"
+            return Result("error", f"no certified controller: {reason}", warnings=units, **common)
+
+        controller, certificate = best.controller, best.certificate
+        controller.certificate = plain(certificate.to_dict() | {"start_tolerance": start_tolerance(problem)})
+        # Cross-validation tested kappa under the paper's bound alone, whose margin for model error helped it pass.
+        also_sharp = runner.bound == "paper" and not self.kappa_table
+        proven = self.finding.verdict is Verdict.OPTIMAL and not self.stopped
+        return Result(
+            "optimal" if proven else "feasible",
+            self._proven() if proven else self._unproven(),
+            controller=controller,
+            certificate=certificate,
+            sharp_certificate=certify(problem, controller, "sharp") if also_sharp else None,
+            lower_bound=None if runner.floor is None else min(runner.floor, certificate.cost),
+            warnings=(*units, *cautions(problem, controller, certificate, common["hold_cost"])),
+            **common,
         )
-    return (
-        "the best of the given values of gamma"
-        if gammas
-        else f"proven within {100 * gap:g} % of the best over all gamma"
-    )
 
+    def _among(self) -> str:
+        structure = self.runner.problem.feedback.describe()
+        return f", among controllers with {structure}" if structure else ""
 
-def _why_open(kind: str) -> str:
-    return (
-        "the sharp design is a local search"
-        if kind == "sharp"
-        else "the solver's duals did not close the gap"
-    )
+    def _proven(self) -> str:
+        if self.runner.bound == "saa":
+            return (
+                f"the best controller for the logged disturbances on the nominal model{self._among()}; "
+                "it has no robustness margin"
+            )
+        if self.settings.gammas:
+            return f"the best of the given values of gamma{self._among()}"
+        return f"proven within {100 * self.settings.gap:g} % of the best over all gamma{self._among()}"
+
+    def _unproven(self) -> str:
+        runner, statistical = self.runner, BOUNDS[self.runner.bound].kind == "statistical"
+        failure = runner.failure if self.finding.verdict is Verdict.OPEN else ""
+        reason = (
+            self.stopped or failure or self.finding.notice or f"the {runner.bound} design is a local search"
+        )
+        how = " statistically (no worst-case proof)" if statistical else ""
+        floor = (
+            f"; the lower bound holds{self._among()[1:]}"
+            if runner.floor is not None and self._among()
+            else ""
+        )
+        return f"certified{how}, with no proof of being best: {reason}{floor}"

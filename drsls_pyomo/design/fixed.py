@@ -1,47 +1,71 @@
 """Single LPs with hard limits: SAA, and the robust LP at values of gamma that the user chose."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from ..solvers.protocol import Program, Request
+from .finding import Verdict
+from .journal import Row
 from .runner import Runner, starting_price
 
+_PRICE_RISES, _PRICE_FACTOR = 4, 100
+CLEAR_EXCESS = 0.2  # of the runner's margin: a least excess above this is no round-off
 
-def solve_at(runner: Runner, program: Program, gamma: float = 0.0) -> str:
-    """Returns "optimal", "infeasible" or "error", and leaves one row in the table that says so.
+
+def solve_at(runner: Runner, program: Program, gamma: float = 0.0) -> Row:
+    """The row that says "optimal", "infeasible" or "error". Any LP before it is recorded as a probe.
 
     No solver has to prove infeasibility: where the elastic LP exceeds a limit, a second LP finds the
     least excess. If that is 0, the price was too low.
     """
-    at, rows = gamma if runner.bound == "paper" else None, runner.clock.rows
-    price, first = starting_price(runner.problem), len(rows)
-    status = "error"
-    for attempt in range(4):
-        solution, candidate = runner.attempt(program, Request(gamma, price=price * 100**attempt), at)
-        if candidate is None:
-            status = "infeasible" if solution.status == "infeasible" else "error"
-            break
-        if candidate.certificate.certified:
-            status = "optimal"
-            break
-        if attempt == 0:
-            least, _ = runner.attempt(program, Request(gamma, cost_weight=0.0), at)
-            if least.value > 0.2 * runner.margin:
-                status = "infeasible"
+    at, price = gamma if runner.bound == "paper" else None, starting_price(runner.problem)
+    rows: list[Row] = []
+    status, last = "error", None
+    try:
+        for rise in range(_PRICE_RISES):
+            tried = runner.attempt(program, Request(gamma, price=price * _PRICE_FACTOR**rise), at)
+            rows.append(tried.row)
+            if tried.candidate is None or tried.candidate.certificate.certified:
+                status = (
+                    "optimal"
+                    if tried.candidate
+                    else "infeasible"
+                    if tried.row.status == "infeasible"
+                    else "error"
+                )
                 break
-        runner.failure = "the LP is feasible, but no answer of the solver passed the certificate"
-    for row in rows[first:-1]:
-        row["stage"] += " (probe)"
-    rows[-1]["status"] = status
-    return status
+            if rise == 0:
+                least = runner.attempt(program, Request(gamma, cost_weight=0.0), at)
+                rows.append(least.row)
+                if least.solution.value > CLEAR_EXCESS * runner.margin:
+                    status = "infeasible"
+                    break
+        last = replace(rows.pop(), status=status)
+    finally:
+        for row in rows:
+            runner.record(replace(row, stage=f"{row.stage} (probe)"))
+    runner.record(last)
+    return last
 
 
-def solve_list(runner: Runner, program: Program, gammas: Sequence[float], least_gamma: float) -> str:
-    """Returns "optimal" or "infeasible" only if every gamma was settled, and otherwise "open"."""
-    statuses = []
+def verdict_of(rows: Sequence[Row]) -> Verdict:
+    """Optimal or infeasible only if every LP was settled."""
+    statuses = {row.status for row in rows}
+    return (
+        Verdict.OPEN
+        if "error" in statuses
+        else Verdict.OPTIMAL
+        if "optimal" in statuses
+        else Verdict.INFEASIBLE
+    )
+
+
+def solve_list(runner: Runner, program: Program, gammas: Sequence[float], least_gamma: float) -> list[Row]:
+    """A row for each gamma that needed an LP."""
+    rows = []
     for gamma in gammas:
         if gamma < least_gamma * (1 - 1e-9):
-            runner.note(gamma, "infeasible")
-            statuses.append("infeasible")
+            runner.skip(gamma)
         else:
-            statuses.append(solve_at(runner, program, gamma))
-    return "open" if "error" in statuses else "optimal" if "optimal" in statuses else "infeasible"
+            rows.append(solve_at(runner, program, gamma))
+    return rows

@@ -5,11 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..solvers.protocol import Program, Request
+from ..solvers.protocol import Program, Request, Solution
 from .envelope import Cut, Envelope
-from .runner import Runner, excess, starting_price
+from .finding import Verdict
+from .fixed import CLEAR_EXCESS
+from .runner import Candidate, Runner, excess, starting_price
 
 MAX_LPS = 80
+PRICE_RISE = 30
 HIGHEST_GAMMA = 1 - 1e-6
 # The first LP covers a short interval above the least gamma: a wider one if the solver finds that too tight.
 _FIRST_WIDTHS = (3e-4, 0.02, 0.5)
@@ -50,30 +53,33 @@ class GammaSearch:
         self.noise = 1e-8 * scaled.cost.lipschitz * float(np.abs(scaled.samples.y).max())
         self.solves = 0
 
-    def run(self) -> str:
-        """Returns "optimal", "infeasible", or "open" if neither is proven."""
+    def run(self) -> Verdict:
         try:
             return self._prove()
         except _NoCutError:
             self._scan()
-            return "open"
+            return Verdict.OPEN
+
+    def _attempt(self, request: Request) -> tuple[Solution, Candidate | None]:
+        tried = self.runner.attempt(self.program, request)
+        self.runner.record(tried.row)
+        return tried.solution, tried.candidate
 
     def _allowance(self, value: float) -> float:
         return max(self.gap * abs(value) / (1 + self.gap), self.noise)
 
-    def _prove(self) -> str:
+    def _prove(self) -> Verdict:
         runner, goal = self.runner, self.cost
         while self.solves < MAX_LPS:
             self._step(goal)
-            runner.lower_bound = goal.bound
+            runner.offer_floor(goal.bound)
             best = runner.best.certificate.cost if runner.best else math.inf
             if runner.best and best - goal.bound <= self._allowance(best):
                 # A bound above a cost that was reached would mean that the solver's duals are wrong.
                 if goal.bound > best + 1e-5 * abs(best) + 100 * self.noise:
-                    runner.lower_bound = None
+                    runner.offer_floor(None)
                     raise _NoCutError
-                runner.lower_bound = min(goal.bound, best)
-                return "optimal"
+                return Verdict.OPTIMAL
             settled = goal.merit - goal.bound <= 0.25 * self._allowance(goal.merit)
             if (
                 not runner.best
@@ -82,18 +88,18 @@ class GammaSearch:
             ):
                 return verdict
             if settled:  # the least merit lies with a controller that pays the price: raise it
-                goal.price, goal.merit, goal.tried = 30 * goal.price, best, []
-        return "open"
+                goal.price, goal.merit, goal.tried = PRICE_RISE * goal.price, best, []
+        return Verdict.OPEN
 
-    def _decide_feasibility(self) -> str | None:
+    def _decide_feasibility(self) -> Verdict | None:
         """Minimise the excess alone, until a controller is certified (None) or there is a verdict."""
         goal = self.violation
-        margin = 0.2 * self.runner.margin
+        margin = CLEAR_EXCESS * self.runner.margin
         while not self.runner.best:
             if goal.bound > margin and goal.bound >= 0.9 * goal.merit:
-                return "infeasible"
+                return Verdict.INFEASIBLE
             if self.solves >= MAX_LPS:
-                return "infeasible" if goal.bound > margin else "open"
+                return Verdict.INFEASIBLE if goal.bound > margin else Verdict.OPEN
             self._step(goal)
         return None
 
@@ -108,7 +114,7 @@ class GammaSearch:
         for gamma, width in places:
             self.solves += 1
             request = Request(gamma, width, goal.cost_weight, goal.price)
-            solution, candidate = self.runner.attempt(self.program, request)
+            solution, candidate = self._attempt(request)
             if candidate:
                 break
         if candidate is None or solution.radius_dual is None or solution.gain_dual is None:
@@ -163,8 +169,8 @@ class GammaSearch:
         merits: dict[float, float] = {}
 
         def probe(position: float) -> None:
-            request = Request(_from_logit(position), price=30 * self.cost.price)
-            solution, candidate = self.runner.attempt(self.program, request)
+            request = Request(_from_logit(position), price=PRICE_RISE * self.cost.price)
+            solution, candidate = self._attempt(request)
             merits[position] = math.inf if candidate is None else solution.value
 
         first = _logit(self.least_gamma)

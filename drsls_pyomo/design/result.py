@@ -1,16 +1,15 @@
 """What a design returns, and its JSON and files."""
 
 import logging
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from ..bounds.certificate import Certificate
 from ..controller import Controller
 from ..problem.definition import Problem
-from ..support.files import PathLike, make_folder, plain, replacing, write_csv, write_json
-from .diagnose import Diagnosis
-from .runner import COLUMNS
+from ..support.files import PathLike, make_folder, plain, replacing_together, write_csv, write_json
+from .finding import Diagnosis
+from .journal import COLUMNS
 
 log = logging.getLogger("drsls_pyomo")
 
@@ -29,13 +28,13 @@ class Result:
     seconds: float
     controller: Controller | None = field(default=None, repr=False)
     certificate: Certificate | None = None
-    sharp_certificate: Certificate | None = (
-        None  # of the same controller, where the design used another bound
-    )
-    lower_bound: float | None = None
+    sharp_certificate: Certificate | None = None  # of the same controller, where the design used the paper's
+    lower_bound: float | None = None  # over the controllers that [feedback] allows
     diagnosis: Diagnosis | None = None
     table: list[dict[str, Any]] = field(default_factory=list, repr=False)  # a row for each LP
     kappa_table: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    hold_cost: float | None = None  # the nominal cost of holding the input still
+    warnings: tuple[str, ...] = ()  # about the design; those about the data and the model are the problem's
 
     @property
     def objective(self) -> float | None:
@@ -60,6 +59,7 @@ class Result:
             "status",
             "message",
             "objective",
+            "hold_cost",
             "lower_bound",
             "gamma",
             "kappa",
@@ -75,6 +75,7 @@ class Result:
             "samples": len(problem.samples),
             "horizon": problem.horizon,
             "constraints": [{"name": risk.name, "cvar_bound": risk.cvar_bound} for risk in bounds],
+            "feedback": problem.feedback.describe() or None,
             "model": problem.model.to_dict(),
             "scale": dict(zip(problem.states + problem.inputs, problem.scale, strict=True)),
             "controller": controller and {"K": controller.K, "offset": controller.offset},
@@ -83,7 +84,8 @@ class Result:
             "diagnosis": self.diagnosis and vars(self.diagnosis),
             "kappa_table": self.kappa_table,
             "notes": problem.notes,
-            "warnings": problem.warnings,
+            "warnings": problem.warnings + self.warnings,
+            "doubts": problem.doubts,
         }
         return dict(plain(content))
 
@@ -98,12 +100,10 @@ class Result:
             log.warning(
                 "note: %s keeps its earlier controller and result; this one is in failed-result.json", folder
             )
-        with ExitStack() as stack:
-            write_json(stack.enter_context(replacing(folder / f"{prefix}result.json")), self.to_dict())
-            write_csv(
-                stack.enter_context(replacing(folder / f"{prefix}gamma_search.csv")), self.table, COLUMNS
-            )
+        with replacing_together(folder, stale=[f"{prefix}kappa_cv.csv"]) as scratch_for:
+            write_json(scratch_for(f"{prefix}result.json"), self.to_dict())
+            write_csv(scratch_for(f"{prefix}gamma_search.csv"), self.table, COLUMNS)
             if self.kappa_table:
-                write_csv(stack.enter_context(replacing(folder / f"{prefix}kappa_cv.csv")), self.kappa_table)
+                write_csv(scratch_for(f"{prefix}kappa_cv.csv"), self.kappa_table)
             if self.controller:
-                self.controller.save(stack.enter_context(replacing(folder / "controller.json")))
+                self.controller.save(scratch_for("controller.json"))

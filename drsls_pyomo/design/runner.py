@@ -1,12 +1,10 @@
-"""Send LPs to a solver, keep the clock and the table, and remember the best certified controller."""
+"""Send LPs to a solver, certify what comes back, and remember the best certified controller."""
 
 import math
 import time
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
-from tqdm import tqdm
 
 from ..bounds.certificate import Certificate, certify, tolerances
 from ..bounds.policy import Policy, to_controller
@@ -14,12 +12,9 @@ from ..controller import Controller
 from ..errors import InputError
 from ..problem.definition import Problem
 from ..solvers.protocol import Program, Request, Solution
+from .journal import Journal, OutOfTimeError, Row
 
-COLUMNS = ("gamma", "status", "objective", "seconds", "stage", "lp_value", "solver")
-
-
-class OutOfTimeError(Exception):
-    """The time limit has passed."""
+AGREEMENT = 5e-6  # how far, relatively, a recomputed value may lie above the solver's
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,37 +38,38 @@ def starting_price(problem: Problem) -> float:
     return 30 * problem.scaled.cost.lipschitz * problem.horizon
 
 
-class Clock:
-    """The deadline, progress bar and table that all stages of one `solve` share."""
+def value_size(problem: Problem, value: float) -> float:
+    """What errors in an LP's value are relative to, which stays above 0."""
+    return abs(value) + 1e-2 * problem.scaled.cost.lipschitz
 
-    def __init__(self, time_limit: float | None, progress: bool) -> None:
-        self.started = time.monotonic()
-        self.deadline = math.inf if time_limit is None else self.started + time_limit
-        self.rows: list[dict[str, Any]] = []
-        self.bar = tqdm(
-            disable=not progress, leave=False, delay=0.5, bar_format="{n} LPs in {elapsed}: {desc}"
-        )
 
-    def remaining(self) -> float | None:
-        if (left := self.deadline - time.monotonic()) <= 0:
-            raise OutOfTimeError
-        return None if math.isinf(left) else left
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    solution: Solution
+    candidate: Candidate | None
+    row: Row  # for the caller to record, once it knows what the LP meant
 
 
 class Runner:
     """One stage of a design. Only the certificate decides what counts as a success."""
 
-    def __init__(self, problem: Problem, bound: str, clock: Clock, stage: str | None = None) -> None:
-        self.problem, self.bound, self.clock, self.stage = problem, bound, clock, stage or bound
+    def __init__(self, problem: Problem, bound: str, journal: Journal, stage: str | None = None) -> None:
+        self.problem, self.bound, self.journal, self._stage = problem, bound, journal, stage
         self.best: Candidate | None = None
         self.closest: Candidate | None = None  # the least excess, certified or not
-        self.lower_bound: float | None = None
+        self.floor: float | None = None  # a cost that no controller can be certified below
+        self.failure = ""  # the last thing that went wrong with the solver
         pairs = zip(tolerances(problem), problem.scaled.constraints, strict=True)
         # The excess that still counts as none.
         self.margin = min((tolerance / (risk.lipschitz or 1) for tolerance, risk in pairs), default=0.0)
-        self.solver_name = ""
-        self.failure = ""  # the last thing that went wrong with the solver
-        self.notice = ""  # why the design gave up, where that is not the solver's fault
+
+    @property
+    def stage(self) -> str:
+        return self._stage or self.bound
+
+    def branch(self, bound: str, problem: Problem | None = None, stage: str | None = None) -> "Runner":
+        """A runner for a side problem, which writes in the same journal."""
+        return Runner(problem or self.problem, bound, self.journal, self._stage or stage)
 
     def offer(
         self, policy: Policy, request: Request | None = None, gamma: float | None = None
@@ -85,86 +81,76 @@ class Runner:
         except InputError:
             self.failure = "the solver's answer gives a controller that is not finite"
             return None
-        candidate = Candidate(
-            policy, controller, certify(self.problem, controller, self.bound, gamma=gamma), request
-        )
-        if candidate.certificate.certified and (
-            not self.best or candidate.certificate.cost < self.best.certificate.cost
-        ):
+        found = certify(self.problem, controller, self.bound, gamma=gamma)
+        candidate = Candidate(policy, controller, found, request)
+        if found.certified and (not self.best or found.cost < self.best.certificate.cost):
             self.best = candidate
-        if not self.closest or excess(self.problem, candidate.certificate) < excess(
-            self.problem, self.closest.certificate
-        ):
+        if not self.closest or excess(self.problem, found) < excess(self.problem, self.closest.certificate):
             self.closest = candidate
         return candidate
 
-    def run(self, program: Program, request: Request) -> Solution:
-        """Solve one LP, and open its row of the table."""
-        left, start = self.clock.remaining(), time.perf_counter()
-        solution = program.solve(request, left)
-        self.solver_name = program.solver_name
-        gamma = request.gamma + request.width if self.bound == "paper" else None
-        value = solution.value if solution.status == "optimal" else None
-        cells = (
-            gamma,
-            solution.status,
-            None,
-            time.perf_counter() - start,
-            self.stage,
-            value,
-            program.solver_name,
-        )
-        self.clock.rows.append(dict(zip(COLUMNS, cells, strict=True)))
+    def prefer(self, candidate: Candidate | None) -> None:
+        """Make a certified candidate the answer, even if another one costs a little less."""
+        if candidate and candidate.certificate.certified:
+            self.best = candidate
+
+    def offer_floor(self, floor: float | None) -> None:
+        """The latest lower bound. None withdraws it."""
+        self.floor = floor
+
+    def record(self, row: Row) -> None:
+        self.journal.add(row)
+
+    def skip(self, gamma: float) -> None:
+        """Record a gamma that is known to be infeasible without an LP."""
+        self.record(Row(gamma, "infeasible", stage=self.stage))
+
+    def run(self, program: Program, request: Request) -> tuple[Solution, Row]:
+        """Solve one LP. The caller records its row."""
         best = "none yet" if self.best is None else f"{self.best.certificate.cost:.6g}"
-        self.clock.bar.set_description_str(f"{self.stage}, best certified cost {best}", refresh=False)
-        self.clock.bar.update()
+        self.journal.announce(f"{self.stage}, best certified cost {best}")
+        left, start = self.journal.remaining(), time.perf_counter()
+        solution = program.solve(request, left)
+        row = Row(
+            gamma=request.gamma + request.width if self.bound == "paper" else None,
+            status=solution.status,
+            seconds=time.perf_counter() - start,
+            stage=self.stage,
+            lp_value=solution.value if solution.status == "optimal" else None,
+            solver=program.solver_name,
+        )
         if solution.status == "time_limit":
+            self.record(row)
             raise OutOfTimeError
         if solution.status != "optimal":
             self.failure = solution.message or f"the solver ended with {solution.status}"
-        return solution
+        return solution, row
 
-    def record(self, status: str, objective: float | None = None) -> None:
-        """Say what the last LP turned out to mean."""
-        self.clock.rows[-1].update(status=status, objective=objective)
-
-    def note(self, gamma: float, status: str) -> None:
-        """A row for a gamma that needed no LP."""
-        self.clock.rows.append(
-            dict.fromkeys(COLUMNS) | {"gamma": gamma, "status": status, "seconds": 0.0, "stage": self.stage}
-        )
-
-    def attempt(
-        self, program: Program, request: Request, gamma: float | None = None
-    ) -> tuple[Solution, Candidate | None]:
+    def attempt(self, program: Program, request: Request, gamma: float | None = None) -> Attempt:
         """Solve one of the paper's LPs, and hold the solver's value against the certificate of its answer."""
-        solution = self.run(program, request)
+        solution, row = self.run(program, request)
         if solution.policy is None:
-            return solution, None
+            return Attempt(solution, None, row)
         candidate = self.offer(solution.policy, request, gamma)
-        if candidate is not None and not self._agrees(
-            request, solution.value, found := candidate.certificate
-        ):
+        if candidate and not self._agrees(request, solution.value, candidate.certificate):
             self.failure = (
-                f"the solver's value of {solution.value:.8g} does not "
-                "survive recomputation from K, where the cost is "
-                f"{found.cost:.8g} and the gains reach {np.abs(candidate.controller.K).max():.3g}"
+                f"the solver's value of {solution.value:.8g} does not survive recomputation from K, where the cost "
+                f"is {candidate.certificate.cost:.8g} and the gains reach {np.abs(candidate.controller.K).max():.3g}"
             )
             candidate = None
         if candidate is None:
-            self.record("error")
-            return Solution("error", self.failure, solution.value), None
+            return Attempt(
+                Solution("error", self.failure, solution.value), None, replace(row, status="error")
+            )
         found = candidate.certificate
         if not request.cost_weight:
-            self.record("feasible" if found.certified else "infeasible")
+            row = replace(row, status="feasible" if found.certified else "infeasible")
         elif found.certified:
-            self.record(
-                "optimal",
-                found.cost if request.width or gamma is not None else max(solution.value, found.cost),
-            )
+            is_exact = request.width or gamma is not None
+            row = replace(row, objective=found.cost if is_exact else max(solution.value, found.cost))
         else:
-            self.record("over limit")
-        return solution, candidate
+            row = replace(row, status="over limit")
+        return Attempt(solution, candidate, row)
 
     def _agrees(self, request: Request, value: float, found: Certificate) -> bool:
         """The certificate is at most the LP's value, unless that LP was a relaxation over an interval."""
@@ -172,5 +158,5 @@ class Runner:
             return True
         over = 0.0 if found.certified else excess(self.problem, found)
         merit = request.cost_weight * found.cost + request.price * over
-        size = abs(value) + request.cost_weight * 1e-2 * self.problem.scaled.cost.lipschitz
-        return merit <= value + 5e-6 * size + (10 * request.price * self.margin if over else 0.0)
+        size = value_size(self.problem, value) if request.cost_weight else abs(value)
+        return merit <= value + AGREEMENT * size + (10 * request.price * self.margin if over else 0.0)

@@ -6,7 +6,7 @@ downhill. The search may pass a limit on the way; only certified controllers are
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -17,12 +17,15 @@ from ..bounds.policy import Policy, open_loop, policy_response
 from ..problem.sizes import check_sharp_size
 from ..solvers.factory import open_sharp_program
 from ..solvers.protocol import Request
-from .paper_design import design_paper, design_saa
+from . import paper_design, saa_design
+from .finding import Finding, Settings, Verdict
 from .runner import Runner, excess, starting_price
 
 MAX_LPS = 30
 _STEPS = (1.0, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.005)
 _LARGEST_COEFFICIENT = 1e9
+_FIRST_RADIUS = 4.0  # of the trust region on each gain, in standard deviations of an input for one of a state
+_MOST_STALLS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,26 +40,24 @@ class _Point:
         return self.cost + weight * self.excess
 
 
-def design_sharp(runner: Runner, solver: str, gap: float) -> str:
-    """Returns "infeasible" where even SAA is, which proves it, and otherwise "open"."""
-    problem, clock = runner.problem, runner.clock
+def design(runner: Runner, settings: Settings) -> Finding:
+    """Infeasible only where even SAA is, which proves it."""
+    problem = runner.problem
     check_sharp_size(problem, find_norms(problem).entries)
     runner.offer(open_loop(problem))
-    saa, paper = Runner(problem, "saa", clock), Runner(problem, "paper", clock)
+    saa, paper = runner.branch("saa"), runner.branch("paper")
     try:
-        verdict = design_saa(saa, solver)
-        runner.solver_name = saa.solver_name
-        if verdict == "infeasible":
-            return verdict
-        if verdict == "optimal" and saa.best:
-            runner.lower_bound = saa.best.certificate.cost
-        design_paper(paper, solver, gap)
+        verdict = saa_design.design(saa, settings).verdict
+        if verdict is Verdict.INFEASIBLE:
+            return Finding(verdict)
+        if verdict is Verdict.OPTIMAL and saa.best:
+            runner.offer_floor(saa.best.certificate.cost)
+        paper_design.design(paper, settings)
     finally:  # the paper's design holds under this bound too, so it counts even after an interruption
         starts = [found.policy for stage in (saa, paper) if (found := stage.best or stage.closest)]
         for policy in starts:
             runner.offer(policy)
-    descend(runner, solver, starts, gap)
-    return "open"
+    return descend(runner, settings, starts)
 
 
 def _measure(runner: Runner, policy: Policy) -> _Point:
@@ -68,7 +69,7 @@ def _measure(runner: Runner, policy: Policy) -> _Point:
     return _Point(policy, found.cost, excess(runner.problem, found), worst, found.certified)
 
 
-def descend(runner: Runner, solver: str, starts: Sequence[Policy], gap: float) -> None:
+def descend(runner: Runner, settings: Settings, starts: Sequence[Policy]) -> Finding:
     """A local search from the best of `starts`, the open loop, and their blends."""
     problem = runner.problem
     price = starting_price(problem)
@@ -81,22 +82,23 @@ def descend(runner: Runner, solver: str, starts: Sequence[Policy], gap: float) -
     safest = min(points, key=lambda point: point.worst)
     runner.offer(current.policy)
     norms = find_norms(problem)
-    runner.clock.remaining()
-    program = open_sharp_program(problem, norms, solver)
+    runner.journal.remaining()
+    program = open_sharp_program(problem, norms, settings.solver)
     states, inputs = (np.tile(part, problem.horizon) for part in problem.scaled.samples.spreads())
-    unit, radius, stalls = inputs[:, None] / states, 4.0, 0
+    unit, radius, stalls = inputs[:, None] / states, _FIRST_RADIUS, 0
     for _ in range(MAX_LPS):
         with np.errstate(all="ignore"):
             expansion = linearise(problem, norms, current.policy, radius * unit)
         if not max(expansion.influence.max(), expansion.mismatch.max()) < _LARGEST_COEFFICIENT:
-            runner.notice = (
-                "the error bounds are so wide that the sharp bound is too large for an LP to improve"
+            return Finding(
+                Verdict.LOCAL,
+                "the error bounds are so wide that the sharp bound is too large for an LP to improve",
             )
-            return
         program.move_to(expansion)
-        solution = runner.run(program, Request(price=price))
+        solution, row = runner.run(program, Request(price=price))
         if solution.policy is None:
-            return
+            runner.record(row)
+            return Finding(Verdict.OPEN)
         trials = {step: _measure(runner, current.policy.towards(solution.policy, step)) for step in _STEPS}
         step = min(trials, key=lambda step: trials[step].merit(weight))
         reached, safest = trials[step], min([safest, *trials.values()], key=lambda point: point.worst)
@@ -106,18 +108,17 @@ def descend(runner: Runner, solver: str, starts: Sequence[Policy], gap: float) -
             for factor in (1.02, 1.5):
                 _measure(runner, reached.policy.towards(safest.policy, min(factor * share, 1.0)))
         runner.offer(reached.policy)
-        runner.record(
-            "certified" if reached.certified else "over limit", reached.cost if reached.certified else None
-        )
+        meaning = ("certified", reached.cost) if reached.certified else ("over limit", None)
+        runner.record(replace(row, status=meaning[0], objective=meaning[1]))
 
-        allowance = gap * max(abs(solution.value), abs(reached.cost), 1e-9)
+        allowance = settings.gap * max(abs(solution.value), abs(reached.cost), 1e-9)
         promised = current.merit(weight) - solution.value
         if (
             runner.best
             and abs(runner.best.certificate.cost - solution.value) <= allowance
             and promised <= 3 * allowance
         ):
-            return
+            break
         used = float(np.abs((solution.policy.gains - current.policy.gains) / unit).max())
         radius = max(radius, 2 * used) if step == 1 else max(max(step, 0.25) * min(radius, used), 1e-6)
         gained = current.merit(weight) - reached.merit(weight)
@@ -131,6 +132,7 @@ def descend(runner: Runner, solver: str, starts: Sequence[Policy], gap: float) -
             stalls += 1
         elif reached.certified and gained <= 0.1 * allowance:
             stalls += 1
-        if stalls > 3:
-            return
+        if stalls > _MOST_STALLS:
+            break
         current = min(current, reached, key=lambda point: point.merit(weight))
+    return Finding(Verdict.LOCAL)

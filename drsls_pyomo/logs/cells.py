@@ -19,6 +19,9 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+(?:[{mark}]\d*)?", re.ASCII)
     for mark, other in (".,", ",.")
 }
+_DATE = r"\d{1,4}[-/. ](?:\d\d?|[A-Za-z]{3,9})[-/. ]\d{1,4}|[A-Za-z]{3,9} \d\d?,? \d{4}"
+_TIME = r"\d+:\d\d(?::\d\d)?(?:[.:]\d+)? ?(?:[AaPp][Mm])? ?(?:[A-Z]{1,5}|[+-]\d\d:?\d*)?"
+_STAMP = re.compile(rf"(?:{_DATE})(?:(?:T|,? +){_TIME})?|{_TIME}", re.ASCII)
 _LOOKALIKES = str.maketrans(
     {"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "\ufeff": ""}
 )
@@ -64,3 +67,8 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
         if len(fits) == 1:
             proven.add(fits[0])
     return proven
+
+
+def is_stamp(cell: str) -> bool:
+    """Whether it is a date, a time of day, or both."""
+    return len(cell) < 60 and _STAMP.fullmatch(tidy(cell)) is not None

@@ -6,7 +6,7 @@ import mmap
 import re
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,12 +17,14 @@ import pandas as pd
 from ..errors import InputError
 from ..support.arrays import Mask
 from . import cells
-from .decode import LARGE_BYTES, map_if_plain, read_utf8
-from .layout import SPACES, Layout, find_layout, is_comment
+from .archives import LARGE_BYTES
+from .layout import SPACES, Layout, check_width, find_layout, is_comment
 from .table import REMARK, Column, Table, locate
 
 Text = bytes | mmap.mmap
-_LONGEST_LINE = 2**13  # bytes, on average over the top of a file
+_LONGEST_LINE, _MAX_LINE = 2**13, 2**17  # bytes: on average over the top of a file, and at the most
+# Reading in pieces, an older pandas lets the first row of each piece have too many fields.
+_CHECKS_EVERY_ROW = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
 _HEAD_LINES = (120, 2000)  # the second try is for files with a very long preamble
 _COMMENT_MARKS = (b"#", b"%", b"!", b"//")  # the first byte alone is much quicker to rule out
 _MAY_BE_COMMENT = re.compile(rb"^[ \t]*(?:#|%|//|!).*", re.MULTILINE)
@@ -40,10 +42,7 @@ class Format:
     time_format: str | None = None
 
 
-def table_from_file(path: Path, form: Format, labels: Column | None = None) -> Table:
-    """Read a file. The column `labels` stays text, so that runs "1.1" and "1.10" stay apart."""
-    source = str(path)
-    data: Text = map_if_plain(path) or read_utf8(path, form.encoding, form.sheet)
+def table_from_text(source: str, data: Text, form: Format, as_text: Mapping[str, Column | None]) -> Table:
     layout, offset = _layout(data, source, form)
     if (
         layout.separator == SPACES
@@ -60,7 +59,11 @@ def table_from_file(path: Path, form: Format, labels: Column | None = None) -> T
 
         data, offset = _MAY_BE_COMMENT.sub(blank_out, data[offset:]), 0
     decimal = form.decimal or _decimal_mark(layout)
-    text_columns = [] if labels is None else [locate(labels, layout.names, f"{source} (data.run)")]
+    text_columns = [
+        locate(column, layout.names, f"{source} ({key})")
+        for key, column in as_text.items()
+        if column is not None
+    ]
     frame = _parse(data, offset, layout, decimal, text_columns, source)
     lines = np.arange(len(frame)) + layout.start + 1
     table = Table(
@@ -85,6 +88,7 @@ def _layout(data: Text, source: str, form: Format) -> tuple[Layout, int]:
     for count in _HEAD_LINES:
         stream = io.BytesIO(data[: count * _LONGEST_LINE])
         head = [line for _, line in zip(range(count), stream, strict=False)]
+        _refuse_long_lines(head, source)
         if len(head) > 1 and stream.tell() < len(data) and not head[-1].endswith(b"\n"):
             head.pop()  # cut off by the slice
         more = stream.tell() < len(data) and count != _HEAD_LINES[-1]
@@ -99,6 +103,17 @@ def _layout(data: Text, source: str, form: Format) -> tuple[Layout, int]:
             if not more or (any(layout.names) and len(layout.sample) > 30):
                 break
     return layout, sum(map(len, head[: layout.start]))
+
+
+def _refuse_long_lines(head: list[bytes], source: str) -> None:
+    for number, line in enumerate(head, start=1):
+        if len(line) > _MAX_LINE:
+            raise InputError(
+                f"{source}, line {number} is past the size limit of {_MAX_LINE:,} bytes a line; "
+                "a log has one row for each step"
+            )
+    if len(line := head[len(head) // 2]) > _LONGEST_LINE // 4:
+        check_width(source, max(len(line.split(mark)) for mark in (b",", b";", b"\t", b"|")) // 2)
 
 
 def _decimal_mark(layout: Layout) -> str | None:
@@ -156,7 +171,7 @@ def _parse(
                 if decimal == "." or (decimal == "," and layout.separator != ",")
                 else object,
                 # Read in pieces, a column with one word in it would mix parsed numbers with raw text.
-                low_memory=decimal != ",",
+                low_memory=decimal != "," and _CHECKS_EVERY_ROW,
             )
         except (pd.errors.ParserError, pd.errors.ParserWarning, csv.Error) as error:
             if wide := re.search(r"fields in line (\d+)", str(error)):

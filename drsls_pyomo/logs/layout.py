@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 from ..errors import InputError
-from .cells import is_missing, is_number
+from .cells import is_missing, is_number, is_stamp
 
 SPACES = " "
+MAX_COLUMNS = 1000
 COMMENT = re.compile(r"\s*(?:#+|%+|//|!)\s*")
 _UNIT = re.compile(r"[(\[].*[)\]]")
 
@@ -25,6 +26,14 @@ class Layout:
     notes: list[str]
 
 
+def check_width(source: str, columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise InputError(
+            f"{source} has over {MAX_COLUMNS:,} columns, which is the size limit. Export only those that you need, "
+            "with one row for each step"
+        )
+
+
 def split(line: str, separator: str) -> list[str]:
     text = line.replace("\t", " ").strip() if separator == SPACES else line
     try:
@@ -35,29 +44,49 @@ def split(line: str, separator: str) -> list[str]:
         return [text]
 
 
-def count_numbers(cells: list[str]) -> int:
-    return sum(map(is_number, cells))
+def count_numbers(cells: list[str], stamps: bool = False) -> int:
+    return sum(is_number(cell) or (stamps and is_stamp(cell)) for cell in cells)
 
 
 def find_layout(lines: list[str], source: str, separator: str | None, header: int | None) -> Layout:
     """`lines` is the top of the file. `header` is the header's line number, 0 for none, None to find it."""
-    separator = separator or _find_separator(lines, source)
+    try:
+        return _find_layout(lines, source, separator, header, stamps=False)
+    except _NoRowsError as first:
+        try:  # a signal's own file, or a log in long form, has one number in a row, beside a time
+            return _find_layout(lines, source, separator, header, stamps=True)
+        except _NoRowsError:
+            raise InputError(str(first)) from None
+
+
+class _NoRowsError(InputError):
+    """No table of numbers was found."""
+
+
+def _find_layout(
+    lines: list[str], source: str, separator: str | None, header: int | None, stamps: bool
+) -> Layout:
+    separator = separator or _find_separator(lines, source, stamps)
     rows = [split(line, separator) for line in lines]
+    check_width(source, len(rows[len(rows) // 2]))
     counts = [
-        0 if _is_comment(line, row) else count_numbers(row) for line, row in zip(lines, rows, strict=True)
+        0 if _is_comment(line, row) else count_numbers(row, stamps)
+        for line, row in zip(lines, rows, strict=True)
     ]
     body = [row for row, count in zip(rows, counts, strict=True) if count >= 2][-60:]
-    if not body:
-        raise InputError(
+    if not body or (
+        not stamps and 2 * len(body) < min(sum(count_numbers(row, True) >= 2 for row in rows), 60)
+    ):
+        raise _NoRowsError(
             f"{source} has no rows of numbers under the separator {separator!r} (data.separator)"
         )
     usual = Counter(map(len, body)).most_common(1)[0][0]
     numeric = [
         column
         for column, cells in enumerate(zip_longest(*body, fillvalue=""))
-        if 2 * count_numbers(list(cells)) > sum(not is_missing(cell) for cell in cells)
+        if 2 * count_numbers(list(cells), stamps) > sum(not is_missing(cell) for cell in cells)
     ]
-    start = header or _first_data_line(rows, counts, numeric)
+    start = header or _first_data_line(rows, counts, numeric, stamps)
     sample = [row for row, count in zip(rows[start:], counts[start:], strict=True) if count]
     if not sample:
         raise InputError(f"{source} has no rows of numbers below line {start}; check data.header")
@@ -85,15 +114,19 @@ def is_comment(line: str, separator: str) -> bool:
     return _is_comment(line, split(line, separator))
 
 
-def _find_separator(lines: list[str], source: str) -> str:
+def _find_separator(lines: list[str], source: str, stamps: bool) -> str:
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0])):
         return declared[1]
     tail = [line for line in lines if re.search(r"\d", line) and not COMMENT.match(line)][-30:] or lines[-30:]
     tables = {separator: [split(line, separator) for line in tail] for separator in "\t;|, "}
-    support = {separator: sum(count_numbers(row) >= 2 for row in rows) for separator, rows in tables.items()}
+    support = {
+        separator: sum(count_numbers(row, stamps) >= 2 for row in rows) for separator, rows in tables.items()
+    }
     best = max(support.values())
+    if not stamps and any(_beside_a_stamp(tables[mark]) for mark in "\t;|,"):
+        best = 0  # any other separator would cut up that time, or a number with a decimal comma
     if not best:
-        raise InputError(
+        raise _NoRowsError(
             f"{source} has no data: no rows with two or more numbers near its top. "
             "If it has an unusual separator, set data.separator"
         )
@@ -104,10 +137,15 @@ def _find_separator(lines: list[str], source: str) -> str:
     return next(separator for separator, count in support.items() if 2 * count > best)
 
 
-def _first_data_line(rows: list[list[str]], counts: list[int], numeric: list[int]) -> int:
+def _beside_a_stamp(rows: list[list[str]]) -> bool:
+    """Whether most rows hold a time and a single number."""
+    return 2 * sum(count_numbers(row) == 1 and any(map(is_stamp, row)) for row in rows) > len(rows)
+
+
+def _first_data_line(rows: list[list[str]], counts: list[int], numeric: list[int], stamps: bool) -> int:
     def tally(row: list[str]) -> tuple[int, int]:
         cells = [row[column] for column in numeric if column < len(row) and not is_missing(row[column])]
-        return count_numbers(cells), len(cells) - count_numbers(cells)
+        return count_numbers(cells, stamps), len(cells) - count_numbers(cells, stamps)
 
     tallies = [tally(row) for row in rows]
     data = [

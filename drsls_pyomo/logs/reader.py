@@ -1,8 +1,9 @@
 """Read any number of files or frames into one set of trajectories."""
 
+import datetime
 import glob
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,16 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .delimited import Format, table_from_file
-from .stretches import Stretches, split_runs
+from .assembly import Selection, by_rows, by_signals, holds_all
+from .delimited import Format
+from .formats import tables_from_file
+from .signals import Keys
+from .stretches import Stretches
 from .table import Column, Table, table_from_frame
 from .trajectories import Trajectories
+
+Source = str | os.PathLike[str] | pd.DataFrame
+Moment = float | str | datetime.date | datetime.time
 
 
 def expand(patterns: Sequence[str | os.PathLike[str]], folder: Path = Path()) -> list[Path]:
@@ -41,7 +48,7 @@ def _as_columns(columns: Any, key: str, may_be_empty: bool = False) -> list[Colu
 
 
 def read_logs(
-    sources: Any,
+    sources: Source | Sequence[Source],
     *,
     states: Sequence[Column],
     inputs: Sequence[Column],
@@ -55,10 +62,30 @@ def read_logs(
     header: int | None = None,
     sheet: str | None = None,
     time_format: str | None = None,
+    step: float | str | datetime.timedelta | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    tag: Column | None = None,
+    value: Column | None = None,
 ) -> Trajectories:
-    """Read paths, globs or pandas frames (one, or a list).
+    """Read logs. The arguments are the problem file's `data` keys, which docs/logs.md describes.
 
-    The arguments are the problem file's `data` keys.
+    Args:
+        sources: Paths, globs or pandas frames: one, or a list.
+        states, inputs, disturbances: The signals, by name or by column number from 1.
+        run, time: The columns that tell runs apart, and that give each row's time.
+        tag, value: For a log in long form, the columns with each row's signal name and its value.
+        step: Put every signal on a grid of this step. Without it, nothing is resampled.
+        start, end: Use only this stretch, ends included: times, or row numbers where there is no `time`.
+        downsample: Keep every so-manieth state, with the mean of the inputs in between.
+        separator, decimal, encoding, header, sheet, time_format: For a file that leaves its form open.
+
+    Returns:
+        The unbroken stretches. Their `notes` say what was skipped, split, reordered or resampled.
+
+    Example:
+        >>> drsls.read_logs("data/oven_log.csv", states=["Air", "Wall"], inputs=["Heater"], time="Timestamp").step
+        10.0
     """
     if separator is not None and (len(separator) != 1 or not separator.isascii() or separator in '"\n\r'):
         raise InputError(
@@ -75,32 +102,47 @@ def read_logs(
     listed = list(sources) if isinstance(sources, list | tuple) else [sources]
     if not listed or not all(isinstance(source, str | os.PathLike | pd.DataFrame) for source in listed):
         raise InputError("data.files must list at least one path, glob or pandas frame, and nothing else")
-    frames = [source for source in listed if isinstance(source, pd.DataFrame)]
-    paths = expand([source for source in listed if not isinstance(source, pd.DataFrame)])
+    if (tag is None) != (value is None):
+        raise InputError(
+            "data.tag and data.value go together: the columns with a row's signal name and its value"
+        )
+    for key, column in (("run", run), ("time", time), ("tag", tag), ("value", value)):
+        _as_columns([] if column is None else [column], f"data.{key}", may_be_empty=True)
+    wanted = [(key, column) for key, columns in groups.items() for column in columns]
+    selection = Selection(
+        wanted, len(groups["data.states"]), Keys(run, time, tag, value, time_format), step, start, end
+    )
 
     parts: dict[str, Stretches] = {}
     notes: list[str] = []
     names: list[tuple[str, ...]] = []
-    for count, source in enumerate([*frames, *paths], start=1):
-        table = (
-            table_from_file(source, form, run)
-            if isinstance(source, Path)
-            else table_from_frame(source, f"frame {count}")
-        )
-        found = [[table.find(column, key) for column in columns] for key, columns in groups.items()]
-        run_column = None if run is None else table.find(run, "data.run")
-        time_column = None if time is None else table.find(time, "data.time")
-        columns = [column for group in found for column in group]
-        taken = [*columns, run_column, time_column]
-        if twice := [column for column in taken if column is not None and taken.count(column) > 1]:
-            raise InputError(
-                f"{table.source}: column {table.name(twice[0]) or twice[0] + 1!r} is used twice in [data]"
-            )
-        own = _names(table, list(groups.values()), found)
-        _refuse_moved_columns(table.source, names, own)
-        names = names or own
-        parts[table.source] = split_runs(table, columns, len(found[0]), run_column, time_column, time_format)
+    apart: list[Table] = []  # the tables that are read signal by signal
+    for table in _tables(listed, form, selection.keys):
+        if complete := holds_all(table, selection):
+            found = [[table.find(column, key) for column in columns] for key, columns in groups.items()]
+            own = _names(table, list(groups.values()), found)
+            _refuse_moved_columns(table.source, names, own)
+            names = names or own
+        if step is not None or not complete:
+            apart.append(table)
+            continue
+        if part := by_rows(table, selection):
+            parts[table.source] = part
         notes += table.notes
+    # Among whole logs, or with no clock to join on, a file that lacks a column is a mistake.
+    joinable = len(apart) > 1 and not names and (time is not None or len(apart[0].names) == 2)
+    if apart and step is None and tag is None and not joinable:
+        by_rows(apart[0], selection)  # raises, and names that column
+    if apart:
+        late: list[str] = []
+        parts |= dict(by_signals(apart, selection, late))
+        notes += dict.fromkeys([*(note for table in apart for note in table.notes), *late])
+        names = names or [tuple(map(str, columns)) for columns in groups.values()]
+    if not parts:
+        between = "" if start is None and end is None else " between data.start and data.end"
+        raise InputError(
+            f"the logs have no time{between} at which every signal is known. " + "; ".join(notes[:5])
+        )
     _refuse_mixed_steps(parts)
 
     offsets = np.cumsum([0, *(part.runs.max() + 1 for part in parts.values())])
@@ -116,9 +158,25 @@ def read_logs(
         if isinstance(column, int)
     }
     values = blocks[0] if len(blocks) == 1 else np.vstack(blocks)
-    return Trajectories(
-        values, np.flatnonzero(first), runs, names[0], names[1], names[2], tuple(notes), numbers
-    ).downsampled(downsample)
+    usual = next((part.step for part in parts.values() if part.step), None)
+    data = Trajectories(
+        values, np.flatnonzero(first), runs, names[0], names[1], names[2], tuple(notes), numbers, usual
+    )
+    return data.downsampled(downsample)
+
+
+def _tables(sources: Sequence[Source], form: Format, keys: Keys) -> Iterator[Table]:
+    frames = [source for source in sources if isinstance(source, pd.DataFrame)]
+    paths = expand([source for source in sources if not isinstance(source, pd.DataFrame)])
+    for count, frame in enumerate(frames, start=1):
+        yield table_from_frame(frame, f"frame {count}")
+    as_text = {
+        "data.run": keys.run,
+        "data.tag": keys.tag,
+        "data.time": keys.time if keys.time_format else None,
+    }
+    for path in paths:
+        yield from tables_from_file(path, form, as_text)
 
 
 def _names(table: Table, given: list[list[Column]], found: list[list[int]]) -> list[tuple[str, ...]]:
@@ -127,13 +185,9 @@ def _names(table: Table, given: list[list[Column]], found: list[list[int]]) -> l
 
     def name(column: Column, position: int, fallback: str) -> str:
         header = table.name(position)
-        return (
-            column
-            if isinstance(column, str)
-            else header
-            if header and headers.count(header) == 1
-            else fallback
-        )
+        if isinstance(column, str):
+            return column
+        return header if header and headers.count(header) == 1 else fallback
 
     return [
         tuple(name(*pair, f"{letter}{i + 1}") for i, pair in enumerate(zip(columns, positions, strict=True)))

@@ -28,9 +28,9 @@ def split_runs(
     table: Table, columns: list[int], n: int, run: int | None, time: int | None, time_format: str | None
 ) -> Stretches:
     """`columns` lists the n states, and then the inputs and disturbances."""
-    values, filled, remarks = _read_values(table, columns)
-    labels = np.zeros(len(values), dtype=np.intp) if run is None else _read_labels(table, run, filled)
-    times = None if time is None else read_times(table, time, filled, time_format)
+    values, filled, remarks = read_values(table, columns)
+    labels = read_labels(table, run, filled)
+    times = None if time is None else read_times(table, time, filled, time_format).values
     if tidy := _already_tidy(table, values, n, labels, times):
         return tidy
     placed = filled & (labels >= 0) & (True if times is None else ~np.isnan(times))
@@ -44,7 +44,7 @@ def split_runs(
         runs, step = labels[rows], None
         broken = _breaks_by_position(table, rows, runs, ~placed & ~remarks)
     else:
-        rows, runs = _order_by_time(table, rows, labels[rows], times, values)
+        rows, runs = order_by_time(table, rows, labels[rows], times, values)
         rows, runs, broken, step = _breaks_by_time(table, rows, runs, times, values)
 
     values = values if len(rows) == len(values) and (np.diff(rows) == 1).all() else values[rows]
@@ -82,12 +82,12 @@ def _already_tidy(
     if times is None:
         return Stretches(values, first, labels, None)
     steps = np.diff(times) if inner.all() else np.diff(times)[inner]
-    usual = _usual_step(steps)
+    usual = usual_step(steps)
     even = 0 < (1 - _JITTER) * usual <= steps.min() and steps.max() <= (1 + _JITTER) * usual
     return Stretches(values, first, labels, usual) if even and not np.isnan(times).any() else None
 
 
-def _read_values(table: Table, columns: list[int]) -> tuple[Array, Mask, Mask]:
+def read_values(table: Table, columns: list[int]) -> tuple[Array, Mask, Mask]:
     """The numbers, the rows that hold some, and the comment lines."""
     parsed = [table.numbers(column) for column in columns]
     values = np.array([numbers for numbers, _ in parsed]).T
@@ -117,8 +117,10 @@ def _read_values(table: Table, columns: list[int]) -> tuple[Array, Mask, Mask]:
     return values, filled, remarks
 
 
-def _read_labels(table: Table, column: int, filled: Mask) -> Indices:
+def read_labels(table: Table, column: int | None, filled: Mask) -> Indices:
     """Runs numbered in order of appearance, -1 where the cell is empty."""
+    if column is None:
+        return np.zeros(len(filled), dtype=np.intp)
     codes, distinct = pd.factorize(table.frame[column].where(filled))
     merged, _ = pd.factorize(np.array([cells.tidy(str(label)) or None for label in distinct], dtype=object))
     return np.append(merged, -1)[codes]
@@ -143,7 +145,7 @@ def _same_values(values: Array, rows: Indices, pairs: Mask) -> Mask:
     return same
 
 
-def _order_by_time(
+def order_by_time(
     table: Table, rows: Indices, runs: Indices, times: Array, values: Array
 ) -> tuple[Indices, Indices]:
     steps, within = np.diff(times[rows]), runs[1:] == runs[:-1]
@@ -165,7 +167,7 @@ def _order_by_time(
     return ordered, runs
 
 
-def _usual_step(steps: Array) -> float:
+def usual_step(steps: Array) -> float:
     """The median; in a long log, that of a random sample."""
     if len(steps) > 50_000:
         steps = steps[np.random.default_rng(0).integers(len(steps), size=50_000)]
@@ -198,10 +200,14 @@ def _breaks_by_time(
     steps, within = np.diff(times[rows]), runs[1:] == runs[:-1]
     if not within.any():
         return rows, runs, np.zeros_like(within), None
-    usual = _usual_step(steps[within])
+    usual = usual_step(steps[within])
     gaps, hasty = within & (steps > _LONGEST * usual), within & (steps < _SHORTEST * usual)
     table.note(rows[1:][gaps], f"gap(s) in time split a run; the usual step is {usual:.6g}")
     table.note(rows[1:][hasty], f"step(s) of under half the usual {usual:.6g} split a run")
+    if 4 * (gaps | hasty).sum() > within.sum():
+        table.notes.append(
+            f"{table.source}: the steps are uneven; data.step would put the log on an even grid"
+        )
     uneven = within & ~gaps & ~hasty & (np.abs(steps - usual) > _JITTER * usual)
     table.note(
         rows[1:][uneven], f"step(s) differ from the usual {usual:.6g} by over 20 % and count as one step"

@@ -1,6 +1,7 @@
 """One file or frame as a table of named columns, whose cells can be read as numbers."""
 
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,11 @@ from .names import clean, find_column
 
 Column = str | int
 REMARK = "#remark"  # what a comment line among the rows is replaced by
+_SUMMARY = re.compile(
+    r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|mittelwert|median|min(imum)?|max(imum)?|std|stdev|count):?",
+    re.IGNORECASE,
+)
+_SUMMARY_ROWS = 12  # how far from the end such a row may stand
 
 
 @dataclass
@@ -46,6 +52,7 @@ class Table:
         if series.dtype.kind in "fiub":
             return series.to_numpy(dtype=float, na_value=np.nan), np.zeros(len(series), dtype=bool)
         codes, distinct = pd.factorize(series)
+        distinct = np.asarray(distinct, dtype=object)
         texts = pd.Series(distinct.astype(str), dtype=object)
         values = np.full(len(texts) + 1, np.nan)  # the last entry serves code -1, a missing cell
         words = np.zeros(len(texts) + 1, dtype=bool)
@@ -67,6 +74,24 @@ class Table:
             words[code] = all(value is None for value in readings)
         return values[codes], words[codes]
 
+    def take(self, rows: Mask) -> "Table":
+        """Those rows. The notes stay one list with this table's."""
+        frame = self.frame[rows].reset_index(drop=True)
+        return replace(self, frame=frame, lines=self.lines[rows], short=self.short[rows])
+
+    def without_totals(self) -> "Table":
+        """Without the rows at the end that a spreadsheet's user labelled Total, Mean or the like."""
+        end, totals = max(len(self.frame) - _SUMMARY_ROWS, 2), np.zeros(len(self.frame), dtype=bool)
+        for _, column in self.frame.items():
+            labels = column.iloc[end:] if column.dtype.kind not in "fiub" else ()
+            for row, label in enumerate(labels, start=end):
+                if isinstance(label, str) and _SUMMARY.fullmatch(cells.tidy(label)):
+                    totals[row] |= not (column.iloc[: min(row, end)] == label).any()
+        if not totals.any():
+            return self
+        self.note(np.flatnonzero(totals), "row(s) of totals were left out")
+        return self.take(~totals)
+
     def remarks(self) -> Mask:
         """The comment lines among the rows."""
         first = self.frame[0]
@@ -85,12 +110,12 @@ def locate(column: Column, names: list[list[str]], where: str) -> int:
     return column - 1
 
 
-def table_from_frame(frame: pd.DataFrame, source: str) -> Table:
+def table_from_frame(frame: pd.DataFrame, source: str, with_plain_index: bool = True) -> Table:
     """A frame's columns keep their numbers. Its index follows them, under its name or as "index"."""
     levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
     names = [[str(name)] for name in frame.columns]
     columns = [frame.iloc[:, i].reset_index(drop=True) for i in range(frame.shape[1])]
-    for level in levels:
+    for level in levels if with_plain_index or not isinstance(frame.index, pd.RangeIndex) else ():
         if [name := str(level.name or "index")] not in names:
             names.append([name])
             columns.append(pd.Series(level))

@@ -1,7 +1,10 @@
 """Read a time column as numbers: an index, seconds, epoch, a clock or a timestamp."""
 
+import datetime
 import re
 import warnings
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,23 +15,92 @@ from ..support.arrays import Array, Mask
 from . import cells
 from .table import Table
 
-_CLOCK = re.compile(r"(?:\d+ days? )?\d+:\d\d(?::\d\d)?(?:[.,]\d+)?")
+_CLOCK = re.compile(r"(?:\d+ days?,? )?\d+:\d\d(?::\d\d)?(?:[.,]\d+)?")
 _DAY = 86400.0
+_PACKED = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S", 17: "%Y%m%d%H%M%S%f"}
+_MILLISECONDS = re.compile(r"(\d:\d\d:\d\d):(\d{1,6})\b")
+_ZONE_HOURS = {  # where one name serves two zones, only the shift between its summer and winter matters
+    **{"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2},
+    **{"EEST": 3, "MSK": 3, "JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "EST": -5, "EDT": -4},
+    **{"CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+}
+_ZONE = re.compile(rf" ({'|'.join(_ZONE_HOURS)})\b(?![+-])")
+_UNIT_SECONDS = {
+    "ns": 1e-9,
+    "[uµμ]s": 1e-6,
+    "ms|msec|millis\\w*": 1e-3,
+    "min\\w*": 60.0,
+    "h|hrs?|hours?": 3600.0,
+    "d|days?": _DAY,
+}
 
 
-def read_times(table: Table, column: int, wanted: Mask, time_format: str | None) -> Array:
-    """Each row's time, NaN where missing. Only the `wanted` rows have to make sense."""
+@dataclass(frozen=True, eq=False)
+class Times:
+    """Each row's time is `origin` + `values`, which are NaN where missing. Apart, they keep their precision."""
+
+    values: Array
+    kind: Literal["number", "clock", "stamp"] = "number"
+    origin: float = 0.0  # of a stamp, in seconds since 1970 in UTC
+    unit: float = 1.0  # in seconds, as far as the column shows
+    utc_offset: float = 0.0  # of the first stamp
+
+    def place(self, moment: Any, key: str, time_format: str | None) -> float:
+        """Where data.start or data.end lies among the `values`."""
+        if isinstance(moment, int | float) and not isinstance(moment, bool) and np.isfinite(moment):
+            packed = _packed(pd.Series([moment])) if self.kind == "stamp" else None
+            if packed or self.kind == "stamp":
+                return (packed.origin if packed else moment + 0.0) - self.origin
+            return float(moment)
+        text = str(moment).strip()
+        if self.kind == "clock" and _CLOCK.fullmatch(text):
+            seconds = float(_clock(pd.Series([text]))[0])
+            wraps = seconds + _DAY <= np.nanmax(self.values) and seconds < np.nanmin(self.values)
+            return seconds + _DAY * wraps
+        is_epoch = self.kind == "number" and np.nanmin(self.values) * self.unit > 1e8
+        if self.kind == "stamp" or is_epoch:
+            for form in ("ISO8601", time_format):
+                if form and not pd.isna(stamp := pd.to_datetime(text, format=form, errors="coerce")):
+                    local = self.utc_offset if stamp.tzinfo is None else 0.0
+                    return (stamp.timestamp() - local - self.origin) / self.unit
+        example = {"number": "a number", "clock": '"13:30:00"', "stamp": '"2024-03-30 13:30"'}[self.kind]
+        raise InputError(f"{key} must be a time like the log's, such as {example}, not {moment!r:.60}")
+
+    def duration(self, step: Any) -> float:
+        """data.step in the unit of the `values`."""
+        try:
+            if isinstance(step, datetime.timedelta) or (
+                isinstance(step, str) and re.search(r"[a-zA-Z:]", step)
+            ):
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")  # pandas frowns on some spellings, such as "1H"
+                    step = pd.Timedelta(step).total_seconds() / self.unit
+            if not isinstance(step, bool) and 0 < float(step) < np.inf:
+                return float(step)
+        except (ValueError, TypeError, OverflowError):
+            pass
+        raise InputError(
+            f'data.step must be a positive number, or a duration such as "15min", not {step!r:.60}'
+        )
+
+
+def read_times(table: Table, column: int, wanted: Mask, time_format: str | None) -> Times:
+    """Only the `wanted` rows have to make sense."""
     series = table.frame[column]
-    if series.dtype.kind in "Mm":
-        return _seconds(series)
+    if series.dtype.kind == "m":
+        return Times(np.asarray(series.dt.total_seconds(), dtype=float), "clock")
+    if series.dtype.kind == "M":
+        return _from_stamps(pd.to_datetime(series, utc=True), str(series.iloc[0]) if len(series) else "")
     probe = series.iloc[np.flatnonzero(wanted)[:50]].dropna().astype(str)
     if not time_format and 2 * sum(map(cells.is_number, probe)) >= len(probe):
-        times, bad = table.numbers(column)
-        bad = bad | np.isinf(times)
+        values, bad = table.numbers(column)
+        bad = bad | np.isinf(values)
+        exact = series if series.dtype.kind in "iu" else pd.Series(values)
+        times = _packed(exact) or Times(values, unit=_unit(table.name(column), values))
     else:
         text = series.where(wanted) if not wanted.all() else series
         times = _timestamps(table, column, text, [cells.tidy(cell) for cell in probe], time_format)
-        bad = np.isnan(times) & wanted
+        bad = np.isnan(times.values) & wanted
         bad[bad] = [not (pd.isna(cell) or cells.is_missing(str(cell))) for cell in series[bad]]
     if (bad := bad & wanted).any():
         row = int(bad.argmax())
@@ -39,10 +111,36 @@ def read_times(table: Table, column: int, wanted: Mask, time_format: str | None)
     return times
 
 
-def _seconds(stamps: pd.Series) -> Array:
+def _unit(name: str, values: Array) -> float:
+    """From the column's name, or from the size of an epoch time. Otherwise seconds."""
+    for pattern, seconds in _UNIT_SECONDS.items():
+        if re.search(rf"(?:^|[\s_(\[/])(?:{pattern})[)\]]?$", name.lower()):
+            return seconds
+    first = float(np.nan_to_num(values[np.isfinite(values).argmax()])) if len(values) else 0.0
+    return next((unit for unit in (1e-3, 1e-6, 1e-9) if 5e8 < first * unit < 5e9), 1.0)
+
+
+def _packed(numbers: pd.Series) -> Times | None:
+    """Dates written as one number, such as 20240330233000, if every one of them is such a date."""
+    known = numbers.dropna()
+    digits = f"{known.iloc[0]:.0f}" if len(known) else ""
+    if len(digits) not in _PACKED or not digits.startswith(("19", "20")) or not (known % 1 == 0).all():
+        return None
+    if not (known.between(10 ** (len(digits) - 1), 10 ** len(digits) - 1)).all():
+        return None
+    stamps = _parse(known.astype("int64").astype(str), _PACKED[len(digits)])
+    return _from_stamps(stamps.reindex(numbers.index)) if stamps.notna().all() else None
+
+
+def _from_stamps(stamps: pd.Series, first: str = "") -> Times:
+    """`first` is the first stamp's text, which shows the log's time zone."""
     if stamps.isna().all():
-        return np.full(len(stamps), np.nan)
-    return np.asarray((stamps - stamps.min()).dt.total_seconds(), dtype=float)
+        return Times(np.full(len(stamps), np.nan), "stamp")
+    earliest, offset = stamps.min(), 0.0
+    if zone := re.search(r":\d\d(?:[.,]\d+)? ?([+-])(\d\d):?(\d\d)?$", first):
+        offset = int(zone[1] + "1") * (3600 * int(zone[2]) + 60 * int(zone[3] or 0))
+    values = np.asarray((stamps - earliest).dt.total_seconds(), dtype=float)
+    return Times(values, "stamp", earliest.timestamp(), utc_offset=offset)
 
 
 def _parse(text: pd.Series, form: str, dayfirst: bool = False) -> pd.Series:
@@ -56,29 +154,63 @@ def _irregularity(times: Array) -> tuple[int, int]:
     return int(np.isnan(times).sum()), uneven + int((np.diff(times) < 0).sum())
 
 
-def _timestamps(table: Table, column: int, text: pd.Series, probe: list[str], form: str | None) -> Array:
-    if form:
-        try:
-            return _seconds(_parse(text.astype("string").str.strip(), form))
-        except (ValueError, re.error) as error:
-            raise InputError(f"data.time_format {form!r} is not a strftime format: {error}") from None
+def _formatted(text: pd.Series, form: str) -> Times:
+    try:
+        if text.dtype.kind == "f" and (text.dropna() % 1 == 0).all():
+            text = text.astype("Int64")
+        text = text.astype("string").str.strip()
+        if re.fullmatch(r"(%[YymdHMS])+", form):  # a spreadsheet drops the leading zeros
+            text = text.str.zfill(len(datetime.datetime(2000, 1, 1).strftime(form)))
+        stamps = _parse(text, form)
+    except (ValueError, re.error) as error:
+        raise InputError(f"data.time_format {form!r} is not a strftime format: {error}") from None
+    if re.search(r"%[YymdbBjcxsFD]", form):
+        return _from_stamps(stamps, str(text.iloc[0]))
+    return _time_of_day(stamps, _DAY if re.search(r"%[HIXT]", form) else 3600.0)
+
+
+def _time_of_day(stamps: pd.Series, period: float = _DAY) -> Times:
+    seconds = np.asarray((stamps - stamps.dt.normalize()).dt.total_seconds(), dtype=float)
+    return Times(_past_midnight(seconds, period), "clock")
+
+
+def _in_named_zones(table: Table, column: int, text: pd.Series, probe: list[str], form: str | None) -> Times:
+    text = text.astype("string")
+    shifts = 3600 * text.str.extract(_ZONE, expand=False).map(_ZONE_HOURS).astype(float).to_numpy()
+    bare = [_ZONE.sub("", cell) for cell in probe]
+    local = _timestamps(
+        table, column, text.str.replace(_ZONE, "", regex=True), bare, form and form.replace(" %Z", "")
+    )
+    first = float(shifts[np.isfinite(shifts).argmax()])
+    origin = local.origin - first if local.kind == "stamp" else 0.0
+    return Times(local.values - (shifts - first), local.kind, origin, utc_offset=first)
+
+
+def _timestamps(table: Table, column: int, text: pd.Series, probe: list[str], form: str | None) -> Times:
     first = next((cell for cell in probe if not cells.is_missing(cell)), "")
+    if _ZONE.search(first) and (not form or " %Z" in form):
+        return _in_named_zones(table, column, text, probe, form)
+    if form:
+        return _formatted(text, form)
     if re.match(r"\d{4}-\d\d-\d\d", first):
         stamps = _parse(text, "ISO8601")
         if stamps.isna().sum() == text.isna().sum():
-            return _seconds(stamps)
-    text = text.map(lambda cell: cells.tidy(str(cell)), na_action="ignore").astype(object)
+            return _from_stamps(stamps, first)
+    text = text.map(lambda cell: _with_decimal_point(cells.tidy(str(cell))), na_action="ignore").astype(
+        object
+    )
+    first = _with_decimal_point(first)
     if _CLOCK.fullmatch(first):
-        return _clock(text)
+        return Times(_clock(text), "clock")
     if re.fullmatch(r"\d+:\d\d(:\d\d)?(\.\d+)? ?[AaPp][Mm]", first):
-        return _past_midnight(_seconds(_parse(text, "mixed")))
-    readings = [_seconds(_dates(text, first, dayfirst)) for dayfirst in (False, True)]
+        return _time_of_day(_parse(text, "mixed"))
+    readings = [_from_stamps(_dates(text, first, dayfirst), first) for dayfirst in (False, True)]
     if re.match(r"\d{4}", first):  # year, month, day is the only order that starts with the year
         return readings[0]
-    scores = [_irregularity(times) for times in readings]
+    scores = [_irregularity(times.values) for times in readings]
     if scores[0] == scores[1]:
-        if np.array_equal(_rhythm(readings[0]), _rhythm(readings[1])):
-            return readings[0]
+        if np.array_equal(_rhythm(readings[0].values), _rhythm(readings[1].values)):
+            return readings["." in first[:3]]  # dates with dots have the day first
         raise InputError(
             f"{table.source}, column {table.name(column) or column + 1!r}: dates such as {first!r} can be "
             'day-first or month-first; set data.time_format, for example to "%d/%m/%Y %H:%M"'
@@ -91,6 +223,15 @@ def _timestamps(table: Table, column: int, text: pd.Series, probe: list[str], fo
             "rows evenly; data.time_format overrides it"
         )
     return readings[dayfirst]
+
+
+def _with_decimal_point(cell: str) -> str:
+    """23:59:50:250 as 23:59:50.250. What follows the third colon counts milliseconds."""
+    return (
+        _MILLISECONDS.sub(lambda found: f"{found[1]}.{found[2].zfill(3)}", cell)
+        if cell.count(":") > 2
+        else cell
+    )
 
 
 def _rhythm(times: Array) -> Array:
@@ -118,7 +259,7 @@ def _dates(text: pd.Series, first: str, dayfirst: bool) -> pd.Series:
 def _clock(text: pd.Series) -> Array:
     """hh:mm:ss, hh:mm or mm:ss.f, as a time of day or as time elapsed."""
     parts = text.str.replace(",", ".").str.extract(
-        r"^(?:(\d+) days? )?(\d+):(\d\d(?:\.\d+)?)(?::(\d\d(?:\.\d+)?))?$"
+        r"^(?:(\d+) days?,? )?(\d+):(\d\d(?:\.\d+)?)(?::(\d\d(?:\.\d+)?))?$"
     )
     days, hours, minutes, seconds = parts.astype(float).to_numpy().T
     if np.isnan(seconds).all() and np.nanmax(hours) > 23:  # mm:ss, which may wrap at the hour

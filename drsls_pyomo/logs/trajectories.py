@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ..dynamics import Dynamics
 from ..errors import InputError
 from ..support.arrays import Array, Indices, Mask, as_array, as_count, frozen, stack
+from .names import find_column
 
 _CHUNK_ROWS = 16_384  # long logs are gone through in pieces that fit the processor's cache
 
@@ -21,6 +23,8 @@ class Samples:
     states: Array
     inputs: Array
     runs: Indices
+    past: Array | None = None  # the steps before each window that a model with lags reads: N x depth x (n+m)
+    rows: Indices | None = None  # where each window starts in the log
 
     def __len__(self) -> int:
         return len(self.states)
@@ -30,7 +34,24 @@ class Samples:
         return stack(self.states, self.inputs)
 
     def take(self, which: Any) -> "Samples":
-        return Samples(frozen(self.states[which]), frozen(self.inputs[which]), self.runs[which])
+        past, rows = (None if part is None else part[which] for part in (self.past, self.rows))
+        return Samples(frozen(self.states[which]), frozen(self.inputs[which]), self.runs[which], past, rows)
+
+    def scaled(self, scale: Array) -> "Samples":
+        n = self.states.shape[2]
+        past = None if self.past is None else self.past / scale
+        states, inputs = frozen(self.states / scale[:n]), frozen(self.inputs / scale[n:])
+        return replace(self, states=states, inputs=inputs, past=past)
+
+    @property
+    def run(self) -> Array:
+        """The windows with their pasts, as `Dynamics` takes them."""
+        steps = np.concatenate([self.states, np.pad(self.inputs, ((0, 0), (0, 1), (0, 0)))], axis=2)
+        return (steps if self.past is None else np.concatenate([self.past, steps], axis=1)).transpose(1, 2, 0)
+
+    def residuals_under(self, model: Dynamics) -> Array:
+        """w, as N x T x n."""
+        return model.residuals(self.run).transpose(2, 0, 1)
 
     def spreads(self) -> tuple[Array, Array]:
         """How much each state and each input varies; its size, or 1, where it does not."""
@@ -43,7 +64,7 @@ class Samples:
 
     def residuals(self, A: Array, B: Array) -> Array:
         """w_k = x_{k+1} - A x_k - B u_k, as N x T x n."""
-        return self.states[:, 1:] - self.states[:, :-1] @ A.T - self.inputs @ B.T
+        return self.residuals_under(Dynamics(np.asarray(A), np.asarray(B)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +83,8 @@ class Trajectories:
     disturbances: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()  # what was skipped, split or reordered on the way in
     numbers: dict[str, str] = field(default_factory=dict)  # names of the columns that were given by number
+    step: float | None = None  # the time between rows, where the log has a clock
+    thinning: int = 1  # how many logged rows each row stands for
 
     def __post_init__(self) -> None:
         self.values.flags.writeable = False
@@ -83,6 +106,10 @@ class Trajectories:
         """From arrays indexed [run, step, column], lists of runs of any lengths, or one run's two matrices.
 
         A run has one row of inputs fewer than of states, or as many, in which case the last is unused.
+
+        Example:
+            >>> drsls.Trajectories.from_arrays([[0.0], [0.5], [0.7]], [[1.0], [0.9]]).columns
+            ('x1', 'u1')
         """
         try:
             if np.ndim(states[0]) == 1:
@@ -113,13 +140,53 @@ class Trajectories:
     def columns(self) -> tuple[str, ...]:
         return self.states + self.inputs + self.disturbances
 
+    def position(self, name: str, key: str) -> int:
+        """The position among the states and inputs of a column that a table is keyed by."""
+        names = self.states + self.inputs
+        return find_column(
+            name if name in names else self.numbers.get(name, name), [[known] for known in names], key
+        )
+
+    def input_position(self, name: str, key: str) -> int:
+        if (column := self.position(name, key)) < len(self.states):
+            raise InputError(f"{key}: {name!r} is a state, and this table is by input")
+        return column - len(self.states)
+
     @property
     def lengths(self) -> Indices:
         return np.diff(self.starts)
 
-    def transitions(self) -> Indices:
-        """The rows that have a next row."""
-        return np.flatnonzero(self.leads_on)
+    def transitions(self, depth: int = 0) -> Indices:
+        """The rows that have a next row, and `depth` earlier ones."""
+        return np.flatnonzero(self.usable(depth))
+
+    def usable(self, depth: int) -> Mask:
+        """The same, as a mask."""
+        mask = self.leads_on.copy()
+        for early in range(depth):
+            mask[self.starts[:-1][self.lengths > early] + early] = False
+        return mask
+
+    def realigned(self, inputs: Sequence[int]) -> "Trajectories":
+        """With those inputs moved up a row: they were logged beside the outputs that they led to."""
+        if self.thinning > 1:
+            raise InputError(
+                "model.delay = -1 moves the inputs by a whole step, but under data.downsample one logged row "
+                "is only part of a step; leave out one of the two"
+            )
+        columns, values = [len(self.states) + u for u in inputs], self.values.copy()
+        values[:-1, columns] = self.values[1:, columns]
+        lasts = self.starts[1:] - 1
+        values[np.ix_(lasts, columns)] = np.nan
+        # A last row without those inputs does not show what led to it.
+        blind = np.isnan(self.values[np.ix_(lasts, columns)]).any(axis=1) & (self.lengths > 1)
+        starts = np.concatenate([[0], np.cumsum(self.lengths - blind)])
+        note = [f"{blind.sum()} last row(s) lack the input that led to them, and were left out"] * int(
+            blind.any()
+        )
+        return replace(
+            self, values=np.delete(values, lasts[blind], axis=0), starts=starts, notes=(*self.notes, *note)
+        )
 
     @cached_property
     def leads_on(self) -> Mask:
@@ -164,28 +231,36 @@ class Trajectories:
         values = self.values[kept]
         values[:, n:] = np.add.reduceat(self.values[:, n:], kept) / factor
         values[starts[1:] - 1, n:] = np.nan
-        return replace(self, values=values, starts=starts)
+        step = None if self.step is None else self.step * factor
+        return replace(self, values=values, starts=starts, step=step, thinning=self.thinning * factor)
 
-    def window_starts(self, horizon: int, stride: int) -> tuple[Indices, list[str]]:
-        """The first row of each window of horizon + 1 rows, and notes on the rows that no window covers."""
-        lengths = self.lengths
+    def window_starts(self, horizon: int, stride: int, depth: int = 0) -> tuple[Indices, list[str]]:
+        """The first row of each window of horizon + 1 rows, and notes on the rows that no window covers.
+
+        The first `depth` rows of each stretch are only the past of its first window.
+        """
+        lengths = self.lengths - depth
         counts = np.maximum((lengths - 1 - horizon) // stride + 1, 0)
         if not counts.any():
             raise InputError(
-                f"the runs are too short: horizon = {horizon} needs {horizon + 1} unbroken rows, and the "
-                f"longest stretch has {lengths.max()}. " + "; ".join(self.notes)
+                f"the runs are too short: horizon = {horizon} needs {horizon + 1 + depth} unbroken rows"
+                f"{' with these lags and delays' if depth else ''}, and the longest stretch has "
+                f"{self.lengths.max()}. " + "; ".join(self.notes)
             )
         notes = []
         if short := int((counts == 0).sum()):
-            notes.append(f"{short} stretch(es) are shorter than {horizon + 1} rows and give no sample")
+            notes.append(
+                f"{short} stretch(es) are shorter than {horizon + 1 + depth} rows and give no sample"
+            )
         covered = (counts - 1) * min(stride, horizon + 1) + horizon + 1
         if spare := int((lengths - covered)[counts > 0].sum()):
             notes.append(f"{spare} row(s) lie after or between the windows and are in no sample")
-        return self._spaced(counts, stride), notes
+        return self._spaced(counts, stride) + depth, notes
 
-    def windows(self, first_rows: Indices, horizon: int) -> Samples:
+    def windows(self, first_rows: Indices, horizon: int, depth: int = 0) -> Samples:
         n, m = len(self.states), len(self.inputs)
         rows = sliding_window_view(self.values, horizon + 1, axis=0)[first_rows].transpose(0, 2, 1)
         rows.flags.writeable = False
         stretch = np.searchsorted(self.starts, first_rows, side="right") - 1
-        return Samples(rows[:, :, :n], rows[:, :-1, n : n + m], self.runs[stretch])
+        past = self.values[first_rows[:, None] + np.arange(-depth, 0), : n + m] if depth else None
+        return Samples(rows[:, :, :n], rows[:, :-1, n : n + m], self.runs[stretch], past, first_rows)

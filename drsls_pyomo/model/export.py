@@ -11,7 +11,19 @@ from .instance import Data, build_instance, paper_data
 
 
 def export(problem: Problem, path: PathLike, *, gamma: float | None = None, method: str = "rr") -> None:
-    """Write the LP at one gamma, in the format that the suffix names. No text of the user's goes into it."""
+    """Write the LP at one gamma, in the format that the suffix names. No text of the user's goes into it.
+
+    Args:
+        problem: With a number for kappa.
+        path: Ends in .lp or .mps for the LP, or in .dat for the abstract model's data.
+        gamma: Needed for method "rr".
+        method: "rr" or "saa".
+
+    Example:
+        >>> drsls.export(problem, folder / "paper.lp", gamma=0.2)
+        >>> "Small_Gain" in (folder / "paper.lp").read_text()
+        True
+    """
     suffix = Path(path).suffix.lower()
     if suffix not in (".lp", ".mps", ".dat"):
         raise InputError(f"cannot export to {path}: the name must end in .lp, .mps or .dat")

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..problem.definition import Problem
 from ..problem.sizes import SMALLEST, check_pyomo_size
 from ..support.arrays import Array
+from .components import Model
 from .paper_lp import abstract_model
 
 Data = dict[str, dict[Any, Any]]  # Pyomo's dictionary format, less its outer namespace
@@ -72,6 +73,33 @@ def _piece_data(kind: str, groups: Sequence[tuple[Array, Array]], signals: list[
     }
 
 
+def _dynamics_data(scaled: Problem, labels: Labels) -> Data:
+    model, channels = scaled.model, labels.states + labels.inputs
+    older, newest = np.split(model.taps, [model.depth * len(channels)], axis=1)
+    data = {
+        "nominal_a": matrix_data(newest[:, : model.n], labels.states, labels.states),
+        "nominal_b": matrix_data(newest[:, model.n :], labels.states, labels.inputs),
+    }
+    if model.depth:
+        taps = sparse_data(older, labels.states, list(product(range(model.depth, 0, -1), channels)))[1]
+        effect = -model.lifted(scaled.horizon)[1] @ scaled.past[:-1].ravel()
+        past = dict(zip(labels.noises, effect.tolist(), strict=True))
+        data |= {"OLDER_TAPS": {None: list(taps)}, "older_tap": taps, "past_effect": past}
+    return data
+
+
+def _structure_data(problem: Problem, labels: Labels) -> Data:
+    feedback = problem.feedback
+    data: Data = {"time_invariant": {None: 1}} if feedback.time_invariant else {}
+    if feedback.memory is not None:
+        data["memory"] = {None: feedback.memory}
+    if feedback.reads is not None:
+        data["UNREAD"] = {
+            None: [(labels.inputs[u], labels.states[s]) for u, s in np.argwhere(~feedback.reads)]
+        }
+    return data
+
+
 def closed_loop_data(problem: Problem, cost_pieces: tuple[Array, Array]) -> Data:
     """The data that all the LPs share. `cost_pieces`, if it has any, becomes the last term of the cost."""
     check_pyomo_size(problem)
@@ -88,8 +116,8 @@ def closed_loop_data(problem: Problem, cost_pieces: tuple[Array, Array]) -> Data
         "STATES": {None: labels.states},
         "INPUTS": {None: labels.inputs},
         "SAMPLES": {None: samples},
-        "nominal_a": matrix_data(scaled.model.A, labels.states, labels.states),
-        "nominal_b": matrix_data(scaled.model.B, labels.states, labels.inputs),
+        **_dynamics_data(scaled, labels),
+        **_structure_data(problem, labels),
         "start": dict(zip(labels.states, scaled.x0.tolist(), strict=True)),
         "logged": matrix_data(scaled.samples.y, samples, labels.signals, flush=False),
         "mean_residual": dict(zip(labels.noises, mean.tolist(), strict=True)),
@@ -108,6 +136,7 @@ def closed_loop_data(problem: Problem, cost_pieces: tuple[Array, Array]) -> Data
 def paper_data(problem: Problem, method: str, gamma: float) -> Data:
     if not 0 <= gamma < 1:
         raise InputError(f"gamma must lie in [0, 1), not {gamma}")
+    problem = problem.under("saa" if method == "saa" else "paper")
     data = closed_loop_data(problem, (problem.scaled.cost.a, problem.scaled.cost.b))
     if method == "rr":
         scalars = {
@@ -121,12 +150,14 @@ def paper_data(problem: Problem, method: str, gamma: float) -> Data:
 
 def fingerprint(problem: Problem, method: str) -> str:
     """Tells whether an instance was built from this problem."""
-    scaled = problem.scaled
+    scaled = problem.under("saa" if method == "saa" else "paper").scaled
     parts = [
-        scaled.x0,
+        scaled.past,
+        np.array(scaled.model.delay),
+        problem.feedback.numbering(problem.n, problem.m, problem.horizon),
         scaled.samples.y,
         problem.scale,
-        *vars(scaled.model).values(),
+        *scaled.model.arrays.values(),
         *vars(scaled.cost).values(),
     ]
     parts += [
@@ -136,14 +167,26 @@ def fingerprint(problem: Problem, method: str) -> str:
     return hashlib.sha256(b"".join(part.tobytes() for part in parts) + settings.encode()).hexdigest()
 
 
-def build_instance(problem: Problem, method: str = "rr", gamma: float = 0.5) -> Any:
-    """The concrete LP. Add constraints to it, then pass it to `solve` as `instance`."""
+def build_instance(problem: Problem, method: str = "rr", gamma: float = 0.5) -> Model:
+    """The concrete LP. Add variables and constraints to it, then pass it to `solve` as `instance`.
+
+    Args:
+        problem: With a number for kappa.
+        method: "rr" for the paper's doubly robust LP, or "saa".
+        gamma: The first value of the mutable parameter of that name.
+
+    Example:
+        >>> instance = drsls.build_instance(problem)
+        >>> instance.gentle_start = pyo.Constraint(expr=instance.Predicted[0, 0, "u1"] <= 1)
+        >>> drsls.solve(problem, instance=instance).status
+        'optimal'
+    """
     instance = abstract_model(method).create_instance({None: paper_data(problem, method, gamma)})
     instance.problem_fingerprint = fingerprint(problem, method)
     return instance
 
 
-def read_policy(instance: Any, problem: Problem) -> Policy:
+def read_policy(instance: Model, problem: Problem) -> Policy:
     """A variable that no row mentions has no value, and is as good at 0 as anywhere."""
     labels = Labels(problem)
     feedforward = [instance.Feedforward[control].value or 0.0 for control in labels.controls]
@@ -151,4 +194,4 @@ def read_policy(instance: Any, problem: Problem) -> Policy:
         [(instance.Response[k, u, j, s].value or 0.0) if j < k else 0.0 for j, s in labels.noises]
         for k, u in labels.controls
     ]
-    return Policy(np.array(feedforward), np.array(gains))
+    return Policy(np.array(feedforward), problem.feedback.imposed(np.array(gains), problem.horizon))

@@ -1,13 +1,17 @@
 """The paper's two LPs, assembled from the blocks."""
 
-from typing import Any
-
 from ..errors import InputError
 from . import components
+from .components import Expression, Model
 
 
-def abstract_model(method: str = "rr") -> Any:
-    """The doubly robust LP ("rr"), or the sample average approximation ("saa"), as an AbstractModel."""
+def abstract_model(method: str = "rr") -> Model:
+    """The doubly robust LP ("rr"), or the sample average approximation ("saa"), as an AbstractModel.
+
+    Example:
+        >>> "Small_Gain" in drsls.abstract_model("rr").component_map()
+        True
+    """
     if method not in ("rr", "saa"):
         raise InputError(f'method must be "rr" or "saa", not {method!r}')
     m = components.closed_loop_model(f"drsls_{method}")
@@ -23,13 +27,13 @@ def abstract_model(method: str = "rr") -> Any:
     return m
 
 
-def _nothing(m: Any, *risk: int) -> float:
+def _nothing(m: Model, *risk: int) -> float:
     return 0
 
 
-def _cost_premium(m: Any) -> Any:
+def _cost_premium(m: Model) -> Expression:
     return m.cost_lipschitz * m.Radius
 
 
-def _risk_premium(m: Any, r: int) -> Any:
+def _risk_premium(m: Model, r: int) -> Expression:
     return m.risk_lipschitz[r] * m.Radius

@@ -66,7 +66,7 @@ def plot_gamma_search(result: "Result") -> Figure:
 
 def plot_response(controller: Controller) -> Figure:
     """Phi_w as heat maps: a panel for each responding column and disturbed state, in the user's units."""
-    (n, m), T = controller.B.shape, controller.horizon
+    n, m, T = controller.model.n, controller.model.m, controller.horizon
     Phi = controller.Phi[:, n:]
     states, inputs = Phi[: n * (T + 1)].reshape(T + 1, n, T, n), Phi[n * (T + 1) :].reshape(T, m, T, n)
     blocks = [*states.transpose(1, 0, 2, 3), *inputs.transpose(1, 0, 2, 3)]

@@ -5,77 +5,132 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..actuators import ABSENT, Actuators
+from ..bound_table import BOUNDS, check_bound, robust_bounds
 from ..errors import InputError
 from ..logs.trajectories import Samples, Trajectories
 from ..support.arrays import Array, as_array, as_count, frozen
-from .definition import Bound, Fit, Model, Plant, Problem
+from .definition import DEFAULT_CONFIDENCE, Problem, Statement
+from .feedback import Feedback
+from .model_keys import identify, make_plant
 from .radius import concentration_radius
-from .schema import KappaKeys, ModelKeys, PlantKeys, parse
+from .schema import (
+    ActuatorKeys,
+    ConstraintKeys,
+    CostKeys,
+    FeedbackKeys,
+    KappaKeys,
+    LoopKeys,
+    ModelKeys,
+    parse,
+)
 from .sizes import check_horizon, check_magnitudes, check_windows
-from .terms import build_constraints, build_cost, column_position
+from .terms import Cost
 
 log = logging.getLogger("drsls_pyomo")
+
+Table = Mapping[str, Any]
+_FAR_OUTSIDE = 0.25  # of the logged range
 
 
 def make_problem(
     data: Trajectories,
     *,
     horizon: int,
-    x0: Any,
-    model: Mapping[str, Any],
-    cost: Mapping[str, Any],
-    kappa: float | str | Mapping[str, float],
-    constraints: Sequence[Mapping[str, Any]] = (),
-    bound: Bound = "paper",
+    x0: ArrayLike,
+    model: Table,
+    cost: Table,
+    kappa: float | str | Mapping[str, float] | None = None,
+    constraints: Sequence[Table] = (),
+    bound: str = "paper",
     stride: int | None = None,
     scale: str | Mapping[str, float] | None = None,
     max_samples: int | None = None,
     seed: int = 0,
-    plant: Mapping[str, Any] | None = None,
+    plant: Table | None = None,
+    u0: ArrayLike | None = None,
+    actuators: Table | None = None,
+    feedback: Table | None = None,
+    loop: Table | None = None,
 ) -> Problem:
-    """Build a problem with no file.
+    """Build a problem with no file. docs/problem-file.md describes every key.
 
-    The arguments, and the dictionaries' keys, are the problem file's keys.
+    Args:
+        data: From `read_logs` or `Trajectories.from_arrays`.
+        horizon, x0, u0: The number of steps, the start, and the input before it.
+        model, cost, constraints, plant, actuators, feedback, loop: The tables of those names, as dictionaries.
+        kappa, bound: The keys of [ambiguity]. Only the sampled bound needs no kappa.
+        stride, scale, max_samples, seed: The keys of [data] that cut and scale the samples.
+
+    Returns:
+        The checked, frozen problem. Its notes and warnings are also logged.
+
+    Example:
+        >>> drsls.make_problem(
+        ...     problem.trajectories, horizon=5, x0=[0, 0], model={"fit": True}, cost={"Q": [[1, 0]]}, bound="sampled"
+        ... ).horizon
+        5
     """
     if not isinstance(data, Trajectories):
         raise InputError("data must come from read_logs(...) or Trajectories.from_arrays(...)")
-    n, m = len(data.states), len(data.inputs)
-    horizon = as_count(horizon, "horizon")
-    check_horizon(n, m, horizon)
-    start = as_array(x0, "x0", (n,))
+    n, m, horizon = len(data.states), len(data.inputs), as_count(horizon, "horizon")
+    kind = BOUNDS[check_bound(bound, "ambiguity.bound", robust_bounds())].kind
+    if kappa is None and kind == "proof":
+        raise InputError('ambiguity.kappa is missing; only ambiguity.bound = "sampled" needs none')
+    structure = _feedback(feedback, data)
+    check_horizon(n, m, horizon, structure.cheapest() if kind == "statistical" else structure)
+    start, before = as_array(x0, "x0", (n,)), None if u0 is None else as_array(u0, "u0", (m,))
+    statement = _statement(
+        cost, constraints, loop, kappa is not None, stride is not None, max_samples is not None
+    )
+
+    keys = parse(ModelKeys, model, "model")
+    if keys.confidence is not None and not keys.fit and kind == "proof":
+        raise InputError("model.confidence has no effect without model.fit = true or the sampled bound")
+    confidence = keys.confidence or DEFAULT_CONFIDENCE
+    found = identify(keys, data, horizon, confidence)
+    if keys.system is not None and found.model.lags > 1 and not BOUNDS[bound].takes_lags:
+        raise InputError(
+            f"model.system's C is not square: it hides states, which takes {found.model.lags} lags of its "
+            f'outputs. The {BOUNDS[bound].title} takes one; set bound = "sampled"'
+        )
+    data, warnings = found.data, list(found.warnings)
     stride = horizon if stride is None else as_count(stride, "data.stride")
-    samples, held_out, notes = _samples(data, horizon, stride, max_samples, as_count(seed, "data.seed", 0))
-    nominal, fit, warnings = _model(parse(ModelKeys, model, "model"), data)
-    if stride < horizon and (data.lengths > horizon + stride).any():
+    samples, held_out, notes = _samples(
+        data, horizon, stride, found.model.depth, max_samples, as_count(seed, "data.seed", 0)
+    )
+    if kind == "proof" and stride < horizon and (data.lengths > horizon + stride).any():
         warnings.append(
             f"windows overlap (data.stride {stride} is below horizon {horizon}), so the samples are not "
             "independent and say less than their number suggests; allow a larger kappa"
         )
-    radius: Any = kappa
-    if isinstance(kappa, Mapping):
-        keys = parse(KappaKeys, kappa, "ambiguity.kappa")
-        radius = concentration_radius(keys.eta, len(samples), n * horizon, c1=keys.c1, c2=keys.c2, a=keys.a)
-    elif not isinstance(kappa, str):
-        radius = float(as_array(kappa, "ambiguity.kappa", ()))
     problem = Problem(
         x0=start,
         states=data.states,
         inputs=data.inputs,
         samples=samples,
-        model=nominal,
-        cost=build_cost(cost, n, m, horizon),
-        constraints=build_constraints(constraints, data, horizon),
-        kappa=radius,
+        model=found.model,
+        cost=Cost(*(np.zeros(0),) * 4),  # `restated` builds it, once the input before the start is known
+        constraints=(),
+        kappa=_radius(kappa, len(samples), n * horizon),
         bound=bound,
-        scale=_scale(("std" if fit else "none") if scale is None else scale, data),
-        plant=None if plant is None else make_plant(plant, n, m),
+        scale=_scale(("std" if keys.fit else "none") if scale is None else scale, data),
+        plant=None if plant is None else make_plant(plant, data),
         held_out=held_out,
         trajectories=data,
-        fit=fit,
+        fit=found.estimate and found.estimate.fit,
         notes=(*data.notes, *notes),
         warnings=(*warnings, *_distant_start(start, data)),
-    )
+        u0=before,
+        actuators=_actuators(actuators, data),
+        feedback=structure,
+        confidence=confidence,
+        estimate=found.estimate,
+        doubts=found.doubts,
+        statement=statement,
+    ).restated(bound)
     check_magnitudes(problem)
     for note in problem.notes:
         log.warning("note: %s", note)
@@ -84,13 +139,43 @@ def make_problem(
     return problem
 
 
+def _statement(
+    cost: Table,
+    constraints: Sequence[Table],
+    loop: Table | None,
+    has_kappa: bool,
+    strided: bool,
+    capped: bool,
+) -> Statement:
+    if isinstance(constraints, str | Mapping) or not hasattr(constraints, "__iter__"):
+        raise InputError("constraints must be a list of tables")
+    tables = tuple(
+        parse(ConstraintKeys, table, f"constraints[{i}]") for i, table in enumerate(constraints, start=1)
+    )
+    adapt = parse(LoopKeys, {} if loop is None else loop, "loop").adapt
+    if adapt != "auto" and (
+        isinstance(adapt, bool) or not isinstance(adapt, int | float) or not 0 <= adapt <= 1
+    ):
+        raise InputError(f'loop.adapt must be a number from 0 to 1, or "auto", not {adapt!r:.40}')
+    return Statement(parse(CostKeys, cost, "cost"), tables, has_kappa, adapt, strided, capped)
+
+
+def _radius(kappa: Any, samples: int, dimension: int) -> Any:
+    if isinstance(kappa, Mapping):
+        keys = parse(KappaKeys, kappa, "ambiguity.kappa")
+        return concentration_radius(keys.eta, samples, dimension, c1=keys.c1, c2=keys.c2, a=keys.a)
+    if isinstance(kappa, str):
+        return kappa
+    return 0.0 if kappa is None else float(as_array(kappa, "ambiguity.kappa", ()))
+
+
 def _samples(
-    data: Trajectories, horizon: int, stride: int, cap: int | None, seed: int
+    data: Trajectories, horizon: int, stride: int, depth: int, cap: int | None, seed: int
 ) -> tuple[Samples, Samples | None, list[str]]:
-    starts, notes = data.window_starts(horizon, min(stride, len(data.values)))
-    check_windows(len(starts), len(data.states), len(data.inputs), horizon)
+    starts, notes = data.window_starts(horizon, min(stride, len(data.values)), depth)
+    check_windows(len(starts), len(data.states), len(data.inputs), horizon + depth)
     if cap is None or as_count(cap, "data.max_samples") >= len(starts):
-        return data.windows(starts, horizon), None, notes
+        return data.windows(starts, horizon, depth), None, notes
     chosen = np.sort(np.random.default_rng(seed).choice(starts, cap, replace=False))
     # A window that shares a step with a chosen one is no test of the design.
     shared = np.searchsorted(chosen, starts + horizon) > np.searchsorted(
@@ -100,51 +185,41 @@ def _samples(
     notes.append(
         f"data.max_samples draws {cap} of {len(starts)} windows (seed {seed}); {len(rest)} are held out"
     )
-    return data.windows(chosen, horizon), data.windows(rest, horizon) if len(rest) else None, notes
-
-
-def _model(keys: ModelKeys, data: Trajectories) -> tuple[Model, Fit | None, list[str]]:
-    given = {key: getattr(keys, key) for key in ("A", "B", "error_A", "error_B")}
-    if keys.system is not None:
-        if keys.A is not None or keys.B is not None:
-            raise InputError("give model.system or model.A and model.B, not both")
-        given["A"], given["B"] = _state_space(keys.system)
-    if keys.fit:
-        if stated := [key for key, value in given.items() if value is not None]:
-            raise InputError(f"model.fit = true identifies model.{stated[0]}; remove one of the two")
-        from ..identification.fit import fit_model
-
-        return fit_model(data, keys.confidence or 0.9)
-    if keys.confidence is not None:
-        raise InputError("model.confidence has no effect without model.fit = true")
-    if absent := [f"model.{key}" for key, value in given.items() if value is None]:
-        raise InputError(f"{' and '.join(absent)} must be given, unless model.fit = true")
-    unused = ["data.disturbances only enter a fit; with a given model they are simply part of w"]
     return (
-        Model.checked(len(data.states), len(data.inputs), **given),
-        None,
-        unused if data.disturbances else [],
+        data.windows(chosen, horizon, depth),
+        data.windows(rest, horizon, depth) if len(rest) else None,
+        notes,
     )
 
 
-def _state_space(system: Any) -> tuple[Any, Any]:
-    """A and B of a python-control or SciPy state-space system."""
-    if not all(hasattr(system, name) for name in ("A", "B", "dt")):
-        raise InputError("model.system must be a discrete-time state-space system, with A, B and dt")
-    if not system.dt:
-        raise InputError("model.system is not in discrete time; sample it at the log's step first")
-    return system.A, system.B
+def _feedback(table: Table | None, data: Trajectories) -> Feedback:
+    keys = parse(FeedbackKeys, {} if table is None else table, "feedback")
+    n = len(data.states)
+    reads = np.ones((len(data.inputs), n), dtype=bool)
+    for name, states in keys.reads.items():
+        key = f"feedback.reads.{name}"
+        if not isinstance(states, list | tuple):
+            raise InputError(f"{key} must be a list of states")
+        columns = [data.position(str(state), key) for state in states]
+        if max(columns, default=0) >= n:
+            raise InputError(f"{key} names the input {data.columns[max(columns)]!r}; it takes states only")
+        reads[data.input_position(name, "feedback.reads")] = np.isin(np.arange(n), columns)
+    return Feedback(keys.time_invariant, keys.memory, None if reads.all() else reads)
 
 
-def make_plant(values: Mapping[str, Any], n: int, m: int) -> Plant:
-    keys = parse(PlantKeys, values, "plant")
-    spread = as_array(keys.noise_std, "plant.noise_std", (), (n,))
-    if (spread < 0).any():
-        raise InputError("plant.noise_std must not be negative")
-    offset = as_array(np.zeros(n) if keys.offset is None else keys.offset, "plant.offset", (n,))
-    return Plant(
-        as_array(keys.A, "plant.A", (n, n)), as_array(keys.B, "plant.B", (n, m)), spread, offset, keys.noise
-    )
+def _actuators(table: Table | None, data: Trajectories) -> Actuators | None:
+    keys = parse(ActuatorKeys, {} if table is None else table, "actuators")
+    limits = {side: np.full(len(data.inputs), absent) for side, absent in ABSENT.items()}
+    for side, values in limits.items():
+        for name, value in getattr(keys, side).items():
+            values[data.input_position(name, f"actuators.{side}")] = as_array(
+                value, f"actuators.{side}.{name}", ()
+            )
+    if (crossed := limits["lower"] > limits["upper"]).any():
+        raise InputError(
+            f"actuators: the lower limit of {data.inputs[crossed.argmax()]!r} is above its upper limit"
+        )
+    return Actuators(*map(frozen, limits.values())) or None
 
 
 def _scale(setting: Any, data: Trajectories) -> Array:
@@ -154,7 +229,7 @@ def _scale(setting: Any, data: Trajectories) -> Array:
         for name, value in setting.items():
             if as_array(value, f"data.scale.{name}", ()) <= 0:
                 raise InputError(f"data.scale.{name} must be positive")
-            scale[column_position(str(name), data, "data.scale")] = value
+            scale[data.position(str(name), "data.scale")] = value
     elif not isinstance(setting, str) or setting not in ("none", "std"):
         raise InputError(f'data.scale must be "none", "std" or a table by column, not {setting!r}')
     elif setting == "std":
@@ -166,7 +241,7 @@ def _distant_start(x0: Array, data: Trajectories) -> list[str]:
     found = []
     for column, (name, value) in enumerate(zip(data.states, x0, strict=True)):
         low, high = data.values[:, column].min(), data.values[:, column].max()
-        if max(low - value, value - high) > 0.25 * (high - low):
+        if max(low - value, value - high) > _FAR_OUTSIDE * (high - low):
             found.append(
                 f"x0 has {name!r} = {value:g}, far outside the logged {low:g} to {high:g}; the certificate "
                 "assumes that the linear model and the disturbances hold out there too"

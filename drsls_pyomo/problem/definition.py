@@ -3,125 +3,45 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..actuators import Actuators
+from ..bound_table import BOUNDS, check_bound, robust_bounds
+from ..dynamics import Dynamics
 from ..errors import InputError
+from ..identification.fit import Estimate, Fit
 from ..logs.trajectories import Samples, Trajectories
 from ..support.arrays import Array, as_array, frozen
+from .error_set import Model
+from .feedback import Feedback
+from .schema import ConstraintKeys, CostKeys
+from .terms import Cost, Risk, Signals, actuator_risks, build_constraints, build_cost
 
-Bound = Literal["paper", "sharp"]
-
-
-@dataclass(frozen=True, eq=False)
-class Model:
-    """x+ = A x + B u + w. A 0-d error bounds the induced l1 norm; a matrix bounds each entry."""
-
-    A: Array
-    B: Array
-    error_A: Array
-    error_B: Array
-
-    @classmethod
-    def checked(cls, n: int, m: int, A: Any, B: Any, error_A: Any, error_B: Any) -> "Model":
-        errors = (
-            as_array(error_A, "model.error_A", (), (n, n)),
-            as_array(error_B, "model.error_B", (), (n, m)),
-        )
-        for key, error in zip("AB", errors, strict=True):
-            if (error < 0).any():
-                raise InputError(f"model.error_{key} must not be negative")
-        return cls(as_array(A, "model.A", (n, n)), as_array(B, "model.B", (n, m)), *errors)
-
-    @property
-    def entry_errors(self) -> Array | None:
-        """The bound on each entry of [A B], where the errors are stated that way."""
-        errors = ((self.error_A, self.A), (self.error_B, self.B))
-        if all(error.ndim == 0 for error, _ in errors) or any(
-            error.ndim == 0 and error > 0 for error, _ in errors
-        ):
-            return None
-        return np.hstack([np.broadcast_to(error, matrix.shape) for error, matrix in errors])
-
-    @property
-    def column_errors(self) -> Array:
-        """The bound on the l1 norm of the error in each column of [A B]."""
-        return np.concatenate(
-            [
-                error.sum(axis=0) if error.ndim else np.full(matrix.shape[1], error)
-                for error, matrix in ((self.error_A, self.A), (self.error_B, self.B))
-            ]
-        )
-
-    @property
-    def error(self) -> float:
-        """The paper's e = max(e_A, e_B)."""
-        return float(self.column_errors.max())
-
-    def to_dict(self) -> dict[str, Any]:
-        return {key: value.tolist() for key, value in vars(self).items()}
+DEFAULT_CONFIDENCE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
-class Cost:
-    """h(y) = ||W y - r||_1 + max_j (a_j y + b_j). Either part may have no rows."""
+class Plant(Dynamics):
+    """The true dynamics plus an offset and noise, for simulation only."""
 
-    W: Array
-    r: Array
-    a: Array
-    b: Array
-
-    def __call__(self, y: Array) -> Array:
-        total = np.abs(y @ self.W.T - self.r).sum(axis=-1)
-        return total + (y @ self.a.T + self.b).max(axis=-1) if len(self.a) else total
-
-    @property
-    def lipschitz(self) -> float:
-        """The paper's lambda."""
-        return float((np.abs(self.W).sum(axis=0) + np.abs(self.a).max(axis=0, initial=0)).max())
-
-
-@dataclass(frozen=True, eq=False)
-class Risk:
-    """The constraint CVaR_beta(max_l (c_l y + d_l)) <= 0."""
-
-    name: str
-    beta: float
-    c: Array
-    d: Array
-
-    def __call__(self, y: Array) -> Array:
-        return (y @ self.c.T + self.d).max(axis=-1)
-
-    @property
-    def lipschitz(self) -> float:
-        """The paper's theta."""
-        return float(np.abs(self.c).max())
-
-
-@dataclass(frozen=True, eq=False)
-class Plant:
-    """x+ = A x + B u + offset + w, for simulation only."""
-
-    A: Array
-    B: Array
     noise_std: Array
     offset: Array
     noise: str = "gaussian"
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    """What least squares found besides A and B. Both terms are part of w in the design."""
+class Statement:
+    """What the user wrote, for whatever has to be built again from another start or under another bound."""
 
-    offset: Array
-    disturbance_gain: Array
-    confidence: float
-    transitions: int
-    blocks: int
-    residual_std: Array
-    autocorrelation: Array  # of each state's residual, at lag 1
+    cost: CostKeys
+    constraints: tuple[ConstraintKeys, ...]
+    has_kappa: bool = True
+    adapt: float | Literal["auto"] = "auto"
+    strided: bool = False  # whether data.stride or data.max_samples says which windows count
+    capped: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +56,7 @@ class Problem:
     cost: Cost
     constraints: tuple[Risk, ...]
     kappa: float | Literal["cv"]
-    bound: Bound
+    bound: str
     scale: Array  # the size of one scaled unit of each state and input
     plant: Plant | None = None
     held_out: Samples | None = None
@@ -144,10 +64,16 @@ class Problem:
     fit: Fit | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    u0: Array | None = None
+    actuators: Actuators | None = None
+    feedback: Feedback = Feedback()
+    confidence: float = DEFAULT_CONFIDENCE
+    estimate: Estimate | None = None  # for as long as the error bounds are the fit's own
+    doubts: tuple[str, ...] = ()  # the residual checks that the model fails
+    statement: Statement | None = None
 
     def __post_init__(self) -> None:
-        if self.bound not in ("paper", "sharp"):
-            raise InputError(f'ambiguity.bound must be "paper" or "sharp", not {self.bound!r}')
+        check_bound(self.bound, "ambiguity.bound", robust_bounds())
         if isinstance(self.kappa, str):
             if self.kappa != "cv":
                 raise InputError(f'ambiguity.kappa must be a number, "cv" or a table, not {self.kappa!r}')
@@ -166,25 +92,77 @@ class Problem:
     def horizon(self) -> int:
         return self.samples.inputs.shape[1]
 
+    @property
+    def signals(self) -> Signals:
+        return Signals(self.n, self.m, self.horizon)
+
+    @property
+    def limits(self) -> Actuators:
+        """The actuators' limits, infinite where there are none."""
+        return self.actuators or Actuators.unlimited(self.m)
+
     def replace(
         self,
         *,
-        x0: Any = None,
+        x0: ArrayLike | None = None,
         kappa: float | Literal["cv"] | None = None,
-        bound: Bound | None = None,
-        error_A: Any = None,
-        error_B: Any = None,
+        bound: str | None = None,
+        error_A: ArrayLike | None = None,
+        error_B: ArrayLike | None = None,
     ) -> "Problem":
-        """A copy with some settings changed, for sweeps."""
-        old = self.model
-        errors = old.error_A if error_A is None else error_A, old.error_B if error_B is None else error_B
+        """A copy with some settings changed, for sweeps.
+
+        Example:
+            >>> [problem.replace(kappa=kappa).kappa for kappa in (0.0, 0.1)]
+            [0.0, 0.1]
+        """
+        changed = dataclasses.replace(self, bound=self.bound if bound is None else bound)
+        if kappa is not None:
+            statement = self.statement and dataclasses.replace(self.statement, has_kappa=True)
+            changed = dataclasses.replace(changed, kappa=kappa, statement=statement)
+        elif self.statement and not self.statement.has_kappa:  # a proof at kappa = 0 would say very little
+            changed = dataclasses.replace(
+                changed, kappa="cv" if BOUNDS[changed.bound].kind == "proof" else 0.0
+            )
+        if error_A is not None or error_B is not None:
+            old = self.model
+            errors = old.error_A if error_A is None else error_A, old.error_B if error_B is None else error_B
+            changed = dataclasses.replace(changed, model=Model.around(old, *errors), estimate=None)
+        if x0 is not None:
+            changed = dataclasses.replace(changed, x0=as_array(x0, "x0", (self.n,)))
+            if self.u0 is None and self.model.depth:  # the input before the start has moved with x0
+                return changed.restated(changed.bound)
+        return changed if bound is None else changed._with_actuators_for(bound)
+
+    def restated(self, bound: str) -> "Problem":
+        """With the cost and the limits built from the user's keys."""
+        assert self.statement and self.trajectories
+        signals, before = self.signals, self.input_before
         return dataclasses.replace(
             self,
-            x0=self.x0 if x0 is None else as_array(x0, "x0", (self.n,)),
-            kappa=self.kappa if kappa is None else kappa,
-            bound=self.bound if bound is None else bound,
-            model=Model.checked(self.n, self.m, old.A, old.B, *errors),
-        )
+            cost=build_cost(self.statement.cost, signals, before),
+            constraints=build_constraints(self.statement.constraints, self.trajectories, signals, before),
+        )._with_actuators_for(bound)
+
+    def _with_actuators_for(self, bound: str) -> "Problem":
+        if not self.actuators or not self.statement:
+            return self
+        stated = tuple(risk for risk in self.constraints if risk.table)
+        added = actuator_risks(self.actuators, self.inputs, self.signals, self.input_before)
+        wanted = stated if BOUNDS[bound].covers_clipping else stated + added
+        return self if len(wanted) == len(self.constraints) else dataclasses.replace(self, constraints=wanted)
+
+    def under(self, bound: str) -> "Problem":
+        """The problem as one bound, or the sample average, sees it."""
+        if self.model.depth and not BOUNDS[bound].takes_lags:
+            raise InputError(
+                f"the {BOUNDS[bound].title} takes a model with one lag and no delay, but this one has "
+                f"model.lags = {self.model.lags} and model.delay = {list(self.model.delay)}; "
+                'set ambiguity.bound = "sampled"'
+            )
+        if self.kappa == "cv" and BOUNDS[bound].kind == "statistical":  # resampling does that job there
+            return self.replace(kappa=0.0)._with_actuators_for(bound)
+        return self._with_actuators_for(bound)
 
     @property
     def numeric_kappa(self) -> float:
@@ -195,13 +173,35 @@ class Problem:
 
     @cached_property
     def signal_scale(self) -> Array:
-        T, n = self.horizon, self.n
-        return np.concatenate([np.tile(self.scale[:n], T + 1), np.tile(self.scale[n:], T)])
+        return self.scale[self.signals.channels]
 
     @cached_property
     def residuals(self) -> Array:
         """The stacked nominal residuals, N x nT."""
-        return self.samples.residuals(self.model.A, self.model.B).reshape(len(self.samples), -1)
+        return self.samples.residuals_under(self.model).reshape(len(self.samples), -1)
+
+    @cached_property
+    def resting_input(self) -> Array:
+        """u0, or else the input that best holds x0 under the mean residual."""
+        if self.u0 is not None:
+            return self.u0
+        (A, B), (state_spread, input_spread) = self.model.at_rest_gains(), self.samples.spreads()
+        usual = self.samples.inputs.mean(axis=(0, 1))
+        drift = A @ self.x0 + B @ usual + self.residuals.reshape(-1, self.n).mean(axis=0) - self.x0
+        change = np.linalg.lstsq(B * input_spread / state_spread[:, None], -drift / state_spread, rcond=1e-6)[
+            0
+        ]
+        return frozen(self.limits.clip((usual + change * input_spread)[:, None], None)[:, 0])
+
+    @property
+    def input_before(self) -> Array | None:
+        """The input before the start, where it is stated or the model reads it."""
+        return self.resting_input if self.model.depth else self.u0
+
+    @property
+    def past(self) -> Array:
+        """The steps up to x_0, as `Dynamics.roll` takes them for one run."""
+        return self.model.at_rest(self.x0, self.input_before)
 
     @property
     def scaled(self) -> "Problem":
@@ -210,33 +210,22 @@ class Problem:
 
     @cached_property
     def _rescaled(self) -> "Problem":
-        sx, su, sy = self.scale[: self.n], self.scale[self.n :], self.signal_scale
-        model, cost = self.model, self.cost
-
-        def convert(matrix: Array, columns: Array) -> Array:
-            return frozen(matrix * columns / sx[:, None]) if matrix.ndim else matrix
-
+        (on_states, on_inputs), on_y = np.split(self.scale, [self.n]), self.signal_scale
+        cost, before = self.cost, self.input_before
         return Problem(
-            x0=frozen(self.x0 / sx),
+            x0=frozen(self.x0 / on_states),
             states=self.states,
             inputs=self.inputs,
-            samples=Samples(
-                frozen(self.samples.states / sx), frozen(self.samples.inputs / su), self.samples.runs
+            samples=self.samples.scaled(self.scale),
+            model=self.model.scaled(self.scale),
+            cost=Cost(frozen(cost.W * on_y), cost.r, frozen(cost.a * on_y), cost.b),
+            constraints=tuple(
+                dataclasses.replace(risk, c=frozen(risk.c * on_y)) for risk in self.constraints
             ),
-            model=Model(
-                convert(model.A, sx),
-                convert(model.B, su),
-                convert(model.error_A, sx),
-                convert(model.error_B, su),
-            ),
-            cost=Cost(frozen(cost.W * sy), cost.r, frozen(cost.a * sy), cost.b),
-            constraints=tuple(dataclasses.replace(risk, c=frozen(risk.c * sy)) for risk in self.constraints),
             kappa=self.kappa,
             bound=self.bound,
             scale=frozen(np.ones_like(self.scale)),
+            u0=None if before is None else before / on_inputs,
+            actuators=self.limits.scaled(on_inputs),
+            feedback=self.feedback,
         )
-
-
-def signal_steps(n: int, m: int, horizon: int) -> np.ndarray:
-    """The time step of each entry of y."""
-    return np.concatenate([np.repeat(np.arange(horizon + 1), n), np.repeat(np.arange(horizon), m)])

@@ -1,5 +1,6 @@
 """Read a problem from its TOML file."""
 
+import logging
 import tomllib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -7,14 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..logs.decode import read_utf8
+from ..logs.decode import read_text
 from ..logs.reader import expand, read_logs
 from ..logs.trajectories import Trajectories
 from ..support.files import PathLike
 from .assemble import make_problem
 from .definition import Problem
+from .feedback import Feedback
 from .schema import DataKeys, FileKeys, parse
 from .sizes import check_horizon
+
+log = logging.getLogger("drsls_pyomo")
 
 _SAMPLING_KEYS = {"stride", "scale", "max_samples", "seed"}
 
@@ -28,14 +32,21 @@ def _blaming(path: Path) -> Iterator[None]:
 
 
 def _read_keys(path: Path) -> tuple[dict[str, Any], FileKeys]:
-    text = read_utf8(path).decode()
+    text, note = read_text(path)
+    if note:
+        log.warning("note: %s", note)
     with _blaming(path):
         try:
             raw = tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"not valid TOML: {error}") from None
+        except RecursionError:
+            raise InputError("its arrays or tables are nested too deeply") from None
         keys = parse(FileKeys, raw)
-        check_horizon(len(keys.data.states), len(keys.data.inputs), keys.horizon)
+        is_free = keys.feedback is None and keys.ambiguity.bound != "sampled"
+        check_horizon(
+            len(keys.data.states), len(keys.data.inputs), keys.horizon, Feedback() if is_free else None
+        )
     return raw, keys
 
 
@@ -50,7 +61,16 @@ def _read_data(path: Path, keys: DataKeys, data: Any) -> Trajectories:
 
 
 def load_problem(path: PathLike, data: Any = None) -> Problem:
-    """Read a problem file. `data`, as paths or pandas frames, takes the place of its `data.files`."""
+    """Read a problem file.
+
+    Args:
+        path: The TOML file.
+        data: Paths or pandas frames, to take the place of its `data.files`.
+
+    Example:
+        >>> drsls.load_problem("models/paper.toml").horizon
+        10
+    """
     path = Path(path)
     raw, keys = _read_keys(path)
     trajectories = _read_data(path, keys.data, data)
@@ -64,7 +84,7 @@ def load_problem(path: PathLike, data: Any = None) -> Problem:
             constraints=raw.get("constraints", ()),
             kappa=keys.ambiguity.kappa,
             bound=keys.ambiguity.bound,
-            plant=raw.get("plant"),
+            **{key: raw.get(key) for key in ("plant", "u0", "actuators", "feedback", "loop")},
             **keys.data.model_dump(include=_SAMPLING_KEYS),
         )
 

@@ -1,7 +1,9 @@
 """The keys of a problem file. Array shapes depend on the data, so they are checked later."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, TypeVar, get_args
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ..errors import InputError, suggestion
@@ -29,6 +31,11 @@ class DataKeys(Keys):
     header: int | None = Field(None, ge=0)
     sheet: str | None = None
     time_format: str | None = None
+    step: Any = None
+    start: Any = None
+    end: Any = None
+    tag: Any = None
+    value: Any = None
 
 
 class ModelKeys(Keys):
@@ -38,6 +45,8 @@ class ModelKeys(Keys):
     error_A: Any = None
     error_B: Any = None
     fit: bool = False
+    lags: Any = None
+    delay: Any = 0
     confidence: float | None = Field(None, gt=0, le=0.999)
 
 
@@ -49,8 +58,8 @@ class KappaKeys(Keys):
 
 
 class AmbiguityKeys(Keys):
-    kappa: Any
-    bound: Literal["paper", "sharp"] = "paper"
+    kappa: Any = None
+    bound: str = "paper"
 
 
 class CostKeys(Keys):
@@ -58,6 +67,7 @@ class CostKeys(Keys):
     R: Any = None
     x_ref: Any = None
     u_ref: Any = None
+    move: Any = None
     a: Any = None
     b: Any = None
 
@@ -78,28 +88,58 @@ class PlantKeys(Keys):
     B: Any
     noise_std: Any
     offset: Any = None
+    delay: Any = 0
     noise: Literal["gaussian", "student-t"] = "gaussian"
+
+
+class ActuatorKeys(Keys):
+    lower: dict[str, Any] = {}
+    upper: dict[str, Any] = {}
+    rate: dict[str, Any] = {}
+
+
+class FeedbackKeys(Keys):
+    time_invariant: bool | None = None
+    memory: int | None = Field(None, ge=0)
+    reads: dict[str, Any] = {}
+
+
+class LoopKeys(Keys):
+    adapt: Any = "auto"
 
 
 class FileKeys(Keys):
     format_version: int = Field(1, ge=1, le=1)
     horizon: int = Field(ge=1)
     x0: Any
+    u0: Any = None
     data: DataKeys
     model: ModelKeys
-    ambiguity: AmbiguityKeys
+    ambiguity: AmbiguityKeys = AmbiguityKeys()
     cost: CostKeys
     constraints: list[ConstraintKeys] = []
     plant: PlantKeys | None = None
+    actuators: ActuatorKeys | None = None
+    feedback: FeedbackKeys | None = None
+    loop: LoopKeys | None = None
 
 
 K = TypeVar("K", bound=Keys)
 
 
+def _native(value: Any) -> Any:
+    """Python's own types in place of NumPy's scalars and of other mappings, which strict checks refuse."""
+    if isinstance(value, Mapping):
+        return {key: _native(item) for key, item in value.items()}
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def parse(schema: type[K], values: Any, prefix: str = "") -> K:
     """Validate a table, and report everything that is wrong with it at once."""
     try:
-        return schema.model_validate(values)
+        return schema.model_validate(_native(values))
+    except RecursionError:
+        raise InputError(f"{prefix or 'the file'} is nested too deeply") from None
     except ValidationError as error:
         raise InputError("; ".join(_explain(schema, prefix, dict(item)) for item in error.errors())) from None
 

@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..dynamics import reads
 from ..errors import InputError
 from ..support.arrays import Array
 from .definition import Problem
+from .feedback import Feedback
 
 MAX_GAINS = 10_000  # free entries of Phi_u; the structured solver factors a dense matrix of this order
 MAX_SIGNALS = 2_000  # entries of y
@@ -21,19 +23,24 @@ MAX_PYOMO_NONZEROS = 10_000_000
 SMALLEST, LARGEST = 1e-9, 1e12
 
 
-def gain_count(n: int, m: int, horizon: int) -> int:
-    return m * n * horizon * (horizon - 1) // 2
+def free_gains(problem: Problem) -> int:
+    return problem.feedback.count(problem.n, problem.m, problem.horizon)
 
 
-def check_horizon(n: int, m: int, horizon: int) -> None:
-    gains, signals = gain_count(n, m, horizon), n + (n + m) * horizon
-    if gains > MAX_GAINS or signals > MAX_SIGNALS or m * horizon > MAX_INPUTS:
+def check_horizon(n: int, m: int, horizon: int, feedback: Feedback | None) -> None:
+    """Without a `feedback`, whose structure is not known yet, the gains are not counted."""
+    shorten = "horizon (data.downsample covers the same time in fewer steps), or use fewer columns"
+    given = f"horizon = {horizon} with {n} states and {m} inputs gives"
+    signals = n + (n + m) * horizon
+    if signals > MAX_SIGNALS or m * horizon > MAX_INPUTS:
         raise InputError(
-            f"horizon = {horizon} with {n} states and {m} inputs gives {gains:,} feedback gains, {signals:,} "
-            f"signals and {m * horizon:,} input values, "
-            f"past the size limit of {MAX_GAINS:,}, {MAX_SIGNALS:,} "
-            f"and {MAX_INPUTS}. Reduce horizon "
-            "(data.downsample covers the same time in fewer steps), or use fewer columns"
+            f"{given} {signals:,} signals and {m * horizon:,} input values, past the size limit of "
+            f"{MAX_SIGNALS:,} and {MAX_INPUTS}, which [feedback] does not lift. Reduce {shorten}"
+        )
+    if feedback and (gains := feedback.count(n, m, horizon)) > MAX_GAINS:
+        raise InputError(
+            f"{given} {gains:,} free feedback gains, past the size limit of {MAX_GAINS:,}. Restrict them in "
+            f"[feedback], with time_invariant = true, memory or reads. Or reduce {shorten}"
         )
 
 
@@ -62,7 +69,10 @@ def check_size(problem: Problem) -> None:
 def nonzeros(problem: Problem) -> int:
     """Roughly how many coefficients the Pyomo model has."""
     n, m, T = problem.n, problem.m, problem.horizon
-    return len(problem.samples) * (gain_count(n, m, T) + T * n * (n + m) + 4 * _terms_per_sample(problem))
+    dynamics = T * n * (n + m) * problem.model.lags
+    return len(problem.samples) * (
+        problem.feedback.entries(n, m, T) + dynamics + 4 * _terms_per_sample(problem)
+    )
 
 
 def check_pyomo_size(problem: Problem) -> None:
@@ -76,12 +86,12 @@ def check_pyomo_size(problem: Problem) -> None:
 
 def check_sharp_size(problem: Problem, norm_entries: int) -> None:
     """For each sample, the structured solver holds a square matrix of pieces and a row of all unknowns."""
-    order = gain_count(problem.n, problem.m, problem.horizon) + norm_entries
+    order = free_gains(problem) + norm_entries
     pieces = len(problem.cost.a) + sum(len(risk.d) + 1 for risk in problem.constraints)
     if order > MAX_SHARP_UNKNOWNS:
         raise InputError(
             f"the sharp design has {order:,} unknowns, past the size limit of {MAX_SHARP_UNKNOWNS:,}; "
-            "reduce horizon, or limit fewer columns"
+            "restrict the gains with [feedback], reduce horizon, or limit fewer columns"
         )
     width = pieces + problem.m * problem.horizon
     each = order + 4 * width**2 + pieces * _terms_per_sample(problem)
@@ -101,14 +111,14 @@ def check_magnitudes(problem: Problem) -> None:
     """Refuse numbers, in scaled units, that an LP solver would drop or take for infinity."""
     scaled = problem.scaled
     model, samples = scaled.model, scaled.samples
-    advice = 'Change its units, or set data.scale = "std"'
+    advice = "Change its units" + (', or set data.scale = "std"' if scaled is problem else "")
     sizes = np.concatenate([np.abs(samples.states).max(axis=(0, 1)), np.abs(samples.inputs).max(axis=(0, 1))])
     columns = [
         (f"column {name!r}", size) for name, size in zip(problem.states + problem.inputs, sizes, strict=True)
     ]
     for key, values in (
         *columns,
-        *((f"model.{key}", value) for key, value in vars(model).items()),
+        *((f"model.{key}", value) for key, value in model.arrays.items()),
         *_coefficients(scaled),
         *((f"constraint {risk.name!r}", risk.d) for risk in scaled.constraints),
         *((f"1/beta of constraint {risk.name!r}", 1 / risk.beta) for risk in scaled.constraints),
@@ -131,15 +141,22 @@ def check_magnitudes(problem: Problem) -> None:
             raise InputError(
                 f"{key} has a row of magnitude {tiny[0]:.3g}, which LP solvers drop. Make it 0 or scale it up"
             )
-    dynamics = np.abs(np.hstack([model.A, model.B]))
-    # Round-off such as 1e-17 is harmless. A small entry matters if its column is large, or it is
-    # all that B has.
-    matters = dynamics * sizes > 1e-6 * sizes[: problem.n, None]
-    matters[:, problem.n :] |= (dynamics[:, problem.n :].max(axis=0) <= SMALLEST) & (problem.fit is None)
-    for row, column in np.argwhere((dynamics > 0) & (dynamics <= SMALLEST) & matters):
-        key = (
-            f"A[{row + 1}][{column + 1}]" if column < problem.n else f"B[{row + 1}][{column - problem.n + 1}]"
-        )
+    _check_dynamics(problem, sizes, advice)
+
+
+def _check_dynamics(problem: Problem, sizes: Array, advice: str) -> None:
+    """Round-off such as 1e-17 is harmless. A small entry matters if its column is large, or it is all B has."""
+    model, n = problem.scaled.model, problem.n
+    entries, first_input = np.abs(np.hstack([model.A, model.B])), model.A.shape[1]
+    read = sizes[[channel for _, channel in reads(n, model.lags, model.delay)]]
+    # A state that is always 0 gives no size to compare with, and nothing that it could lose.
+    matters = (entries * read > 1e-6 * sizes[:n, None]) & (entries * read > SMALLEST)
+    if problem.fit is None:
+        faint = np.abs(model.B).reshape(-1, problem.m).max(axis=0) <= SMALLEST
+        matters[:, first_input:] |= np.tile(faint, model.lags)
+    for row, column in np.argwhere((entries > 0) & (entries <= SMALLEST) & matters):
+        matrix, place = ("A", column) if column < first_input else ("B", column - first_input)
         raise InputError(
-            f"model.{key} has a magnitude of {dynamics[row, column]:.3g}, which LP solvers drop. {advice}"
+            f"model.{matrix}[{row + 1}][{place + 1}] has a magnitude of {entries[row, column]:.3g}, "
+            f"which LP solvers drop. {advice}"
         )

@@ -1,42 +1,31 @@
 """G_min, the least induced l1 norm of Phi_w that any controller reaches. It needs no samples."""
 
-import highspy
 import numpy as np
 
 from ..problem.definition import Problem
+from .matrix import Matrices, WarmLP
 
 
 def least_gain(problem: Problem) -> float:
-    """The columns of Phi_w are independent, and those for w_0 run longest: n small LPs with one matrix.
+    """The columns of Phi_w are independent, and those for w_0 run longest: one small LP for each state.
 
     A column that HiGHS fails on counts as 1, which keeps the result a lower bound.
     """
-    model, n, T = problem.scaled.model, problem.n, problem.horizon
-    # Rows: x_1 = the unit impulse, and x_{k+1} - A x_k - B u_k = 0. Each unknown is split into two
-    # parts >= 0.
-    matrix = np.hstack(
-        [np.eye(n * T) - np.kron(np.eye(T, k=-1), model.A), -np.kron(np.eye(T, T - 1, k=-1), model.B)]
-    )
-    matrix = np.hstack([matrix, -matrix])
-    rows, columns = np.nonzero(matrix)
-    size, zeros = matrix.shape[1], np.zeros(n * T)
-    highs = highspy.Highs()
-    highs.silent()
-    highs.addVars(size, np.zeros(size), np.full(size, highspy.kHighsInf))
-    highs.changeColsCost(size, np.arange(size), np.ones(size))
-    highs.addRows(
-        n * T,
-        zeros,
-        zeros,
-        len(rows),
-        np.searchsorted(rows, np.arange(n * T)),
-        columns,
-        matrix[rows, columns],
-    )
+    n, m, T = problem.n, problem.m, problem.horizon
+    achievability = problem.scaled.model.lifted(T)[
+        0
+    ]  # times a column of Phi_w, it gives that column's impulse
+    may_respond = problem.feedback.numbering(n, m, T) >= 0
     gain = 1.0
-    for impulse in np.eye(n):
-        highs.changeRowsBounds(n, np.arange(n), impulse, impulse)
-        highs.run()
-        if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
-            gain = max(gain, highs.getObjectiveValue())
+    for state in range(n):
+        free = np.concatenate([np.arange(n * (T + 1)) >= n, may_respond[:, state]])
+        matrix = np.hstack(
+            [achievability[:, free], -achievability[:, free]]
+        )  # each unknown as two parts >= 0
+        rows, columns = np.nonzero(matrix)
+        ones, impulse = np.ones(matrix.shape[1]), np.eye(1, n * T, state)[0]
+        starts = np.searchsorted(rows, np.arange(n * T))
+        lp = Matrices(ones, 0 * ones, np.inf * ones, impulse, impulse, starts, columns, matrix[rows, columns])
+        if (parts := WarmLP(lp).solve(columns[:0], ones[:0])) is not None:
+            gain = max(gain, float(parts.sum()))
     return gain

@@ -10,6 +10,7 @@ from ..errors import InputError
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+_DEEPEST = 8  # no setting nests its lists nearly this deep
 
 
 def frozen(values: Any) -> Array:
@@ -19,9 +20,9 @@ def frozen(values: Any) -> Array:
     return array
 
 
-def _has_non_number(value: Any) -> bool:
+def _has_non_number(value: Any, depth: int = 0) -> bool:
     if isinstance(value, list | tuple):
-        return any(map(_has_non_number, value))
+        return depth > _DEEPEST or any(_has_non_number(item, depth + 1) for item in value)
     return isinstance(value, str | bytes | bool | dict | None) or bool(np.iscomplexobj(value))
 
 
@@ -32,7 +33,7 @@ def _describe(shape: tuple[int | None, ...]) -> str:
     return f"a list of length {sizes[0]}" if len(shape) == 1 else "of shape " + " x ".join(sizes)
 
 
-def as_array(value: Any, key: str, *shapes: tuple[int | None, ...]) -> Array:
+def as_array(value: Any, key: str, *shapes: tuple[int | None, ...], finite: bool = True) -> Array:
     """`value` as a finite read-only array of one of `shapes`, where None stands for any size above 0."""
     try:
         if _has_non_number(value):
@@ -49,7 +50,7 @@ def as_array(value: Any, key: str, *shapes: tuple[int | None, ...]) -> Array:
     ):
         wanted = " or ".join(map(_describe, shapes))
         raise InputError(f"{key} must be {wanted}, but it is {_describe(array.shape)}")
-    if not np.isfinite(array).all():
+    if finite and not np.isfinite(array).all():
         place = "".join(f"[{i + 1}]" for i in np.argwhere(~np.isfinite(array))[0])
         raise InputError(f"{key}{place} is NaN or infinite; it must be a finite number")
     return array
@@ -72,3 +73,14 @@ def unstack(y: Array, n: int, m: int) -> tuple[Array, Array]:
     horizon = (y.shape[1] - n) // (n + m)
     split = n * (horizon + 1)
     return y[:, :split].reshape(-1, horizon + 1, n), y[:, split:].reshape(-1, horizon, m)
+
+
+def distinct_directions(rows: Array) -> tuple[Array, Array]:
+    """(directions, factors) with rows = factors @ directions. Rows that differ by a factor share a direction."""
+    leading = rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)]
+    directions, which = np.unique(
+        rows / np.where(leading, leading, 1)[:, None] + 0.0, axis=0, return_inverse=True
+    )
+    factors = np.zeros((len(rows), len(directions)))
+    factors[np.arange(len(rows)), which.ravel()] = leading
+    return directions, factors

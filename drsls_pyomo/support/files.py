@@ -4,7 +4,7 @@ import csv
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from uuid import uuid4
 from ..errors import InputError
 
 PathLike = str | os.PathLike[str]
+MAX_STORED_BYTES = 2**28
 
 
 def make_folder(path: PathLike) -> Path:
@@ -30,15 +31,88 @@ def make_folder(path: PathLike) -> Path:
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which replaces `path` once the block has succeeded."""
-    target = Path(path)
-    scratch = make_folder(target.parent) / f".{uuid4().hex}{target.suffix.lower()}"
+    with replacing_together(Path(path).parent) as scratch_for:
+        yield scratch_for(Path(path).name)
+
+
+@contextmanager
+def replacing_together(folder: PathLike, stale: Sequence[str] = ()) -> Iterator[Callable[[str], Path]]:
+    """Yield a function from a file's name to its scratch path. All replace their files, or none does.
+
+    Files named in `stale` belong to the earlier set, and go with it unless they are written again.
+    """
+    home, scratches = make_folder(folder), dict[Path, Path]()
+
+    def scratch_for(name: str) -> Path:
+        return scratches.setdefault(home / name, _scratch(home / name))
+
     try:
-        yield scratch
-        scratch.replace(target)
+        yield scratch_for
+        _swap(scratches, [home / name for name in stale])
     except OSError as error:
-        raise InputError(f"cannot write {target}: {error.strerror}") from None
+        raise InputError(f"cannot write {next(reversed(scratches), home)}: {error.strerror}") from None
     finally:
-        scratch.unlink(missing_ok=True)
+        for scratch in scratches.values():
+            scratch.unlink(missing_ok=True)
+
+
+def _scratch(target: Path) -> Path:
+    return target.parent / f".{uuid4().hex}{target.suffix.lower()}"
+
+
+def _swap(scratches: dict[Path, Path], stale: list[Path]) -> None:
+    """Set the old files aside first, so that a failure half way can put them back."""
+    if folders := [target for target in scratches if target.is_dir()]:
+        raise InputError(f"cannot write {folders[0]}: it is a folder")
+    old = [target for target in {*scratches, *stale} if target.is_file()]
+    single = len(scratches) == 1 and not stale  # one rename cannot fail half way
+    aside, placed, target = {}, [], Path()
+    try:
+        for target in [] if single else old:
+            aside[target] = target.replace(_scratch(target))
+        for target, scratch in scratches.items():
+            placed.append(scratch.replace(target))
+    except BaseException as error:
+        for new in [] if single else placed:
+            new.unlink()
+        for original, kept in aside.items():
+            kept.replace(original)
+        if isinstance(error, OSError):
+            raise InputError(f"cannot write {target}: {error.strerror}") from None
+        raise
+    for kept in aside.values():
+        kept.unlink()
+
+
+def parse_json(text: str | bytes, source: str) -> Any:
+    try:
+        return json.loads(text)
+    except RecursionError:
+        raise InputError(f"{source} is nested too deeply") from None
+    except ValueError as error:
+        raise InputError(f"{source} is not valid JSON: {error}") from None
+
+
+def read_stored(path: PathLike, what: str, newest: int) -> dict[str, Any]:
+    """The content of a file that this package wrote, in a format version up to `newest`."""
+    try:
+        if Path(path).stat().st_size > MAX_STORED_BYTES:
+            raise InputError(
+                f"{path} is past the size limit of {MAX_STORED_BYTES >> 20} MiB for a {what} file"
+            )
+        stored = parse_json(Path(path).read_bytes(), str(path))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if not isinstance(stored, dict) or "format_version" not in stored:
+        raise InputError(f"{path} is not a {what} file: it has no format_version")
+    version = stored["format_version"]
+    if isinstance(version, bool) or not isinstance(version, int) or version < 1:
+        raise InputError(f"{path}: format_version must be a whole number of at least 1, not {version!r:.40}")
+    if version > newest:
+        raise InputError(
+            f"{path} has format_version {version}, and this release reads {newest}; upgrade drsls-pyomo"
+        )
+    return stored
 
 
 def plain(value: Any) -> Any:
@@ -59,8 +133,8 @@ def write_text(path: PathLike, text: str) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
-def write_json(path: PathLike, value: Any) -> None:
-    write_text(path, json.dumps(plain(value), indent=1, ensure_ascii=False) + "\n")
+def write_json(path: PathLike, value: Any, indent: int | None = 1) -> None:
+    write_text(path, json.dumps(plain(value), indent=indent, ensure_ascii=False) + "\n")
 
 
 def _inert(cell: Any) -> Any:

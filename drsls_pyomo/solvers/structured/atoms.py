@@ -5,77 +5,77 @@ g_l, and ties dt to the weighted mean of the g_l. `weigh` prepares both. xi is (
 """
 
 import numpy as np
+from scipy import sparse
 
-from ...support.arrays import Array, Indices, Mask
-from .basis import Basis
+from ...support.arrays import Array, Indices, Mask, distinct_directions
+from .normal_matrix import RowByRow
 
 
 class Absolutes:
-    """t >= abs(z), where z is a linear function of a predicted run, or an entry of Phi_w."""
+    """t >= abs(z), where z is a linear function of a predicted run, or after those an entry of Phi_w."""
 
-    def __init__(
-        self, basis: Basis, pairs: tuple[Indices, ...], rows: Array, targets: Array, with_gain: bool
-    ) -> None:
-        self.basis = basis
+    def __init__(self, normal: RowByRow, rows: Array, targets: Array, with_gain: bool) -> None:
+        self.basis = basis = normal.basis
         self.slopes = rows @ basis.steering
         self.shape = len(rows), basis.regressors.shape[1]
         self.per_run = self.shape[0] * self.shape[1]
-        first_reader = (~basis.causal).sum(axis=0)[1:]  # the first entry of v that reads each noise
-        last_mover = ((basis.steering != 0) * np.arange(1, len(basis.causal) + 1)).max(axis=1) - 1
-        self.moving: Mask = (
-            last_mover[:, None] >= first_reader
-        ) & with_gain  # the entries of Phi_w that Theta moves
+        self._of_theta = slice(1, 1 + basis.longest_columns)  # the columns of Theta behind those of Phi_w
+        reached = (basis.steering != 0).astype(float) @ basis.used[:, self._of_theta]
+        self.moving: Mask = (reached > 0) & with_gain  # the entries of Phi_w that Theta moves
         response = basis.free_response[:, : self.moving.shape[1]]
         self.columns = np.nonzero(self.moving)[1]
-        self.fixed_sums = np.abs(basis.free_response).sum(axis=0)
+        self.fixed_sums = np.abs(basis.free_response[:, : basis.longest_columns]).sum(axis=0)
         self.fixed_sums[: response.shape[1]] = np.abs(response * ~self.moving).sum(axis=0)
         self.offsets = np.concatenate([(rows @ basis.free_runs - targets).ravel(), response[self.moving]])
         self.count = len(self.offsets)
-        self._products = self.slopes.T[pairs[0]] * self.slopes.T[pairs[1]]
-        self._column_products = basis.steering.T[pairs[0]] * basis.steering.T[pairs[1]] if with_gain else None
+        directions, factors = distinct_directions(rows)  # a cost's row is often a deviation's row too
+        self._merge = sparse.csr_array(factors.T**2)
+        self._by_direction = normal.curvature(directions @ basis.steering)
 
-    def values(self, theta: Array) -> Array:
-        z = np.empty(self.count)
-        np.matmul(self.slopes, theta @ self.basis.regressors, out=z[: self.per_run].reshape(self.shape))
-        z[self.per_run :] = (self.basis.steering @ theta[:, 1:])[self.moving]
-        return z
+    def _by_run(self, z: Array) -> Array:
+        return z[: self.per_run].reshape(self.shape)
 
     def _by_column(self, z: Array) -> Array:
         spread = np.zeros(self.moving.shape)
         spread[self.moving] = z[self.per_run :]
         return spread
 
+    def values(self, theta: Array) -> Array:
+        z = np.empty(self.count)
+        np.matmul(self.slopes, theta @ self.basis.regressors, out=self._by_run(z))
+        z[self.per_run :] = (self.basis.steering @ theta[:, self._of_theta])[self.moving]
+        return z
+
     def gradient(self, z: Array) -> Array:
         """The adjoint of `values`."""
-        theta = (self.slopes.T @ z[: self.per_run].reshape(self.shape)) @ self.basis.regressors.T
-        theta[:, 1:] += self.basis.steering.T @ self._by_column(z)
+        theta = (self.slopes.T @ self._by_run(z)) @ self.basis.regressors.T
+        theta[:, self._of_theta] += self.basis.steering.T @ self._by_column(z)
         return theta
 
     def weigh(self, plus: Array, minus: Array) -> Array:
         inverse = 1 / (plus + minus)
-        self.tilt = (plus - minus) * inverse
+        self.tilt = (plus - minus) * inverse  # the weighted mean of the two rows' signs
         self._curvature = plus * inverse
-        self._curvature *= 4 * minus
+        self._curvature *= 4 * minus  # and their weighted variance
         return inverse
 
     def hessians(self, samples: slice) -> Array:
-        return self._products @ self._curvature[: self.per_run].reshape(self.shape)[:, samples]
+        return self._by_direction(self._merge @ self._by_run(self._curvature)[:, samples])
 
-    def column_hessians(self) -> Array | None:
-        return (
-            None
-            if self._column_products is None
-            else self._column_products @ self._by_column(self._curvature)
-        )
+    def column_weights(self) -> Array | None:
+        return self._by_column(self._curvature) if len(self.columns) else None
 
-    def column_means(self) -> Array:
-        """For each column of Phi_w, the mean gradient of its absolute sum in that column of Theta."""
-        return self.basis.steering.T @ self._by_column(self.tilt)
+    def column_means(self) -> tuple[Indices, Indices, Array]:
+        """The mean gradient of each column's absolute sum, as (column, unknown, value)."""
+        entry, column = np.nonzero(self.basis.used[:, self._of_theta])
+        means = self.basis.steering.T @ self._by_column(self.tilt)
+        return column, self.basis.numbering[entry, 1 + column], means[entry, column]
 
     def leading_mean(self, rows: int) -> Array:
         """The mean gradient of the sum, over all samples, of the first `rows` rows."""
-        tilt = self.tilt[: self.per_run].reshape(self.shape)[:rows]
-        return (self.slopes[:rows].T @ tilt) @ self.basis.regressors.T
+        return self.basis.pack(
+            (self.slopes[:rows].T @ self._by_run(self.tilt)[:rows]) @ self.basis.regressors.T
+        )
 
 
 class Maxima:
@@ -85,11 +85,9 @@ class Maxima:
     CVaR is a plain mean and has no tail: its threshold could grow for ever at no cost.
     """
 
-    def __init__(
-        self, basis: Basis, pairs: tuple[Indices, ...], groups: list[tuple[Array, Array]], tailed: Mask
-    ) -> None:
-        risks = len(tailed)
-        self.basis, self.risks, self.tailed = basis, risks, tailed
+    def __init__(self, normal: RowByRow, groups: list[tuple[Array, Array]], tailed: Mask) -> None:
+        basis, risks = normal.basis, len(tailed)
+        self.normal, self.basis, self.risks, self.tailed = normal, basis, risks, tailed
         groups = [
             (np.pad(slopes, ((1, 0), (0, 0))), np.pad(offsets, (1, 0)))
             if g < risks and tailed[g]
@@ -109,7 +107,6 @@ class Maxima:
         self.shifts = self.members[:risks].T * tailed
         self.shifts[self.firsts[:risks]] = 0
         self.shape = len(groups), basis.regressors.shape[1]
-        self._lower = pairs[0] * len(basis.causal) + pairs[1]
 
     def values(self, theta: Array, thresholds: Array) -> Array:
         return self.slopes @ (theta @ self.basis.regressors) + (self.shifts @ thresholds)[:, None]
@@ -130,19 +127,17 @@ class Maxima:
         """Centred first: the usual difference of two sums cancels badly once one weight dominates."""
         centred = self.slopes - self.means[:, samples].transpose(1, 0, 2)[:, self.group]
         centred *= np.sqrt(self._weights[:, samples].T)[:, :, None]
-        full = centred.transpose(0, 2, 1) @ centred
-        return full.reshape(len(full), -1).take(self._lower, axis=1).T
+        return self.normal.arranged(centred.transpose(0, 2, 1) @ centred)
 
     def threshold_hessians(self) -> tuple[Array, Array]:
         """Each threshold's curvature against Theta, and against itself."""
         zero = self._weights[self.firsts[: self.risks]] * self.tailed[:, None]
-        return self._summed(zero[:, :, None] * self.means[: self.risks]), (zero * self.mean_shifts).sum(
-            axis=1
-        )
+        against_theta = self._summed(zero[:, :, None] * self.means[: self.risks])
+        return against_theta, (zero * self.mean_shifts).sum(axis=1)
 
     def tail_means(self) -> tuple[Array, Array]:
         """The mean gradient of each tail's sum over the samples, in Theta and in its threshold."""
         return self._summed(self.means[: self.risks]), self.mean_shifts.sum(axis=1)
 
     def _summed(self, per_sample: Array) -> Array:
-        return (per_sample.transpose(0, 2, 1) @ self.basis.regressors.T)[:, self.basis.causal]
+        return self.basis.pack(per_sample.transpose(0, 2, 1) @ self.basis.regressors.T)

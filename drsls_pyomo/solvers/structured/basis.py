@@ -1,87 +1,110 @@
-"""The closed loop as an affine function of the free gains Theta.
+"""The closed loop as an affine function of the free gains.
 
-The input is a fixed stabilising feedback plus v^i = Theta omega^i, where omega^i is 1 followed by
-the centred residuals. That reaches the same controllers as Phi_u does, but keeps the map from v to
-y well conditioned on an unstable plant.
+The input is a fixed regulator plus v^i = Theta omega^i, where omega^i is 1 followed by the centred
+residuals. That reaches the same controllers as Phi_u does, but keeps the map from v to y well conditioned
+on an unstable plant. `numbering` says which unknown each entry of Theta is.
 """
 
-from functools import cached_property
-
 import numpy as np
+from scipy import sparse
+from scipy.linalg import null_space
 
 from ...bounds.policy import Policy
 from ...problem.definition import Problem
+from ...problem.feedback import Feedback
 from ...problem.sizes import SMALLEST
-from ...support.arrays import Array
+from ...support.arrays import Array, Indices
+from .regulator import is_unstable, lq_gains, regulated_loop
+
+_MOST_PROJECTED = 5000  # gains; past this, an unstable plant with zeros in Phi_u goes without the regulator
 
 
 class Basis:
     def __init__(self, problem: Problem) -> None:
-        scaled, n, m, T = problem.scaled, problem.n, problem.m, problem.horizon
-        mean = scaled.residuals.mean(axis=0)
-        centred = scaled.residuals - mean
-        centred[np.abs(centred) <= SMALLEST] = 0  # as in the Pyomo model: round-off is no signal to feed back
-        y = _stabilised_loop(scaled, mean)
+        scaled, feedback, n, m, T = problem.scaled, problem.feedback, problem.n, problem.m, problem.horizon
+        self.problem, self.time_invariant = scaled, bool(feedback.time_invariant)
+        # A regulator keeps time invariance, but it fills the zeros that `memory` and `reads` ask of Phi_u.
+        without_zeros = Feedback(feedback.time_invariant)
+        has_zeros = feedback.count(n, m, T) < without_zeros.count(n, m, T)
+        unstable = is_unstable(scaled)
+        projected = has_zeros and unstable and without_zeros.count(n, m, T) <= _MOST_PROJECTED
+        regulated = projected or (
+            not has_zeros and (unstable or not (self.time_invariant or scaled.model.depth))
+        )
+        gains = lq_gains(scaled) if regulated else None
+        y = regulated_loop(scaled, gains[:1] * T if gains and self.time_invariant else gains)
         self.steering = y[:, : m * T]  # from v to y
         self.free_response = y[:, m * T : -1]  # Phi_w where Theta is 0
         self.free_mean = y[:, -1]
+        self.numbering = self._number((without_zeros if projected else feedback).numbering(n, m, T))
+        self.used, self.size = self.numbering >= 0, int(self.numbering.max()) + 1
+        self.is_full = not self.time_invariant and (projected or not has_zeros)
+        # Under time invariance, each later column of Phi_w is a first one cut short.
+        self.longest_columns = n if self.time_invariant else n * T
+        entries = np.flatnonzero(self.used)
+        self._sums = sparse.csr_array(
+            (np.ones(len(entries)), (self.numbering[self.used], entries)), shape=(self.size, self.used.size)
+        )
+        self.subspace = self._keep_zeros(feedback.numbering(n, m, T) < 0) if projected else None
+
+        centred = scaled.residuals - scaled.residuals.mean(axis=0)
+        centred[np.abs(centred) <= SMALLEST] = 0  # as in the Pyomo model: round-off is no signal to feed back
         self.free_runs = self.free_mean[:, None] + self.free_response @ centred.T  # signals x samples
         self.regressors = np.vstack([np.ones(len(centred)), centred.T[: n * (T - 1)]])  # omega, by column
-        self.lengths = 1 + n * np.arange(T)  # how much of omega each step may read
-        self.causal = np.arange(len(self.regressors)) < np.repeat(self.lengths, m)[:, None]
         logged = scaled.samples.y
         self.signal_size = (
             float(np.abs(logged - logged.mean(axis=0)).mean() + 1e-3 * np.abs(logged).mean()) or 1.0
         )
-        self.size = int(self.causal.sum())
 
-    @cached_property
-    def blind_spots(self) -> list[tuple[slice, Array, Array]]:
-        """The rows of Theta that can change without changing any predicted run, as with few samples.
+    def _number(self, gains: Indices) -> Indices:
+        """Row by row of Theta; or input by input, where rows share their gains."""
+        inputs, m = len(gains), self.problem.m
+        labels = np.column_stack(
+            [np.arange(inputs), np.where(gains < 0, -1, inputs + gains)[:, : -self.problem.n]]
+        )
+        group = np.arange(inputs) % m if self.time_invariant else np.arange(inputs)
+        keys = group[:, None] * (labels.max() + 1) + labels
+        numbering = np.full(labels.shape, -1)
+        numbering[labels >= 0] = np.unique(keys[labels >= 0], return_inverse=True)[1]
+        return numbering
 
-        Each comes with a projector onto those changes, for regressors of unit length, and their lengths.
-        """
-        sizes = np.linalg.norm(self.regressors, axis=1)
-        sizes[sizes == 0] = 1
-        spots, end = [], 0
-        for length in map(int, self.lengths):
-            unit = self.regressors[:length] / sizes[:length, None]
-            values, vectors = np.linalg.eigh(unit @ unit.T)
-            null = vectors[:, values < 1e-13 * values[-1]]
-            for _ in range(len(self.causal) // len(self.lengths)):
-                rows = slice(end, end := end + length)
-                spots += [(rows, null @ null.T, sizes[:length])] if null.size else []
-        return spots
+    def _keep_zeros(self, zeros: np.ndarray) -> sparse.csr_array:
+        """Move to a Theta whose Phi_u has those zeros, and return an orthonormal basis of the steps that keep them."""
+        inputs = slice(-len(zeros), None)
+        origin, blocks, order = np.zeros(self.size), [sparse.eye(len(zeros))], [self.numbering[:, 0]]
+        for column in range(min(self.longest_columns, self.used.shape[1] - 1)):
+            causal = self.used[:, 1 + column]
+            rows = zeros[:, column] & causal
+            effect = self.steering[inputs][np.ix_(rows, causal)]
+            order.append(self.numbering[causal, 1 + column])
+            if rows.any():
+                origin[order[-1]] = np.linalg.lstsq(
+                    effect, -self.free_response[inputs][rows, column], rcond=1e-14
+                )[0]
+            blocks.append(
+                sparse.csr_array(null_space(effect, rcond=1e-14) if rows.any() else np.eye(causal.sum()))
+            )
+        self.free_response[:, : self.used.shape[1] - 1] += self.steering @ self.unpack(origin)[:, 1:]
+        return sparse.block_diag(blocks, format="csr")[np.argsort(np.concatenate(order))]
 
-    def unpack(self, free: Array) -> Array:
-        theta = np.zeros(self.causal.shape)
-        theta[self.causal] = free[: self.size]
-        return theta
+    def unpack(self, unknowns: Array) -> Array:
+        """Theta."""
+        return np.append(unknowns[: self.size], 0.0)[self.numbering]
 
-    def policy(self, free: Array) -> Policy:
-        inputs = slice(-len(self.causal), None)
-        change = self.steering[inputs] @ self.unpack(free)
+    def pack(self, theta: Array) -> Array:
+        """The adjoint of `unpack`, for one Theta or a stack of them."""
+        if not self.time_invariant:
+            return theta[..., self.used]
+        return np.asarray(self._sums @ theta.reshape(*theta.shape[:-2], self.used.size).T).T
+
+    def projected(self, gradient: Array) -> Array:
+        """A gradient in the unknowns, less the part that the zeros of Phi_u take up."""
+        return gradient if self.subspace is None else self.subspace @ (self.subspace.T @ gradient)
+
+    def policy(self, unknowns: Array) -> Policy:
+        inputs = slice(-len(self.used), None)
+        change = self.steering[inputs] @ self.unpack(unknowns)
         gains = self.free_response[inputs].copy()
         gains[:, : change.shape[1] - 1] += change[:, 1:]
-        return Policy(self.free_mean[inputs] + change[:, 0], gains)
-
-
-def _stabilised_loop(problem: Problem, mean_residual: Array) -> Array:
-    """y as a matrix over (v, centred w, 1), under an LQ regulator about the mean logged run."""
-    A, B, n, m, T = problem.model.A, problem.model.B, problem.n, problem.m, problem.horizon
-    states, inputs = problem.samples.states, problem.samples.inputs
-    Q, R = (np.diag(1 / spread**2) for spread in problem.samples.spreads())
-    gains, value = [], Q
-    for _ in range(T):
-        gains.append(-np.linalg.lstsq(R + B.T @ value @ B, B.T @ value @ A, rcond=None)[0])
-        closed = A + B @ gains[-1]
-        value = Q + closed.T @ value @ closed + gains[-1].T @ R @ gains[-1]
-    width = (m + n) * T + 1
-    u, x = np.eye(m * T, width).reshape(T, m, width), np.zeros((T + 1, n, width))
-    x[1:] = np.eye(n * T, width, m * T).reshape(T, n, width)
-    x[0, :, -1], x[1:, :, -1] = problem.x0, mean_residual.reshape(T, n)
-    for k, K in enumerate(reversed(gains)):
-        u[k] += K @ x[k]
-        u[k, :, -1] += inputs[:, k].mean(axis=0) - K @ states[:, k].mean(axis=0)
-        x[k + 1] += A @ x[k] + B @ u[k]
-    return np.vstack([x.reshape(-1, width), u.reshape(-1, width)])
+        problem = self.problem
+        return Policy(self.free_mean[inputs] + change[:, 0], problem.feedback.imposed(gains, problem.horizon))

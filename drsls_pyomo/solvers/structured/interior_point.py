@@ -12,6 +12,15 @@ from ..protocol import Status
 TOLERANCE = 2e-8  # on the relative error of the objective
 _STALLED = 100  # so many times the tolerance is good enough, where round-off stops further progress
 _MAX_ITERATIONS = 150
+_PROGRESS = 0.9  # an iteration that leaves more than this share of the best error has stalled
+_PATIENCE_NEAR, _PATIENCE_FAR = 3, 40  # stalled iterations to wait, once good enough and before that
+_REFINE_BELOW = 1e-3  # from this error on, a stall is put down to round-off, and the steps are refined
+# What remains of the first infeasibilities counts as an error too: the primal's matters, and the dual's hardly.
+_PRIMAL_WEIGHT, _DUAL_WEIGHT = 100, 1e-2
+_LEAST_REDUCTION = 1e-2  # of the gap, that the predictor is trusted to foresee
+_TO_BOUNDARY = 0.995  # the share of the longest possible step that is taken
+_LONG_STEP = 0.9  # needs no corrector
+_CENTRAL_BAND = 10  # a product s y within this factor of the target is central enough
 
 
 class Structure(Protocol):
@@ -42,6 +51,11 @@ def _step_to_boundary(change: Array, inverse: Array) -> float:
     return 1 / max(-float((change * inverse).min()), 1e-12)
 
 
+def _longer(step: float) -> float:
+    """The step length that a corrector aims for."""
+    return min(1.0, 1.5 * step + 0.2)
+
+
 def minimise(lp: Structure, deadline: float, tolerance: float = TOLERANCE) -> Point:
     x, s, y = lp.start()
     best, best_error, stalled = Point("error", x, y, np.nan, 0), np.inf, 0
@@ -54,20 +68,26 @@ def minimise(lp: Structure, deadline: float, tolerance: float = TOLERANCE) -> Po
         value, gap = float(lp.c @ x), float(s @ y)
         # Each residual is weighed by its effect on the objective, which no scaling of the data changes.
         absolute = gap + float(np.abs(primal) @ y + np.abs(dual) @ np.abs(x))
-        error = max(absolute / max(abs(value), lp.unit), 100 * remaining[0], 1e-2 * remaining[1])
+        error = max(
+            absolute / max(abs(value), lp.unit), _PRIMAL_WEIGHT * remaining[0], _DUAL_WEIGHT * remaining[1]
+        )
         if not np.isfinite(error):
             break
-        stalled = 0 if error < 0.9 * best_error else stalled + 1
+        stalled = 0 if error < _PROGRESS * best_error else stalled + 1
         if error < best_error:
             best, best_error = Point("optimal", x.copy(), y.copy(), value - absolute, iteration), error
-        if error <= tolerance or stalled > (3 if best_error <= _STALLED * tolerance else 40):
+        if error <= tolerance or stalled > (
+            _PATIENCE_NEAR if best_error <= _STALLED * tolerance else _PATIENCE_FAR
+        ):
             break
         if time.monotonic() > deadline:
             return Point("time_limit", x, y, np.nan, iteration)
         try:
             remaining *= 1 - np.array(
-                _advance(lp, x, s, y, primal, dual, gap, refine=stalled > 0 and error < 1e-3)
+                _advance(lp, x, s, y, primal, dual, gap, refine=stalled > 0 and error < _REFINE_BELOW)
             )
+        except TimeoutError:
+            return Point("time_limit", x, y, np.nan, iteration)
         except np.linalg.LinAlgError:
             break
     return best if best_error <= _STALLED * tolerance else Point("error", x, y, np.nan, iteration)
@@ -100,19 +120,20 @@ def _advance(
 
     dx, ds, dy, a, b = direction(None)
     reached = gap + a * float(ds @ y) + b * float(s @ dy) + a * b * float(ds @ dy)
-    centre = max(reached / gap, 1e-2) ** 3 * gap / len(s)
+    centre = max(reached / gap, _LEAST_REDUCTION) ** 3 * gap / len(s)
     target = centre - ds * dy
     dx, ds, dy, a, b = direction(target)
     for _ in range(lp.correctors):  # Gondzio: pull the outliers of a longer step back towards the centre
-        if min(a, b) > 0.9:
+        if min(a, b) > _LONG_STEP:
             break
-        products = (s + min(1.0, 1.5 * a + 0.2) * ds) * (y + min(1.0, 1.5 * b + 0.2) * dy)
-        target = target + np.maximum(np.clip(products, 0.1 * centre, 10 * centre) - products, -10 * centre)
+        products = (s + _longer(a) * ds) * (y + _longer(b) * dy)
+        low, high = centre / _CENTRAL_BAND, centre * _CENTRAL_BAND
+        target = target + np.maximum(np.clip(products, low, high) - products, -high)
         trial = direction(target)
         if trial[3] + trial[4] < 1.01 * (a + b):
             break
         dx, ds, dy, a, b = trial
-    a, b = 0.995 * a, 0.995 * b
+    a, b = _TO_BOUNDARY * a, _TO_BOUNDARY * b
     x += a * dx
     s += a * ds
     y += b * dy

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import TypeVar
 
 import numpy as np
@@ -14,7 +14,7 @@ from ...problem.definition import Problem
 from ..protocol import Request, Solution
 from .basis import Basis
 from .interior_point import Point, Structure, minimise
-from .kronecker import KroneckerSum
+from .normal_matrix import normal_matrix
 from .paper_newton import StructuredLP
 from .sharp_newton import SharpLP
 
@@ -24,11 +24,11 @@ _SHARP_TOLERANCE = 1e-6  # such an LP only gives a direction, along which the tr
 S = TypeVar("S", bound=Structure)
 
 
-def _run(build: Callable[[], S], time_limit: float | None, **options: float) -> tuple[S, Point, str]:
+def _run(build: Callable[[float], S], time_limit: float | None, **options: float) -> tuple[S, Point, str]:
     deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
     # NumPy and SciPy each bring a BLAS whose idle threads spin, and so slow the other one down.
     with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
-        lp = build()
+        lp = build(deadline)
         point = minimise(lp, deadline, **options)
     return lp, point, f"the structured solver ended with {point.status} after {point.iterations} iterations"
 
@@ -37,36 +37,29 @@ class StructuredProgram:
     solver_name = "structured"
 
     def __init__(self, problem: Problem, method: str) -> None:
-        self._problem, self._robust = problem.scaled, method == "rr"
-        self._basis = Basis(problem)
-        self._kronecker = KroneckerSum(self._basis)
+        self._normal, self._robust = normal_matrix(Basis(problem)), method == "rr"
 
     def solve(self, request: Request, time_limit: float | None) -> Solution:
-        lp, point, message = _run(
-            lambda: StructuredLP(self._problem, self._robust, self._basis, self._kronecker, request),
-            time_limit,
-        )
+        lp, point, message = _run(partial(StructuredLP, self._normal, self._robust, request), time_limit)
         if point.status != "optimal":
             return Solution(point.status, message)
-        duals = lp.row_parts(point.y)[3][[lp.radius_row, lp.cap_row]].tolist()
-        return Solution("optimal", message, point.value, self._basis.policy(point.x), *duals)
+        coupling = lp.row_parts(point.y)[3]
+        duals = coupling[lp.radius_row].item(), coupling[lp.cap_row].item()
+        return Solution("optimal", message, point.value, lp.basis.policy(point.x), *duals)
 
 
 class StructuredSharpProgram:
     solver_name = "structured"
 
     def __init__(self, problem: Problem, norms: Norms) -> None:
-        self._problem, self._norms, self._basis = problem.scaled, norms, Basis(problem)
+        self._normal, self._norms = normal_matrix(Basis(problem)), norms
 
     def move_to(self, point: Linearisation) -> None:
         self._point = point
 
     def solve(self, request: Request, time_limit: float | None) -> Solution:
-        _, point, message = _run(
-            lambda: SharpLP(self._problem, self._basis, self._norms, self._point, request),
-            time_limit,
-            tolerance=_SHARP_TOLERANCE,
-        )
+        build = partial(SharpLP, self._normal, self._norms, self._point, request)
+        lp, point, message = _run(build, time_limit, tolerance=_SHARP_TOLERANCE)
         if point.status != "optimal":
             return Solution(point.status, message)
-        return Solution("optimal", message, point.value, self._basis.policy(point.x))
+        return Solution("optimal", message, point.value, lp.basis.policy(point.x))

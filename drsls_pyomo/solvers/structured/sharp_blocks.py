@@ -9,11 +9,16 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from ...bounds.linearisation import Linearisation, Norms
-from ...bounds.sharp_bound import cost_pieces, slot_width
+from ...bounds.sharp_bound import cost_pieces
 from ...problem.definition import Problem
 from ...support.arrays import Array
 from .basis import Basis
 from .blocks import Blocks
+
+_ROOM, _SHARE_OF_SWING = (
+    0.1,
+    0.02,
+)  # how far inside its rows the first point lies; the steps stall nearer the edge
 
 
 def sample_blocks(problem: Problem, basis: Basis, norms: Norms, influence: Array) -> tuple[Blocks, int]:
@@ -53,7 +58,7 @@ def slot_blocks(
 
     Also returns a strictly feasible g and (t, q) for each slot, at the centre of the trust region.
     """
-    slots, width, inputs = len(norms.error_map), slot_width(problem), len(basis.causal)
+    slots, width, inputs = len(norms.error_map), problem.model.slot_width, len(basis.used)
     influence = point.influence[slots:]
     mixing = np.hstack([influence, np.eye(len(influence))])  # from the norms to L + P M
     used = mixing.any(axis=0)  # a variable that nothing holds down would drift off
@@ -74,8 +79,13 @@ def slot_blocks(
         q = (1 + room) * (weights @ t).reshape(len(weights), slots, width).max(axis=2) + 1e-9
         return q, (1 + room) * mixing @ q - influence
 
-    t = 1.1 * at_centre + 0.1 * at_centre.max(axis=1, keepdims=True) + 0.02 * swing + 1e-6
-    q, U = bounded(t, 0.1)
+    t = (
+        at_centre
+        + _ROOM * (at_centre + at_centre.max(axis=1, keepdims=True))
+        + _SHARE_OF_SWING * swing
+        + 1e-6
+    )
+    q, U = bounded(t, _ROOM)
     ceiling = bounded(t + swing, 1.0)[1]  # never reached, but it keeps a U that costs nothing from drifting
     trust = np.kron(each, np.vstack([steering, -steering]))
     blocks = Blocks(

@@ -1,0 +1,64 @@
+"""Hard limits on the inputs and on their change from step to step."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .errors import InputError
+from .support.arrays import Array, as_array, frozen
+from .support.files import plain
+
+ABSENT = {"lower": -np.inf, "upper": np.inf, "rate": np.inf}
+
+
+@dataclass(frozen=True, eq=False)
+class Actuators:
+    """One entry for each input. A limit that is absent is infinite."""
+
+    lower: Array
+    upper: Array
+    rate: Array
+
+    def __post_init__(self) -> None:
+        if (crossed := self.lower > self.upper).any():
+            raise InputError(
+                f"actuators: the lower limit of input {crossed.argmax() + 1} is above its upper one"
+            )
+        if (self.rate < 0).any():
+            raise InputError("actuators.rate must not be negative")
+
+    @classmethod
+    def unlimited(cls, m: int) -> "Actuators":
+        return cls(*(frozen(np.full(m, absent)) for absent in ABSENT.values()))
+
+    @classmethod
+    def from_dict(cls, stored: Any, m: int) -> "Actuators":
+        """From lists by input, in which None stands for no limit."""
+        limits = []
+        for key, absent in ABSENT.items():
+            values = stored.get(key) if isinstance(stored, Mapping) else None
+            if not isinstance(values, list):
+                raise InputError(f"actuators.{key} must be a list of {m} limits")
+            numbers = as_array([0 if value is None else value for value in values], f"actuators.{key}", (m,))
+            limits.append(frozen(np.where([value is None for value in values], absent, numbers)))
+        return cls(*limits)
+
+    def to_dict(self) -> dict[str, list[float | None]]:
+        return dict(plain(vars(self)))
+
+    def __bool__(self) -> bool:
+        return bool(np.isfinite([self.lower, self.upper, self.rate]).any())
+
+    def scaled(self, scale: Array) -> "Actuators":
+        return Actuators(self.lower / scale, self.upper / scale, self.rate / scale)
+
+    def clip(self, wanted: Array, previous: Array | None) -> Array:
+        """The nearest inputs that are allowed, indexed [..., input, run].
+
+        After an input outside the range, the range wins over the rate.
+        """
+        if previous is not None and np.isfinite(self.rate).any():
+            wanted = np.clip(wanted, previous - self.rate[:, None], previous + self.rate[:, None])
+        return np.clip(wanted, self.lower[:, None], self.upper[:, None])

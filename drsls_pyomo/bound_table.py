@@ -1,0 +1,48 @@
+"""The table of bounds. The problem file, the commands, `certify` and `solve` all read it."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from types import ModuleType
+
+from .errors import InputError
+
+
+@dataclass(frozen=True)
+class Bound:
+    title: str
+    kind: str  # "proof", "statistical", or "average" where nothing is promised
+    certificate: str  # the module that has `figures`
+    design: str  # the module that has `design`
+    takes_lags: bool = False  # whether the model may have more than one lag, or a delay
+    covers_clipping: bool = False  # if not, the actuators' limits become CVaR limits
+
+    def module(self, role: str) -> ModuleType:
+        """Loaded on first use, so that reading the table costs nothing."""
+        return import_module(f"{__package__}.{getattr(self, role)}")
+
+
+BOUNDS = {
+    "paper": Bound("paper's bound", "proof", "bounds.paper_bound", "design.paper_design"),
+    "sharp": Bound("sharp bound", "proof", "bounds.sharp_bound", "design.sharp_design"),
+    "sampled": Bound(
+        "sampled bound",
+        "statistical",
+        "bounds.sampled_bound",
+        "design.sampled_design",
+        takes_lags=True,
+        covers_clipping=True,
+    ),
+    "saa": Bound("sample average", "average", "bounds.sample_average", "design.saa_design", takes_lags=True),
+}
+
+
+def robust_bounds() -> list[str]:
+    """What `ambiguity.bound` may be. The sample average is a method, and no bound to choose."""
+    return [name for name, bound in BOUNDS.items() if bound.kind != "average"]
+
+
+def check_bound(name: object, key: str, known: list[str]) -> str:
+    if not isinstance(name, str) or name not in known:
+        *others, last = (f'"{word}"' for word in known)
+        raise InputError(f"{key} must be {', '.join(others)} or {last}, not {name!r}")
+    return name

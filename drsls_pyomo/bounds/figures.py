@@ -1,0 +1,79 @@
+"""What each bound hands to the certificate, and the pieces that several bounds share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..problem.definition import Problem
+from ..support.arrays import Array
+from .policy import Response
+
+EXACT_START = "the run starts at x0, the states are measured exactly and the inputs are applied as computed"
+
+
+@dataclass(frozen=True)
+class Figures:
+    values: Sequence[float]  # the bound on the expected cost, and then on each CVaR
+    assumptions: tuple[str, ...]
+    details: dict[str, float] = field(default_factory=dict)  # further fields of the Certificate
+
+
+def cvars(values: Array, beta: float) -> Array:
+    """The mean of the worst `beta` share of equally likely values, along the last axis."""
+    weights = np.clip(beta * values.shape[-1] - np.arange(values.shape[-1]), 0, 1)
+    weights = weights[weights > 0]
+    return np.asarray(np.sort(values)[..., : -len(weights) - 1 : -1] @ weights / weights.sum())
+
+
+def cvar(values: Array, beta: float) -> float:
+    return float(cvars(values, beta))
+
+
+def betas(problem: Problem) -> list[float]:
+    """For the cost and then each constraint. A mean is a CVaR at beta = 1."""
+    return [1.0, *(risk.beta for risk in problem.constraints)]
+
+
+def gain(response: Response) -> float:
+    """G, the induced l1 norm of Phi_w."""
+    return float(np.abs(response.Phi_w).sum(axis=0).max())
+
+
+def deviation(problem: Problem, response: Response) -> float:
+    """D, the mean l1 distance from the predicted runs to the logged ones."""
+    return float(np.abs(response.predicted - problem.scaled.samples.y).sum(axis=1).mean())
+
+
+def on_predicted_runs(problem: Problem, response: Response) -> list[tuple[Array, float]]:
+    """For the cost and each constraint: its value on each run, and its Lipschitz constant in y."""
+    scaled = problem.scaled
+    return [(scaled.cost(response.predicted), scaled.cost.lipschitz)] + [
+        (risk(response.predicted), risk.lipschitz) for risk in scaled.constraints
+    ]
+
+
+def over_ball(problem: Problem, functions: Sequence[tuple[Array, float]], radius: float) -> list[float]:
+    """Each function's largest CVaR over the distributions within a Wasserstein radius of the runs."""
+    bounds = []
+    for (values, lipschitz), beta in zip(functions, betas(problem), strict=True):
+        premium = lipschitz * radius / beta
+        bounds.append(cvar(values, beta) + premium)
+    return bounds
+
+
+def within_kappa(kappa: float) -> str:
+    return (
+        f"the disturbance distribution is within kappa = {kappa:.4g} of the logged disturbances "
+        "(1-Wasserstein distance, l1 norm over the horizon, scaled units)"
+    )
+
+
+def no_clipping(problem: Problem, response: Response) -> tuple[str, ...]:
+    text = "no input is clipped: the actuators' limits count as CVaR limits, and clipping is not covered"
+    return (text,) if problem.actuators or (response.controller and response.controller.actuators) else ()
+
+
+def proof_assumptions(problem: Problem, response: Response) -> tuple[str, ...]:
+    plant = "the plant is linear and time-invariant, with A and B within the error bounds"
+    return plant, within_kappa(problem.numeric_kappa), EXACT_START, *no_clipping(problem, response)

@@ -1,0 +1,123 @@
+"""The sampled bound: run the controller on many drawn plants, and take an upper quantile of each figure.
+
+It is a statistical statement and no proof. docs/sampled-bound.md has the method, and how often it holds.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from ..actuators import Actuators
+from ..controller import Controller, RunningLaw
+from ..problem.definition import Problem
+from ..support.arrays import Array
+from .drawn_plants import Evidence
+from .figures import Figures, cvars, within_kappa
+from .policy import Response
+
+CERTIFICATE_SEED, DESIGN_SEED = 1, 2  # the design never sees the certificate's draws
+_LEAST_PLANTS, _PLANTS_IN_TAIL, _MOST_PLANTS = 400, 10, 20_000
+# The draws only approximate the estimator's distribution, so they are given half of the allowed chance of a miss.
+_SHARE_OF_MISSES = 0.5
+_CHUNK_VALUES = 500_000  # of the runs simulated at once, which then stay in the processor's cache
+
+
+def miss_rate(problem: Problem) -> float:
+    return _SHARE_OF_MISSES * (1 - problem.confidence)
+
+
+def plant_count(problem: Problem) -> int:
+    return int(np.clip(round(_PLANTS_IN_TAIL / miss_rate(problem)), _LEAST_PLANTS, _MOST_PLANTS))
+
+
+def outcomes(evidence: Evidence, controller: Controller, plants: int, seed: int) -> Array:
+    """The mean cost and then each CVaR on each drawn plant, with clipping: [plant, figure]."""
+    problem, generator = evidence.problem, np.random.default_rng(seed)
+    model, cost, N = problem.model, problem.cost, len(evidence.samples)
+    changes, picks = evidence.draw(plants, generator), evidence.resample(plants, generator)
+    functions = [(cost.W, -cost.r), (cost.a, cost.b), *((risk.c, risk.d) for risk in problem.constraints)]
+    pieces = [(sparse.csr_array(slopes), offsets[:, None]) for slopes, offsets in functions]
+    unknown = _unknown_limits(problem, controller)
+    chunk = max(_CHUNK_VALUES // (N * problem.signals.size), 1)
+    found = np.empty((plants, 1 + len(problem.constraints)))
+    for first in range(0, plants, chunk):
+        part = slice(first, first + chunk)
+        noise, taps = evidence.disturbances(changes[part]), model.taps + changes[part]
+        run = model.roll(
+            _start(evidence, noise), noise, RunningLaw(controller, problem.input_before, unknown), taps
+        )
+        y = model.stacked(run).swapaxes(0, 1).reshape(problem.signals.size, -1)
+        distances, affine, *limits = (slopes @ y + offsets for slopes, offsets in pieces)
+        costs = np.abs(distances).sum(axis=0) + (affine.max(axis=0) if len(affine) else 0)
+        values = np.array([costs, *(excess.max(axis=0) for excess in limits)]).reshape(found.shape[1], -1, N)
+        resampled = np.take_along_axis(values, picks[None, part], axis=2)
+        found[part, 0] = resampled[0].mean(axis=1)
+        for column, risk in enumerate(problem.constraints, start=1):
+            found[part, column] = cvars(resampled[column], risk.beta)
+        if problem.numeric_kappa:
+            found[part] += problem.numeric_kappa * _sensitivities(problem, controller, taps)
+    return np.where(np.isfinite(found), found, np.inf)
+
+
+def _unknown_limits(problem: Problem, controller: Controller) -> Actuators | None:
+    """The problem's actuators, if the controller was made for others."""
+    return problem.actuators if problem.limits.to_dict() != controller.actuators.to_dict() else None
+
+
+def _noisy_start(problem: Problem) -> bool:
+    """A fit that needs several lags points to sensor noise, which the first reading has too."""
+    return problem.estimate is not None and problem.model.lags > 1
+
+
+def _start(evidence: Evidence, noise: Array) -> Array:
+    problem = evidence.problem
+    past = problem.past[:, :, None]
+    if not _noisy_start(problem):
+        return past
+    past = np.tile(past, (len(noise), 1, 1, noise.shape[-1]))
+    unrelated = np.roll(noise[:, 0], noise.shape[-1] // 2, axis=-1)
+    past[:, -1, : problem.n] += unrelated - unrelated.mean(axis=-1, keepdims=True)
+    return past
+
+
+def _sensitivities(problem: Problem, controller: Controller, taps: Array) -> Array:
+    """Each figure's Lipschitz constant in the scaled w, on each plant, where nothing clips."""
+    n, cost = problem.n, problem.cost
+    Phi_w = controller.closed_loop(problem.model, problem.past, taps)[..., n:-1]
+    Phi_w = Phi_w * np.tile(problem.scale[:n], problem.horizon)
+    on_cost = np.abs(cost.W @ Phi_w).sum(axis=1) + np.abs(cost.a @ Phi_w).max(axis=1, initial=0)
+    on_risks = [np.abs(risk.c @ Phi_w).max(axis=(1, 2)) / risk.beta for risk in problem.constraints]
+    return np.column_stack([on_cost.max(axis=1), *on_risks])
+
+
+def joint_quantiles(found: Array, misses: float) -> Array:
+    """The same rank in every figure, high enough that a new draw exceeds any of them with that chance."""
+    ordered = np.sort(found, axis=0)
+    ranks = [np.searchsorted(column, values) for column, values in zip(ordered.T, found.T, strict=True)]
+    highest = np.sort(np.max(ranks, axis=0))
+    return np.asarray(ordered[highest[min(math.ceil((1 - misses) * (len(found) + 1)), len(found)) - 1]])
+
+
+def figures(problem: Problem, response: Response, gamma: float | None = None) -> Figures:
+    assert response.controller is not None
+    evidence, plants = Evidence.of(problem), plant_count(problem)
+    bounds = joint_quantiles(
+        outcomes(evidence, response.controller, plants, CERTIFICATE_SEED), miss_rate(problem)
+    )
+    model = problem.model
+    source = "the fit's uncertainty" if problem.estimate else "the corners of the error bounds"
+    assumptions = [
+        f"this is a statistical bound and no worst-case proof: its figures hold together at about "
+        f"{100 * problem.confidence:g} % confidence, judged on {plants} plants drawn from {source}",
+        f"the plant is linear and time-invariant, with at most {model.lags} lag(s) after a delay of {list(model.delay)}",
+        f"the disturbances to come are like those in the log, of which {len(evidence.samples)} windows were resampled",
+        "the plant rests at (x0, u0) before the start" if model.depth else "the run starts at x0",
+    ]
+    if _unknown_limits(problem, response.controller):
+        assumptions.append("the controller is told each input that was really applied")
+    if problem.numeric_kappa:
+        assumptions.append(
+            f"{within_kappa(problem.numeric_kappa)}; that term covers only runs in which no input clips"
+        )
+    return Figures(bounds.tolist(), tuple(assumptions), {"confidence": problem.confidence})

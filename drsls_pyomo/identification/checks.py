@@ -1,0 +1,113 @@
+"""Whether to trust a fit. Each warning names the key to try."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import chdtri
+
+from ..support.arrays import Array
+from .fit import Estimate
+from .orders import choose, colour_limit, held_out, lag_candidates
+from .regressors import Regressors, inverse_of
+
+_EFFECT_LEVEL = 0.01  # of the test that an input does nothing
+_CLEARLY_BETTER = 0.85  # a held-out error this share of the model's own is worth a warning
+
+
+def _unexplained(correlation: Array, column: int, others: list[int]) -> float:
+    """The share of a column's variance that the other columns leave unexplained."""
+    cross = correlation[others, column]
+    return float(1 - cross @ inverse_of(correlation[np.ix_(others, others)]) @ cross)
+
+
+def _newest(regressors: Regressors) -> list[int]:
+    """The regressor that reads each column's newest value."""
+    return [int((regressors.reads[1] == column).argmax()) for column in range(len(regressors.data.columns))]
+
+
+def _shows_effect(found: Estimate, column: int) -> bool:
+    taps = np.flatnonzero(found.uncertainty.regressors.reads[1] == column)
+    precision, gains = inverse_of(inverse_of(found.correlation)[np.ix_(taps, taps)]), found.coefficients[taps]
+    evidence = (
+        found.fit.transitions * np.diag(gains.T @ precision @ gains) / np.maximum(found.variance, 1e-12)
+    )
+    return bool((evidence > chdtri(len(taps), _EFFECT_LEVEL / len(evidence))).any())
+
+
+def weak_columns(found: Estimate) -> Iterator[str]:
+    """Columns whose effect the log does not show. The error bounds allow for these."""
+    regressors = found.uncertainty.regressors
+    data, n, newest = regressors.data, regressors.n, _newest(regressors)
+    for column, name in enumerate(data.states + data.inputs):
+        kind, own = "state" if column < n else "input", newest[column]
+        effect = (
+            "Its error bounds are set very wide, and are a placeholder rather than an estimate"
+            if found.uncertainty.unknown[own]
+            else "Its error bounds come out wide"
+        )
+        others = [other for other in newest if other != own]
+        if data.moments[2][column]:
+            yield f"{kind} {name!r} is constant in the log, so its effect is unknown. {effect}. Leave it out, or vary it"
+        elif column >= n and _unexplained(found.correlation, own, newest[:n]) < 0.01:
+            yield (
+                f"input {name!r} follows the states almost exactly, as under pure feedback, so the log cannot "
+                f"tell A from B. {effect}. Log again with a random signal added to it"
+            )
+        elif _unexplained(found.correlation, own, others) < (0.01 if column >= n else 1e-4):
+            yield f"{kind} {name!r} is collinear with other columns, so their effects cannot be told apart. {effect}"
+        elif column >= n and not _shows_effect(found, column):
+            yield (
+                f"input {name!r} has no effect that the log can show. If it acts late, set model.delay or "
+                'model.lags to "auto"; if slowly, raise data.downsample; or log again with larger moves'
+            )
+
+
+def next_input_correlation(found: Estimate) -> Array:
+    """Of each state's residual with the next row's inputs, indexed [state, input]. 0 for a delayed input."""
+    regressors = found.uncertainty.regressors
+    newest = _newest(regressors)[regressors.n : regressors.n + len(regressors.delay)]
+    correlation = found.with_next[:, newest] / np.sqrt(np.maximum(found.variance, 1e-300))[:, None]
+    return np.asarray(correlation * (np.array(regressors.delay) == 0))
+
+
+def failed_checks(found: Estimate, horizon: int, lags_chosen: bool, delay_chosen: bool) -> Iterator[str]:
+    """Signs that the fit is biased, which neither the error bounds nor the drawn plants cover."""
+    regressors, limit = found.uncertainty.regressors, colour_limit(found.fit.transitions)
+    data = regressors.data
+    remedy = (
+        "More lags did not predict better: try another model.lags or data.downsample, or add data.disturbances"
+        if lags_chosen
+        else 'A hidden state or sensor noise is the usual cause: set model.lags = "auto" and ambiguity.bound = "sampled"'
+    )
+    for name, value in zip(data.states, found.fit.autocorrelation, strict=True):
+        if abs(value) > limit:
+            yield (
+                f"the residuals of {name!r} are coloured (lag-1 autocorrelation {value:+.2f}), so the fit may be "
+                f"biased, which no bound covers. {remedy}"
+            )
+    for name, values in zip(data.inputs, next_input_correlation(found).T, strict=True):
+        if (largest := np.abs(values).max()) > max(limit, 0.1):
+            yield (
+                f"the residuals correlate with the next row's {name!r} ({largest:.2f}). Either a row's input led "
+                "to that same row's outputs, and then set model.delay = -1; or the log was taken under feedback, "
+                "which is harmless. The data cannot tell which"
+            )
+    if not delay_chosen and not any(regressors.delay):
+        late = choose(data, horizon, regressors.lags, (None,) * len(data.inputs))
+        if any(late.delay) and _predicts_better(late, regressors, horizon):
+            yield (
+                f"the inputs seem to act only after {list(late.delay)} step(s) of dead time: "
+                'set model.delay = "auto" and ambiguity.bound = "sampled"'
+            )
+    more = min(2 * regressors.lags + 3, lag_candidates(data, horizon, regressors.delay)[-1])
+    longer = Regressors(data, more, regressors.delay)
+    if not lags_chosen and more > regressors.lags and _predicts_better(longer, regressors, horizon):
+        yield (
+            f"a model with {more} lags predicts held-out parts of the log clearly better, so this one is biased: "
+            'set model.lags = "auto" and ambiguity.bound = "sampled"'
+        )
+
+
+def _predicts_better(rival: Regressors, own: Regressors, horizon: int) -> bool:
+    theirs, ours = (held_out(regressors, horizon, rival.depth) for regressors in (rival, own))
+    return bool(theirs and ours and theirs.error < _CLEARLY_BETTER * ours.error)

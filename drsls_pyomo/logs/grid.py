@@ -1,0 +1,160 @@
+"""Put signals on one even grid. docs/logs.md states the rules."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import InputError
+from ..support.arrays import Array, Mask
+from .stretches import Stretches
+
+MAX_ROWS = 20_000_000
+_MOST_PER_READING, _ALWAYS_FINE = 200, 200_000  # rows: a grid far finer than every signal only repeats itself
+_STALE_GAPS, _STALE_STEPS = (
+    3.0,
+    2.0,
+)  # a silence longer than both these many usual gaps and grid steps is stale
+_USUAL_GAP = 0.9  # the quantile that counts as a signal's usual gap, which allows for logging on change
+_ON_TIME = 1e-6  # of a step
+
+RULES = (
+    "states are interpolated between their readings, and inputs and disturbances are held from each reading and "
+    "averaged over the step"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """One signal in one run, with rising times."""
+
+    name: str
+    times: Array
+    values: Array
+    is_state: bool
+    step: float
+
+    @cached_property
+    def gaps(self) -> Array:
+        return np.diff(self.times)
+
+    @cached_property
+    def on_change(self) -> bool:
+        """An input that is logged only when it changes is not stale, however long it stays."""
+        if self.is_state or len(self.gaps) < 2:
+            return not self.is_state
+        usual = np.median(self.gaps)
+        return bool(
+            (np.diff(self.values) == 0).mean() < 0.1
+            and (np.abs(self.gaps - usual) < 0.2 * usual).mean() < 0.8
+        )
+
+    @cached_property
+    def patience(self) -> float:
+        """The longest silence that is not stale."""
+        if not len(self.gaps):
+            return np.inf
+        usual = self.gaps.max() if self.on_change else np.quantile(self.gaps, _USUAL_GAP, method="lower")
+        return float(max(_STALE_GAPS * usual, _STALE_STEPS * self.step))
+
+    def interpolated(self, grid: Array) -> Array:
+        """NaN where it is lost or stale."""
+        near = _ON_TIME * self.step
+        before = np.maximum(np.searchsorted(self.times, grid + near) - 1, 0)
+        exact = np.abs(grid - self.times[before]) <= near
+        fresh = np.append(self.gaps <= self.patience, False)[before] & (grid > self.times[0])
+        return np.where(
+            exact, self.values[before], np.where(fresh, np.interp(grid, self.times, self.values), np.nan)
+        )
+
+    def averaged(self, grid: Array) -> Array:
+        """Over each step from a grid time; NaN where any of it is lost or stale."""
+        known = ~np.isnan(self.values) & np.append(self.gaps <= self.patience, True)
+        level = self.values[~np.isnan(self.values)][
+            0
+        ]  # integrals of the distance from it keep their precision
+        heights, near = np.where(known, self.values - level, 0), _ON_TIME * self.step
+        areas, losses = (
+            np.concatenate([[0], np.cumsum(heights[:-1] * self.gaps)]),
+            np.cumsum(np.append(0, ~known)),
+        )
+        first = np.maximum(np.searchsorted(self.times, grid + near) - 1, 0)
+        last = np.maximum(np.searchsorted(self.times, grid + self.step - near) - 1, 0)
+        area = areas[last] + heights[last] * (grid + self.step - self.times[last])
+        area -= areas[first] + heights[first] * (grid - self.times[first])
+        covered = (grid + near >= self.times[0]) & (grid + self.step <= self.times[-1] + self.patience + near)
+        mean = np.where(first == last, self.values[first], level + area / self.step)
+        return np.where(covered & (losses[last + 1] == losses[first]), mean, np.nan)
+
+
+def without_ties(name: str, times: Array, values: Array, notes: list[str]) -> tuple[Array, Array]:
+    tied = np.diff(times) == 0
+    if not tied.any():
+        return times, values
+    if clashes := int((tied & (np.abs(np.diff(values)) > 0)).sum()):
+        if clashes > max(2, len(times) // 2):
+            raise InputError(
+                f"{name!r} has {clashes} readings that repeat a time; if they are separate runs, set data.run"
+            )
+        notes.append(
+            f"{name!r}: {clashes} reading(s) share their time with a later one, which is the one that counts"
+        )
+    kept = np.append(~tied, True)
+    return times[kept], values[kept]
+
+
+def _grid(signals: Sequence[Readings], start: float, end: float) -> tuple[Array, Mask]:
+    """The times, and which of them begin a stretch. Each stretch begins at a reading of the first state."""
+    lead, step = signals[0], signals[0].step
+    near = _ON_TIME * step
+    times = lead.times[(lead.times >= max(start, *(signal.times[0] for signal in signals)) - near)]
+    if not len(times) or times[0] > end:
+        return np.zeros(0), np.zeros(0, dtype=bool)
+    breaks = np.flatnonzero(np.diff(times) > lead.patience)
+    firsts, lasts = times[np.append(0, breaks + 1)], np.minimum(times[np.append(breaks, -1)], end)
+    sizes = np.maximum(np.floor((lasts - firsts) / step + _ON_TIME) + 1, 0)
+    readings = max(len(signal.times) for signal in signals)
+    if (rows := sizes.sum()) > min(MAX_ROWS, max(_MOST_PER_READING * readings, _ALWAYS_FINE)):
+        raise InputError(
+            f"data.step = {step:g} would make {rows:,.0f} rows of {readings:,} readings, past the size limit. "
+            f"{lead.name!r} is read about every {np.median(lead.gaps):.3g}; choose a step near that"
+        )
+    counts = sizes.astype(np.intp)
+    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.repeat(firsts, counts) + step * within, within == 0
+
+
+def on_grid(signals: Sequence[Readings], start: float, end: float, notes: list[str]) -> Stretches:
+    """One run. The states come first."""
+    grid, first = _grid(signals, start, end)
+    values = np.array(
+        [signal.interpolated(grid) if signal.is_state else signal.averaged(grid) for signal in signals]
+    ).T
+    missing, n = np.isnan(values), sum(signal.is_state for signal in signals)
+    last = np.append(first[1:], True)[: len(grid)]
+    if (breaks := int(first.sum()) - 1) > 0:
+        notes.append(
+            f"{signals[0].name!r} goes stale {breaks} time(s), for over {signals[0].patience:.4g}, which splits the run"
+        )
+    for signal, column in zip(signals, missing.T, strict=True):
+        if count := int((column & (signal.is_state | ~last)).sum()):
+            notes.append(
+                f"{signal.name!r} is stale or lost on {count} step(s) of the grid, which splits or shortens the run"
+            )
+        if signal.on_change and len(signal.gaps):
+            notes.append(
+                f"{signal.name!r} is taken as logged on change, and is held for up to {signal.gaps.max():.4g}"
+            )
+    if (
+        early := int(np.searchsorted(signals[0].times, grid[0]) - np.searchsorted(signals[0].times, start))
+        if len(grid)
+        else 0
+    ):
+        notes.append(
+            f"{early} reading(s) of {signals[0].name!r} come before every signal has begun, and were left out"
+        )
+    first[1:] |= missing[:-1].any(axis=1)
+    alone = first & missing[:, n:].any(axis=1)  # nothing led to it, and it leads nowhere
+    kept = ~missing[:, :n].any(axis=1) & ~alone
+    return Stretches(values[kept], first[kept], np.zeros(kept.sum(), dtype=np.intp), signals[0].step)

@@ -1,0 +1,41 @@
+"""Whether a problem's cost can fall without end."""
+
+import dataclasses
+
+import numpy as np
+
+from ..logs.trajectories import Samples
+from ..problem.definition import Cost, Problem
+from ..problem.feedback import Feedback
+from ..problem.terms import Risk
+from .factory import pyomo_program
+from .protocol import Request
+
+_CLEARLY_DOWNHILL = 1e-6  # of the cost's slope
+
+
+def cost_is_unbounded(problem: Problem) -> bool:
+    """It can if some input, from rest and with no noise, lowers the cost and moves towards no limit.
+
+    That is the SAA LP with every constant set to 0, and with the inputs in a box. Only cost.a can be negative.
+    """
+    scaled, cost = problem.scaled, problem.scaled.cost
+    if not len(cost.a) or problem.actuators:
+        return False
+    still = scaled.samples.take([0])
+    inputs = scaled.signals.inputs()
+    box = Risk("box", 1.0, np.vstack([inputs, -inputs]), np.full(2 * len(inputs), -1.0))
+    directions = dataclasses.replace(
+        scaled,
+        x0=0 * scaled.x0,
+        u0=np.zeros(scaled.m),
+        samples=Samples(
+            0 * still.states, 0 * still.inputs, still.runs, None if still.past is None else 0 * still.past
+        ),
+        cost=Cost(cost.W, 0 * cost.r, cost.a, 0 * cost.b),
+        constraints=(box, *(dataclasses.replace(risk, d=0 * risk.d) for risk in scaled.constraints)),
+        feedback=Feedback(memory=0),
+    )
+    slope = float(np.abs(cost.a @ scaled.model.steering(scaled.horizon)).sum(axis=1).max())
+    solution = pyomo_program(directions, "saa", "highs").solve(Request(price=1e6 * (1 + slope)), None)
+    return solution.status == "optimal" and solution.value < -_CLEARLY_DOWNHILL * slope
