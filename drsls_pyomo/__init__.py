@@ -1,15 +1,15 @@
 """Certified feedback controllers from logged trajectories, by distributionally robust System Level Synthesis.
 
 The names below are the public interface. Each loads on first use, so that running a saved
-controller imports NumPy and nothing else.
+controller imports NumPy and nothing else, and a saved loop only highspy besides.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .bounds.certificate import Certificate as Certificate
     from .bounds.certificate import certify as certify
+    from .bounds.record import Certificate as Certificate
     from .controller import Controller as Controller
     from .design.compare import compare as compare
     from .design.driver import solve as solve
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .errors import SolverUnavailableError as SolverUnavailableError
     from .logs.reader import read_logs as read_logs
     from .logs.trajectories import Trajectories as Trajectories
+    from .loop.running import Loop as Loop
     from .model.export import export as export
     from .model.instance import build_instance as build_instance
     from .model.paper_lp import abstract_model as abstract_model
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Certificate": "bounds.certificate",
+    "Certificate": "bounds.record",
     "certify": "bounds.certificate",
     "Controller": "controller",
     "compare": "design.compare",
@@ -41,6 +42,7 @@ _HOMES = {
     "InputError": "errors",
     "SolverUnavailableError": "errors",
     "read_logs": "logs.reader",
+    "Loop": "loop.running",
     "export": "model.export",
     "build_instance": "model.instance",
     "abstract_model": "model.paper_lp",

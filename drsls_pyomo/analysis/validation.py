@@ -8,9 +8,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ..bound_table import BOUNDS
-from ..bounds.certificate import Certificate, certify
-from ..bounds.figures import cvar
+from ..bounds.certificate import certify
 from ..bounds.policy import check_fits
+from ..bounds.record import Certificate
+from ..bounds.tails import cvar
 from ..controller import Controller
 from ..dynamics import Dynamics
 from ..errors import InputError

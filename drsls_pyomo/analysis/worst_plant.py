@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..bounds.figures import cvar
+from ..bounds.tails import cvar
 from ..controller import Controller
 from ..dynamics import Dynamics
 from ..problem.definition import Problem

@@ -8,6 +8,7 @@ import numpy as np
 from ..problem.definition import Problem
 from ..support.arrays import Array
 from .policy import Response
+from .tails import cvar
 
 EXACT_START = "the run starts at x0, the states are measured exactly and the inputs are applied as computed"
 
@@ -17,17 +18,6 @@ class Figures:
     values: Sequence[float]  # the bound on the expected cost, and then on each CVaR
     assumptions: tuple[str, ...]
     details: dict[str, float] = field(default_factory=dict)  # further fields of the Certificate
-
-
-def cvars(values: Array, beta: float) -> Array:
-    """The mean of the worst `beta` share of equally likely values, along the last axis."""
-    weights = np.clip(beta * values.shape[-1] - np.arange(values.shape[-1]), 0, 1)
-    weights = weights[weights > 0]
-    return np.asarray(np.sort(values)[..., : -len(weights) - 1 : -1] @ weights / weights.sum())
-
-
-def cvar(values: Array, beta: float) -> float:
-    return float(cvars(values, beta))
 
 
 def betas(problem: Problem) -> list[float]:

@@ -13,8 +13,9 @@ from ..controller import Controller, RunningLaw
 from ..problem.definition import Problem
 from ..support.arrays import Array
 from .drawn_plants import Evidence
-from .figures import Figures, cvars, within_kappa
+from .figures import Figures, within_kappa
 from .policy import Response
+from .tails import cvars
 
 CERTIFICATE_SEED, DESIGN_SEED = 1, 2  # the design never sees the certificate's draws
 _LEAST_PLANTS, _PLANTS_IN_TAIL, _MOST_PLANTS = 400, 10, 20_000

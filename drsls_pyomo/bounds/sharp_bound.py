@@ -36,19 +36,28 @@ class Propagation:
     sensitivities: list[Array]  # L, pieces x slots: the cost's first, then each constraint's
 
 
-def propagate(problem: Problem, response: Response) -> Propagation:
-    scaled, width = problem.scaled, problem.model.slot_width
-    E, Phi_w = error_map(problem), response.Phi_w
+def by_slot(problem: Problem, matrix: Array) -> Array:
+    """The largest of each slot's columns."""
+    width = problem.model.slot_width
+    return matrix.reshape(len(matrix), matrix.shape[1] // width, width).max(axis=2)
 
-    def by_slot(matrix: Array) -> Array:
-        return matrix.reshape(len(matrix), -1, width).max(axis=2)
 
-    M = by_slot(E @ np.abs(Phi_w))
+def error_feedback(problem: Problem, Phi_w: Array) -> tuple[Array, Array]:
+    """M = E abs(Phi_w), and R = (I - M)^-1."""
+    M = by_slot(problem, error_map(problem) @ np.abs(Phi_w))
     R = np.eye(len(M))
     for row in range(1, len(M)):  # sums of non-negative terms only, so no cancellation
         R[row] += M[row, :row] @ R[:row]
+    return M, R
+
+
+def propagate(problem: Problem, response: Response) -> Propagation:
+    scaled, E, Phi_w = problem.scaled, error_map(problem), response.Phi_w
+    M, R = error_feedback(problem, Phi_w)
     cost = np.abs(scaled.cost.W @ Phi_w).sum(axis=0) + np.abs(cost_pieces(problem)[0] @ Phi_w)
-    sensitivities = [by_slot(cost), *(by_slot(np.abs(risk.c @ Phi_w)) for risk in scaled.constraints)]
+    sensitivities = [
+        by_slot(problem, part) for part in (cost, *(np.abs(risk.c @ Phi_w) for risk in scaled.constraints))
+    ]
     return Propagation(M, R, np.abs(response.predicted - scaled.samples.y) @ (R @ E).T, sensitivities)
 
 

@@ -14,7 +14,7 @@ from ..support.files import plain
 
 if TYPE_CHECKING:
     from ..analysis.validation import Validation
-    from ..bounds.certificate import Certificate
+    from ..bounds.record import Certificate
     from ..design.result import Result
 
 _BOUND_NAMES = {name: bound.title for name, bound in BOUNDS.items()}

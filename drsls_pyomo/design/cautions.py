@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..bounds.certificate import Certificate, certify
+from ..bounds.certificate import certify
 from ..bounds.drawn_plants import separate_windows
 from ..bounds.policy import holding, policy_response
+from ..bounds.record import Certificate
 from ..controller import Controller
 from ..problem.definition import Problem
 from ..support.arrays import Array

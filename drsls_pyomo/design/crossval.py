@@ -25,7 +25,7 @@ from .sharp_design import descend
 
 FOLDS = 4
 _ROUNDS = 3
-_HEADROOM = 1.1
+HEADROOM = 1.1
 _GAP = 0.02  # a fold's controller need only be typical of the final one
 
 
@@ -124,7 +124,7 @@ def choose_kappa(runner: Runner, solver: str, table: list[dict[str, Any]]) -> fl
         if needed <= kappa:
             holding.append(kappa)
         settled = needed >= 0.75 * kappa and (round_ > 0 or needed == 0)
-        kappa = float(f"{_HEADROOM * needed:.3g}")
+        kappa = float(f"{HEADROOM * needed:.3g}")
         if settled:
             break
     if not holding:  # the last controllers, under the kappa that they were found to need

@@ -10,8 +10,9 @@ from itertools import combinations
 
 import numpy as np
 
-from ..bounds.certificate import Certificate, evaluate
+from ..bounds.certificate import evaluate
 from ..bounds.policy import Policy, open_loop, policy_response
+from ..bounds.record import Certificate
 from ..logs.trajectories import Samples
 from ..problem.definition import Cost, Problem
 from ..solvers.least_gain import least_gain

@@ -4,7 +4,7 @@ import logging
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from ..bounds.certificate import Certificate
+from ..bounds.record import Certificate
 from ..controller import Controller
 from ..problem.definition import Problem
 from ..support.files import PathLike, make_folder, plain, replacing_together, write_csv, write_json

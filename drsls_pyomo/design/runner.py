@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..bounds.certificate import Certificate, certify, tolerances
+from ..bounds.certificate import certify, tolerances
 from ..bounds.policy import Policy, to_controller
+from ..bounds.record import Certificate
 from ..controller import Controller
 from ..errors import InputError
 from ..problem.definition import Problem

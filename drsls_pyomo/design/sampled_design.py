@@ -11,9 +11,9 @@ import numpy as np
 
 from ..bounds.certificate import tolerances
 from ..bounds.drawn_plants import Evidence, windows
-from ..bounds.figures import cvar
 from ..bounds.policy import Policy, holding, policy_response, to_controller
 from ..bounds.sampled_bound import DESIGN_SEED, joint_quantiles, miss_rate, outcomes, plant_count
+from ..bounds.tails import cvar
 from ..errors import InputError
 from ..problem.definition import Cost, Problem
 from ..problem.sizes import check_horizon
@@ -27,7 +27,7 @@ from .finding import Diagnosis, Finding, Settings, Verdict
 from .journal import OutOfTimeError
 from .runner import Runner, starting_price
 
-_LP_WINDOWS = 80  # enough for time-invariant gains; the back-off covers what the others add
+LP_WINDOWS = 80  # enough for time-invariant gains; the back-off covers what the others add
 # Each is a share of what a unit of input can do to the cost. The first only breaks ties towards calm inputs.
 _MOVE_CHARGES = (0.002, 0.02, 0.08, 0.3, 1.0)
 _WORTH_GOING_ON = 1.005  # a larger charge is tried unless this one's bound is this much above the best
@@ -88,7 +88,7 @@ class _Search:
         self.runner, self.solver, self.evidence = runner, settings.solver, Evidence.of(problem)
         feedback = problem.feedback.cheapest()
         check_horizon(problem.n, problem.m, problem.horizon, feedback)
-        most = _LP_WINDOWS if feedback.time_invariant else None
+        most = LP_WINDOWS if feedback.time_invariant else None
         self.nominal = dataclasses.replace(
             problem,
             samples=windows(problem, most),

@@ -57,6 +57,11 @@ class Uncertainty:
         effective = shares.sum(axis=0) ** 2 / np.maximum((shares**2).sum(axis=0), 1e-300)
         return np.asarray(np.maximum(effective - 1, _LEAST_FREEDOM))
 
+    @property
+    def freedom(self) -> float:
+        """Of the Student's t that the whole estimate is taken to follow."""
+        return float(np.median(self._freedom))
+
     def _in_units(self, changes: Array) -> Array:
         return changes.swapaxes(-1, -2) * self.regressors.units[:, : self.regressors.modelled]
 
@@ -75,7 +80,7 @@ class Uncertainty:
     def draw(self, count: int, generator: np.random.Generator) -> Array:
         """Changes to [A B] from the estimator's distribution, with its correlations: [plant, state, column]."""
         modelled, n = self.regressors.modelled, self.regressors.n
-        freedom = float(np.median(self._freedom))
+        freedom = self.freedom
         students = np.sqrt(freedom / generator.chisquare(freedom, (count, 1)))
         changes = np.tensordot(
             students * generator.standard_normal((count, len(self.shifts))), self._deviations, 1
@@ -84,6 +89,16 @@ class Uncertainty:
             wide = _UNKNOWN_SPREAD * generator.standard_normal((count, len(self.unseen), n))
             changes += self.unseen[:modelled] @ wide
         return self._in_units(changes)
+
+    def factors(self) -> Array:
+        """Changes to [A B F] whose outer products sum to the estimator's covariance: [factor, state, column]."""
+        blocks, n = len(self.shifts), self.regressors.n
+        parts = [self.shifts[:, :-1] * np.sqrt((blocks - 1) / blocks)]
+        if self.unknown.any():
+            sizes, directions = np.linalg.eigh(self.unseen)
+            never_varied = _UNKNOWN_SPREAD * directions[:-1, sizes > 0.5]
+            parts.append(np.einsum("zd,st->dszt", never_varied, np.eye(n)).reshape(-1, len(never_varied), n))
+        return np.concatenate(parts).swapaxes(1, 2) * self.regressors.units
 
     def optimism(self, rows: Indices) -> Array:
         """What the residuals at those rows gain under the fit that left out their block, by state last."""

@@ -43,6 +43,10 @@ class WarmLP:
             lp.values,
         )
 
+    def forget(self) -> None:
+        """Make the next solve independent of the earlier ones."""
+        self._highs.clearSolver()
+
     def solve(self, columns: Indices, values: Array) -> Array | None:
         """The optimal x with those columns fixed at those values, or None if there is none."""
         highs = self._highs

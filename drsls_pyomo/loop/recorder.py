@@ -1,0 +1,36 @@
+"""The latest rows of what a loop saw and did."""
+
+import numpy as np
+
+from ..support.arrays import Array
+
+MOST_ROWS = 50_000
+
+
+class Recorder:
+    def __init__(self, rows: Array) -> None:
+        self._ring, self._count = np.zeros((MOST_ROWS, rows.shape[1])), len(rows)
+        self._ring[: len(rows)] = rows
+
+    def add(self, row: Array | float) -> None:
+        self._ring[self._count % MOST_ROWS] = row
+        self._count += 1
+
+    def correct(self, columns: slice, values: Array) -> None:
+        """In the latest row, unless that marks a break."""
+        if self._count and not self._at_break:
+            self._ring[(self._count - 1) % MOST_ROWS, columns] = values
+
+    def mark_break(self) -> None:
+        """A row of NaN, at which `read_logs` splits the run."""
+        if self._count and not self._at_break:
+            self.add(np.nan)
+
+    @property
+    def _at_break(self) -> bool:
+        return bool(np.isnan(self._ring[(self._count - 1) % MOST_ROWS]).all())
+
+    @property
+    def rows(self) -> Array:
+        """A copy, the oldest first."""
+        return self._ring[np.arange(max(self._count - MOST_ROWS, 0), self._count) % MOST_ROWS]

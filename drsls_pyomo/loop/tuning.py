@@ -1,0 +1,83 @@
+"""Choose the rate of adaptation and the charge on moves, by running the loop on drawn plants."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+
+from ..bounds.sampled_bound import DESIGN_SEED
+from ..problem.definition import Problem
+from ..problem.terms import reference, weight_rows
+from .blueprint import Blueprint
+from .pilot import Pilot
+from .surprises import Replay
+from .trials import Equilibria, Scenario, Trace, drawn_plants, phase_length, run
+
+# From the calmest to the boldest. A search starts in the middle of each.
+RATES = (0.05, 0.1, 0.2, 0.4, 0.7)
+CHARGES = (10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01)
+_WORTH_IT = (
+    0.99  # a bolder setting has to bring the cost down to this share; a calmer one may cost that much more
+)
+_MOST_PLANTS, _WORK = 4, 20_000  # plants x steps x entries of y, for one setting
+
+
+def scenarios(replay: Replay) -> list[Scenario]:
+    """A step of the set point, a step to the other side, and then a load."""
+    problem, generator, rest = replay.problem, np.random.default_rng(DESIGN_SEED), Equilibria(replay)
+    phase, n, found = phase_length(problem), problem.n, []
+    count = int(np.clip(_WORK // (3 * phase * problem.signals.size), 1, _MOST_PLANTS))
+    for plant, noise in drawn_plants(replay, replay.modes[-1], count, 3 * phase, generator):
+        step, load = rest.step(generator)[:n], rest.load(problem.m, generator)
+        set_points = np.repeat(rest.centre[:n] + [step, -step / 2, -step / 2], phase, axis=0)
+        loads = np.repeat([0 * load, 0 * load, load], phase, axis=0)
+        found.append(Scenario(plant, rest.centre[:n], rest.centre[n:], noise, set_points, loads))
+    return found
+
+
+def running_cost(problem: Problem, scenario: Scenario, trace: Trace) -> float:
+    """The mean over the steps of cost.Q, cost.R and cost.move."""
+    assert problem.statement is not None
+    keys, n, m = problem.statement.cost, problem.n, problem.m
+    parts = (
+        (trace.outputs[1:] - scenario.set_points) @ weight_rows(keys, "Q", n).T,
+        (trace.inputs - reference(keys, "u_ref", problem.horizon, m)[0]) @ weight_rows(keys, "R", m).T,
+        np.diff(trace.inputs, axis=0, prepend=scenario.u0[None]) @ weight_rows(keys, "move", m).T,
+    )
+    cost = float(sum(np.abs(part).sum() for part in parts)) / len(trace.inputs)
+    return cost if np.isfinite(cost) else np.inf
+
+
+def tune(
+    replay: Replay,
+    sketch: Callable[[float, float], Blueprint],
+    rates: Sequence[float],
+    charges: Sequence[float],
+) -> tuple[float, float]:
+    """Walk each of the two lists in turn, for as long as that pays. `sketch` gives a loop without CVaR limits."""
+    tests = scenarios(replay)
+
+    @cache
+    def cost(rate: int, charge: int) -> float:
+        blueprint, total = sketch(rates[rate], charges[charge]), 0.0
+        for test in tests:
+            pilot = Pilot.start(blueprint, test.x0, test.u0, test.set_points[:1])
+            pilot.reset(test.x0, test.u0)
+            total += running_cost(replay.problem, test, run(pilot, test))
+        return total
+
+    def walk(cost_at: Callable[[int], float], place: int, count: int) -> int:
+        start = place
+        while place + 1 < count and cost_at(place + 1) < _WORTH_IT * cost_at(place):
+            place += 1
+        least = cost_at(place) if count > 1 else 0.0
+        while 0 < place <= start and least > 0 and _WORTH_IT * cost_at(place - 1) <= least:
+            place -= 1
+            least = min(least, cost_at(place))
+        return place
+
+    rate, charge = len(rates) // 2, len(charges) // 2
+    for _ in range(2):
+        charge = walk(lambda place: cost(rate, place), charge, len(charges))  # noqa: B023 - called at once
+        rate = walk(lambda place: cost(place, charge), rate, len(rates))  # noqa: B023
+    return rates[rate], charges[charge]

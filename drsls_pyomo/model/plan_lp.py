@@ -1,0 +1,137 @@
+"""The LP that a loop solves at each step. docs/loop.md derives it.
+
+Signals are in standard deviations about their logged means. What changes from step to step is declared as a
+variable and listed in CHANGING: the model is compiled to matrices once, and each step only fixes those columns.
+"""
+
+import pyomo.environ as pyo
+
+from .components import Expression, Model
+
+CHANGING = ("Known", "Offset", "Margin", "Anchor", "LastInput")
+_BREACH_PRICE = (
+    10  # a plan that is itself past a limit pays this many times more than one that eats its margin
+)
+
+
+def _row(m: Model, r: int) -> Expression:
+    return m.Offset[r] + sum(m.slope[r, k, c] * m.Plan[k, c] for k, c in m.ROW_SUPPORT[r])
+
+
+def _signal_range(m: Model, k: int, c: str) -> tuple[float | None, float | None]:
+    return (m.lowest[c] if c in m.BOUNDED_BELOW else None, m.highest[c] if c in m.BOUNDED_ABOVE else None)
+
+
+def _dynamics(m: Model, j: int, s: str) -> Expression:
+    return sum(m.tap[j, s, k, c] * m.Plan[k, c] for k, c in m.TAP_SUPPORT[j, s]) == m.Known[j, s]
+
+
+def declare_plan(m: Model) -> None:
+    """x_{j+1} - sum_l (A_l x_{j-l} + B_l u_{j-l}) = the load, and all that the past and the forecasts add."""
+    m.SIGNALS = pyo.Set(dimen=2, doc="x_1 ... x_T and u_0 ... u_{T-1}, as (step, channel)")
+    m.CONTROLS = pyo.Set(dimen=2, doc="The inputs among them")
+    m.NOISES = pyo.Set(dimen=2, doc="(j, s): state s's equation for step j + 1")
+    m.TAP_SUPPORT = pyo.Set(m.NOISES, dimen=2, doc="The signals that an equation reads")
+    m.BOUNDED_BELOW = pyo.Set(dimen=1, doc="Inputs with actuators.lower")
+    m.BOUNDED_ABOVE = pyo.Set(dimen=1, doc="Inputs with actuators.upper")
+    m.tap = pyo.Param(m.NOISES, m.SIGNALS, within=pyo.Reals)
+    m.lowest = pyo.Param(m.BOUNDED_BELOW, within=pyo.Reals)
+    m.highest = pyo.Param(m.BOUNDED_ABOVE, within=pyo.Reals)
+    m.Plan = pyo.Var(m.SIGNALS, bounds=_signal_range, doc="The run if there is no surprise")
+    m.Known = pyo.Var(m.NOISES, doc="The right-hand side of each equation")
+    m.Plan_Dynamics = pyo.Constraint(m.NOISES, rule=_dynamics, doc="The nominal model")
+
+
+def _move_width(m: Model, k: int, u: str, size: int) -> tuple[float, float | None]:
+    return 0, m.move_width[u, size] if (u, size) in m.FINITE_MOVES else None
+
+
+def _move(m: Model, k: int, u: str) -> Expression:
+    previous = m.Plan[k - 1, u] if k else m.LastInput[u]
+    return m.Plan[k, u] - previous == sum(m.Rise[k, u, size] - m.Fall[k, u, size] for size in m.MOVE_SIZES)
+
+
+def declare_moves(m: Model) -> None:
+    """Each move is cut into parts whose price rises, as a square's would. Their widths add up to the rate limit."""
+    m.INPUTS = pyo.Set(dimen=1)
+    m.MOVE_SIZES = pyo.Set(dimen=1, doc="The parts of a move, from the cheapest on")
+    m.FINITE_MOVES = pyo.Set(dimen=2, doc="(input, part) that have a width")
+    m.move_width = pyo.Param(m.FINITE_MOVES, within=pyo.NonNegativeReals)
+    m.move_price = pyo.Param(m.CONTROLS, m.MOVE_SIZES, within=pyo.NonNegativeReals)
+    m.LastInput = pyo.Var(m.INPUTS, doc="The input before the plan")
+    m.Rise = pyo.Var(m.CONTROLS, m.MOVE_SIZES, bounds=_move_width)
+    m.Fall = pyo.Var(m.CONTROLS, m.MOVE_SIZES, bounds=_move_width)
+    m.Move_Parts = pyo.Constraint(m.CONTROLS, rule=_move, doc="u_k - u_{k-1}, in parts")
+
+
+def _term(m: Model, r: int) -> Expression:
+    return _row(m, r) == m.Above[r] - m.Below[r]
+
+
+def _cost_piece(m: Model, r: int) -> Expression:
+    return m.weight[r] * _row(m, r) <= m.Largest
+
+
+def declare_cost(m: Model) -> None:
+    """h(y) = sum of abs(term) + the largest piece, along the plan."""
+    m.TERMS = pyo.Set(dimen=1, doc="The rows of the l1 part")
+    m.COST_PIECES = pyo.Set(dimen=1, doc="The rows of the max-affine part")
+    m.LIMIT_PIECES = pyo.Set(dimen=1, doc="The rows of every CVaR limit")
+    m.ROWS = m.TERMS | m.COST_PIECES | m.LIMIT_PIECES
+    m.ROW_SUPPORT = pyo.Set(m.ROWS, dimen=2, doc="The signals that a row reads")
+    m.slope = pyo.Param(m.ROWS, m.SIGNALS, within=pyo.Reals, doc="Each row is scaled to a largest slope of 1")
+    m.weight = pyo.Param(m.ROWS, within=pyo.Reals, doc="What a unit of the row costs, or of its excess")
+    m.Offset = pyo.Var(m.ROWS, doc="What the present state, the last input, set points and limits add")
+    m.Above = pyo.Var(m.TERMS, within=pyo.NonNegativeReals)
+    m.Below = pyo.Var(m.TERMS, within=pyo.NonNegativeReals)
+    m.Largest = pyo.Var()
+    m.Term_Parts = pyo.Constraint(m.TERMS, rule=_term)
+    m.Largest_Piece = pyo.Constraint(m.COST_PIECES, rule=_cost_piece)
+
+
+def _distance(m: Model, k: int, c: str) -> Expression:
+    return m.Plan[k, c] - m.Anchor[k, c] == m.Beyond[k, c] - m.Short[k, c]
+
+
+def _tightened(m: Model, r: int) -> Expression:
+    for_model = sum(
+        m.distance_weight[r, k, c] * (m.Beyond[k, c] + m.Short[k, c]) for k, c in m.DISTANCE_SUPPORT[r]
+    )
+    return _row(m, r) + m.Margin[r] + for_model <= m.Excess[r]
+
+
+def _untightened(m: Model, r: int) -> Expression:
+    return _row(m, r) <= m.Breach[r]
+
+
+def declare_limits(m: Model) -> None:
+    """piece + margin + weights . abs(y - anchor) <= 0, made elastic so that there always is a plan."""
+    m.WEIGHED = pyo.Set(dimen=2, doc="The signals whose distance from the anchor a proof charges for")
+    m.DISTANCE_SUPPORT = pyo.Set(m.LIMIT_PIECES, dimen=2)
+    m.distance_weight = pyo.Param(m.LIMIT_PIECES, m.WEIGHED, within=pyo.Reals, doc="The sharp bound's L R E")
+    m.Margin = pyo.Var(m.LIMIT_PIECES, doc="For the spread of the runs, and for the small sample")
+    m.Anchor = pyo.Var(m.SIGNALS, doc="Where the load was learnt")
+    m.Beyond = pyo.Var(m.WEIGHED, within=pyo.NonNegativeReals)
+    m.Short = pyo.Var(m.WEIGHED, within=pyo.NonNegativeReals)
+    m.Excess = pyo.Var(m.LIMIT_PIECES, within=pyo.NonNegativeReals, doc="How much of its margin a piece eats")
+    m.Breach = pyo.Var(m.LIMIT_PIECES, within=pyo.NonNegativeReals, doc="How far the plan is past the limit")
+    m.Distance_Parts = pyo.Constraint(m.WEIGHED, rule=_distance)
+    m.Tightened_Limit = pyo.Constraint(m.LIMIT_PIECES, rule=_tightened)
+    m.Plain_Limit = pyo.Constraint(m.LIMIT_PIECES, rule=_untightened)
+
+
+def _goal(m: Model) -> Expression:
+    terms = sum(m.weight[r] * (m.Above[r] + m.Below[r]) for r in m.TERMS)
+    moves = sum(price * (m.Rise[part] + m.Fall[part]) for part, price in m.move_price.items())
+    limits = sum(m.weight[r] * (m.Excess[r] + _BREACH_PRICE * m.Breach[r]) for r in m.LIMIT_PIECES)
+    return terms + (m.Largest if len(m.COST_PIECES) else 0) + moves + limits
+
+
+def plan_model() -> Model:
+    m = pyo.AbstractModel("drsls_plan")
+    declare_plan(m)
+    declare_moves(m)
+    declare_cost(m)
+    declare_limits(m)
+    m.Goal = pyo.Objective(rule=_goal)
+    return m
