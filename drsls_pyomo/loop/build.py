@@ -1,11 +1,13 @@
 """From a problem to a loop that is ready to run."""
 
 import dataclasses
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 
 from ..bounds.certificate import tolerances
+from ..bounds.drawn_plants import windows
 from ..errors import InputError
 from ..problem.definition import Problem
 from ..problem.terms import reference, weight_rows
@@ -15,7 +17,7 @@ from .blueprint import COST_PIECE, TERM, Blueprint, Limit, PlanLP, Protection, R
 from .gains import design_gains
 from .pilot import Pilot
 from .program import plan_lp
-from .protection import protect
+from .protection import protect, steerable
 from .surprises import Replay
 from .tuning import CHARGES, RATES, tune
 
@@ -71,32 +73,42 @@ def _blueprint(
     )
 
 
-def _settings(replay: Replay, rows: Rows, gains: Array) -> tuple[float, float]:
+def _response(problem: Problem, gains: Array) -> Array:
+    return problem.model.driven(gains, np.eye(problem.n * problem.horizon))
+
+
+def _spreads(replay: Replay, rows: Rows, gains: Array, rate: float) -> Array:
+    """Of each row about its planned value, indexed [row, window]."""
+    surprises = replay.surprises(windows(replay.problem), rate, replay.modes[-1])
+    return np.asarray(rows.slopes @ _response(replay.problem, gains) @ surprises)
+
+
+def _settings(replay: Replay, rows: Rows, gains_at: Callable[[float], Array]) -> tuple[float, float]:
     """The rate of adaptation and the charge on moves: the user's, or else the best in simulation."""
     problem, in_cost = replay.problem, rows.owners < 0
     assert problem.statement is not None
     rates = RATES if problem.statement.adapt == "auto" else (float(problem.statement.adapt),)
     charges = (0.0,) if problem.statement.cost.move is not None else CHARGES
+    middle = rates[len(rates) // 2]
     if len(rates) == len(charges) == 1 or not len(weight_rows(problem.statement.cost, "Q", problem.n)):
-        return rates[len(rates) // 2], charges[-1]  # with no cost.Q there is no set point to follow
-    free = Replay(dataclasses.replace(problem, constraints=()))
+        return middle, charges[-1]  # with no cost.Q there is no set point to follow
+
+    # The trials run without the CVaR limits, which depend on where the set points lie.
+    free, gains = Replay(dataclasses.replace(problem, constraints=())), gains_at(middle)
     costs = Rows(
-        rows.slopes[in_cost],
-        rows.on_before[in_cost],
-        rows.offsets[in_cost],
-        rows.owners[in_cost],
+        *(part[in_cost] for part in (rows.slopes, rows.on_before, rows.offsets, rows.owners)),
         rows.keys[: in_cost.sum()],
     )
     calm = Sample(np.zeros((gains.shape[1], 1)), np.zeros((len(costs.owners), 1)), 0.0)
     no_factors = np.zeros((0, *replay.plant.taps.shape))
     unprotected = Protection("saa", (calm,), np.zeros(1), 0 * costs.slopes, no_factors, 0.0, None, ())
-    lp = cache(lambda charge: plan_lp(problem, costs, unprotected.distance_weights, charge))
-    return tune(
-        replay,
-        lambda rate, charge: _blueprint(free, rate, charge, costs, gains, unprotected, lp(charge)),
-        rates,
-        charges,
-    )
+    spreads, every = _spreads(replay, costs, gains, middle), np.ones(len(costs.owners), dtype=bool)
+    lp_at = cache(partial(plan_lp, problem, costs, spreads, unprotected.distance_weights, every))
+
+    def sketch(rate: float, charge: float) -> Blueprint:
+        return _blueprint(free, rate, charge, costs, gains, unprotected, lp_at(charge))
+
+    return tune(replay, sketch, rates, charges)
 
 
 def _checked(problem: Problem, solver: str) -> Problem:
@@ -118,16 +130,20 @@ def build(problem: Problem, solver: str) -> Pilot:
     problem = _checked(problem, solver)
     assert problem.statement is not None
     replay, rows, T = Replay(problem), _rows(problem), problem.horizon
-    rate, charge = _settings(replay, rows, np.zeros((problem.m * T, problem.n * T)))
-    gains = design_gains(replay, rate, solver)
-    protection = protect(replay, rows, problem.model.driven(gains, np.eye(problem.n * T)), rate)
+    gains_at = cache(partial(design_gains, replay, solver=solver))
+    rate, charge = _settings(replay, rows, gains_at)
+    gains = gains_at(rate)
+    protection = protect(replay, rows, _response(problem, gains), rate)
     doubts = tuple(f"the model is right in spite of a failed check: {doubt}" for doubt in problem.doubts)
     protection = dataclasses.replace(protection, assumptions=protection.assumptions + doubts)
     if not np.isfinite(protection.sensitivities).all() or protection.distance_weights.max() > 1e12:
         raise InputError(
             'the error bounds are so wide that no plan has a finite bound; try ambiguity.bound = "sampled"'
         )
-    lp = plan_lp(problem, rows, protection.distance_weights, charge)
+    within_reach = steerable(replay, rows, _response(problem, gains), protection.error_factors)
+    lp = plan_lp(
+        problem, rows, _spreads(replay, rows, gains, rate), protection.distance_weights, within_reach, charge
+    )
     set_points = np.array(reference(problem.statement.cost, "x_ref", T + 1, problem.n))
     pilot = Pilot.start(
         _blueprint(replay, rate, charge, rows, gains, protection, lp),

@@ -12,6 +12,15 @@ from ..support.arrays import Array, Indices
 from .blueprint import COST_PIECE, TERM, Blueprint
 
 
+def error_sizes(on_rows: Array, factors: Array, distances: Array) -> Array:
+    """The root of the summed squares of each factor's first-order effect on rows that read w through `on_rows`."""
+    effects = (distances @ factors.reshape(-1, factors.shape[2]).T).reshape(
+        len(distances), *factors.shape[:2]
+    )
+    by_noise = effects.transpose(0, 2, 1).reshape(on_rows.shape[1], len(factors))
+    return np.asarray(np.linalg.norm(on_rows @ by_noise, axis=1))
+
+
 class PlanBound:
     """For one state of knowledge about the measured disturbances."""
 
@@ -62,11 +71,10 @@ class PlanBound:
         factors = self._blueprint.protection.error_factors
         if not len(factors):
             return np.zeros(len(self._on_rows[rows]))
-        effects = (distances @ factors.reshape(-1, factors.shape[2]).T).reshape(
-            len(distances), len(factors), -1
+        for_sample = self._sample.allowance[rows, 0]  # an independent error, so the two add as squares
+        return np.asarray(
+            np.hypot(error_sizes(self._on_rows[rows], factors, distances), for_sample) - for_sample
         )
-        by_noise = effects.transpose(0, 2, 1).reshape(-1, len(factors))
-        return np.asarray(np.sqrt(((self._on_rows[rows] @ by_noise) ** 2).sum(axis=1)))
 
     @cached_property
     def _on_inputs(self) -> Array:

@@ -9,13 +9,18 @@ from ..model.instance import Data, Labels, matrix_data, sparse_data
 from ..model.plan_lp import CHANGING, plan_model
 from ..problem.definition import Problem
 from ..solvers.compiled import compiled
-from ..support.arrays import Array
+from ..support.arrays import Array, Mask
 from .blueprint import COST_PIECE, TERM, PlanLP, Rows
 
-# Where the price of a move rises, in the input's logged standard deviations. The first part is all but free, so
-# that no error is too small to be worked off.
-_MOVE_EDGES = np.array([0.0, 0.01, 0.05, 0.15, 0.4, 1.0, 2.0])
-_TIE_PRICE = 1e-4  # of that first part, as a share of what an input can do to the cost
+# The parts of a move: where each begins, in the input's logged standard deviations, and its share of the charge.
+# The first is all but free, so that no error is too small to be worked off. The last has a constant price, so
+# that a large change of the set point is not slowed down.
+_MOVE_EDGES, _MOVE_SLOPES = np.array([0.0, 0.005, 0.1]), np.array([0.0, 0.5, 1.0])
+# The mean of abs(z + s) over a term's spread s has the slope P(abs(s) < z). It is cut at these quantiles of abs(s).
+# This rounding is what keeps the loop from chasing noise.
+_ERROR_SHARES = np.array([0.0, 0.3, 0.6, 0.85])
+_ERROR_SLOPES = np.append((_ERROR_SHARES[:-1] + _ERROR_SHARES[1:]) / 2, 1.0)
+_TIE_PRICE = 1e-5  # added to each part of a move, as a share of what an input can do to the cost
 _EXCESS_PRICE = 1000  # for each step of the horizon, as a multiple of the heaviest term's weight
 _UNEVENNESS = 1e-3  # prices are made to differ by up to this share, so that only one plan is the best
 
@@ -25,11 +30,9 @@ def _uneven(*shape: int) -> Array:
 
 
 def _move_data(problem: Problem, labels: Labels, spread: Array, charge: float, unit: float) -> Data:
-    """The price is charge * reach * move^2, as straight pieces."""
     ends = np.append(_MOVE_EDGES, np.inf)
     widths = np.diff(np.minimum(ends, (problem.limits.rate / spread)[:, None]))
-    slopes = charge * (_MOVE_EDGES + np.append(_MOVE_EDGES[1:], 2 * _MOVE_EDGES[-1]))
-    slopes[0] = 0
+    slopes = charge * _MOVE_SLOPES
     slopes += _TIE_PRICE * (1 + np.arange(len(slopes)))
     reach = np.tile(input_reach(problem) * spread / unit, problem.horizon)
     sizes = list(range(len(slopes)))
@@ -72,7 +75,9 @@ def _plant_data(problem: Problem, labels: Labels, mean: Array, spread: Array) ->
     return data
 
 
-def plan_lp(problem: Problem, rows: Rows, distance_weights: Array, move_charge: float) -> PlanLP:
+def plan_lp(
+    problem: Problem, rows: Rows, spreads: Array, distance_weights: Array, steerable: Mask, move_charge: float
+) -> PlanLP:
     assert problem.trajectories is not None
     n, labels, (mean, spread, _) = problem.n, Labels(problem), problem.trajectories.moments
     future, units = labels.signals[n:], spread[problem.signals.channels][n:]
@@ -80,13 +85,18 @@ def plan_lp(problem: Problem, rows: Rows, distance_weights: Array, move_charge: 
     slopes, owners = rows.slopes[held, n:] * units, rows.owners[held]
     sizes, limits = np.abs(slopes).max(axis=1), owners >= 0
     unit = sizes[~limits].max(initial=0) or 1.0  # of the cost
-    weights = np.where(limits, _EXCESS_PRICE * problem.horizon, sizes / unit)
+    weights = np.where(
+        limits, np.where(steerable[held], _EXCESS_PRICE * problem.horizon, _TIE_PRICE), sizes / unit
+    )
     weights = np.where(owners == COST_PIECE, weights, weights * _uneven(len(held)))
 
     numbers = np.arange(len(held))
     support, entries = sparse_data(slopes / sizes[:, None], numbers.tolist(), future)
     on_distances = (distance_weights[held, n:] * units / sizes[:, None])[limits]
     distance_support, distance_entries = sparse_data(on_distances, numbers[limits].tolist(), future)
+    parts = list(range(len(_ERROR_SHARES)))
+    sizes_of_terms = np.abs(spreads[held] / sizes[:, None])[owners == TERM]
+    widths = np.diff(np.quantile(sizes_of_terms, _ERROR_SHARES[1:], axis=1).T, prepend=0)
     data = _plant_data(problem, labels, mean, spread) | _move_data(
         problem, labels, spread[n : n + problem.m], move_charge, unit
     )
@@ -94,6 +104,9 @@ def plan_lp(problem: Problem, rows: Rows, distance_weights: Array, move_charge: 
         "TERMS": {None: numbers[owners == TERM].tolist()},
         "COST_PIECES": {None: numbers[owners == COST_PIECE].tolist()},
         "LIMIT_PIECES": {None: numbers[limits].tolist()},
+        "ERROR_SIZES": {None: parts},
+        "error_width": matrix_data(widths, numbers[owners == TERM].tolist(), parts[:-1]),
+        "error_slope": dict(enumerate(_ERROR_SLOPES.tolist())),
         "ROW_SUPPORT": support,
         "slope": entries,
         "weight": dict(enumerate(weights.tolist())),

@@ -11,8 +11,9 @@ from ..bounds.sharp_bound import by_slot, error_feedback, error_map
 from ..bounds.tails import cvars
 from ..design.crossval import HEADROOM, assign_folds
 from ..problem.definition import Problem
-from ..support.arrays import Array
+from ..support.arrays import Array, Mask
 from .blueprint import COST_PIECE, TERM, Protection, Rows, Sample
+from .plan_bound import error_sizes
 from .surprises import Replay, beside_inputs
 
 _MOST_WINDOWS = 600  # every step sorts this many values for each limit
@@ -25,6 +26,24 @@ def protect(replay: Replay, rows: Rows, Phi: Array, rate: float) -> Protection:
     with np.errstate(all="ignore"):  # an overflow ends as an infinite bound
         kind = _statistical if BOUNDS[replay.problem.bound].kind == "statistical" else _proof
         return kind(replay, rows, Phi, rate)
+
+
+def steerable(replay: Replay, rows: Rows, Phi: Array, factors: Array) -> Mask:
+    """The rows on which some input's effect is larger than that effect's error.
+
+    Within a dead time that the model does not state, fitted effects are noise, and must not be pulled on.
+    """
+    problem, plant, T = replay.problem, replay.plant, replay.problem.horizon
+    impulses = np.diag(np.tile(problem.samples.spreads()[1], T))
+    effects = np.abs(rows.slopes @ problem.model.steering(T) @ impulses)
+    inputs = np.pad(impulses.reshape(T, problem.m, -1), ((0, 0), (0, plant.m - problem.m), (0, 0)))
+    run = plant.roll(np.zeros(1), np.zeros((T, problem.n, len(impulses))), lambda k, _: inputs[k])
+    read = plant.recent(np.pad(run, ((plant.depth, 0), (0, 0), (0, 0))))
+    errors = [
+        error_sizes(row[None] @ Phi, factors, read[:, :, strongest])[0]
+        for row, strongest in zip(rows.slopes, effects.argmax(axis=1), strict=True)
+    ]
+    return np.asarray(effects.max(axis=1) > errors)
 
 
 def _in_scaled_units(problem: Problem, Phi: Array) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..bounds.sampled_bound import DESIGN_SEED
 from ..problem.definition import Problem
@@ -14,12 +15,10 @@ from .surprises import Replay
 from .trials import Equilibria, Scenario, Trace, drawn_plants, phase_length, run
 
 # From the calmest to the boldest. A search starts in the middle of each.
-RATES = (0.05, 0.1, 0.2, 0.4, 0.7)
-CHARGES = (10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01)
-_WORTH_IT = (
-    0.99  # a bolder setting has to bring the cost down to this share; a calmer one may cost that much more
-)
-_MOST_PLANTS, _WORK = 4, 20_000  # plants x steps x entries of y, for one setting
+RATES = (0.05, 0.1, 0.2, 0.35, 0.6)
+CHARGES = (3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0003)
+_WORTH_IT = 0.99  # a bolder setting has to bring the cost down to this share
+_MOST_PLANTS, _WORK = 3, 20_000  # plants x steps x entries of y, for one setting
 
 
 def scenarios(replay: Replay) -> list[Scenario]:
@@ -48,6 +47,19 @@ def running_cost(problem: Problem, scenario: Scenario, trace: Trace) -> float:
     return cost if np.isfinite(cost) else np.inf
 
 
+def margin_cost(problem: Problem, blueprint: Blueprint) -> float:
+    """What a step costs at the edge of the limits. A quicker estimate of the load is noisier, and widens that."""
+    assert problem.statement is not None
+    margins = np.zeros(problem.n)
+    for risk in problem.constraints:
+        limited = risk.c[:, : problem.signals.first_input].reshape(-1, problem.n).any(axis=0)
+        tail = (
+            np.exp(-(ndtri(risk.beta) ** 2) / 2) / np.sqrt(2 * np.pi) / risk.beta
+        )  # a standard normal's CVaR
+        margins = np.maximum(margins, limited * tail * blueprint.baseline.noise[-1])
+    return float(np.abs(weight_rows(problem.statement.cost, "Q", problem.n)).sum(axis=0) @ margins)
+
+
 def tune(
     replay: Replay,
     sketch: Callable[[float, float], Blueprint],
@@ -64,16 +76,14 @@ def tune(
             pilot = Pilot.start(blueprint, test.x0, test.u0, test.set_points[:1])
             pilot.reset(test.x0, test.u0)
             total += running_cost(replay.problem, test, run(pilot, test))
-        return total
+        return total / len(tests) + margin_cost(replay.problem, blueprint)
 
     def walk(cost_at: Callable[[int], float], place: int, count: int) -> int:
         start = place
         while place + 1 < count and cost_at(place + 1) < _WORTH_IT * cost_at(place):
             place += 1
-        least = cost_at(place) if count > 1 else 0.0
-        while 0 < place <= start and least > 0 and _WORTH_IT * cost_at(place - 1) <= least:
+        while 0 < place <= start and cost_at(place - 1) < cost_at(place):
             place -= 1
-            least = min(least, cost_at(place))
         return place
 
     rate, charge = len(rates) // 2, len(charges) // 2

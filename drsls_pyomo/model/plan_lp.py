@@ -52,7 +52,7 @@ def _move(m: Model, k: int, u: str) -> Expression:
 
 
 def declare_moves(m: Model) -> None:
-    """Each move is cut into parts whose price rises, as a square's would. Their widths add up to the rate limit."""
+    """Each move is cut into parts whose price rises. Their widths add up to the rate limit."""
     m.INPUTS = pyo.Set(dimen=1)
     m.MOVE_SIZES = pyo.Set(dimen=1, doc="The parts of a move, from the cheapest on")
     m.FINITE_MOVES = pyo.Set(dimen=2, doc="(input, part) that have a width")
@@ -64,8 +64,12 @@ def declare_moves(m: Model) -> None:
     m.Move_Parts = pyo.Constraint(m.CONTROLS, rule=_move, doc="u_k - u_{k-1}, in parts")
 
 
+def _error_width(m: Model, r: int, size: int) -> tuple[float, float | None]:
+    return 0, None if size == m.ERROR_SIZES.last() else m.error_width[r, size]
+
+
 def _term(m: Model, r: int) -> Expression:
-    return _row(m, r) == m.Above[r] - m.Below[r]
+    return _row(m, r) == sum(m.Above[r, size] - m.Below[r, size] for size in m.ERROR_SIZES)
 
 
 def _cost_piece(m: Model, r: int) -> Expression:
@@ -73,7 +77,7 @@ def _cost_piece(m: Model, r: int) -> Expression:
 
 
 def declare_cost(m: Model) -> None:
-    """h(y) = sum of abs(term) + the largest piece, along the plan."""
+    """The mean of h(y) over the runs: the sum of abs(term), each rounded off by its spread, and the largest piece."""
     m.TERMS = pyo.Set(dimen=1, doc="The rows of the l1 part")
     m.COST_PIECES = pyo.Set(dimen=1, doc="The rows of the max-affine part")
     m.LIMIT_PIECES = pyo.Set(dimen=1, doc="The rows of every CVaR limit")
@@ -82,8 +86,11 @@ def declare_cost(m: Model) -> None:
     m.slope = pyo.Param(m.ROWS, m.SIGNALS, within=pyo.Reals, doc="Each row is scaled to a largest slope of 1")
     m.weight = pyo.Param(m.ROWS, within=pyo.Reals, doc="What a unit of the row costs, or of its excess")
     m.Offset = pyo.Var(m.ROWS, doc="What the present state, the last input, set points and limits add")
-    m.Above = pyo.Var(m.TERMS, within=pyo.NonNegativeReals)
-    m.Below = pyo.Var(m.TERMS, within=pyo.NonNegativeReals)
+    m.ERROR_SIZES = pyo.Set(dimen=1, doc="The parts of a term, from the cheapest on")
+    m.error_width = pyo.Param(m.TERMS, m.ERROR_SIZES, within=pyo.NonNegativeReals, doc="The last has no end")
+    m.error_slope = pyo.Param(m.ERROR_SIZES, within=pyo.PercentFraction)
+    m.Above = pyo.Var(m.TERMS, m.ERROR_SIZES, bounds=_error_width)
+    m.Below = pyo.Var(m.TERMS, m.ERROR_SIZES, bounds=_error_width)
     m.Largest = pyo.Var()
     m.Term_Parts = pyo.Constraint(m.TERMS, rule=_term)
     m.Largest_Piece = pyo.Constraint(m.COST_PIECES, rule=_cost_piece)
@@ -121,7 +128,9 @@ def declare_limits(m: Model) -> None:
 
 
 def _goal(m: Model) -> Expression:
-    terms = sum(m.weight[r] * (m.Above[r] + m.Below[r]) for r in m.TERMS)
+    terms = sum(
+        m.weight[r] * m.error_slope[size] * (m.Above[r, size] + m.Below[r, size]) for r, size in m.Above
+    )
     moves = sum(price * (m.Rise[part] + m.Fall[part]) for part, price in m.move_price.items())
     limits = sum(m.weight[r] * (m.Excess[r] + _BREACH_PRICE * m.Breach[r]) for r in m.LIMIT_PIECES)
     return terms + (m.Largest if len(m.COST_PIECES) else 0) + moves + limits
