@@ -74,6 +74,11 @@ class Dynamics:
     def taps(self) -> Array:
         return self.spread_out(np.hstack([self.A, self.B]))
 
+    def changed(self, change: Array) -> "Dynamics":
+        """With that change to the taps."""
+        A, B = np.split((self.taps + change)[:, self.places], [self.A.shape[1]], axis=1)
+        return Dynamics(A, B, delay=self.delay)
+
     def at_rest(self, x: Array, u: Array | None) -> Array:
         """The last depth + 1 steps of a plant that rests at (x, u), indexed [step, channel]."""
         return np.tile(np.concatenate([x, np.zeros(self.m) if u is None else u]), (self.depth + 1, 1))

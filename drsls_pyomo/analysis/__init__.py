@@ -1,12 +1,14 @@
 """Simulation, validation, the paper's analysis, and parallel studies."""
 
 from ..problem.radius import concentration_radius
+from .loop_validation import LoopValidation, validate_loop
 from .simulation import collect, draw_noise, simulate
 from .study import run_study
 from .theory import Shift, distribution_shift, true_response, wasserstein
 from .validation import Validation, validate
 
 __all__ = [
+    "LoopValidation",
     "Shift",
     "Validation",
     "collect",
@@ -17,5 +19,6 @@ __all__ = [
     "simulate",
     "true_response",
     "validate",
+    "validate_loop",
     "wasserstein",
 ]

@@ -9,6 +9,7 @@ from scipy.special import stdtrit
 
 from ..bound_table import BOUNDS
 from ..bounds.certificate import certify
+from ..bounds.drawn_plants import Evidence
 from ..bounds.policy import check_fits
 from ..bounds.record import Certificate
 from ..bounds.tails import cvar
@@ -24,6 +25,8 @@ from .simulation import NoiseKind, draw_noise, simulate
 from .worst_plant import WorstPlant, figures, worst_plants
 
 FORMAT_VERSION = 1
+DEFAULT_RUNS = 10_000
+_DRAWN_PLANTS = 50
 
 
 @dataclass(frozen=True)
@@ -50,13 +53,18 @@ class Estimate:
         return {True: "within", False: "above", None: "unclear"}[below]
 
 
+def check_confidence(confidence: float) -> None:
+    if not 0 < confidence < 1:
+        raise InputError(f"confidence must lie in (0, 1), not {confidence}")
+
+
 def at_most(low: float, high: float, level: float) -> bool | None:
     return True if high <= level else False if low > level else None
 
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    source: str  # "plant" or "held-out"
+    source: str  # "plant", "held-out" or "drawn"
     description: str
     confidence: float
     cost: Estimate
@@ -93,10 +101,20 @@ def interval(values: Array, beta: float, confidence: float) -> tuple[float, floa
     return cvar(values, beta) - width, cvar(values, beta) + width
 
 
+def _drawn(problem: Problem, runs: int, seed: int) -> list[tuple[Dynamics, Array]]:
+    evidence, generator = Evidence.of(problem), np.random.default_rng(seed)
+    changes = evidence.draw(min(as_count(runs, "runs"), _DRAWN_PLANTS), generator)
+    each = min(runs // len(changes), len(evidence.samples))
+    return [
+        (problem.model.changed(change), generator.permutation(noise.transpose(2, 0, 1))[:each])
+        for change, noise in zip(changes, evidence.disturbances(changes), strict=True)
+    ]
+
+
 def _disturbances(
     problem: Problem, data: Trajectories | None, runs: int, noise: NoiseKind | None, seed: int
-) -> tuple[str, str, Dynamics, Array, list[str]]:
-    """The source, its description, the plant to run on, the disturbances, and warnings."""
+) -> tuple[str, str, list[tuple[Dynamics, Array]], list[str]]:
+    """The source, its description, each plant to run on with its disturbances, and warnings."""
     plant, model, T = problem.plant, problem.model, problem.horizon
     if plant is not None and data is None:
         kind = noise or plant.noise
@@ -107,7 +125,7 @@ def _disturbances(
             f"with {kind if isinstance(kind, str) else 'user-supplied'} noise"
         )
         covered = model.contains(plant, problem.scale) or (problem.fit and problem.bound == "sampled")
-        return "plant", text, plant, drawn, [] if covered else outside
+        return "plant", text, [(plant, drawn)], [] if covered else outside
     held, warnings = problem.held_out, []
     if data is not None:
         own, wanted = (list(map(clean, source.states + source.inputs)) for source in (data, problem))
@@ -125,6 +143,12 @@ def _disturbances(
                 f"{shared} of these {len(held)} runs are among the "
                 "design's own samples, so they are not held out"
             )
+    if held is None and BOUNDS[problem.bound].kind == "statistical":
+        text = (
+            "plants that the log leaves possible, with its own disturbances. The certificate rests on the same, "
+            "so this does not test it: for that, add [plant] or pass held-out runs with --data"
+        )
+        return "drawn", text, _drawn(problem, runs, seed), []
     if held is None:
         capped = problem.statement is not None and problem.statement.capped
         cap = (
@@ -139,7 +163,7 @@ def _disturbances(
         f"the residuals of {len(held)} held-out runs, replayed through the "
         "nominal model; this does not test the model's error"
     )
-    return "held-out", text, model, held.residuals_under(model), warnings
+    return "held-out", text, [(model, held.residuals_under(model))], warnings
 
 
 def validate(
@@ -147,7 +171,7 @@ def validate(
     controller: Controller,
     data: Trajectories | None = None,
     *,
-    runs: int = 10_000,
+    runs: int = DEFAULT_RUNS,
     noise: NoiseKind | None = None,
     seed: int = 0,
     confidence: float = 0.95,
@@ -156,7 +180,7 @@ def validate(
 
     Args:
         problem, controller: What to test. The certificate is recomputed.
-        data: Held-out logs. Without them, the problem's [plant] is used, or else its held-out windows.
+        data: Held-out logs. Without them: the problem's [plant], its held-out windows, or drawn plants.
         runs, noise, seed: For simulation on [plant]. `noise` is as `draw_noise`'s kind.
         confidence: Of the intervals.
 
@@ -165,9 +189,10 @@ def validate(
         >>> found.cost.verdict, found.constraints[0].met
         ('within', True)
     """
+    if not isinstance(controller, Controller):
+        raise InputError("validate takes a Controller; for a Loop, use validate_loop")
     check_fits(problem, controller)
-    if not 0 < confidence < 1:
-        raise InputError(f"confidence must lie in (0, 1), not {confidence}")
+    check_confidence(confidence)
     record = controller.certificate if isinstance(controller.certificate, dict) else {}
     bound = record["bound"] if record.get("bound") in list(BOUNDS) else problem.bound
     problem = problem.under(bound)
@@ -178,7 +203,7 @@ def validate(
                 'kappa = "cv", but the controller does not record the kappa that was chosen; give a number'
             )
         problem = problem.replace(kappa=record["kappa"])
-    source, description, plant, disturbances, warnings = _disturbances(
+    source, description, trials, warnings = _disturbances(
         problem, data, runs, noise, as_count(seed, "seed", 0)
     )
     if not np.allclose(controller.x0, problem.x0):
@@ -190,8 +215,10 @@ def validate(
         warnings.append("this controller is not certified for this problem")
     if bound == "saa":
         warnings.append("this is an SAA controller: its bounds are sample averages, with no margin")
-    before = problem.resting_input if plant.depth else problem.input_before
-    closed_loop = simulate(controller, plant, disturbances, problem.x0, before)
+    before = problem.resting_input if trials[0][0].depth else problem.input_before
+    parts = [simulate(controller, plant, disturbances, problem.x0, before) for plant, disturbances in trials]
+    states, inputs = np.vstack([part.states for part in parts]), np.vstack([part.inputs for part in parts])
+    closed_loop = Samples(states, inputs, np.arange(len(states)))
     estimates = _estimates(
         problem,
         closed_loop.y,

@@ -1,5 +1,6 @@
 """The controller as the LPs see it: affine in past disturbances, and in scaled units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,10 +66,15 @@ def check_fits(problem: Problem, controller: Controller) -> None:
         raise InputError(
             f"the controller has (states, inputs, horizon) = {own}, but the problem has {wanted}"
         )
-    for names, columns in ((controller.states, problem.states), (controller.inputs, problem.inputs)):
-        if names != columns and set(names) == set(columns):
+    check_columns(problem, controller.states, controller.inputs, "the controller")
+
+
+def check_columns(problem: Problem, states: Sequence[str], inputs: Sequence[str], owner: str) -> None:
+    """Other names may stand for the same columns. The same names in another order cannot."""
+    for names, columns in ((states, problem.states), (inputs, problem.inputs)):
+        if len(names) != len(columns) or (names != columns and set(names) == set(columns)):
             raise InputError(
-                f"the controller has the columns {list(names)}, but the problem orders them {list(columns)}"
+                f"{owner} has the columns {list(names)}, but the problem orders them {list(columns)}"
             )
 
 

@@ -20,7 +20,12 @@ def _failure(code: int, message: str) -> Reply:
 def _run(arguments: list[str]) -> Reply:
     try:
         options = build_parser().parse_args(arguments)
+        out = sys.stdout
         with redirect_stdout(sys.stderr):  # whatever a library prints is not a result
+            if options.command == "run":
+                from .serve import run
+
+                return run(options, out)
             from . import commands
 
             reply: Reply = getattr(commands, options.command)(options)
@@ -44,7 +49,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         reply = _run(arguments)
     finally:
         log.removeHandler(handler)
-    text = json.dumps(reply.content, allow_nan=False) if "--json" in arguments else reply.text
+    text = (
+        json.dumps(reply.content, allow_nan=False) if "--json" in arguments and reply.content else reply.text
+    )
     if text:
         encoding = sys.stdout.encoding or "utf-8"
         with suppress(BrokenPipeError):

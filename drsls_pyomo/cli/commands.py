@@ -3,14 +3,14 @@
 import logging
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
 from ..problem.file import load_problem, load_runs
 from ..support.files import make_folder, plain, write_csv, write_json, write_text
-from . import report
+from . import report, text
 from .reply import DONE, FAILED, INFEASIBLE, Reply
 
 log = logging.getLogger("drsls_pyomo")
@@ -64,12 +64,16 @@ def example(options: Namespace) -> Reply:
 
 
 def inspect(options: Namespace) -> Reply:
+    from . import inspection
+
     problem = load_problem(options.problem, options.data)
-    content = report.description(problem)
+    content = inspection.description(problem)
     if folder := _folder(options):
         write_json(folder / "inspect.json", content)
-        _save_plots(folder, data=lambda plots: plots.plot_data(problem))
-    return Reply(content, report.inspection(problem))
+        _save_plots(
+            folder, data=lambda plots: plots.plot_data(problem), model=lambda plots: plots.plot_model(problem)
+        )
+    return Reply(content, inspection.text(problem, content))
 
 
 def solve(options: Namespace) -> Reply:
@@ -94,24 +98,45 @@ def solve(options: Namespace) -> Reply:
     return Reply(result.to_dict(), report.design(result, folder), code)
 
 
+def _validate_loop(options: Namespace) -> Reply:
+    from ..analysis.loop_validation import DEFAULT_RUNS, validate_loop
+    from ..loop.running import Loop
+
+    problem, folder = load_problem(options.problem), _folder(options)
+    loop = Loop(problem) if options.controller is None else Loop.load(options.controller)
+    if options.data:  # the plants are drawn from those logs
+        problem = replace(load_problem(options.problem, options.data), plant=None)
+    runs = DEFAULT_RUNS if options.runs is None else options.runs
+    found = validate_loop(problem, loop, runs=runs, noise=options.noise, seed=options.seed)
+    _report_validation(found, folder, validation=lambda plots: plots.plot_loop(problem, found))
+    return Reply({"status": "ok", **found.to_dict()}, report.loop_validation(found))
+
+
+def _report_validation(found: Any, folder: Path | None, **plots: Callable[[Any], Any]) -> None:
+    for warning in found.warnings:
+        log.warning("warning: %s", warning)
+    if folder:
+        write_json(folder / "validation.json", found.to_dict())
+        _save_plots(folder, **plots)
+
+
 def validate(options: Namespace) -> Reply:
     from ..analysis import validation
     from ..controller import Controller
+    from ..loop.storage import is_loop_file
 
+    if options.controller is None or is_loop_file(options.controller):
+        return _validate_loop(options)
     controller, problem = Controller.load(options.controller), load_problem(options.problem)
     data = load_runs(options.problem, options.data) if options.data else None
-    found = validation.validate(
-        problem, controller, data, runs=options.runs, noise=options.noise, seed=options.seed
+    runs = validation.DEFAULT_RUNS if options.runs is None else options.runs
+    found = validation.validate(problem, controller, data, runs=runs, noise=options.noise, seed=options.seed)
+    _report_validation(
+        found,
+        _folder(options),
+        validation=lambda plots: plots.plot_validation(found),
+        validation_trajectories=lambda plots: plots.plot_trajectories(problem, found.runs),
     )
-    for warning in found.warnings:
-        log.warning("warning: %s", warning)
-    if folder := _folder(options):
-        write_json(folder / "validation.json", found.to_dict())
-        _save_plots(
-            folder,
-            validation=lambda plots: plots.plot_validation(found),
-            validation_trajectories=lambda plots: plots.plot_trajectories(problem, found.runs),
-        )
     return Reply({"status": "ok", **found.to_dict()}, report.validation(found))
 
 
@@ -133,7 +158,7 @@ def compare(options: Namespace) -> Reply:
     else:
         status, code = ("infeasible", INFEASIBLE) if "infeasible" in statuses else ("error", FAILED)
     content = {"status": status, "disagreement": plain(table["disagreement"].max()), "results": rows}
-    return Reply(content, report.table(rows), code)
+    return Reply(content, text.table(rows), code)
 
 
 def export(options: Namespace) -> Reply:
@@ -165,5 +190,5 @@ def reproduce(options: Namespace) -> Reply:
         summary = run(options.out, noises, options.models, options.seed, executor, progress=True)
     return Reply(
         {"status": "ok", "summary": summary},
-        f"{report.table(summary)}\n\nFigures and numbers are in {options.out}",
+        f"{text.table(summary)}\n\nFigures and numbers are in {options.out}",
     )

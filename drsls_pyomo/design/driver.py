@@ -30,6 +30,7 @@ log = logging.getLogger("drsls_pyomo")
 
 LARGE_GAINS = 2500  # with more free gains one LP takes many seconds, so a cheap class of them goes first
 _ROUGH_GAP = 0.02  # for that first controller
+_DOUBTED = ". Warning: the model fails a residual check, so the certificate may be false"
 
 
 def checked_gammas(gammas: ArrayLike) -> list[float]:
@@ -201,7 +202,7 @@ class _Job:
         proven = self.finding.verdict is Verdict.OPTIMAL and not self.stopped
         return Result(
             "optimal" if proven else "feasible",
-            self._proven() if proven else self._unproven(),
+            (self._proven() if proven else self._unproven()) + (_DOUBTED if problem.doubts else ""),
             controller=controller,
             certificate=certificate,
             sharp_certificate=certify(problem, controller, "sharp") if also_sharp else None,

@@ -19,7 +19,7 @@ from .pilot import Pilot
 from .program import plan_lp
 from .protection import protect, steerable
 from .surprises import Replay
-from .tuning import CHARGES, RATES, tune
+from .tuning import CHARGES, HUGE_PLAN, RATES, tune
 
 
 def _rows_after(problem: Problem, before: Array) -> Rows:
@@ -90,9 +90,10 @@ def _settings(replay: Replay, rows: Rows, gains_at: Callable[[float], Array]) ->
     rates = RATES if problem.statement.adapt == "auto" else (float(problem.statement.adapt),)
     charges = (0.0,) if problem.statement.cost.move is not None else CHARGES
     middle = rates[len(rates) // 2]
-    if len(rates) == len(charges) == 1 or not len(weight_rows(problem.statement.cost, "Q", problem.n)):
-        return middle, charges[-1]  # with no cost.Q there is no set point to follow
-
+    if not len(weight_rows(problem.statement.cost, "Q", problem.n)):
+        return middle, charges[-1]  # there is no set point to follow
+    if len(rates) == len(charges) == 1 or problem.signals.size > HUGE_PLAN:
+        return middle, charges[len(charges) // 2]
     # The trials run without the CVaR limits, which depend on where the set points lie.
     free, gains = Replay(dataclasses.replace(problem, constraints=())), gains_at(middle)
     costs = Rows(

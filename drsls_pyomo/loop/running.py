@@ -73,6 +73,20 @@ class Loop:
         return self._pilot.blueprint
 
     @property
+    def _held_input(self) -> Array:
+        """The latest input, inside the actuators' range."""
+        blueprint = self._blueprint
+        latest = self._pilot.now[blueprint.n : blueprint.n + blueprint.m]
+        return np.clip(latest, blueprint.actuators.lower, blueprint.actuators.upper)
+
+    def _double(self, x: Array, u: Array) -> Pilot:
+        """The same loop with the same limits, placed at (x, u) for a trial. This one is left as it is."""
+        state = self._pilot.state
+        double = Pilot.start(self._blueprint, x, u, state.set_points[-1:])
+        double.state.offsets = state.offsets
+        return double
+
+    @property
     def states(self) -> tuple[str, ...]:
         return self._blueprint.states
 

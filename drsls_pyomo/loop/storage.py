@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import json
 import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -82,12 +83,17 @@ def write_loop(path: PathLike, parts: tuple[Any, ...]) -> None:
     write_text(path, json.dumps(stored, allow_nan=False, separators=(",", ":")) + "\n")
 
 
+def is_loop_file(path: PathLike) -> bool:
+    return read_stored(path, "controller or loop", sys.maxsize).get("kind") == "loop"
+
+
 def read_loop(path: PathLike) -> tuple[Any, ...]:
-    stored = read_stored(path, "loop", FORMAT_VERSION)
-    if stored.get("kind") != "loop":
+    if not is_loop_file(path):
         raise InputError(
-            f"{path} is not a saved loop" + ("; open it with Controller.load" if "K" in stored else "")
+            f"{path} is not a saved loop. A controller file covers one horizon: open it with Controller.load, "
+            "or build a loop from the problem file"
         )
+    stored = read_stored(path, "loop", FORMAT_VERSION)
     try:
         if _checksum(stored["content"]) == stored["sha256"]:
             return tuple(_unpacked(stored["content"]))

@@ -1,6 +1,6 @@
 """Run a loop in simulation, through changes of its set point and of an unmeasured load."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +9,12 @@ from scipy.linalg import null_space
 from ..bounds.drawn_plants import Evidence
 from ..dynamics import Dynamics
 from ..problem.definition import Problem
+from ..problem.terms import reference, weight_rows
 from ..support.arrays import Array
 from .pilot import Pilot
 from .surprises import Replay
 
-_PHASE_HORIZONS, _LEAST_PHASE, _MOST_PHASE = 3, 20, 100  # steps between one change and the next
+_PHASE_HORIZONS, LEAST_PHASE, _MOST_PHASE = 3, 20, 100  # steps between one change and the next
 _LOAD_SHARE = 0.3  # of an input's logged standard deviation, which is about 8 % of its range
 
 
@@ -34,21 +35,50 @@ class Trace:
     statuses: list[str]
 
 
-def run(pilot: Pilot, scenario: Scenario) -> Trace:
-    plant, statuses, inputs = scenario.plant, [], []
+def _trace(scenario: Scenario, decide: Callable[[int, Array], Array]) -> tuple[Array, Array]:
+    """The outputs and the inputs, where `decide` takes the step and its reading."""
+    plant, inputs = scenario.plant, []
 
     def law(k: int, so_far: Array) -> Array:
-        inputs.append(pilot.step(so_far[k, : plant.n, 0], scenario.set_points[k : k + 1]))
-        statuses.append(pilot.state.status)
+        inputs.append(decide(k, so_far[k, : plant.n, 0]))
         return np.asarray((inputs[-1] + scenario.loads[k])[:, None])
 
     with np.errstate(all="ignore"):
         found = plant.roll(plant.at_rest(scenario.x0, scenario.u0)[..., None], scenario.noise[..., None], law)
-    return Trace(found[:, : plant.n, 0], np.array(inputs), statuses)
+    return found[:, : plant.n, 0], np.array(inputs)
+
+
+def run(pilot: Pilot, scenario: Scenario) -> Trace:
+    statuses: list[str] = []
+
+    def decide(k: int, reading: Array) -> Array:
+        u = pilot.step(reading, scenario.set_points[k : k + 1])
+        statuses.append(pilot.state.status)
+        return u
+
+    return Trace(*_trace(scenario, decide), statuses)
+
+
+def hold(scenario: Scenario) -> Trace:
+    """With the input held still."""
+    return Trace(*_trace(scenario, lambda k, reading: scenario.u0), [])
+
+
+def running_cost(problem: Problem, scenario: Scenario, trace: Trace) -> float:
+    """The mean over the steps of cost.Q, cost.R and cost.move."""
+    assert problem.statement is not None
+    keys, n, m = problem.statement.cost, problem.n, problem.m
+    parts = (
+        (trace.outputs[1:] - scenario.set_points) @ weight_rows(keys, "Q", n).T,
+        (trace.inputs - reference(keys, "u_ref", problem.horizon, m)[0]) @ weight_rows(keys, "R", m).T,
+        np.diff(trace.inputs, axis=0, prepend=scenario.u0[None]) @ weight_rows(keys, "move", m).T,
+    )
+    cost = float(sum(np.abs(part).sum() for part in parts)) / len(trace.inputs)
+    return cost if np.isfinite(cost) else np.inf
 
 
 def phase_length(problem: Problem) -> int:
-    return int(np.clip(_PHASE_HORIZONS * problem.horizon, _LEAST_PHASE, _MOST_PHASE))
+    return int(np.clip(_PHASE_HORIZONS * problem.horizon, LEAST_PHASE, _MOST_PHASE))
 
 
 class Equilibria:
@@ -88,7 +118,6 @@ def drawn_plants(
     residuals = replay.residuals(mode) - replay.residuals(mode).mean(axis=0)
     at_centre = np.tile(rest.centre, model.depth + 1)
     for change in Evidence.of(problem, problem.samples.take(slice(1))).draw(count, generator):
-        A, B = np.split((model.taps + change)[:, model.places], [model.A.shape[1]], axis=1)
         firsts = generator.integers(len(residuals), size=(-(-steps // problem.horizon), 1))
         rows = (firsts + np.arange(problem.horizon)).ravel()[:steps] % len(residuals)
-        yield Dynamics(A, B, delay=model.delay), residuals[rows] + rest.offset - change @ at_centre
+        yield model.changed(change), residuals[rows] + rest.offset - change @ at_centre

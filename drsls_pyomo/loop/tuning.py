@@ -8,23 +8,26 @@ from scipy.special import ndtri
 
 from ..bounds.sampled_bound import DESIGN_SEED
 from ..problem.definition import Problem
-from ..problem.terms import reference, weight_rows
+from ..problem.terms import weight_rows
 from .blueprint import Blueprint
 from .pilot import Pilot
 from .surprises import Replay
-from .trials import Equilibria, Scenario, Trace, drawn_plants, phase_length, run
+from .trials import LEAST_PHASE, Equilibria, Scenario, drawn_plants, phase_length, run, running_cost
 
 # From the calmest to the boldest. A search starts in the middle of each.
 RATES = (0.05, 0.1, 0.2, 0.35, 0.6)
 CHARGES = (3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0003)
 _WORTH_IT = 0.99  # a bolder setting has to bring the cost down to this share
 _MOST_PLANTS, _WORK = 3, 20_000  # plants x steps x entries of y, for one setting
+# In entries of y. A step's time grows as their square: a large plan gets short trials, and a huge one none.
+_LARGE_PLAN, HUGE_PLAN = 150, 700
 
 
 def scenarios(replay: Replay) -> list[Scenario]:
     """A step of the set point, a step to the other side, and then a load."""
     problem, generator, rest = replay.problem, np.random.default_rng(DESIGN_SEED), Equilibria(replay)
-    phase, n, found = phase_length(problem), problem.n, []
+    phase = LEAST_PHASE if problem.signals.size > _LARGE_PLAN else phase_length(problem)
+    n, found = problem.n, []
     count = int(np.clip(_WORK // (3 * phase * problem.signals.size), 1, _MOST_PLANTS))
     for plant, noise in drawn_plants(replay, replay.modes[-1], count, 3 * phase, generator):
         step, load = rest.step(generator)[:n], rest.load(problem.m, generator)
@@ -32,19 +35,6 @@ def scenarios(replay: Replay) -> list[Scenario]:
         loads = np.repeat([0 * load, 0 * load, load], phase, axis=0)
         found.append(Scenario(plant, rest.centre[:n], rest.centre[n:], noise, set_points, loads))
     return found
-
-
-def running_cost(problem: Problem, scenario: Scenario, trace: Trace) -> float:
-    """The mean over the steps of cost.Q, cost.R and cost.move."""
-    assert problem.statement is not None
-    keys, n, m = problem.statement.cost, problem.n, problem.m
-    parts = (
-        (trace.outputs[1:] - scenario.set_points) @ weight_rows(keys, "Q", n).T,
-        (trace.inputs - reference(keys, "u_ref", problem.horizon, m)[0]) @ weight_rows(keys, "R", m).T,
-        np.diff(trace.inputs, axis=0, prepend=scenario.u0[None]) @ weight_rows(keys, "move", m).T,
-    )
-    cost = float(sum(np.abs(part).sum() for part in parts)) / len(trace.inputs)
-    return cost if np.isfinite(cost) else np.inf
 
 
 def margin_cost(problem: Problem, blueprint: Blueprint) -> float:

@@ -7,19 +7,19 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..analysis.loop_validation import PHASES, LoopValidation
+from ..bound_table import BOUNDS
 from ..bounds.policy import controller_response
 from ..controller import Controller
-from ..errors import InputError
 from ..logs.trajectories import Samples
 from ..problem.definition import Problem
 from ..support.arrays import Array, unstack
-from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, shared_legend
+from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, note_left_out, shared_legend
 
 if TYPE_CHECKING:
     from ..analysis.validation import Validation
 
-_MAX_POINTS = 4000
-_MAX_PANELS = 8
+_MAX_PANELS, _MAX_FANS = 8, 18
 
 
 def _levels(problem: Problem, rows: Array, offsets: Array, sign: int) -> Array:
@@ -56,7 +56,7 @@ def plot_trajectories(problem: Problem, runs: Controller | Samples) -> Figure:
         if isinstance(runs, Controller)
         else runs.y
     )
-    names = problem.states + problem.inputs
+    names = (problem.states + problem.inputs)[:_MAX_FANS]
     columns = len(names) if len(names) <= 3 else 2 if len(names) == 4 else 3
     rows = math.ceil(len(names) / columns)
     figure, axes = grid(rows, columns, 1 + 3.2 * columns, 0.9 + 2.5 * rows)
@@ -84,6 +84,7 @@ def plot_trajectories(problem: Problem, runs: Controller | Samples) -> Figure:
     for axis in axes.flat[len(names) :]:
         axis.remove()
     figure.suptitle("Median, and 5 % to 95 % of runs", fontsize="medium")
+    note_left_out(figure, len(names), problem.n + problem.m)
     shared_legend(figure)
     return figure
 
@@ -104,11 +105,8 @@ def plot_validation(validation: "Validation") -> Figure:
     for axis, estimate in zip(axes.flat, estimates, strict=False):
         marks = [("logged runs", estimate.logged, GREY), ("worst plant found", estimate.worst_plant, ORANGE)]
         marks += [("sharp bound", estimate.sharp_bound, GREEN)]
-        marks += (
-            []
-            if kind == "sharp"
-            else [("paper's bound" if kind == "paper" else "SAA value", estimate.bound, GREEN)]
-        )
+        marks += [] if kind == "sharp" else [(BOUNDS[kind].title, estimate.bound, GREEN)]
+        marks = [mark for mark in marks if mark[1] is not None]
         spread = np.nan_to_num([[estimate.value - estimate.low], [estimate.high - estimate.value]], posinf=0)
         axis.errorbar(estimate.value, 0, xerr=spread, fmt="o", color=BLUE, capsize=4)
         for height, (_, value, colour) in enumerate(marks, start=1):
@@ -130,46 +128,26 @@ def plot_validation(validation: "Validation") -> Figure:
     return figure
 
 
-def _trace(axis: Any, values: Array, breaks: np.ndarray, colour: str) -> None:
-    """A long series is drawn as its range in each of many short spans, so that no spike is lost."""
-    if len(values) <= _MAX_POINTS:
-        axis.plot(
-            *(np.insert(line, breaks, np.nan) for line in (np.arange(len(values), dtype=float), values)),
-            color=colour,
-            linewidth=0.8,
-        )
-        return
-    edges = np.linspace(0, len(values), _MAX_POINTS // 2, endpoint=False).astype(np.intp)
-    axis.fill_between(
-        edges, np.fmin.reduceat(values, edges), np.fmax.reduceat(values, edges), color=colour, linewidth=0.5
-    )
-
-
-def plot_data(problem: Problem) -> Figure:
-    """Each column as it was read, and each state's one-step residual under the model."""
-    data, n, m = problem.trajectories, problem.n, problem.m
-    if data is None:
-        raise InputError("this problem does not carry its logged data")
-    rows = data.transitions()
-    now = data.values[rows]
-    residuals = np.full((len(data.values), n), np.nan)
-    residuals[rows] = (
-        data.values[rows + 1, :n] - now[:, :n] @ problem.model.A.T - now[:, n : n + m] @ problem.model.B.T
-    )
-    if problem.fit:
-        residuals[rows] -= problem.fit.offset + now[:, n + m :] @ problem.fit.disturbance_gain.T
-    series = [
-        (name, data.values[:, i], BLUE if i < n else ORANGE if i < n + m else GREEN)
-        for i, name in enumerate(data.columns)
-    ]
-    series += [(f"residual of\n{name}", residuals[:, i], GREY) for i, name in enumerate(data.states)]
-    figure, axes = grid(len(series), 1, 9, 0.7 + 1.25 * len(series), sharex=True)
-    breaks = data.starts[1:-1]
-    for axis, (name, values, colour) in zip(axes.flat, series, strict=True):
-        _trace(axis, values, breaks, colour)
-        axis.set_ylabel(literal(name), rotation=0, ha="right", va="center")
-        for row in breaks if len(breaks) <= 50 else ():
-            axis.axvline(row - 0.5, color=RED, linewidth=0.6, alpha=0.5, label="new run, or a break in one")
-    axes[-1, 0].set_xlabel("row, as used")
+def plot_loop(problem: Problem, validation: LoopValidation) -> Figure:
+    """Fans of each column through a loop's validation, with its set points and limits."""
+    names, n = (problem.states + problem.inputs)[:_MAX_FANS], problem.n
+    figure, axes = grid(len(names), 1, 9, 1.1 + 1.6 * len(names), sharex=True)
+    series = [*validation.outputs.transpose(2, 0, 1), *validation.inputs.transpose(2, 0, 1)]
+    followed, phase = problem.cost.W[:, n : 2 * n].any(axis=0), len(validation.set_points) // len(PHASES)
+    for i, (axis, name) in enumerate(zip(axes.flat, names, strict=True)):
+        _fan(axis, series[i], BLUE, "median, and 5 % to 95 % of runs", i >= n)
+        if i < n and followed[i]:
+            axis.plot(
+                validation.set_points[:, i], ":", color=GREEN, drawstyle="steps-post", label="set point"
+            )
+        for level in validation.levels[:, i][np.isfinite(validation.levels[:, i])]:
+            axis.axhline(level, color=RED, linestyle="--", linewidth=1, label="limit")
+        axis.set_ylabel(literal(name))
+        axis.set_xticks(phase * np.arange(len(PHASES) + 1))
+    phases = axes[0, 0].secondary_xaxis("top")
+    phases.set_xticks(phase * (np.arange(len(PHASES)) + 0.5), PHASES)
+    phases.tick_params(length=0)
+    axes[-1, 0].set_xlabel("step")
+    note_left_out(figure, len(names), n + problem.m)
     shared_legend(figure)
     return figure

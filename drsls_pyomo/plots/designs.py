@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
@@ -12,9 +13,12 @@ from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, shared_legend
 if TYPE_CHECKING:
     from ..design.result import Result
 
+_ROUND_OFF = 1e-7  # of a response, which is recomputed from K
+_SILENT = "#555555"
+
 
 def plot_gamma_search(result: "Result") -> Figure:
-    """J against gamma. For the sharp and SAA designs, which have no gamma, the cost after each LP."""
+    """J against gamma. For the designs that have no gamma, the cost after each LP."""
     figure, axes = grid(1, 1, 6.4, 4)
     axis, stage = axes[0, 0], "saa" if result.method == "saa" else result.problem.bound
     rows = [row for row in result.table if row["stage"] == stage]
@@ -25,7 +29,7 @@ def plot_gamma_search(result: "Result") -> Figure:
         if row["objective"] is not None
     )
     if solved:
-        axis.plot(*zip(*solved, strict=True), "o-", color=BLUE, label="certified")
+        axis.plot(*zip(*solved, strict=True), "o-", color=BLUE, label="within the limits")
     if failed := [
         place
         for place, row in zip(places, rows, strict=True)
@@ -65,31 +69,40 @@ def plot_gamma_search(result: "Result") -> Figure:
 
 
 def plot_response(controller: Controller) -> Figure:
-    """Phi_w as heat maps: a panel for each responding column and disturbed state, in the user's units."""
+    """Phi_w as one heat map, with a tile for each responding column and disturbed state.
+
+    Each row of tiles is scaled to its largest entry. Dark grey is a response of 0, which shows the pattern of [feedback].
+    """
     n, m, T = controller.model.n, controller.model.m, controller.horizon
     Phi = controller.Phi[:, n:]
-    states, inputs = Phi[: n * (T + 1)].reshape(T + 1, n, T, n), Phi[n * (T + 1) :].reshape(T, m, T, n)
-    blocks = [*states.transpose(1, 0, 2, 3), *inputs.transpose(1, 0, 2, 3)]
-    figure, axes = grid(n + m, n, 1.8 + 2.1 * n, 0.8 + 1.8 * (n + m), sharex=True, sharey="row")
-    for row, block, name in zip(axes, blocks, controller.states + controller.inputs, strict=True):
-        size = np.abs(block).max() or 1.0
-        acausal = np.arange(len(block))[:, None] <= np.arange(T)
-        for s, axis in enumerate(row):
-            image = axis.imshow(
-                np.ma.masked_where(acausal, block[:, :, s]),
-                cmap="RdBu_r",
-                vmin=-size,
-                vmax=size,
-                aspect="auto",
-            )
-            axis.grid(False)
-            for ruler in (axis.xaxis, axis.yaxis):
-                ruler.set_major_locator(MaxNLocator(4, integer=True))
-        row[0].set_ylabel(f"{literal(name)}\nat step k")
-        figure.colorbar(image, ax=list(row))
-    for axis, name in zip(axes[-1], controller.states, strict=True):
-        axis.set_xlabel(f"disturbance at step j\non {literal(name)}")
+    states, inputs = Phi[n : n * (T + 1)].reshape(T, n, T, n), Phi[n * (T + 1) :].reshape(T, m, T, n)
+    tiles = np.concatenate([states, inputs], axis=1).transpose(1, 0, 3, 2)  # [column, k, state, j]
+    sizes = np.abs(tiles).max(axis=(1, 2, 3))
+    shares = tiles / np.where(sizes > _ROUND_OFF * sizes.max(), sizes, np.inf)[:, None, None, None]
+    causal = np.array([np.tri(T)] * n + [np.tri(T, k=-1)] * m, dtype=bool)[:, :, None, :]
+    silent = np.abs(shares) < _ROUND_OFF
+    side = min(1.3, 12 / (n + m))
+    figure, axes = grid(1, 1, 3.6 + side * n, 1.9 + side * (n + m))
+    axis, common = axes[0, 0], {"extent": (0, n, n + m, 0), "aspect": "auto", "interpolation": "nearest"}
+    for hidden, colours in ((~causal | ~silent, ListedColormap([_SILENT])), (~causal | silent, "coolwarm")):
+        mosaic = np.ma.masked_where(hidden, shares).reshape((n + m) * T, n * T)
+        image = axis.imshow(mosaic, cmap=colours, vmin=-1, vmax=1, **common)
+    names = [literal(name) for name in controller.states + controller.inputs]
+    small = {"fontsize": min(10, 2 + 14 * side)}
+    axis.set_yticks(
+        np.arange(n + m) + 0.5,
+        [f"{name} (±{size:.2g})" for name, size in zip(names, sizes, strict=True)],
+        **small,
+    )
+    axis.set_xticks(np.arange(n) + 0.5, names[:n], rotation=90 * (n > 4), **small)
+    axis.hlines(range(1, n + m), 0, n, color="black", linewidth=0.6)
+    axis.vlines(range(1, n), 0, n + m, color="black", linewidth=0.6)
+    axis.grid(False)
+    axis.set(xlabel="disturbance, by step j", ylabel="response, by step k")
+    axis.plot([], [], "s", color=_SILENT, label="no response")
+    figure.colorbar(image, ax=axis, label="share of the row's largest")
     figure.suptitle(r"System response $\Phi_w$", fontsize="medium")
+    shared_legend(figure)
     return figure
 
 

@@ -26,6 +26,14 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def note_left_out(figure: Figure, shown: int, count: int) -> None:
+    """Laying out panels takes time that grows faster than their number, so each figure has a cap."""
+    if shown < count:
+        figure.suptitle(
+            f"{figure.get_suptitle()} (the first {shown} of {count} columns)".strip(), fontsize="medium"
+        )
+
+
 def shared_legend(figure: Figure) -> None:
     entries = {
         label: handle

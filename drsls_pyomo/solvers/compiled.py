@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler
+from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
 
 from ..support.arrays import Indices
 from .matrix import Matrices
@@ -13,7 +13,7 @@ from .protocol import Instance
 
 def compiled(instance: Instance, *groups: Iterable[Any]) -> tuple[Matrices, Sequence[Indices]]:
     """The matrices, and the columns of each group of variables. One that no row reads has the column -1."""
-    form = LinearStandardFormCompiler().write(instance, mixed_form=True)
+    form = LinearStandardFormCompiler().write(instance, format=StandardFormFormat.MIXED_STANDARD_FORM)
     matrix, sides = form.A.tocsr(), np.array([row.bound_type for row in form.rows])  # -1 is >=, and 1 is <=
     lp = Matrices(
         cost=form.c.toarray()[0],

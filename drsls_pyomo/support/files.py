@@ -93,6 +93,15 @@ def parse_json(text: str | bytes, source: str) -> Any:
         raise InputError(f"{source} is not valid JSON: {error}") from None
 
 
+def starts_as_json(path: PathLike) -> bool:
+    """Whether a file opens a JSON object, as no TOML file can. False if it cannot be read."""
+    try:
+        with Path(path).open("rb") as stream:
+            return stream.read(4096).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
+    except OSError:
+        return False
+
+
 def read_stored(path: PathLike, what: str, newest: int) -> dict[str, Any]:
     """The content of a file that this package wrote, in a format version up to `newest`."""
     try:

@@ -1,0 +1,205 @@
+"""Run a loop in simulation through changes of its set point and a load, and measure its limits."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, get_args
+
+import numpy as np
+
+from ..bounds.policy import check_columns
+from ..bounds.tails import cvar
+from ..dynamics import Dynamics
+from ..errors import InputError
+from ..loop.blueprint import UNKNOWN
+from ..loop.pilot import Pilot, Status
+from ..loop.running import Loop
+from ..loop.surprises import Replay
+from ..loop.trials import Equilibria, Scenario, Trace, drawn_plants, hold, phase_length, run, running_cost
+from ..problem.definition import Problem
+from ..support.arrays import Array, as_count
+from ..support.files import plain
+from .simulation import NoiseKind, draw_noise
+from .validation import at_most, check_confidence, interval
+
+FORMAT_VERSION = 1
+DEFAULT_RUNS, MAX_RUNS = 20, 2000
+PHASES = ("its set point", "a step away", "a step the other way", "back", "a load")
+
+
+@dataclass(frozen=True)
+class LimitCheck:
+    """One [[constraints]] table, in the phase in which its CVaR is highest."""
+
+    name: str
+    met: bool | None  # None where the interval leaves it open
+    value: float  # the CVaR of the excess at a step
+    low: float
+    high: float
+    phase: str
+    violation_rate: float  # the share of that phase's steps that are past the limit
+
+
+@dataclass(frozen=True, eq=False)
+class LoopValidation:
+    source: str  # "plant" or "drawn"
+    description: str
+    confidence: float
+    cost: float  # the mean of a step
+    hold_cost: float  # the same with the input held still
+    constraints: tuple[LimitCheck, ...]
+    statuses: dict[str, float]  # the share of steps with each
+    warnings: tuple[str, ...]
+    set_points: Array = field(repr=False)  # [step, state]
+    outputs: Array = field(repr=False)  # [run, step, state]
+    inputs: Array = field(repr=False)
+    levels: Array = field(repr=False)  # the lower and the upper limit of each state and input, or NaN
+
+    def to_dict(self) -> dict[str, Any]:
+        shown = {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self) if entry.repr}
+        shown |= {"runs": len(self.inputs), "constraints": [vars(limit) for limit in self.constraints]}
+        return dict(plain({"format_version": FORMAT_VERSION, "kind": "loop", **shown}))
+
+
+def _plants(
+    replay: Replay, runs: int, steps: int, noise: NoiseKind | None, generator: np.random.Generator
+) -> tuple[str, str, list[tuple[Dynamics, Array]]]:
+    """The source, its description, and each run's plant and disturbances."""
+    problem, plant = replay.problem, replay.problem.plant
+    if plant is not None:
+        drawn = draw_noise(runs, steps, problem.n, plant.noise_std, kind=noise or plant.noise, seed=generator)
+        return "plant", "the plant", [(plant, plant.offset + w) for w in drawn]
+    if noise is not None:
+        raise InputError("the kind of noise needs [plant]; drawn plants replay the log's residuals")
+    text = "plants that the log leaves possible, with its residuals; this does not test the model's form"
+    return "drawn", text, list(drawn_plants(replay, UNKNOWN, runs, steps, generator))
+
+
+def _next_step_rows(pilot: Pilot) -> Iterator[tuple[str, int, np.ndarray]]:
+    """For each stated table: its name, one of its limits, and its rows that read no further than u_0 and x_1."""
+    blueprint = pilot.blueprint
+    n, first_input, rows = blueprint.n, blueprint.n * (blueprint.horizon + 1), blueprint.rows
+    near = ~np.delete(rows.slopes, np.r_[: 2 * n, first_input : first_input + blueprint.m], axis=1).any(
+        axis=1
+    )
+    for table in dict.fromkeys(limit.table for limit in blueprint.limits if limit.table):
+        numbers = [number for number, limit in enumerate(blueprint.limits) if limit.table == table]
+        yield table, numbers[0], near & np.isin(rows.owners, numbers)
+
+
+def _excess(pilot: Pilot, chosen: np.ndarray, outputs: Array, inputs: Array, u0: Array) -> Array:
+    """The largest of those rows, indexed [run, step]."""
+    blueprint, n = pilot.blueprint, pilot.blueprint.n
+    slopes, first_input = blueprint.rows.slopes[chosen], n * (blueprint.horizon + 1)
+    before = np.concatenate([np.broadcast_to(u0, inputs[:, :1].shape), inputs[:, :-1]], axis=1)
+    on_states = outputs[:, :-1] @ slopes[:, :n].T + outputs[:, 1:] @ slopes[:, n : 2 * n].T
+    on_inputs = inputs @ slopes[:, first_input : first_input + blueprint.m].T
+    values = on_states + on_inputs + before @ blueprint.rows.on_before[chosen].T + pilot.state.offsets[chosen]
+    return np.asarray(np.nan_to_num(values.max(axis=2), nan=np.inf))
+
+
+def _check(name: str, beta: float, tolerance: float, excess: Array, confidence: float) -> LimitCheck:
+    """The steps that it takes to get inside from a start beyond the limit do not count, if it ever does."""
+    inside = np.cumsum(excess <= tolerance, axis=1) > 0
+    counted = inside | ~inside[:, -1:]
+    checks = []
+    for phase, steps in zip(PHASES, np.split(np.arange(excess.shape[1]), len(PHASES)), strict=True):
+        if len(values := excess[:, steps][counted[:, steps]]):
+            low, high = interval(values, beta, confidence)
+            met, rate = at_most(low, high, tolerance), float((values > tolerance).mean())
+            checks.append(LimitCheck(name, met, cvar(values, beta), low, high, phase, rate))
+    return max(checks, key=lambda check: (check.met is False, check.met is None, check.value))
+
+
+def _levels(pilot: Pilot) -> Array:
+    blueprint, n = pilot.blueprint, pilot.blueprint.n
+    limits, keys = blueprint.actuators, np.array(blueprint.rows.keys)
+    levels = np.hstack([[[-np.inf] * n, [np.inf] * n], [limits.lower, limits.upper]])
+    columns = blueprint.along_plan(np.arange(levels.shape[1], dtype=float)).astype(int)
+    for _, _, chosen in _next_step_rows(pilot):
+        for side, (key, sign, tighter) in enumerate((("lower", 1, max), ("upper", -1, min))):
+            for row in np.flatnonzero(chosen & (keys == key)):
+                column = columns[np.abs(blueprint.rows.slopes[row]).argmax()]
+                levels[side, column] = tighter(levels[side, column], sign * pilot.state.offsets[row])
+    return np.where(np.isfinite(levels), levels, np.nan)
+
+
+def _warnings(found: LoopValidation) -> Iterator[str]:
+    for limit in found.constraints:
+        if limit.met is False:
+            why = "; no margin covers a load that the log did not show" if limit.phase == PHASES[-1] else ""
+            yield f"the limit {limit.name!r} is broken in the phase {limit.phase!r}: its CVaR is {limit.value:+.4g}{why}"
+    if not found.cost < found.hold_cost:
+        yield "the loop does no better than holding the input still"
+    if found.statuses["fallback"]:
+        yield f"{100 * found.statuses['fallback']:.3g} % of the steps had no new plan"
+
+
+def validate_loop(
+    problem: Problem,
+    loop: Loop,
+    *,
+    runs: int = DEFAULT_RUNS,
+    noise: NoiseKind | None = None,
+    seed: int = 0,
+    confidence: float = 0.95,
+) -> LoopValidation:
+    """Run a copy of a loop from x0: at its set point, through two changes of it, and then under a load.
+
+    Args:
+        problem: Its [plant] is simulated, or else plants drawn from what its log leaves possible.
+        loop: It is left as it is.
+        runs, noise, seed: `noise` is as `draw_noise`'s kind, and needs [plant].
+        confidence: Of the intervals.
+
+    Example:
+        >>> found = validate_loop(problem, drsls.Loop(problem), runs=3)
+        >>> found.constraints[0].met, found.source
+        (True, 'plant')
+    """
+    check_confidence(confidence)
+    if as_count(runs, "runs") > MAX_RUNS:
+        raise InputError(f"{runs:,} runs of a loop are past the size limit of {MAX_RUNS:,}")
+    check_columns(problem, loop.states, loop.inputs, "the loop")
+    generator, replay = np.random.default_rng(as_count(seed, "seed", 0)), Replay(problem)
+    x0, u0, phase, rest = problem.x0, problem.resting_input, phase_length(problem), Equilibria(replay)
+    first = loop._double(x0, u0)
+    own, step = first.state.set_points[-1], rest.step(generator)[: problem.n]
+    centre = rest.centre[: problem.n]
+    set_points = np.repeat([own, centre + step, centre - step, own, own], phase, axis=0)
+    loads = np.outer(np.repeat([0, 0, 0, 0, 1], phase), rest.load(problem.m, generator))
+    source, text, plants = _plants(replay, runs, len(loads), noise, generator)
+    scenarios = [Scenario(plant, x0, u0, w, set_points, loads) for plant, w in plants]
+    traces = [run(loop._double(x0, u0), scenario) for scenario in scenarios]
+
+    def mean_cost(traces: list[Trace]) -> float:
+        return float(np.mean([running_cost(problem, *pair) for pair in zip(scenarios, traces, strict=True)]))
+
+    outputs, inputs = (
+        np.array([trace.outputs for trace in traces]),
+        np.array([trace.inputs for trace in traces]),
+    )
+    statuses, checks, notes = np.array([trace.statuses for trace in traces]), [], []
+    for table, number, chosen in _next_step_rows(first):
+        if not chosen.any():
+            notes.append(f"the limit {table!r} reads only later steps of a plan, so it was not measured")
+            continue
+        limit = first.blueprint.limits[number]
+        with np.errstate(all="ignore"):
+            excess = _excess(first, chosen, outputs, inputs, u0)
+            checks.append(_check(table, limit.beta, limit.tolerance, excess, confidence))
+    found = LoopValidation(
+        source,
+        f"{runs} simulated runs of {len(loads)} steps, on {text}",
+        confidence,
+        mean_cost(traces),
+        mean_cost([hold(scenario) for scenario in scenarios]),
+        tuple(checks),
+        {status: float((statuses == status).mean()) for status in get_args(Status)},
+        (),
+        set_points,
+        outputs,
+        inputs,
+        _levels(first),
+    )
+    return dataclasses.replace(found, warnings=(*notes, *_warnings(found)))

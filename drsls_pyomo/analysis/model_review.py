@@ -1,0 +1,93 @@
+"""What `drsls inspect` shows of a model: its predictions, its step response and its residuals."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..bounds.drawn_plants import Evidence, windows
+from ..errors import InputError
+from ..identification.orders import colour_limit, held_out
+from ..loop.surprises import Replay
+from ..problem.definition import Problem
+from ..support.arrays import Array, Indices
+
+_PLANTS = 200
+_RESPONSE_HORIZONS = 3  # enough to see whether one horizon spans the response
+_CORRELATION_LAGS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Review:
+    held_out: bool  # whether each prediction comes from a fit that left its part of the log out
+    starts: Indices  # the row that each prediction starts from
+    predicted: Array  # [window, step from 1, state]
+    errors: Array  # each state's root mean square error
+    no_change_errors: Array  # the same for the guess that nothing changes
+    response: Array  # to a unit step: [the model's, low or high; step; state; input]
+    autocorrelation: Array  # of the residuals: [lag from 1, state]
+    colour_limit: float
+
+    def to_dict(self, horizon: int) -> dict[str, Any]:
+        nominal, low, high = self.response[:, horizon]
+        return {
+            "prediction": {
+                "held_out": self.held_out,
+                "steps": self.predicted.shape[1],
+                "error": self.errors,
+                "no_change_error": self.no_change_errors,
+            },
+            "step_response": {"steps": horizon, "value": nominal, "low": low, "high": high},
+            "residuals": {"autocorrelation": self.autocorrelation[0], "limit": self.colour_limit},
+        }
+
+
+def _predictions(problem: Problem) -> tuple[bool, Indices, Array]:
+    if problem.estimate and (found := held_out(problem.estimate.uncertainty.regressors, problem.horizon)):
+        return True, found.starts, found.predicted
+    samples, model = windows(problem), problem.model
+    assert samples.rows is not None
+    residuals = model.residuals(samples.run)
+    surprises = residuals - residuals.mean(axis=(0, 2), keepdims=True)
+    missed = model.roll(np.zeros(1), surprises, lambda k, _: np.zeros(1))[1:, : problem.n]
+    return False, samples.rows, samples.states[:, 1:] - missed.transpose(2, 0, 1)
+
+
+def _step_response(problem: Problem) -> Array:
+    model, steps = problem.model, _RESPONSE_HORIZONS * problem.horizon
+    changes = Evidence.of(problem, problem.samples.take(slice(1))).draw(_PLANTS, np.random.default_rng(0))
+    taps = model.taps + np.concatenate([0 * changes[:1], changes])
+    run = model.roll(
+        np.zeros(1), np.zeros((steps, problem.n, problem.m)), lambda k, _: np.eye(problem.m), taps
+    )
+    states, tail = run[:, :, : problem.n], (1 - problem.confidence) / 2
+    return np.concatenate([states[:1], np.quantile(states[1:], [tail, 1 - tail], axis=0)])
+
+
+def step_residuals(problem: Problem) -> Array:
+    """Each row's one-step residual, or NaN where the model cannot take that step: [row, state]."""
+    if problem.trajectories is None:
+        raise InputError("this problem does not carry its logged data")
+    replay = Replay(problem)
+    found = np.full((len(replay.values), problem.n), np.nan)
+    found[replay.rows] = replay.residuals() - (problem.fit.offset if problem.fit else 0)
+    return found
+
+
+def review(problem: Problem) -> Review:
+    residuals = step_residuals(problem)
+    steps = int(np.isfinite(residuals[:, 0]).sum())
+    centred = np.nan_to_num(residuals - np.nanmean(residuals, axis=0))
+    products = [(centred[lag:] * centred[:-lag]).sum(axis=0) for lag in range(1, _CORRELATION_LAGS + 1)]
+    states = Replay(problem).values[:, : problem.n]
+    with np.errstate(all="ignore"):  # an unstable model's response may overflow
+        is_held_out, starts, predicted = _predictions(problem)
+        logged = states[starts[:, None] + 1 + np.arange(predicted.shape[1])]
+        errors, no_change = (
+            np.sqrt(((guess - logged) ** 2).mean(axis=(0, 1))) for guess in (predicted, states[starts, None])
+        )
+        correlation = np.array(products) / np.maximum((centred**2).sum(axis=0), 1e-300)
+        response = _step_response(problem)
+    return Review(
+        is_held_out, starts, predicted, errors, no_change, response, correlation, colour_limit(steps)
+    )

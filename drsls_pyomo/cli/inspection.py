@@ -1,0 +1,118 @@
+"""What `drsls inspect` prints: the data as read, the model, and whether to trust it."""
+
+from typing import Any
+
+import numpy as np
+
+from ..analysis.model_review import review
+from ..problem.definition import Problem
+from ..support.files import plain
+from .text import bullets, grid, paragraphs
+
+
+def description(problem: Problem) -> dict[str, Any]:
+    """What was read and fitted, for JSON."""
+    data = problem.trajectories
+    assert data is not None
+    content = {
+        "status": "ok",
+        "samples": len(problem.samples),
+        "held_out": len(problem.held_out or ()),
+        "horizon": problem.horizon,
+        "rows": len(data.values),
+        "runs": len(set(data.runs.tolist())),
+        "stretches": len(data.runs),
+        "states": data.states,
+        "inputs": data.inputs,
+        "disturbances": data.disturbances,
+        "scale": dict(zip(problem.states + problem.inputs, problem.scale, strict=True)),
+        "kappa": problem.kappa,
+        "model": problem.model.to_dict(),
+        "fit": problem.fit and vars(problem.fit),
+        **review(problem).to_dict(problem.horizon),
+        "doubts": problem.doubts,
+        "notes": problem.notes,
+        "warnings": problem.warnings,
+    }
+    return dict(plain(content))
+
+
+def _columns(problem: Problem, about: dict[str, Any]) -> str:
+    data = problem.trajectories
+    assert data is not None
+    roles = ["state"] * problem.n + ["input"] * problem.m + ["disturbance"] * len(data.disturbances)
+    measures = (np.nanmin, np.nanmean, np.nanmax)
+    rows = [
+        [name, role, *(float(measure(values)) for measure in measures), about["scale"].get(name)]
+        for name, role, values in zip(data.columns, roles, data.values.T, strict=True)
+    ]
+    return grid(rows, ["column", "role", "least", "mean", "most", "scale"])
+
+
+def _model(problem: Problem) -> str:
+    model, fit, errors = problem.model, problem.fit, problem.model.entry_errors
+    title = "The given model"
+    if fit:
+        title = f"Fitted on {fit.transitions} steps in {fit.blocks} blocks"
+    elif errors is None:
+        title += f", with errors of up to {model.error:.4g} in the induced l1 norm"
+    if model.depth:  # lagged coefficients mean little one by one, and the step response says more
+        return f"{title}: {model.lags} lag(s), after a delay of {list(model.delay)}. --json has the coefficients."
+    rows = [
+        [f"next {name}"]
+        + [
+            f"{value:.5g}" + ("" if errors is None else f" +- {errors[i, j]:.2g}")
+            for j, value in enumerate(row)
+        ]
+        for i, (name, row) in enumerate(zip(problem.states, np.hstack([model.A, model.B]), strict=True))
+    ]
+    headers = ["", *problem.states, *problem.inputs]
+    if fit and problem.trajectories:
+        title += f"; the bounds hold together at {100 * fit.confidence:g} %"
+        headers += [*problem.trajectories.disturbances, "offset", "residual std"]
+        for row, more in zip(
+            rows, np.column_stack([fit.disturbance_gain, fit.offset, fit.residual_std]), strict=True
+        ):
+            row += [f"{value:.3g}" for value in more]
+    return f"{title}:\n{grid(rows, headers)}"
+
+
+def _brief(value: float | None) -> str:
+    return "none" if value is None else f"{value:.3g}"
+
+
+def _predictions(problem: Problem, about: dict[str, Any]) -> str:
+    prediction, residuals = about["prediction"], about["residuals"]
+    figures = zip(
+        prediction["error"], prediction["no_change_error"], residuals["autocorrelation"], strict=True
+    )
+    rows = [[name, *map(_brief, row)] for name, row in zip(problem.states, figures, strict=True)]
+    where = "parts of the log that the fit left out" if prediction["held_out"] else "the log"
+    colour = f"residuals' autocorrelation (white: +-{residuals['limit']:.2g})"
+    headers = ["", "rms error", "of guessing no change", colour]
+    return f"Predictions over {prediction['steps']} steps, on {where}:\n{grid(rows, headers)}"
+
+
+def _step_response(problem: Problem, about: dict[str, Any]) -> str:
+    found = about["step_response"]
+    rows = [
+        [name, *("{} ({} to {})".format(*map(_brief, entry)) for entry in zip(*figures, strict=True))]
+        for name, *figures in zip(problem.states, found["value"], found["low"], found["high"], strict=True)
+    ]
+    title = f"{found['steps']} steps after a unit step of each input, with {100 * problem.confidence:g} % of drawn plants:"
+    return f"{title}\n{grid(rows, ['', *problem.inputs])}"
+
+
+def text(problem: Problem, about: dict[str, Any]) -> str:
+    counts = "{rows} rows in {runs} run(s) and {stretches} unbroken stretch(es) give {samples} samples of {horizon} steps"
+    passed = "The model passes its residual checks." if problem.fit and not problem.doubts else ""
+    return paragraphs(
+        counts.format(**about) + (f", and {about['held_out']} held out." if about["held_out"] else "."),
+        _columns(problem, about),
+        _model(problem),
+        _predictions(problem, about),
+        _step_response(problem, about),
+        passed,
+        bullets("Left out, split or reordered:", problem.notes),
+        bullets("Warnings:", problem.warnings),
+    )

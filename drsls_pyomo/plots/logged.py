@@ -1,0 +1,102 @@
+"""Plots of a log, and of how well the model explains it."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..analysis.model_review import Review, review, step_residuals
+from ..problem.definition import Problem
+from ..support.arrays import Array
+from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, note_left_out, shared_legend
+
+_MAX_POINTS = 4000
+_MAX_TRACES, _MAX_STATES, _MAX_INPUTS = 24, 6, 4
+_SHOWN_PREDICTIONS = 12
+
+
+def _trace(axis: Any, values: Array, breaks: np.ndarray, colour: str) -> None:
+    """A long series is drawn as its range in each of many short spans, so that no spike is lost."""
+    if len(values) <= _MAX_POINTS:
+        axis.plot(
+            *(np.insert(line, breaks, np.nan) for line in (np.arange(len(values), dtype=float), values)),
+            color=colour,
+            linewidth=0.8,
+        )
+        return
+    edges = np.linspace(0, len(values), _MAX_POINTS // 2, endpoint=False).astype(np.intp)
+    axis.fill_between(
+        edges, np.fmin.reduceat(values, edges), np.fmax.reduceat(values, edges), color=colour, linewidth=0.5
+    )
+
+
+def plot_data(problem: Problem) -> Figure:
+    """Each column as it was read, and each state's one-step residual under the model."""
+    data, n, m, residuals = problem.trajectories, problem.n, problem.m, step_residuals(problem)
+    assert data is not None
+    series = [
+        (name, data.values[:, i], BLUE if i < n else ORANGE if i < n + m else GREEN)
+        for i, name in enumerate(data.columns)
+    ]
+    series += [(f"residual of\n{name}", residuals[:, i], GREY) for i, name in enumerate(data.states)]
+    count, series = len(series), series[:_MAX_TRACES]
+    figure, axes = grid(len(series), 1, 9, 0.7 + 1.25 * len(series), sharex=True)
+    breaks = data.starts[1:-1]
+    for axis, (name, values, colour) in zip(axes.flat, series, strict=True):
+        _trace(axis, values, breaks, colour)
+        axis.set_ylabel(literal(name), rotation=0, ha="right", va="center")
+        for row in breaks if len(breaks) <= 50 else ():
+            axis.axvline(row - 0.5, color=RED, linewidth=0.6, alpha=0.5, label="new run, or a break in one")
+    axes[-1, 0].set_xlabel("row, as used")
+    note_left_out(figure, len(series), count)
+    shared_legend(figure)
+    return figure
+
+
+def _draw_predictions(axis: Any, found: Review, logged: Array, state: int) -> None:
+    """A stretch from the middle of the log, with predictions that do not overlap."""
+    steps = found.predicted.shape[1]
+    apart = np.unique(found.starts // steps, return_index=True)[1]
+    shown = apart[max(len(apart) - _SHOWN_PREDICTIONS, 0) // 2 :][:_SHOWN_PREDICTIONS]
+    for window in shown:
+        rows = found.starts[window] + np.arange(steps + 1)
+        axis.plot(rows, logged[rows], color=GREY, linewidth=1, label="logged")
+        axis.plot(rows, [logged[rows[0]], *found.predicted[window, :, state]], color=BLUE, label="model")
+        axis.plot(rows[0], logged[rows[0]], ".", color=BLUE)
+
+
+def plot_model(problem: Problem) -> Figure:
+    """For each state: predictions against the log, the response to a step of each input, and the residuals' colour.
+
+    Example:
+        >>> len(plots.plot_model(problem).axes)
+        6
+    """
+    found, n, m = review(problem), min(problem.n, _MAX_STATES), min(problem.m, _MAX_INPUTS)
+    assert problem.trajectories is not None
+    figure, axes = grid(n, m + 2, 7.5 + 2.3 * m, 1.3 + 1.9 * n, width_ratios=[2.2] + [1] * (m + 1))
+    for state, row in enumerate(axes):
+        _draw_predictions(row[0], found, problem.trajectories.values[:, state], state)
+        row[0].set_ylabel(literal(problem.states[state]))
+        for u, axis in enumerate(row[1:-1]):
+            nominal, low, high = found.response[:, :, state, u]
+            band = f"{100 * problem.confidence:g} % of drawn plants"
+            axis.fill_between(range(len(low)), low, high, color=BLUE, alpha=0.22, linewidth=0, label=band)
+            axis.plot(nominal, color=BLUE)
+            axis.axvline(problem.horizon, color=GREEN, linestyle=":", label="horizon")
+        row[-1].bar(1 + np.arange(len(found.autocorrelation)), found.autocorrelation[:, state], color=GREY)
+        for sign in (-1, 1):
+            row[-1].axhline(
+                sign * found.colour_limit, color=RED, linestyle="--", linewidth=0.8, label="white noise"
+            )
+    kind = "held-out predictions" if found.held_out else "predictions"
+    steps = [f"unit step of\n{literal(name)}" for name in problem.inputs[:m]]
+    titles = [f"{found.predicted.shape[1]}-step {kind}", *steps, "residuals'\nautocorrelation"]
+    for top, bottom, title, unit in zip(
+        axes[0], axes[-1], titles, ["row", *["step"] * m, "lag"], strict=True
+    ):
+        top.set_title(title, fontsize="medium")
+        bottom.set_xlabel(unit)
+    note_left_out(figure, n + m, problem.n + problem.m)
+    shared_legend(figure)
+    return figure
