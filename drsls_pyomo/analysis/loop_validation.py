@@ -165,8 +165,7 @@ def validate_loop(
     x0, u0, phase, rest = problem.x0, problem.resting_input, phase_length(problem), Equilibria(replay)
     first = loop._double(x0, u0)
     own, step = first.state.set_points[-1], rest.step(generator)[: problem.n]
-    centre = rest.centre[: problem.n]
-    set_points = np.repeat([own, centre + step, centre - step, own, own], phase, axis=0)
+    set_points = np.repeat([own, own + step, own - step, own, own], phase, axis=0)
     loads = np.outer(np.repeat([0, 0, 0, 0, 1], phase), rest.load(problem.m, generator))
     source, text, plants = _plants(replay, runs, len(loads), noise, generator)
     scenarios = [Scenario(plant, x0, u0, w, set_points, loads) for plant, w in plants]

@@ -1,6 +1,7 @@
 """From a problem to a loop that is ready to run."""
 
 import dataclasses
+import logging
 from collections.abc import Callable
 from functools import cache, partial
 
@@ -20,6 +21,8 @@ from .program import plan_lp
 from .protection import protect, steerable
 from .surprises import Replay
 from .tuning import CHARGES, HUGE_PLAN, RATES, tune
+
+log = logging.getLogger("drsls_pyomo")
 
 
 def _rows_after(problem: Problem, before: Array) -> Rows:
@@ -91,7 +94,10 @@ def _settings(replay: Replay, rows: Rows, gains_at: Callable[[float], Array]) ->
     charges = (0.0,) if problem.statement.cost.move is not None else CHARGES
     middle = rates[len(rates) // 2]
     if not len(weight_rows(problem.statement.cost, "Q", problem.n)):
-        return middle, charges[-1]  # there is no set point to follow
+        log.warning(
+            "warning: with no cost.Q the loop has no set point, and nothing need keep the plant from drifting away"
+        )
+        return middle, charges[-1]
     if len(rates) == len(charges) == 1 or problem.signals.size > HUGE_PLAN:
         return middle, charges[len(charges) // 2]
     # The trials run without the CVaR limits, which depend on where the set points lie.

@@ -1,5 +1,6 @@
 """Choose the rate of adaptation and the charge on moves, by running the loop on drawn plants."""
 
+import logging
 from collections.abc import Callable, Sequence
 from functools import cache
 
@@ -12,7 +13,9 @@ from ..problem.terms import weight_rows
 from .blueprint import Blueprint
 from .pilot import Pilot
 from .surprises import Replay
-from .trials import LEAST_PHASE, Equilibria, Scenario, drawn_plants, phase_length, run, running_cost
+from .trials import LEAST_PHASE, Equilibria, Scenario, drawn_plants, hold, phase_length, run, running_cost
+
+log = logging.getLogger("drsls_pyomo")
 
 # From the calmest to the boldest. A search starts in the middle of each.
 RATES = (0.05, 0.1, 0.2, 0.35, 0.6)
@@ -80,4 +83,10 @@ def tune(
     for _ in range(2):
         charge = walk(lambda place: cost(rate, place), charge, len(charges))  # noqa: B023 - called at once
         rate = walk(lambda place: cost(place, charge), rate, len(rates))  # noqa: B023
+    moving = cost(rate, charge) - margin_cost(replay.problem, sketch(rates[rate], charges[charge]))
+    if not moving < np.mean([running_cost(replay.problem, test, hold(test)) for test in tests]):
+        log.warning(
+            "warning: in simulation the loop does no better than holding the input still. Check the model with "
+            "`drsls inspect`, that the horizon spans the plant's response, and that cost.R and cost.move are not too large"
+        )
     return rates[rate], charges[charge]

@@ -101,6 +101,8 @@ def make_problem(
     samples, held_out, notes = _samples(
         data, horizon, stride, found.model.depth, max_samples, as_count(seed, "data.seed", 0)
     )
+    if kind == "statistical" and not (statement.strided or statement.capped):
+        notes = data.window_starts(horizon, 1, found.model.depth)[1]  # that bound reads overlapping windows
     if kind == "proof" and stride < horizon and (data.lengths > horizon + stride).any():
         warnings.append(
             f"windows overlap (data.stride {stride} is below horizon {horizon}), so the samples are not "
