@@ -77,7 +77,7 @@ def read_logs(
         tag, value: For a log in long form, the columns with each row's signal name and its value.
         step: Put every signal on a grid of this step. Without it, nothing is resampled.
         start, end: Use only this stretch, ends included: times, or row numbers where there is no `time`.
-        downsample: Keep every so-manieth state, with the mean of the inputs in between.
+        downsample: Keep one state in so many, with the mean of the inputs in between.
         separator, decimal, encoding, header, sheet, time_format: For a file that leaves its form open.
 
     Returns:
@@ -85,7 +85,7 @@ def read_logs(
 
     Example:
         >>> drsls.read_logs("data/oven_log.csv", states=["Air", "Wall"], inputs=["Heater"], time="Timestamp").step
-        10.0
+        60.0
     """
     if separator is not None and (len(separator) != 1 or not separator.isascii() or separator in '"\n\r'):
         raise InputError(

@@ -71,6 +71,7 @@ class HighsSolver:
         self._highs.set_instance(instance)
         self._instance, self._integer = instance, has_integers(instance)
         model = self._highs._solver_model
+        model.setOptionValue("output_flag", False)  # Pyomo updates the parameters before it sets the options
         self._rows = model.getNumRow()
         shape = self._rows, model.getNumCol()
         self._warm = bool(basis and basis.valid and (len(basis.row_status), len(basis.col_status)) == shape)
