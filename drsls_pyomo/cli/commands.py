@@ -179,16 +179,17 @@ def export(options: Namespace) -> Reply:
 def reproduce(options: Namespace) -> Reply:
     from ..analysis.study import dask_executor, local_executor
     from ..reproduce.experiments import NOISE_READINGS
+    from ..reproduce.figures import redesign
     from ..reproduce.figures import reproduce as run
 
     noises = list(NOISE_READINGS) if options.noise == "both" else [options.noise]
-    with (
-        dask_executor(options.dask, options.workers)
-        if options.dask
-        else local_executor(options.workers) as executor
-    ):
+    pool = dask_executor(options.dask, options.workers) if options.dask else local_executor(options.workers)
+    with pool as executor:
         summary = run(options.out, noises, options.models, options.seed, executor, progress=True)
+        episodes = plain(redesign(options.out, options.models, options.seed, executor, progress=True))
     return Reply(
-        {"status": "ok", "summary": summary},
-        f"{text.table(summary)}\n\nFigures and numbers are in {options.out}",
+        {"status": "ok", "summary": summary, "episodes": episodes},
+        text.paragraphs(
+            text.table(summary), text.table(episodes), f"Figures and numbers are in {options.out}"
+        ),
     )

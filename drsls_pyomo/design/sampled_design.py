@@ -1,22 +1,22 @@
 """Design under the sampled bound: the SAA LP, with a back-off on each limit and a charge on moves.
 
-The back-offs are moved until the limits hold on drawn plants. The charge, which trades speed for tolerance of
-the model's error, is raised for as long as the bound falls. All of this is judged on the design's own draws.
+The back-offs are moved until the limits hold on drawn plants. The charges, which trade speed for tolerance of
+the model's error, are raised for as long as the bound falls. All of this is judged on the design's own draws.
 """
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..bounds.certificate import tolerances
-from ..bounds.drawn_plants import Evidence, windows
+from ..bounds.drawn_plants import Evidence
 from ..bounds.policy import Policy, holding, policy_response, to_controller
 from ..bounds.sampled_bound import DESIGN_SEED, joint_quantiles, miss_rate, outcomes, plant_count
 from ..bounds.tails import cvar
 from ..errors import InputError
-from ..problem.definition import Cost, Problem
-from ..problem.sizes import check_horizon
+from ..problem.definition import Problem
 from ..solvers.factory import open_program
 from ..solvers.protocol import Request
 from ..support.arrays import Array
@@ -26,10 +26,14 @@ from .diagnose import report_closest
 from .finding import Diagnosis, Finding, Settings, Verdict
 from .journal import OutOfTimeError
 from .runner import Runner, starting_price
+from .sampled_lp import Charges, SampledLP
 
-LP_WINDOWS = 80  # enough for time-invariant gains; the back-off covers what the others add
-# Each is a share of what a unit of input can do to the cost. The first only breaks ties towards calm inputs.
-_MOVE_CHARGES = (0.002, 0.02, 0.08, 0.3, 1.0)
+_MOVE_CHARGES = (0.002, 0.02, 0.08, 0.3, 1.0)  # the first only breaks ties towards calm inputs
+_NOVELTY_CHARGES = (0.1, 0.3, 1.0, 3.0)
+_FRAGILE = (
+    0.1  # those are tried if the bound is above the nominal cost by this share of what there is to gain
+)
+_BLENDS = (0.0, 0.25, 0.5, 0.75)  # of the way from holding the input still to the best design
 _WORTH_GOING_ON = 1.005  # a larger charge is tried unless this one's bound is this much above the best
 _SCAN_SHARE = 4  # the scan draws this many times fewer plants than the certificate
 _ROUNDS = 6  # of the back-off, for each charge
@@ -37,16 +41,15 @@ _ROUNDS = 6  # of the back-off, for each charge
 # Two sets of draws differ by about 0.15 of one.
 _ROOM, _SLACK = 0.35, 0.25
 _MORE_ROOM = (1, 2, 4)
-_CLIP_CHARGE = 1.5  # going past an actuator's limit costs this many times what it could gain
-_CLIP_RISE, _MOST_CLIP_CHARGE = 100, 1e4  # and more, where the LP would pay that to meet a CVaR limit
 
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
     policy: Policy
-    charge: float
+    charges: Charges
     back_offs: Array
     cost: float
+    nominal_cost: float
     risks: Array  # each CVaR's bound on the design's draws
     spreads: Array  # and its standard deviation over them
     nominal_excess: Array  # each CVaR on the LP's own samples, with no back-off
@@ -60,89 +63,25 @@ class _Trial:
         return (self.shortfall(1), self.cost) if np.isfinite(self.cost) else (np.inf, np.inf)
 
 
-def input_reach(problem: Problem) -> Array:
-    """For each input, the most that one step's unit of it does to the states' cost, or else to all of it."""
-    cost, steering = problem.cost, problem.model.steering(problem.horizon)
-    on_cost = np.abs(cost.W @ steering).sum(axis=0) + np.abs(cost.a @ steering).max(axis=0, initial=0)
-    reach = on_cost.reshape(problem.horizon, problem.m).max(axis=0)
-    spread = problem.samples.spreads()[1]
-    # An input that does little to the cost is charged as if it did a tenth of what the strongest one does.
-    return np.asarray(np.maximum(reach, 0.1 * ((reach * spread).max() or cost.lipschitz) / spread))
-
-
-def _with_hinges(cost: Cost, rows: Array, limits: Array, weights: Array) -> Cost:
-    """Plus weight * max(row y - limit, 0) for each finite limit, less a constant: (abs(z) + z) / 2."""
-    stated = np.isfinite(limits)
-    halves = weights[stated] / 2
-    cost = cost.plus(halves[:, None] * rows[stated], halves * limits[stated])
-    linear = halves @ rows[stated]
-    if not stated.any():
-        return cost
-    a, b = (cost.a, cost.b) if len(cost.a) else (np.zeros((1, len(linear))), np.zeros(1))
-    return Cost(cost.W, cost.r, a + linear, b - halves @ limits[stated])
+def _best(trials: Iterable[_Trial]) -> _Trial:
+    return min(trials, key=lambda trial: trial.rank)
 
 
 class _Search:
     def __init__(self, runner: Runner, settings: Settings) -> None:
-        problem = self.problem = runner.problem
-        self.runner, self.solver, self.evidence = runner, settings.solver, Evidence.of(problem)
-        feedback = problem.feedback.cheapest()
-        check_horizon(problem.n, problem.m, problem.horizon, feedback)
-        most = LP_WINDOWS if feedback.time_invariant else None
-        self.nominal = dataclasses.replace(
-            problem,
-            samples=windows(problem, most),
-            feedback=feedback,
-            actuators=None,
-            u0=problem.input_before,
-        )
-        self.reach, self.clip_charge = input_reach(problem), _CLIP_CHARGE
+        self.runner, self.problem, self.solver = runner, runner.problem, settings.solver
+        self.evidence, self.lp = Evidence.of(self.problem), SampledLP(self.problem)
+        self.nominal = self.lp.nominal
+        self.scan_plants = plant_count(self.problem) // _SCAN_SHARE
+        self.trials: list[_Trial] = []  # the best at each setting so far
 
-    def _lp(self, charge: float, back_offs: Array) -> Problem:
-        problem, limits, T = self.problem, self.problem.limits, self.problem.horizon
-        inputs, (moves, before) = problem.signals.inputs(), problem.signals.moves(problem.input_before)
-        on_inputs = np.tile(self.reach, T)
-        on_moves, rates = (
-            on_inputs[len(inputs) - len(moves) :],
-            np.tile(limits.rate, T)[len(inputs) - len(moves) :],
-        )
-        cost = problem.cost.plus(charge * on_moves[:, None] * moves, charge * on_moves * before)
-        cost = _with_hinges(
-            cost,
-            np.vstack([inputs, -inputs, moves, -moves]),
-            np.concatenate(
-                [np.tile(limits.upper, T), -np.tile(limits.lower, T), rates + before, rates - before]
-            ),
-            self.clip_charge
-            * (1 + 2 * charge)
-            * np.concatenate([on_inputs, on_inputs, T * on_moves, T * on_moves]),
-        )
-        risks = [
-            dataclasses.replace(risk, d=risk.d + by)
-            for risk, by in zip(problem.constraints, back_offs, strict=True)
-        ]
-        return dataclasses.replace(self.nominal, cost=cost, constraints=tuple(risks))
-
-    def _clips_on_average(self, policy: Policy) -> bool:
-        """Whether the LP bought its way past an actuator's limit, to meet another limit."""
-        problem = self.problem
-        wanted = policy.feedforward.reshape(problem.horizon, problem.m, 1) * problem.scale[problem.n :, None]
-        first = wanted[0] if problem.input_before is None else problem.input_before[:, None]
-        allowed = problem.limits.clip(wanted, np.concatenate([first[None], wanted[:-1]]))
-        return bool((np.abs(wanted - allowed) > 0.05 * problem.samples.spreads()[1][:, None]).any())
-
-    def _solve(self, charge: float, back_offs: Array, plants: int) -> _Trial | None:
-        program = open_program(self._lp(charge, back_offs), "saa", self.solver)
+    def _solve(self, charges: Charges, back_offs: Array, plants: int) -> _Trial | None:
+        program = open_program(self.lp.at(charges, back_offs), "saa", self.solver)
         solution, row = self.runner.run(program, Request(price=starting_price(self.problem)))
-        if (
-            solution.policy
-            and self.clip_charge < _MOST_CLIP_CHARGE
-            and self._clips_on_average(solution.policy)
-        ):
+        if solution.policy and self.lp.raises_clip_charge(solution.policy):
             self.runner.record(dataclasses.replace(row, status="clips"))
-            self.clip_charge *= _CLIP_RISE
-            return self._solve(charge, back_offs, plants)
-        trial = solution.policy and self.judge(solution.policy, charge, back_offs, plants)
+            return self._solve(charges, back_offs, plants)
+        trial = self.judge(solution.policy, charges, back_offs, plants) if solution.policy else None
         if trial and not trial.shortfall(1):
             row = dataclasses.replace(row, status="within limits", objective=trial.cost)
         elif trial:
@@ -150,7 +89,7 @@ class _Search:
         self.runner.record(row)
         return trial
 
-    def judge(self, policy: Policy, charge: float, back_offs: Array, plants: int) -> _Trial | None:
+    def judge(self, policy: Policy, charges: Charges, back_offs: Array, plants: int) -> _Trial | None:
         with np.errstate(all="ignore"):
             try:
                 controller = to_controller(self.problem, self._recentred(policy))
@@ -160,11 +99,14 @@ class _Search:
             bounds = joint_quantiles(found, miss_rate(self.problem))
             low, high = np.quantile(found[:, 1:], [0.16, 0.84], axis=0)
             y = policy_response(self.nominal, policy).predicted
+            nominal_cost = float(self.nominal.scaled.cost(y).mean())
         nominal = np.array([cvar(risk(y), risk.beta) for risk in self.nominal.scaled.constraints])
         spreads = np.maximum(
             np.nan_to_num((high - low) / 2, posinf=0), 10 * np.array(tolerances(self.problem))
         )
-        return _Trial(policy, charge, back_offs, float(bounds[0]), bounds[1:], spreads, nominal)
+        return _Trial(
+            policy, charges, back_offs, float(bounds[0]), nominal_cost, bounds[1:], spreads, nominal
+        )
 
     def _recentred(self, policy: Policy) -> Policy:
         """The same controller, written about the problem's own mean residual and not the LP's."""
@@ -180,20 +122,19 @@ class _Search:
         """How far each bound lies above the LP's own CVaR, plus the room."""
         return np.asarray(trial.risks - trial.nominal_excess + room * _ROOM * trial.spreads)
 
-    def settle(self, charge: float, start: _Trial | None, plants: int, room: float = 1) -> _Trial | None:
+    def settle(self, charges: Charges, start: _Trial | None, plants: int, room: float = 1) -> _Trial | None:
         """The best of a few rounds of the back-off, at one charge."""
         trials: list[_Trial] = []
         back_offs = (
             np.zeros(len(self.problem.constraints)) if start is None else self._next_back_offs(start, room)
         )
         for _ in range(_ROUNDS):
-            if not np.isfinite(back_offs).all() or (trial := self._solve(charge, back_offs, plants)) is None:
+            if not np.isfinite(back_offs).all() or (trial := self._solve(charges, back_offs, plants)) is None:
                 break
             trials.append(trial)
             wanted = self._next_back_offs(trial, room)
-            margin = (
-                trial.nominal_excess + back_offs
-            )  # the LP's own limit: 0 where it binds, above where it fails
+            # The LP's own limit: 0 where it binds, and above 0 where it fails.
+            margin = trial.nominal_excess + back_offs
             too_wide = (margin > -_SLACK * trial.spreads) & (wanted < back_offs - 2 * _SLACK * trial.spreads)
             out_of_reach = len(trials) > 1 and (margin > trial.spreads).any() and (wanted >= back_offs).all()
             if out_of_reach or not (trial.shortfall(room) or too_wide.any()):
@@ -201,34 +142,59 @@ class _Search:
             back_offs = wanted
         return min(trials, key=lambda trial: (trial.shortfall(room), trial.cost), default=None)
 
+    def scan_moves(self) -> None:
+        for move in _MOVE_CHARGES:
+            start = self.trials[-1] if self.trials and np.isfinite(self.trials[-1].cost) else None
+            if trial := self.settle(Charges(move), start, self.scan_plants):
+                self.trials.append(trial)
+                best = _best(self.trials)
+                if not best.shortfall(1) and trial.cost - best.cost > (_WORTH_GOING_ON - 1) * abs(best.cost):
+                    return
+
+    def is_fragile(self) -> bool:
+        """Whether the model's error takes much of what the best design so far would gain."""
+        best = _best(self.trials)
+        at_stake = max(hold_cost(self.problem) - best.nominal_cost, abs(best.nominal_cost))
+        return bool(best.shortfall(1)) or not best.cost - best.nominal_cost < _FRAGILE * at_stake
+
+    def scan_novelty(self) -> None:
+        for novelty in _NOVELTY_CHARGES:
+            if trial := self.settle(Charges(_MOVE_CHARGES[0], novelty), None, self.scan_plants):
+                self.trials.append(trial)
+
+    def blends(self, best: _Trial, plants: int) -> list[_Trial]:
+        """Part of the way from holding still: the model's error grows faster than the gain on the way."""
+        still = holding(self.problem)
+        policies = (still.towards(best.policy, share) for share in _BLENDS)
+        judged = (self.judge(policy, best.charges, best.back_offs, plants) for policy in policies)
+        return [trial for trial in judged if trial]
+
 
 def design(runner: Runner, settings: Settings) -> Finding:
     problem, search = runner.problem, _Search(runner, settings)
-    plants, trials = plant_count(problem), list[_Trial]()
     try:
-        for charge in _MOVE_CHARGES:
-            start = trials[-1] if trials and np.isfinite(trials[-1].cost) else None
-            if trial := search.settle(charge, start, plants // _SCAN_SHARE):
-                trials.append(trial)
-                best = min(trials, key=lambda trial: trial.rank)
-                if not best.shortfall(1) and trial.cost - best.cost > (_WORTH_GOING_ON - 1) * abs(best.cost):
-                    break
+        search.scan_moves()
+        if search.trials and problem.estimate and search.is_fragile():
+            search.scan_novelty()
     except (OutOfTimeError, KeyboardInterrupt):
-        if trials:
-            search.offer(min(trials, key=lambda trial: trial.rank))
+        if search.trials:
+            search.offer(_best(search.trials))
         raise
-    if not trials:
+    if not search.trials:
         return Finding(Verdict.OPEN)
-
+    chosen, plants = _best(search.trials), plant_count(problem)
+    chosen = search.judge(chosen.policy, chosen.charges, chosen.back_offs, plants) or chosen
     # The certificate's verdict is all that the design learns from its draws, and only to ask for more room.
-    chosen = min(trials, key=lambda trial: trial.rank)
-    chosen = search.judge(chosen.policy, chosen.charge, chosen.back_offs, plants) or chosen
     for room in _MORE_ROOM:
         if chosen.shortfall(room):
-            chosen = search.settle(chosen.charge, chosen, plants, room) or chosen
+            chosen = search.settle(chosen.charges, chosen, plants, room) or chosen
+        if search.is_fragile():
+            blend = _best([chosen, *search.blends(chosen, plants)])
+            if blend is not chosen and search.offer(blend):
+                break
         if search.offer(chosen) or chosen.shortfall(room):
             break
-    if not runner.best or runner.best.certificate.nominal_cost >= hold_cost(problem):
+    if not runner.best or runner.best.certificate.cost >= hold_cost(problem):
         runner.offer(holding(problem))
     return Finding(Verdict.LOCAL, diagnosis=None if runner.best else _explain(runner, settings, search))
 

@@ -3,12 +3,14 @@
 import json
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..logs.delimited import Format
 from ..logs.formats import tables_from_file
 from ..logs.reader import expand, read_logs
@@ -76,8 +78,18 @@ def draft_problem(logs: Sequence[str], target: Path, wishes: Wishes) -> Draft:
     def read(roles: Roles) -> Trajectories:
         return read_logs(paths, **vars(roles), **vars(form), step=step_for(roles))
 
+    def read_to_judge(roles: Roles) -> Trajectories:
+        """A grid would smooth the inputs and hide what drives what, so whole rows are taken as they are."""
+        if len(tables) > 1 or roles.tag is not None or step_for(roles) is None:
+            return read(roles)
+        with suppress(InputError):  # each row may hold only the signals that changed
+            rows = read_logs(paths, **vars(replace(roles, time=None)), **vars(form))
+            if 2 * rows.leads_on.sum() > len(tables[0].frame):
+                return rows
+        return read(roles)
+
     found, free = structure(tables, wishes.roles, wishes.no_time)
-    roles = assign(found, free, read, tables[0].source)
+    roles = assign(found, free, read_to_judge, tables[0].source)
     step, logged = step_for(roles), read(roles)
     pace = choose_pace(logged, wishes.horizon, wishes.downsample)
     data = logged.downsampled(pace.downsample)

@@ -69,7 +69,7 @@ def by_rows(table: Table, selection: Selection) -> Stretches | None:
                 )
             times = Times(np.arange(1.0, len(table.frame) + 1))
         else:
-            filled = ~np.isnan([table.numbers(column)[0] for column in columns]).all(axis=0)
+            filled = np.asarray(~np.isnan([table.numbers(column)[0] for column in columns]).all(axis=0))
             times = read_times(table, time, filled, keys.time_format)
         start, end = selection.span(times)
         moments = pd.Series(times.values).ffill().bfill().to_numpy()

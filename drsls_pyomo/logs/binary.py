@@ -72,7 +72,7 @@ def table_from_mat(source: str, raw: bytes) -> Table:
         )
     rows = weights.most_common(1)[0][0]
     rows += rows + 1 in weights  # inputs are often one sample shorter than outputs
-    names, columns = [], []
+    names, columns = [], list[pd.Series]()
     for name, array in numeric.items():
         if rows - 1 <= len(array) <= rows:
             check_width(source, len(columns) + array.size // len(array))

@@ -20,7 +20,8 @@ def _value(source: str, cell: str, key: str) -> float:
 
 def _labview(source: str, rows: Rows) -> Rows:
     """Segments, each perhaps under its own header. Where X_Value is not written, X0 and Delta_X give it."""
-    plain, names, settings, count = [], list[str](), {"X0": "0", "Delta_X": "1"}, 0
+    plain: Rows = []
+    names, settings, count = list[str](), {"X0": "0", "Delta_X": "1"}, 0
     decimal = "," if any(row[:2] == ["Decimal_Separator", ","] for row in rows[:30]) else "."
     for row in rows:
         first = row[0].strip() if row else ""

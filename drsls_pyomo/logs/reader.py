@@ -5,7 +5,7 @@ import glob
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from .stretches import Stretches
 from .table import Column, Table, table_from_frame
 from .trajectories import Trajectories
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Moment = float | str | datetime.date | datetime.time
 
 

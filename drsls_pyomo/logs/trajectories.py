@@ -174,7 +174,7 @@ class Trajectories:
                 "model.delay = -1 moves the inputs by a whole step, but under data.downsample one logged row "
                 "is only part of a step; leave out one of the two"
             )
-        columns, values = [len(self.states) + u for u in inputs], self.values.copy()
+        columns, values = len(self.states) + np.array(inputs), self.values.copy()
         values[:-1, columns] = self.values[1:, columns]
         lasts = self.starts[1:] - 1
         values[np.ix_(lasts, columns)] = np.nan

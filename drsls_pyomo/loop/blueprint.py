@@ -6,13 +6,14 @@ i-th logged window's surprises e^i is y + Phi e^i.
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
 from ..actuators import Actuators
 from ..dynamics import Dynamics
 from ..solvers.matrix import Matrices
-from ..support.arrays import Array, Indices
+from ..support.arrays import Array, Indices, Mask
 
 TERM, COST_PIECE = -2, -1  # a row's owner, where that is no limit's number
 UNKNOWN, MEASURED, FORECAST = range(3)  # what a step knows of the measured disturbances
@@ -27,6 +28,10 @@ class Rows:
     offsets: Array  # at a set point of 0
     owners: Indices  # rising
     keys: tuple[str, ...]  # the key that a limit's row comes from: upper, lower, rate or c
+
+    def take(self, kept: Mask) -> "Rows":
+        keys = tuple(compress(self.keys, kept))
+        return Rows(self.slopes[kept], self.on_before[kept], self.offsets[kept], self.owners[kept], keys)
 
 
 @dataclass(frozen=True, eq=False)

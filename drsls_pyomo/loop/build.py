@@ -48,8 +48,7 @@ def _rows(problem: Problem) -> Rows:
     # The first input is known exactly, and is held inside the actuators' limits: it needs no CVaR limit for those.
     later = np.delete(rows.slopes, problem.signals.first_input + np.arange(problem.m), axis=1).any(axis=1)
     kept = later | (rows.owners < 0) | (np.array(rows.keys) != "")
-    keys = tuple(np.array(rows.keys)[kept].tolist())
-    return Rows(rows.slopes[kept], on_before[kept], rows.offsets[kept], rows.owners[kept], keys)
+    return dataclasses.replace(rows, on_before=on_before).take(kept)
 
 
 def _blueprint(
@@ -102,10 +101,7 @@ def _settings(replay: Replay, rows: Rows, gains_at: Callable[[float], Array]) ->
         return middle, charges[len(charges) // 2]
     # The trials run without the CVaR limits, which depend on where the set points lie.
     free, gains = Replay(dataclasses.replace(problem, constraints=())), gains_at(middle)
-    costs = Rows(
-        *(part[in_cost] for part in (rows.slopes, rows.on_before, rows.offsets, rows.owners)),
-        rows.keys[: in_cost.sum()],
-    )
+    costs = rows.take(in_cost)
     calm = Sample(np.zeros((gains.shape[1], 1)), np.zeros((len(costs.owners), 1)), 0.0)
     no_factors = np.zeros((0, *replay.plant.taps.shape))
     unprotected = Protection("saa", (calm,), np.zeros(1), 0 * costs.slopes, no_factors, 0.0, None, ())

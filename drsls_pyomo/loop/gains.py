@@ -7,7 +7,7 @@ import numpy as np
 
 from ..bounds.drawn_plants import windows
 from ..design.runner import starting_price
-from ..design.sampled_design import LP_WINDOWS, input_reach
+from ..design.sampled_lp import LP_WINDOWS, input_reach
 from ..errors import InputError
 from ..problem.definition import Problem
 from ..problem.sizes import check_horizon

@@ -1,6 +1,6 @@
 """One plan: solve the warm LP, recompute its bounds, and widen the margins where those ask for it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -194,7 +194,7 @@ class Planner:
             risks = bound.risks(values + for_model, plan.inputs)
             over = ~(risks <= self._tolerances)
             if not over.any():
-                return Plan(**vars(plan) | {"met": True})
+                return replace(plan, met=True)
             out_of_reach = np.bincount(bound.owners, values + margins + extra > self._slack) > 0
             if not (widen := (over & ~out_of_reach & np.isfinite(risks))[bound.owners]).any():
                 break

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from ..design.sampled_design import input_reach
+from ..design.sampled_lp import input_reach
 from ..model.instance import Data, Labels, matrix_data, sparse_data
 from ..model.plan_lp import CHANGING, plan_model
 from ..problem.definition import Problem

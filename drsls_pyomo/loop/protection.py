@@ -85,7 +85,8 @@ def _error_factors(replay: Replay) -> Array:
     A, B, F = np.split(changes, [model.A.shape[1], len(model.places)], axis=2)
     factors = replay.plant.spread_out(np.concatenate([A, beside_inputs(B, F, model.lags)], axis=2))
     if len(factors) > _MOST_FACTORS:  # as few as give the same covariance
-        factors = np.linalg.qr(factors.reshape(len(factors), -1), mode="r").reshape(-1, *factors.shape[1:])
+        triangle = np.asarray(np.linalg.qr(factors.reshape(len(factors), -1), mode="r"))
+        factors = triangle.reshape(-1, *factors.shape[1:])
     return factors
 
 

@@ -11,11 +11,11 @@ epsilon; `Gain` is ||Phi-hat Z||; `Threshold` and `Tail` are t and q_i. docs/for
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import pyomo.environ as pyo
 
-Model = pyo.Model
+Model: TypeAlias = pyo.Model
 Expression = Any  # Pyomo's expressions and relations share no base class with the numbers that they fold to
 Margin = Callable[[Model, int, int, int], Expression]  # (model, sample, term or risk, piece) -> what is added
 

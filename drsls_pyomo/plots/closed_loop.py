@@ -133,7 +133,10 @@ def plot_loop(problem: Problem, validation: LoopValidation) -> Figure:
     names, n = (problem.states + problem.inputs)[:_MAX_FANS], problem.n
     figure, axes = grid(len(names), 1, 9, 1.1 + 1.6 * len(names), sharex=True)
     series = [*validation.outputs.transpose(2, 0, 1), *validation.inputs.transpose(2, 0, 1)]
-    followed, phase = problem.cost.W[:, n : 2 * n].any(axis=0), len(validation.set_points) // len(PHASES)
+    followed, phase = (
+        np.abs(problem.cost.W[:, n : 2 * n]).sum(axis=0),
+        len(validation.set_points) // len(PHASES),
+    )
     for i, (axis, name) in enumerate(zip(axes.flat, names, strict=True)):
         _fan(axis, series[i], BLUE, "median, and 5 % to 95 % of runs", i >= n)
         if i < n and followed[i]:

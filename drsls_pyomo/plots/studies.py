@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
 from matplotlib.figure import Figure
 
 from ..logs.trajectories import Samples
@@ -67,4 +68,24 @@ def plot_study(rows: list[dict[str, Any]]) -> Figure:
     figure.suptitle(
         f"{len({row['model'] for row in rows})} random nominal models, simulated", fontsize="medium"
     )
+    return figure
+
+
+def plot_episodes(rows: list[dict[str, Any]]) -> Figure:
+    """The margin, the true cost and the share of limits kept, over the episodes of a redesign."""
+    figure, axes = grid(1, 3, 10, 3.3)
+    by_episode = pd.DataFrame(rows).groupby("episode")
+    titles = {"margin": "mean distance below the limit", "true_cost": "true cost a step"}
+    for axis, (key, title) in zip(axes.flat, titles.items(), strict=False):
+        low, median, high = (by_episode[key].quantile(share) for share in (0.1, 0.5, 0.9))
+        axis.fill_between(median.index, low, high, color=BLUE, alpha=0.22, linewidth=0, label="10 % to 90 %")
+        axis.plot(median, "o-", color=BLUE, label="median")
+        axis.set_ylabel(title)
+    kept = by_episode["cvar"].agg(lambda values: 100 * (values <= 0).mean())
+    axes[0, 2].plot(kept, "o-", color=GREEN)
+    axes[0, 2].set(ylabel="CVaR limit kept, %", ylim=(0, 105))
+    for axis in axes.flat:
+        axis.set(xlabel="episode", xticks=kept.index)
+    figure.suptitle(f"{by_episode.size().max()} short first logs, simulated", fontsize="medium")
+    shared_legend(figure)
     return figure

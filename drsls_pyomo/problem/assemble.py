@@ -122,7 +122,7 @@ def make_problem(
         plant=None if plant is None else make_plant(plant, data),
         held_out=held_out,
         trajectories=data,
-        fit=found.estimate and found.estimate.fit,
+        fit=found.estimate.fit if found.estimate else None,
         notes=(*data.notes, *notes),
         warnings=(*warnings, *_distant_start(start, data)),
         u0=before,

@@ -84,7 +84,11 @@ def load_problem(path: PathLike, data: Any = None) -> Problem:
             constraints=raw.get("constraints", ()),
             kappa=keys.ambiguity.kappa,
             bound=keys.ambiguity.bound,
-            **{key: raw.get(key) for key in ("plant", "u0", "actuators", "feedback", "loop")},
+            u0=keys.u0,
+            plant=raw.get("plant"),
+            actuators=raw.get("actuators"),
+            feedback=raw.get("feedback"),
+            loop=raw.get("loop"),
             **keys.data.model_dump(include=_SAMPLING_KEYS),
         )
 

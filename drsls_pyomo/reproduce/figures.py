@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..analysis.study import run_study
-from ..plots.studies import plot_state_plane, plot_study
+from ..plots.studies import plot_episodes, plot_state_plane, plot_study
 from ..plots.style import save_figure
 from ..support.arrays import as_count
 from ..support.files import PathLike, make_folder, write_csv
+from .episodes import episodes_case, summarise_episodes
 from .experiments import PAPER, comparison_case, example_runs, mismatch_case
 
 
@@ -90,3 +91,17 @@ def reproduce(
         summary += summarise(name, rows)
     write_csv(folder / "summary.csv", summary)
     return summary
+
+
+def redesign(
+    out: PathLike, models: int, seed: int, executor: Executor, progress: bool
+) -> list[dict[str, Any]]:
+    """The study of episodic redesign. Returns a row for each episode."""
+    folder, cases = make_folder(out), [{"model": model, "seed": seed} for model in range(models)]
+    results = run_study(
+        episodes_case, cases, executor=executor, checkpoint=folder / "checkpoints", progress=progress
+    )
+    rows = [row for result in results for row in result]
+    write_csv(folder / "episodes.csv", rows)
+    save_figure(plot_episodes(rows), folder / "episodes.png")
+    return summarise_episodes(rows)

@@ -24,6 +24,11 @@ _OPTIONS = {
 _PIVOTS_PER_ROW, _LEAST_PIVOTS, _INTERIOR_STEPS = 50, 10_000, 500
 
 
+def _feasibility_tolerance(largest: float) -> float:
+    """HiGHS's default, unless the largest coefficient would blow a slip of that size up past 0.01."""
+    return 1e-7 if largest < 1e5 else 1e-9
+
+
 @contextmanager
 def _keeping_interrupts() -> Iterator[None]:
     """On Ctrl-C highspy stops HiGHS, but swallows the exception. Raise it again afterwards."""
@@ -52,7 +57,7 @@ class HighsSolver:
         self._instance: pyo.ConcreteModel = None
         self._highs: Highs = None
         self._integer = self._warm = False
-        self._rows = 0
+        self._rows, self._options = 0, _OPTIONS
 
     def solve(self, instance: pyo.ConcreteModel, time_limit: float | None = None) -> Outcome:
         """Read the instance anew, so that every edit counts."""
@@ -73,6 +78,8 @@ class HighsSolver:
         model = self._highs._solver_model
         model.setOptionValue("output_flag", False)  # Pyomo updates the parameters before it sets the options
         self._rows = model.getNumRow()
+        largest = max(map(abs, model.getLp().a_matrix_.value_), default=0.0)
+        self._options = _OPTIONS | {"primal_feasibility_tolerance": _feasibility_tolerance(largest)}
         shape = self._rows, model.getNumCol()
         self._warm = bool(basis and basis.valid and (len(basis.row_status), len(basis.col_status)) == shape)
         if self._warm:
@@ -92,9 +99,12 @@ class HighsSolver:
                         instance,
                         load_solutions=False,
                         raise_exception_on_nonoptimal_result=False,
-                        solver_options=_OPTIONS | method | limit,
+                        solver_options=self._options | method | limit,
                     )
-                if (status := status_of(results)) != "error":
+                status = status_of(results)
+                # On badly scaled data the interior-point method calls feasible LPs infeasible.
+                doubtful = status in ("infeasible", "unbounded") and method["solver"] == "ipm"
+                if status != "error" and not doubtful:
                     break
                 self._highs._solver_model.clearSolver()  # the basis that it failed on is no help
             self._warm = status != "error"

@@ -1,0 +1,149 @@
+"""The loop beside PI, MPC and DeePC, on other people's simulators.
+
+Usage: python benchmarks/loop.py [peers] [endurance] [build] [drafts]
+"""
+
+import json
+import logging
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from arena import jobs, peers, product
+from arena.plants import PLANTS, Array
+from common import DRSLS, best_of, case, in_turns, machine, measured, show
+
+import drsls_pyomo as drsls
+from drsls_pyomo.plots.style import BLUE, ORANGE, RED, grid, save_figure, shared_legend
+
+TRACK_SEEDS, RIDE_SEED = range(100, 105), 7
+FIGURE = Path(__file__).parent.parent / "docs" / "img" / "ride.png"
+
+
+def draw(rides: dict[str, dict[str, Any]], limit: float) -> None:
+    figure, axes = grid(1, 1, 8, 2.9)
+    for name, label, colour in (("mpc", "MPC", ORANGE), ("drsls", "drsls.Loop", BLUE)):
+        past = f"{label}: past the limit on {100 * rides[name]['over']:.0f} % of settled steps"
+        axes[0, 0].plot(limit + np.array(rides[name]["excess"]), color=colour, linewidth=1, label=past)
+    axes[0, 0].axhline(limit, color=RED, linestyle="--", label="limit")
+    axes[0, 0].set(ylim=(limit - 1.3, limit + 0.6), xlabel="step", ylabel="speed, rad/s")
+    figure.suptitle("A simulated motor, asked for a speed past its limit", fontsize="medium")
+    shared_legend(figure)
+    save_figure(figure, FIGURE)
+
+
+def against_peers() -> None:
+    ratios = []
+    for name, make in PLANTS.items():
+        plant = make()
+        task, log, x0 = plant.task, plant.log(0), plant.reset(0)
+        controllers = {
+            key: peer(task, log, **peers.tune(peer, task, log)) for key, peer in peers.PEERS.items()
+        }
+        controllers["drsls"] = product.Looped(task, log, x0)
+        controllers["drsls, 150 rows"] = product.Looped(task, plant.log(0, 150), x0)
+        # Seed by seed, so that a change in the machine's load hits all.
+        tracks = [
+            {key: jobs.track(plant, one, seed) for key, one in controllers.items()} for seed in TRACK_SEEDS
+        ]
+        rides = {key: jobs.ride(plant, one, RIDE_SEED) for key, one in controllers.items()}
+        costs, rows = {key: np.mean([run[key]["cost"] for run in tracks]) for key in controllers}, []
+        for key, ride in rides.items():
+            ms = 1e3 * np.concatenate([run[key]["seconds"] for run in tracks])
+            figures = {
+                "track cost": costs[key],
+                "ride CVaR": ride["cvar"],
+                "% past": 100 * ride["over"],
+                "distance": ride["gap"],
+                "ms a step": ms.mean(),
+                "99th percentile": np.quantile(ms, 0.99),
+            }
+            rows.append({"controller": key} | {title: round(value, 3) for title, value in figures.items()})
+        ratios.append(costs["drsls"] / min(costs[key] for key in peers.PEERS))
+        show(f"{name}: our cost is {ratios[-1]:.3f} of the best peer's ({machine()})", rows)
+        if name == "motor":
+            draw(rides, task.limit)
+    print(f"\nGeometric mean: {np.exp(np.log(ratios).mean()):.3f}")
+
+
+def endurance(steps: int = 100_000, parts: int = 10) -> None:
+    """A fresh loop is timed after each part, as a yardstick for the machine's load."""
+    plant = PLANTS["tclab"]()
+    task, log, rows = plant.task, plant.log(0), []
+    looped, surrogate = product.Looped(task, log, plant.reset(0)), peers.Surrogate(task, log)
+    fresh = product.Looped(task, log, plant.reset(0))
+
+    def seconds_a_step(controller: product.Looped, y: Array, count: int) -> tuple[float, Array]:
+        start = time.process_time()
+        for k in range(count):
+            y = surrogate.step(controller.step(y, (task.high, task.low)[k // 50 % 2]))
+            del surrogate.ys[:-6], surrogate.us[:-6]
+        return (time.process_time() - start) / count, y
+
+    y = surrogate.reset(0)
+    for part in range(1, parts + 1):
+        old, y = seconds_a_step(looped, y, steps // parts)
+        fresh.reset(y)
+        new, y = seconds_a_step(fresh, y, 1000)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+        figures = {"ms a step": round(1e3 * old, 2), "over a fresh loop's": round(old / new, 2)}
+        rows.append({"steps": part * steps // parts, **figures, "peak MB": round(peak, 1)})
+    show(f"One loop, on a model of TCLab ({machine()})", rows)
+
+
+def build() -> None:
+    problem = drsls.load_problem(case("chain-large"))
+    command = [*DRSLS, "solve", case("chain-large"), "--json"]
+    loop, solve = in_turns(3, [partial(drsls.Loop, problem), partial(measured, command)])
+    rows = [{"problem": "chain-large", "Loop s": round(loop, 1), "ratio": round(loop / solve, 2)}]
+    for name, make in PLANTS.items():
+        plant = make()
+        seconds = best_of(1, partial(product.Looped, plant.task, plant.log(0), plant.reset(0)))[0]
+        rows.append({"problem": name, "Loop s": round(seconds, 1), "ratio": round(seconds / solve, 2)})
+    show(f"Building a loop, against {solve:.1f} s for `drsls solve` on chain-large ({machine()})", rows)
+
+
+def from_draft(name: str, folder: Path) -> dict[str, Any]:
+    """A CSV through `drsls init` and `drsls run`: to a set point, and then under a load."""
+    plant, problem = PLANTS[name](), folder / f"{name}.toml"
+    task, tracked = plant.task, len(plant.task.high)
+    plant.log(0).to_csv(folder / f"{name}.csv", index=False)
+    roles = ["--states", *task.outputs, "--inputs", *task.inputs]
+    chosen = measured([*DRSLS, "init", folder / f"{name}.csv", *roles, "--out", problem, "--json"])[0]
+    y, errors, pipes = plant.reset(1), [], {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([*DRSLS, "run", problem], text=True, stderr=subprocess.DEVNULL, **pipes) as process:
+        for k in range(200):
+            line = {"x": y.tolist(), "x_ref": product.padded(task, task.high).tolist()}
+            print(json.dumps(line), file=process.stdin, flush=True)
+            u, plant.load = np.array(json.loads(process.stdout.readline())["u"]), float(k >= 100)
+            for _ in range(chosen["downsample"]):
+                y = plant.step(u)
+            errors.append(plant.truth[:tracked] - task.high)
+    start = np.abs(plant.reset(1)[:tracked] - task.high).max()
+    offsets = [round(np.abs(np.mean(errors[end - 30 : end], axis=0)).max(), 3) for end in (100, 200)]
+    pace = {key: chosen[key] for key in ("downsample", "horizon")}
+    return {
+        "plant": name,
+        **pace,
+        "first error": round(start, 1),
+        "offset": offsets[0],
+        "under load": offsets[1],
+    }
+
+
+def drafts() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        show("From a CSV to a running loop", [from_draft(name, Path(folder)) for name in PLANTS])
+
+
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)
+    PARTS = {"peers": against_peers, "endurance": endurance, "build": build, "drafts": drafts}
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()
