@@ -23,11 +23,7 @@ class Baseline:
             (np.ones(len(causal)), (causal, np.arange(len(causal)))), (m * T * n * T, len(causal))
         )
         Phi_u = cp.reshape(scatter @ cp.Variable(len(causal)), (m * T, n * T), order="C")
-        Phi_x, X, U = (
-            cp.Variable((n * (T + 1), n * T)),
-            cp.Variable((n * (T + 1), N)),
-            cp.Variable((m * T, N)),
-        )
+        Phi_x, X, U = (cp.Variable((n * (T + 1), n * T)), cp.Variable((n * (T + 1), N)), cp.Variable((m * T, N)))
         Y, gain, radius = cp.vstack([X, U]), cp.Variable(), cp.Variable()
         self.odds, self.charge, self.cap = (cp.Parameter(nonneg=True) for _ in range(3))
         rows = [

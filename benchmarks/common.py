@@ -67,15 +67,10 @@ def write_chain(folder: Path, n: int, horizon: int, samples: int) -> Path:
 
     A = 0.6 * np.eye(n) + 0.15 * (np.eye(n, k=1) + np.eye(n, k=-1))
     B, m = 0.5 * np.eye(n)[:, ::2], (n + 1) // 2
-    noise, excitation = (
-        draw_noise(samples, horizon, n, 0.05, seed=0),
-        draw_noise(samples, horizon, m, 0.1, seed=1),
-    )
+    noise, excitation = (draw_noise(samples, horizon, n, 0.05, seed=0), draw_noise(samples, horizon, m, 0.1, seed=1))
     runs = collect((A, B), -0.2 * B.T, -np.ones(n), noise, excitation)
     name = f"chain-{n}-{horizon}-{samples}"
-    table = pd.DataFrame(runs.values, columns=list(runs.columns)).assign(
-        run=np.repeat(runs.runs, horizon + 1)
-    )
+    table = pd.DataFrame(runs.values, columns=list(runs.columns)).assign(run=np.repeat(runs.runs, horizon + 1))
     table.to_csv(folder / f"{name}.csv", index=False, float_format="%.6f")
     (path := folder / f"{name}.toml").write_text(
         f"""horizon = {horizon}

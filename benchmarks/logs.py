@@ -38,11 +38,7 @@ def row(path: Path, rows: int, clock: str) -> dict[str, object]:
     read_and_fit(path)
     peak = tracemalloc.get_traced_memory()[1] / 2**20
     tracemalloc.stop()
-    times = {
-        "read_csv s": round(theirs, 3),
-        "read and fit s": round(ours, 3),
-        "ratio": round(ours / theirs, 2),
-    }
+    times = {"read_csv s": round(theirs, 3), "read and fit s": round(ours, 3), "ratio": round(ours / theirs, 2)}
     return {"time column": clock, "rows": f"{rows:,}", **times, "peak MB": round(peak)}
 
 
@@ -50,8 +46,6 @@ if __name__ == "__main__":
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as folder:
         table = [
-            row(Path(folder) / "log.csv", rows, clock)
-            for clock in ("seconds", "timestamp")
-            for rows in (10**5, 10**6)
+            row(Path(folder) / "log.csv", rows, clock) for clock in ("seconds", "timestamp") for rows in (10**5, 10**6)
         ]
     show(f"The median of nine turns each, in alternation ({machine()})", table)

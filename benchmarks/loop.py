@@ -43,15 +43,11 @@ def against_peers() -> None:
     for name, make in PLANTS.items():
         plant = make()
         task, log, x0 = plant.task, plant.log(0), plant.reset(0)
-        controllers = {
-            key: peer(task, log, **peers.tune(peer, task, log)) for key, peer in peers.PEERS.items()
-        }
+        controllers = {key: peer(task, log, **peers.tune(peer, task, log)) for key, peer in peers.PEERS.items()}
         controllers["drsls"] = product.Looped(task, log, x0)
         controllers["drsls, 150 rows"] = product.Looped(task, plant.log(0, 150), x0)
         # Seed by seed, so that a change in the machine's load hits all.
-        tracks = [
-            {key: jobs.track(plant, one, seed) for key, one in controllers.items()} for seed in TRACK_SEEDS
-        ]
+        tracks = [{key: jobs.track(plant, one, seed) for key, one in controllers.items()} for seed in TRACK_SEEDS]
         rides = {key: jobs.ride(plant, one, RIDE_SEED) for key, one in controllers.items()}
         costs, rows = {key: np.mean([run[key]["cost"] for run in tracks]) for key in controllers}, []
         for key, ride in rides.items():
@@ -128,13 +124,7 @@ def from_draft(name: str, folder: Path) -> dict[str, Any]:
     start = np.abs(plant.reset(1)[:tracked] - task.high).max()
     offsets = [round(np.abs(np.mean(errors[end - 30 : end], axis=0)).max(), 3) for end in (100, 200)]
     pace = {key: chosen[key] for key in ("downsample", "horizon")}
-    return {
-        "plant": name,
-        **pace,
-        "first error": round(start, 1),
-        "offset": offsets[0],
-        "under load": offsets[1],
-    }
+    return {"plant": name, **pace, "first error": round(start, 1), "offset": offsets[0], "under load": offsets[1]}
 
 
 def drafts() -> None:

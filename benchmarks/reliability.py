@@ -19,21 +19,14 @@ X0, NOISE_STD, DATA_SETS = [-2.0, -1.0], 0.05, 1000
 
 
 def make_problem(
-    seed: int,
-    runs: int = 20,
-    steps: int = 10,
-    noise: str = "gaussian",
-    colour: float = 0,
-    exact: bool = False,
+    seed: int, runs: int = 20, steps: int = 10, noise: str = "gaussian", colour: float = 0, exact: bool = False
 ) -> drsls.Problem:
     """`colour` is the noise's lag-1 autocorrelation. With `exact` the true model is given, not fitted."""
     logging.disable(logging.WARNING)
     white = analysis.draw_noise(runs, steps, 2, NOISE_STD, kind=noise, seed=[seed, 0])
     w = signal.lfilter([(1 - colour**2) ** 0.5], [1, -colour], white, axis=1)
     return drsls.make_problem(
-        analysis.collect(
-            (A, B), [[-0.05, -0.1]], X0, w, analysis.draw_noise(runs, steps, 1, 0.5, seed=[seed, 1])
-        ),
+        analysis.collect((A, B), [[-0.05, -0.1]], X0, w, analysis.draw_noise(runs, steps, 1, 0.5, seed=[seed, 1])),
         horizon=10,
         x0=X0,
         model={"A": A, "B": B, "error_A": 0, "error_B": 0} if exact else {"fit": True, "confidence": 0.9},
@@ -86,9 +79,7 @@ if __name__ == "__main__":
     count, rows = int(sys.argv[1]) if sys.argv[1:] else 200, []
     for exact, kappa in product((False, True), ("cv", 0.005)):
         results = analysis.run_study(
-            certificate_holds,
-            [{"seed": seed, "kappa": kappa, "exact": exact} for seed in range(count)],
-            progress=True,
+            certificate_holds, [{"seed": seed, "kappa": kappa, "exact": exact} for seed in range(count)], progress=True
         )
         counts = {
             key: sum(found.get(key, False) for found in results)

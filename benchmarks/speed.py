@@ -63,9 +63,7 @@ def grid_best(name: str) -> dict[str, Any]:
 
     problem = drsls.load_problem(case(name))
     grid = drsls.solve(problem, gammas=np.geomspace(problem.model.error, 0.95, GRID_POINTS))
-    feasible = [
-        (row["gamma"], row["objective"]) for row in grid.table if row["stage"] == "paper" and row["objective"]
-    ]
+    feasible = [(row["gamma"], row["objective"]) for row in grid.table if row["stage"] == "paper" and row["objective"]]
     chosen = [feasible[i] for i in np.linspace(0, len(feasible) - 1, TIMED_POINTS).astype(int)]
     return {"best": grid.objective, "points": chosen, "search": best_of(3, lambda: drsls.solve(problem))[0]}
 
@@ -82,8 +80,7 @@ def against_baseline(name: str) -> dict[str, Any]:
         limit = min(BASELINE_LIMIT, 2 * baseline / GRID_POINTS) if solver.startswith("cvxpy") else OUR_LIMIT
         found, _, memory = child("time_lps", name, solver, gammas, limit)
         error = max(
-            (abs(value / wanted - 1) for value, wanted in zip(found["values"], exact, strict=False)),
-            default=None,
+            (abs(value / wanted - 1) for value, wanted in zip(found["values"], exact, strict=False)), default=None
         )
         if found["lp"] and solver.startswith("cvxpy"):
             baseline = min(baseline, GRID_POINTS * found["lp"])
@@ -120,9 +117,7 @@ def growth() -> list[dict[str, Any]]:
     with tempfile.TemporaryDirectory() as folder:
         for size in ((4, 20, 100), (4, 20, 1000), (4, 10, 100), (4, 30, 100), (2, 20, 100), (6, 20, 100)):
             script = f"from common import *; print(write_chain(Path({folder!r}), *{size}))"
-            path = subprocess.check_output(
-                [sys.executable, "-c", script], cwd=Path(__file__).parent, text=True
-            ).strip()
+            path = subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parent, text=True).strip()
             result, seconds, memory = measured([*DRSLS, "solve", path, "--json"])
             first = rows[0]["s"] if rows else seconds
             figures = {

@@ -32,9 +32,7 @@ def oven(path: Path) -> None:
         x[k + 1] = A @ x[k] + B * heater[k] + F * room[k] + rng.normal(0, [0.2, 0.4])
     table = pd.DataFrame(
         {
-            "Timestamp": pd.date_range("2025-03-14 06:00", periods=rows, freq="min").strftime(
-                "%d.%m.%Y %H:%M:%S"
-            ),
+            "Timestamp": pd.date_range("2025-03-14 06:00", periods=rows, freq="min").strftime("%d.%m.%Y %H:%M:%S"),
             "Air (°C)": x[:, 0],
             " Wall (°C)": x[:, 1],
             "Heater (%) ": heater,
@@ -44,17 +42,8 @@ def oven(path: Path) -> None:
     )
     table.loc[250, "Air (°C)"] = np.nan  # a lost reading
     table.loc[415, "Comment"] = "logger restarted"
-    order = [
-        *range(100),
-        101,
-        100,
-        *range(102, 400),
-        *range(415, 601),
-        *range(600, rows),
-    ]  # swap, gap, repeat
-    body = table.loc[order].to_csv(
-        sep=";", decimal=",", float_format="%.2f", index=False, lineterminator="\r\n"
-    )
+    order = [*range(100), 101, 100, *range(102, 400), *range(415, 601), *range(600, rows)]  # swap, gap, repeat
+    body = table.loc[order].to_csv(sep=";", decimal=",", float_format="%.2f", index=False, lineterminator="\r\n")
     path.write_bytes(("Oven log (simulated)\r\n# one row a minute\r\n\r\n" + body).encode("latin-1"))
 
 

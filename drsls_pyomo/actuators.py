@@ -23,9 +23,7 @@ class Actuators:
 
     def __post_init__(self) -> None:
         if (crossed := self.lower > self.upper).any():
-            raise InputError(
-                f"actuators: the lower limit of input {crossed.argmax() + 1} is above its upper one"
-            )
+            raise InputError(f"actuators: the lower limit of input {crossed.argmax() + 1} is above its upper one")
         if (self.rate < 0).any():
             raise InputError("actuators.rate must not be negative")
 

@@ -130,9 +130,7 @@ class Controller:
         start[-1, :n] = np.eye(n, columns)
         offsets = only_in_last_column(self.offset.reshape(T, m), columns)
         noise = np.eye(n * T, columns, n).reshape(T, n, columns)
-        return plant.stacked(
-            plant.roll(start, noise, lambda k, run: self._linear_law(k, run) + offsets[k], taps)
-        )
+        return plant.stacked(plant.roll(start, noise, lambda k, run: self._linear_law(k, run) + offsets[k], taps))
 
     def response(self, A: Array, B: Array) -> tuple[Array, Array]:
         """(Phi, shift) with y = Phi (x_0, w_0 ... w_{T-1}) + shift in closed loop with the plant (A, B)."""
@@ -178,9 +176,7 @@ class Controller:
         try:
             controller = cls(**{key: stored[key] for key in keys}, certificate=stored.get("certificate"))
             if stored["horizon"] != controller.horizon:
-                raise InputError(
-                    f"horizon is {stored['horizon']!r:.40}, but K covers {controller.horizon} steps"
-                )
+                raise InputError(f"horizon is {stored['horizon']!r:.40}, but K covers {controller.horizon} steps")
         except KeyError as error:
             raise InputError(f"{path} is not a controller file: it has no {error}") from None
         except InputError as error:
@@ -191,9 +187,7 @@ class Controller:
 class RunningLaw:
     """The controller as it runs, clipping and all, for one pass of `Dynamics.roll`."""
 
-    def __init__(
-        self, controller: Controller, before: Array | None = None, limits: Actuators | None = None
-    ) -> None:
+    def __init__(self, controller: Controller, before: Array | None = None, limits: Actuators | None = None) -> None:
         """`before` stands in for its u0, and `limits` are a plant's, which clip after the controller's own."""
         self._controller, self._before = controller, controller.u0 if before is None else before
         self._limits = [limit for limit in (controller.actuators, limits) if limit]
@@ -219,10 +213,6 @@ class RunningLaw:
 def _names(names: Sequence[str] | None, count: int, letter: str, key: str) -> tuple[str, ...]:
     if names is None:
         return tuple(f"{letter}{i + 1}" for i in range(count))
-    if (
-        not isinstance(names, list | tuple)
-        or len(names) != count
-        or not all(isinstance(name, str) for name in names)
-    ):
+    if not isinstance(names, list | tuple) or len(names) != count or not all(isinstance(name, str) for name in names):
         raise InputError(f"{key} must be a list of {count} names")
     return tuple(names)

@@ -60,9 +60,7 @@ class Dynamics:
     def places(self) -> list[int]:
         """Where each column of [A B] stands in the last depth + 1 steps of a run, laid end to end."""
         width = self.n + self.m
-        return [
-            (self.depth - back) * width + channel for back, channel in reads(self.n, self.lags, self.delay)
-        ]
+        return [(self.depth - back) * width + channel for back, channel in reads(self.n, self.lags, self.delay)]
 
     def spread_out(self, matrices: Array) -> Array:
         """Matrices shaped like [A B], as taps on the last depth + 1 steps of a run."""
@@ -86,9 +84,7 @@ class Dynamics:
     def recent(self, run: Array) -> Array:
         """What the taps act on at each step of a run that has a next one, indexed [..., step, tap, column]."""
         steps = run.shape[-3] - self.depth - 1
-        return np.concatenate(
-            [run[..., back : back + steps, :, :] for back in range(self.depth + 1)], axis=-2
-        )
+        return np.concatenate([run[..., back : back + steps, :, :] for back in range(self.depth + 1)], axis=-2)
 
     def residuals(self, run: Array) -> Array:
         """w of a run that begins `depth` steps before its start, indexed [step, state, column]."""
@@ -143,9 +139,7 @@ class Dynamics:
 
     def at_rest_gains(self) -> tuple[Array, Array]:
         """The sums over the lags of A_l and of B_l."""
-        return self.A.reshape(self.n, self.lags, -1).sum(axis=1), self.B.reshape(self.n, self.lags, -1).sum(
-            axis=1
-        )
+        return self.A.reshape(self.n, self.lags, -1).sum(axis=1), self.B.reshape(self.n, self.lags, -1).sum(axis=1)
 
 
 def only_in_last_column(past: Array, columns: int) -> Array:
@@ -157,9 +151,7 @@ def only_in_last_column(past: Array, columns: int) -> Array:
 
 def checked_delay(value: object, key: str) -> int:
     if (steps := as_count(value, key, least=-1)) > MAX_DELAY:
-        raise InputError(
-            f"{key} is past the limit of {MAX_DELAY} steps; data.downsample makes the steps longer"
-        )
+        raise InputError(f"{key} is past the limit of {MAX_DELAY} steps; data.downsample makes the steps longer")
     return steps
 
 

@@ -4,15 +4,14 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import drsls_pyomo as drsls
 from drsls_pyomo.cli import main
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "cases"
-SMALL_CASES = sorted(
-    path.name for path in CASES.iterdir() if path.is_dir() and not path.name.startswith("chain")
-)
+SMALL_CASES = sorted(path.name for path in CASES.iterdir() if path.is_dir() and not path.name.startswith("chain"))
 
 
 def case_file(name):
@@ -29,11 +28,11 @@ def expected(name):
 
 def edited_case(folder, name, *replacements):
     """A copy of a case's problem file, with pieces of its text replaced."""
-    text = (
-        case_file(name)
-        .read_text()
-        .replace('"trajectories.csv"', json.dumps(str(CASES / name / "trajectories.csv")))
-    )
+    text = case_file(name).read_text().replace('"trajectories.csv"', json.dumps(str(CASES / name / "trajectories.csv")))
+    return write_edited(folder, text, replacements)
+
+
+def write_edited(folder, text, replacements):
     for old, new in replacements:
         assert old in text
         text = text.replace(old, new, 1)
@@ -91,12 +90,7 @@ def random_settings(seed, *, errors=None, growth=0.9, units=0, samples=None, hor
         "data": drsls.Trajectories.from_arrays(x * sx, u * su),
         "horizon": T,
         "x0": x0 * sx,
-        "model": {
-            "A": A * sx[:, None] / sx,
-            "B": B * sx[:, None] / su,
-            "error_A": error_A,
-            "error_B": error_B,
-        },
+        "model": {"A": A * sx[:, None] / sx, "B": B * sx[:, None] / su, "error_A": error_A, "error_B": error_B},
         "cost": [cost, pieces, cost | pieces][rng.integers(3)],
         "constraints": [constraint for constraint in constraints if rng.random() < 0.6],
         "kappa": rng.choice([0, 0.01]) * sx.min() / 10 ** (units / 2) if kappa is None else kappa,
@@ -151,11 +145,60 @@ def outcomes(problem, y):
     """The mean cost and each CVaR of some runs."""
     cost = problem.cost
     costs = [np.abs(cost.W @ run - cost.r).sum() + max(cost.a @ run + cost.b, default=0) for run in y]
-    risks = [
-        cvar_by_definition((y @ risk.c.T + risk.d).max(axis=1), risk.beta) for risk in problem.constraints
-    ]
+    risks = [cvar_by_definition((y @ risk.c.T + risk.d).max(axis=1), risk.beta) for risk in problem.constraints]
     return np.array([np.mean(costs), *risks])
 
 
 def bounds_of(certificate):
     return np.array([certificate.cost, *(risk.cvar_bound for risk in certificate.constraints)])
+
+
+FAULTS = ROOT / "tests" / "faults"
+
+
+def fault(name, folder=None, *replacements):
+    """The problem file of a stored fault; with a folder, a copy of it with pieces of its text replaced."""
+    (home,) = FAULTS.glob(f"*/{name}")
+    if folder is None:
+        return home / "problem.toml"
+    text = (home / "problem.toml").read_text().replace('"log.csv"', json.dumps(str(home / "log.csv")))
+    return write_edited(folder, text, replacements)
+
+
+class Tank:
+    """A simulated plant with a hidden state, a noisy sensor and a gain of 1: two lags in series."""
+
+    def __init__(self, seed=0, delay=0, noise=0.01, pole=0.8):
+        self.rng, self.noise, self.pole = np.random.default_rng(seed), noise, pole
+        self.state, self.queue, self.load = np.zeros(2), [0.0] * delay, 0.0
+
+    def read(self):
+        return np.array([self.state[0] + self.noise * self.rng.normal()])
+
+    def step(self, u):
+        self.queue.append(float(np.ravel(u)[0]))
+        level, feed = self.state
+        self.state = np.array([self.pole * level + 0.2 * feed, 0.4 * feed + 0.6 * (self.queue.pop(0) + self.load)])
+        self.state += self.noise * self.rng.normal(size=2)
+        return self.read()
+
+    def log(self, rows=400):
+        levels = np.repeat(self.rng.uniform(-1.5, 1.5, rows), self.rng.integers(1, 7, rows))[:rows]
+        readings = [self.read()[0], *(self.step(u)[0] for u in levels[:-1])]
+        return pd.DataFrame({"y": readings, "u": levels})
+
+
+def tank_problem(log=None, **changes):
+    settings = {
+        "horizon": 8,
+        "x0": [0.0],
+        "u0": [0.0],
+        "model": {"fit": True, "lags": "auto", "delay": "auto"},
+        "bound": "sampled",
+        "cost": {"Q": [[1.0]], "x_ref": [0.7]},
+        "actuators": {"lower": {"u": -2.0}, "upper": {"u": 2.0}},
+        "constraints": [{"name": "ceiling", "beta": 0.2, "per_step": True, "upper": {"y": 1.0}}],
+    }
+    log = Tank().log() if log is None else log
+    data = drsls.read_logs(log, states=["y"], inputs=["u"], disturbances=["d"] * ("d" in log))
+    return drsls.make_problem(data, **settings | changes)

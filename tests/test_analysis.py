@@ -21,10 +21,7 @@ from drsls_pyomo.reproduce.experiments import mismatch_case
 
 def test_vectorised_simulation_equals_stepping():
     problem = random_problem(3, horizon=5)
-    controller, (A, B) = (
-        random_controller(problem, np.random.default_rng(0)),
-        (problem.model.A, problem.model.B),
-    )
+    controller, (A, B) = (random_controller(problem, np.random.default_rng(0)), (problem.model.A, problem.model.B))
     noise = analysis.draw_noise(4, 5, problem.n)
     stepped = [step_through(controller, A, B, problem.x0, w) for w in noise]
     for plant in ((A, B), lambda x, u: x @ A.T + u @ B.T):
@@ -32,9 +29,7 @@ def test_vectorised_simulation_equals_stepping():
 
 
 def test_noise_is_seeded_and_of_its_kind():
-    gaussian, heavy = (
-        analysis.draw_noise(20_000, 5, 2, [1, 3], kind=kind) for kind in ("gaussian", "student-t")
-    )
+    gaussian, heavy = (analysis.draw_noise(20_000, 5, 2, [1, 3], kind=kind) for kind in ("gaussian", "student-t"))
     assert (gaussian == analysis.draw_noise(20_000, 5, 2, [1, 3])).all()
     assert gaussian.std(axis=(0, 1)) == pytest.approx([1, 3], rel=0.02)
     assert np.quantile(heavy[..., 0], 0.995) == pytest.approx(stats.t.ppf(0.995, 3) / 3**0.5, rel=0.06)
@@ -53,9 +48,7 @@ def test_wasserstein_against_other_routes():
 @pytest.mark.parametrize("beta", [0.1, 1.0])
 def test_intervals_cover_the_gaussian_cvar(beta):
     true = stats.norm.pdf(stats.norm.ppf(beta)) / beta
-    ends = np.array(
-        [interval(values, beta, 0.95) for values in np.random.default_rng(0).normal(size=(400, 1000))]
-    )
+    ends = np.array([interval(values, beta, 0.95) for values in np.random.default_rng(0).normal(size=(400, 1000))])
     assert 0.92 <= ((ends[:, 0] <= true) & (true <= ends[:, 1])).mean() <= 0.98
 
 
@@ -65,9 +58,7 @@ def test_the_worst_plant_search_finds_the_worst_corner():
     corners = []
     for signs in itertools.product([-1, 1], repeat=6):
         A, B = np.hsplit(np.hstack([model.A, model.B]) + np.reshape(signs, (2, 3)) * model.entry_errors, [2])
-        corners.append(
-            outcomes(problem, analysis.simulate(controller, (A, B), true_disturbances(problem, A, B)).y)
-        )
+        corners.append(outcomes(problem, analysis.simulate(controller, (A, B), true_disturbances(problem, A, B)).y))
     found = worst_plants(problem, controller)
     assert [plant.value for plant in found] == pytest.approx(np.max(corners, axis=0))
     assert all(problem.model.contains(Dynamics(plant.A, plant.B), problem.scale) for plant in found)
@@ -81,13 +72,7 @@ def test_validation_on_the_plant_and_on_held_out_runs():
     assert check.source == "plant" and [check.cost.value, check.constraints[0].value] == pytest.approx(
         outcomes(problem, check.runs.y)
     )
-    assert (
-        check.cost.low
-        < check.cost.value
-        < check.cost.high
-        < check.cost.bound
-        == pytest.approx(result.objective)
-    )
+    assert check.cost.low < check.cost.value < check.cost.high < check.cost.bound == pytest.approx(result.objective)
     assert check.cost.worst_plant <= check.cost.sharp_bound <= check.cost.bound
     assert check.cost.logged == pytest.approx(15.6, abs=0.1)
     replayed = analysis.validate(problem, result.controller, problem.trajectories)
@@ -98,14 +83,9 @@ def test_validation_on_the_plant_and_on_held_out_runs():
 def test_validation_says_when_a_bound_fails():
     problem = load_case("paper")
     check = analysis.validate(problem, drsls.solve(problem, method="saa").controller, runs=2000)
-    assert (check.cost.verdict, check.constraints[0].verdict) == ("above", "above") and check.constraints[
-        0
-    ].value > 0
+    assert (check.cost.verdict, check.constraints[0].verdict) == ("above", "above") and check.constraints[0].value > 0
     narrow = problem.replace(error_A=0.001)
-    assert (
-        "outside the error bounds"
-        in analysis.validate(narrow, drsls.solve(narrow).controller, runs=50).warnings[0]
-    )
+    assert "outside the error bounds" in analysis.validate(narrow, drsls.solve(narrow).controller, runs=50).warnings[0]
 
 
 def test_studies_do_not_depend_on_the_executor():
@@ -133,20 +113,13 @@ def test_an_interrupted_study_resumes(tmp_path):
             analysis.run_study(square, cases, executor=executor, checkpoint=tmp_path)
         broken.clear()
         assert analysis.run_study(square, cases, executor=executor, checkpoint=tmp_path) == [0, 1, 4, 9]
-    assert calls == [0, 1, 2, 3] and sorted(json.loads(path.read_text()) for path in tmp_path.iterdir()) == [
-        0,
-        1,
-        4,
-        9,
-    ]
+    assert calls == [0, 1, 2, 3] and sorted(json.loads(path.read_text()) for path in tmp_path.iterdir()) == [0, 1, 4, 9]
 
 
 def test_plots_carry_the_users_names_as_plain_text(tmp_path):
     samples, name = load_case("binding").samples, r"cost in $\bad{$"
     problem = drsls.make_problem(
-        drsls.Trajectories.from_arrays(
-            samples.states, samples.inputs, state_names=[name, "b"], input_names=["_u"]
-        ),
+        drsls.Trajectories.from_arrays(samples.states, samples.inputs, state_names=[name, "b"], input_names=["_u"]),
         horizon=10,
         x0=[-2, -1],
         model=load_case("binding").model.to_dict(),

@@ -58,9 +58,7 @@ def test_exact_shift_is_below_the_theorem_which_is_below_epsilon(seed):
     shift = distribution_shift(problem, controller, A, B, true)
     nominal = problem.model.A, problem.model.B
     predicted = replay(problem, controller, *nominal, true_disturbances(problem, *nominal))
-    simulated = wasserstein(
-        *(y / problem.signal_scale for y in (predicted, replay(problem, controller, A, B, true)))
-    )
+    simulated = wasserstein(*(y / problem.signal_scale for y in (predicted, replay(problem, controller, A, B, true))))
     assert shift.exact == pytest.approx(simulated, abs=1e-7)
     epsilon = drsls.certify(problem.replace(kappa=shift.disturbance_distance), controller, "paper").epsilon
     assert shift.exact <= shift.bound + 1e-8
@@ -85,9 +83,7 @@ def test_no_plant_in_the_error_set_beats_the_sharp_bound(seed):
 @seeds
 def test_sharp_bound_lies_between_the_sample_average_and_the_papers(seed):
     problem, controller, _ = draw(seed)
-    saa, sharp, paper = (
-        bounds_of(drsls.certify(problem, controller, kind)) for kind in ("saa", "sharp", "paper")
-    )
+    saa, sharp, paper = (bounds_of(drsls.certify(problem, controller, kind)) for kind in ("saa", "sharp", "paper"))
     nominal = problem.model.A, problem.model.B
     assert np.allclose(
         saa, outcomes(problem, replay(problem, controller, *nominal, true_disturbances(problem, *nominal)))
@@ -114,20 +110,13 @@ def test_entrywise_sharp_bound_does_not_depend_on_units(seed):
         drsls.Trajectories.from_arrays(problem.samples.states * sx, problem.samples.inputs * su),
         horizon=T,
         x0=problem.x0 * sx,
-        model={
-            "A": model.A * A,
-            "B": model.B * B,
-            "error_A": model.error_A * A,
-            "error_B": model.error_B * B,
-        },
+        model={"A": model.A * A, "B": model.B * B, "error_A": model.error_A * A, "error_B": model.error_B * B},
         cost=cost,
         constraints=[{"beta": risk.beta, "c": risk.c / sy, "d": risk.d} for risk in problem.constraints],
         kappa=0.0,
     )
     K = controller.K * np.tile(su, T)[:, None] / np.tile(sx, T + 1)
-    same = drsls.Controller(
-        K, controller.offset * np.tile(su, T), A=model.A * A, B=model.B * B, x0=converted.x0
-    )
+    same = drsls.Controller(K, controller.offset * np.tile(su, T), A=model.A * A, B=model.B * B, x0=converted.x0)
     before, after = drsls.certify(problem, controller, "sharp"), drsls.certify(converted, same, "sharp")
     assert np.allclose(bounds_of(before), bounds_of(after), rtol=1e-8)
 
@@ -166,10 +155,7 @@ def test_cvar_meets_its_definition(beta):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_designed_controllers_keep_their_certificate_on_corner_plants(seed):
-    problem, rng = (
-        random_problem(seed, scale=["none", "std"][seed % 2], horizon=4),
-        np.random.default_rng(seed),
-    )
+    problem, rng = (random_problem(seed, scale=["none", "std"][seed % 2], horizon=4), np.random.default_rng(seed))
     paper, sharp = (drsls.solve(problem, bound=bound) for bound in ("paper", "sharp"))
     assert sharp.controller is not None
     assert paper.controller is None or sharp.objective <= paper.objective + 1e-9

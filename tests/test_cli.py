@@ -2,7 +2,6 @@
 
 import csv
 import json
-import signal
 import subprocess
 import sys
 
@@ -19,22 +18,14 @@ COMMAND = [sys.executable, "-m", "drsls_pyomo"]
 
 def test_solve_then_validate(tmp_path, capsys):
     code, reply = run_json(capsys, "solve", case_file("binding"), "--out", tmp_path)
-    assert (code, reply["status"], reply["samples"], reply["horizon"], reply["kappa"]) == (
-        0,
-        "optimal",
-        20,
-        10,
-        0.005,
-    )
+    assert (code, reply["status"], reply["samples"], reply["horizon"], reply["kappa"]) == (0, "optimal", 20, 10, 0.005)
     assert np.shape(reply["controller"]["K"]) == (10, 22) and reply["constraints"][0]["name"] == "x2 ceiling"
     assert json.loads((tmp_path / "result.json").read_text()) == reply
     controller = drsls.Controller.load(tmp_path / "controller.json")
     assert drsls.certify(load_case("binding"), controller).cost == pytest.approx(reply["objective"])
     with (tmp_path / "gamma_search.csv").open() as stream:
         assert len(list(csv.DictReader(stream))) == reply["lp_solves"]
-    code, check = run_json(
-        capsys, "validate", case_file("binding"), tmp_path / "controller.json", "--out", tmp_path
-    )
+    code, check = run_json(capsys, "validate", case_file("binding"), tmp_path / "controller.json", "--out", tmp_path)
     assert (code, check["source"], check["cost"]["verdict"]) == (0, "plant", "within")
     assert len(list(tmp_path.glob("*.png"))) == 5
 
@@ -69,13 +60,7 @@ def test_failures_print_one_json_object(capsys, arguments, code):
 
 def test_data_replaces_the_problems_files(capsys):
     _, reply = run_json(
-        capsys,
-        "solve",
-        case_file("paper"),
-        "--method",
-        "saa",
-        "--data",
-        CASES / "paper-variance" / "trajectories.csv",
+        capsys, "solve", case_file("paper"), "--method", "saa", "--data", CASES / "paper-variance" / "trajectories.csv"
     )
     assert reply["objective"] == pytest.approx(2.1906756, rel=1e-6)
 
@@ -85,17 +70,26 @@ def test_standard_output_holds_only_the_json_in_a_real_process():
     assert json.loads(output)["status"] == "feasible"
 
 
+INTERRUPTED = """
+import os, signal, sys, threading
+from drsls_pyomo.cli import main
+from pyomo.contrib.solver.solvers.highs import Highs
+
+def solve(self, *arguments, original=Highs._solve):
+    threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
+    Highs._solve = original
+    return original(self, *arguments)
+
+Highs._solve = solve
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.exit(main(sys.argv[1:]))
+"""
+
+
 def test_ctrl_c_inside_highs_returns_the_best_so_far():
     arguments = ["solve", case_file("chain-medium"), "--bound", "sharp", "--solver", "highs", "--json"]
-    default_handler = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.default_int_handler)}
-    with subprocess.Popen(
-        [*COMMAND, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, **default_handler
-    ) as process:
-        process.stderr.read(1)  # the progress bar: one LP is done
-        with pytest.raises(subprocess.TimeoutExpired):
-            process.wait(2.5)
-        process.send_signal(signal.SIGINT)
-        reply = json.loads(process.communicate(timeout=120)[0])
+    process = subprocess.run([sys.executable, "-c", INTERRUPTED, *arguments], capture_output=True, timeout=120)
+    reply = json.loads(process.stdout)
     assert (process.returncode, reply["status"]) == (0, "feasible") and "interrupted" in reply["message"]
 
 
@@ -104,14 +98,7 @@ def test_help_does_not_import_the_optimisation_stack():
         [sys.executable, "-X", "importtime", *COMMAND[1:], "--help"], capture_output=True, text=True
     )
     loaded = {line.split("|")[-1].strip() for line in imports.stderr.splitlines()}
-    assert "argparse" in loaded and not loaded & {
-        "pyomo",
-        "highspy",
-        "numpy",
-        "scipy",
-        "pandas",
-        "matplotlib",
-    }
+    assert "argparse" in loaded and not loaded & {"pyomo", "highspy", "numpy", "scipy", "pandas", "matplotlib"}
 
 
 def test_a_failure_leaves_an_earlier_result_whole(tmp_path, monkeypatch):
@@ -149,7 +136,7 @@ def test_compare(tmp_path, capsys):
 
 def test_from_a_messy_log_to_a_validated_controller(tmp_path, capsys):
     draft = tmp_path / "work" / "oven.toml"
-    code, roles = run_json(capsys, "init", ROOT / "data" / "oven_log.csv", "--out", draft, "--horizon", 4)
+    code, roles = run_json(capsys, "init", ROOT / "data" / "oven_log.csv", "--out", draft, "--downsample", 1)
     assert (code, roles["states"], roles["inputs"], roles["time"]) == (
         0,
         ["Air (°C)", "Wall (°C)"],
@@ -159,16 +146,23 @@ def test_from_a_messy_log_to_a_validated_controller(tmp_path, capsys):
     # The draft is never overwritten unasked.
     assert run_json(capsys, "init", ROOT / "data" / "oven_log.csv", "--out", draft)[0] == 2
     code, seen = run_json(capsys, "inspect", draft, "--out", tmp_path)
-    assert (code, seen["rows"], seen["stretches"], seen["samples"]) == (0, 884, 3, 50)
-    assert (tmp_path / "data.png").exists()
-    assert (
-        np.abs(np.array(seen["model"]["A"]) - [[0.86, 0.09], [0.12, 0.80]]) <= seen["model"]["error_A"]
-    ).all()
+    assert (code, seen["rows"], seen["stretches"], seen["model"]["lags"]) == (0, 884, 3, 1)
+    assert (tmp_path / "data.png").exists() and (tmp_path / "model.png").exists()
+    assert (np.abs(np.array(seen["model"]["A"]) - [[0.86, 0.09], [0.12, 0.80]]) <= seen["model"]["error_A"]).all()
     code, solved = run_json(capsys, "solve", draft, "--out", tmp_path)
-    assert (code, solved["status"]) == (0, "feasible") and (tmp_path / "kappa_cv.csv").exists()
+    assert (code, solved["status"]) == (0, "feasible") and solved["objective"] < solved["hold_cost"]
     code, check = run_json(capsys, "validate", draft, tmp_path / "controller.json")
-    assert (code, check["source"], check["cost"]["verdict"]) == (0, "held-out", "within")
+    assert (code, check["source"], check["cost"]["verdict"]) == (0, "drawn", "within")
     assert check["cost"]["bound"] == pytest.approx(solved["objective"])
+
+
+@pytest.mark.parametrize("name", ["paper", "oven"])
+def test_examples_are_written_whole_and_never_over_an_edit(tmp_path, capsys, name):
+    assert run_json(capsys, "example", name, tmp_path)[0] == 0
+    copy, source = (drsls.load_problem(path) for path in (tmp_path / "problem.toml", ROOT / f"models/{name}.toml"))
+    assert np.array_equal(copy.samples.y, source.samples.y)
+    (tmp_path / "problem.toml").write_text("mine")
+    assert run_json(capsys, "example", name, tmp_path)[0] == 2 and (tmp_path / "problem.toml").read_text() == "mine"
 
 
 def test_init_without_a_header(tmp_path, capsys):
@@ -180,13 +174,13 @@ def test_init_without_a_header(tmp_path, capsys):
 
 
 def test_reproduce(tmp_path, capsys):
-    code, reply = run_json(
-        capsys, "reproduce", "--out", tmp_path, "--models", 2, "--noise", "both", "--workers", 2
-    )
+    code, reply = run_json(capsys, "reproduce", "--out", tmp_path, "--models", 2, "--noise", "both", "--workers", 2)
     summary = {(row["study"], row["method"]): row for row in reply["summary"]}
     assert code == 0 and summary["mismatch_std", "RR"]["meets_cvar"] == 2
     costs = [summary["comparison", method]["median_validation_cost"] for method in ("sharp", "RR", "logged")]
     assert costs == sorted(costs)
-    assert {path.stem for path in tmp_path.glob("*.csv")} == {
-        path.stem for path in tmp_path.glob("*.png")
-    } | {"summary"}
+    first, *_, last = reply["episodes"]
+    assert last["logged_rows"] > first["logged_rows"] and 0 < last["median_margin"] < first["median_margin"]
+    assert {path.stem for path in tmp_path.glob("*.csv")} == {path.stem for path in tmp_path.glob("*.png")} | {
+        "summary"
+    }

@@ -37,11 +37,7 @@ def test_format_version_1_opens():
     controller = drsls.Controller.load(STORED)
     assert controller.step([1.0]) == pytest.approx([-0.25])
     assert controller.step([2.0]) == pytest.approx([0.1 - 1.0 + 0.5])
-    assert (controller.states, controller.inputs, controller.certificate["bound"]) == (
-        ("level",),
-        ("valve",),
-        "sharp",
-    )
+    assert (controller.states, controller.inputs, controller.certificate["bound"]) == (("level",), ("valve",), "sharp")
 
 
 def test_a_saved_controller_runs_on_numpy_alone():

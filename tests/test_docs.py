@@ -1,13 +1,18 @@
 """The notebooks and the manual's examples run."""
 
+import doctest
+import importlib
+import pkgutil
 import re
 
 import nbformat
+import pyomo.environ as pyo
 import pytest
 from helpers import ROOT
 from nbclient import NotebookClient
 
 import drsls_pyomo as drsls
+from drsls_pyomo import analysis, plots
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "notebooks").glob("*.ipynb")))
@@ -43,3 +48,31 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
+
+
+MODULES = [
+    found.name for found in pkgutil.walk_packages(drsls.__path__, "drsls_pyomo.") if "__main__" not in found.name
+]
+
+
+def test_the_docstrings_examples_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    monkeypatch.setattr("drsls_pyomo.solvers.factory._registered", {})
+    known = {"drsls": drsls, "pyo": pyo, "plots": plots, "folder": tmp_path, **vars(analysis)}
+    known["problem"] = drsls.load_problem("models/paper.toml")
+    results = [doctest.testmod(importlib.import_module(name), extraglobs=known) for name in MODULES]
+    assert sum(result.failed for result in results) == 0 and sum(result.attempted for result in results) > 30
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_notebooks_can_be_read_without_running(path):
+    cells = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1)) and cells[-1].outputs
+
+
+def test_pages_that_the_code_names_exist():
+    sources = [*ROOT.glob("drsls_pyomo/**/*.py"), *ROOT.glob("models/*")]
+    named = {
+        page for path in sources if path.is_file() for page in re.findall(r"docs/[\w-]+\.md", path.read_text("utf-8"))
+    }
+    assert len(named) > 5 and [page for page in named if not (ROOT / page).exists()] == []

@@ -9,9 +9,13 @@ from helpers import edited_case, expected, load_case, random_problem
 
 import drsls_pyomo as drsls
 from drsls_pyomo.design.crossval import assign_folds
+from drsls_pyomo.design.envelope import Cut, Envelope
 from drsls_pyomo.design.finding import Finding, Verdict
 from drsls_pyomo.solvers import factory
 from drsls_pyomo.solvers.least_gain import least_gain
+from drsls_pyomo.solvers.protocol import Request
+
+INFEASIBLE_SEEDS = (0, 1, 2, 3, 8, 10)  # of the first twelve, with three times their model error
 
 
 @pytest.fixture
@@ -44,13 +48,23 @@ def test_no_gamma_on_a_fine_grid_beats_the_lower_bound(seed):
     least = least_gain(problem) * problem.model.error
     result = drsls.solve(problem, solver="structured")
     grid = drsls.solve(problem, gammas=least + (0.99 - least) * np.geomspace(1e-5, 1, 20), solver="highs")
-    if result.status == "infeasible":
-        assert grid.status == "infeasible"
-    else:
-        assert result.status == "optimal" and result.objective - result.lower_bound <= 1e-3 * abs(
-            result.objective
-        )
+    assert result.status == grid.status == ("infeasible" if seed in INFEASIBLE_SEEDS else "optimal")
+    if result.controller:
+        assert result.objective - result.lower_bound <= 1e-3 * abs(result.objective)
         assert result.lower_bound <= grid.objective + 1e-6 * abs(grid.objective)
+
+
+def test_the_envelope_lies_below_the_lp_and_touches_it_at_its_cuts():
+    problem, gammas = load_case("pieces"), np.geomspace(0.03, 0.6, 13)
+    program, error = factory.open_program(problem, "rr", "highs"), problem.model.error
+    solved = [program.solve(Request(gamma), None) for gamma in gammas]
+    cuts = [Cut(g, g, one.value, one.radius_dual, one.gain_dual) for g, one in zip(gammas, solved, strict=True)]
+    envelope = Envelope(cuts[::4], error, problem.kappa, error * least_gain(problem), 0.0)
+    values = np.array([one.value for one in solved])
+    assert (envelope.bound(gammas, gammas) <= values + 1e-7).all()
+    assert envelope.bound(gammas[::4], gammas[::4]) == pytest.approx(values[::4])
+    assert (envelope.bound(gammas[:-1], gammas[1:]) <= np.minimum(values[:-1], values[1:]) + 1e-7).all()
+    assert envelope.minimum(np.inf, 1e-6)[0] <= drsls.solve(problem).objective
 
 
 def test_a_sliver_of_feasible_gamma_is_found(tmp_path):
@@ -60,9 +74,7 @@ def test_a_sliver_of_feasible_gamma_is_found(tmp_path):
     """
 
     def at(limit):
-        return drsls.solve(
-            drsls.load_problem(edited_case(tmp_path, "varied-starts", ("x1 = 2.5", f"x1 = {limit}")))
-        )
+        return drsls.solve(drsls.load_problem(edited_case(tmp_path, "varied-starts", ("x1 = 2.5", f"x1 = {limit}"))))
 
     first = at(0.0)
     edge = first.diagnosis.violations[0]["cvar_bound"]
@@ -150,9 +162,7 @@ def test_remedies_for_model_error_work(tmp_path):
     diagnosis = drsls.solve(problem).diagnosis
     assert (diagnosis.cause, diagnosis.violations[0]["name"]) == ("model error", "x2 ceiling")
     text = " ".join(diagnosis.remedies)
-    amount, factor = (
-        float(re.search(pattern, text)[1]) for pattern in (r"by ([\d.]+)", r"to ([\d.]+) times")
-    )
+    amount, factor = (float(re.search(pattern, text)[1]) for pattern in (r"by ([\d.]+)", r"to ([\d.]+) times"))
     horizon = re.search(r"horizon to about (\d+)", text)[1]
     for edit in (("x2 = 1.5", f"x2 = {1.5 + amount}"), ("horizon = 10", f"horizon = {horizon}")):
         assert drsls.solve(drsls.load_problem(edited_case(tmp_path, "entrywise", edit))).controller
@@ -199,9 +209,7 @@ def test_folds_keep_runs_whole():
 
 @pytest.mark.parametrize("kappa", [0.0, 0.005])
 def test_a_controller_that_turns_up_in_the_diagnosis_is_returned(monkeypatch, kappa):
-    monkeypatch.setattr(
-        "drsls_pyomo.design.sharp_design.design", lambda *_: Finding(Verdict.LOCAL)
-    )  # finds nothing
+    monkeypatch.setattr("drsls_pyomo.design.sharp_design.design", lambda *_: Finding(Verdict.LOCAL))  # finds nothing
     problem = load_case("sluggish").replace(kappa=kappa)
     result = drsls.solve(problem, bound="sharp")
     assert (result.status, result.diagnosis) == ("feasible", None)

@@ -12,12 +12,7 @@ A, B = np.array([[0.9, 0.1], [0.0, 0.8]]), np.array([[0.1], [0.5]])
 
 def fitted(data, confidence=0.9):
     return drsls.make_problem(
-        data,
-        horizon=3,
-        x0=[0, 0],
-        model={"fit": True, "confidence": confidence},
-        cost={"Q": np.eye(2)},
-        kappa=0,
+        data, horizon=3, x0=[0, 0], model={"fit": True, "confidence": confidence}, cost={"Q": np.eye(2)}, kappa=0
     )
 
 
@@ -44,9 +39,7 @@ def test_estimates_are_least_squares_with_an_offset_and_disturbances():
 @pytest.mark.parametrize(("runs", "steps", "confidence"), [(20, 10, 0.9), (1, 300, 0.9), (20, 10, 0.6)])
 def test_bounds_cover_the_plant_at_about_their_confidence(runs, steps, confidence):
     models = [fitted(logged(runs, steps, seed), confidence).model for seed in range(200)]
-    covered = np.mean(
-        [(abs(m.A - A) <= m.error_A).all() and (abs(m.B - B) <= m.error_B).all() for m in models]
-    )
+    covered = np.mean([(abs(m.A - A) <= m.error_A).all() and (abs(m.B - B) <= m.error_B).all() for m in models])
     assert confidence - 0.04 <= covered <= min(confidence + 0.2, 0.995)
 
 
@@ -54,9 +47,7 @@ def test_repeating_each_run_within_itself_adds_no_confidence():
     """Bounds that took the steps for independent would shrink to a third."""
     once = logged()
     copies = np.repeat(once.values.reshape(20, 11, 3), 9, axis=0).reshape(-1, 3)
-    repeated = drsls.Trajectories(
-        copies, 11 * np.arange(181), np.repeat(once.runs, 9), once.states, once.inputs
-    )
+    repeated = drsls.Trajectories(copies, 11 * np.arange(181), np.repeat(once.runs, 9), once.states, once.inputs)
     assert np.allclose(fitted(repeated).model.entry_errors, fitted(once).model.entry_errors)
 
 

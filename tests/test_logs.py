@@ -44,9 +44,7 @@ SAME = {
     "long preamble": text([f"# setting {i} = {i}" for i in range(300)] + lines()),
     "commented header": text(["# " + lines()[0], *BODY]),
     "comment below the header": text([lines()[0], "# a, b, c, d", *BODY]),
-    "comment and footer in the data": text(
-        [*lines()[:9], "# door opened, 1, 2, 3, 4, 5", *lines()[9:], "End of log"]
-    ),
+    "comment and footer in the data": text([*lines()[:9], "# door opened, 1, 2, 3, 4, 5", *lines()[9:], "End of log"]),
     "header wrapped between names": text(["t,Température,", "level,pump", *BODY]),
     "header wrapped inside a name": text(["t,Température", "(°C),level,pump", *BODY]),
     "header with a quoted break": text(['t,"Température', '(°C)",level,pump', *BODY]),
@@ -71,9 +69,7 @@ SAME = {
     "Latin-1": text(lines()).encode("latin-1"),
     "CR CR LF": text(lines(), "\r\r\n"),
     "CR": text(lines(), "\r"),
-    "True and False": text(
-        [lines()[0], *(line[:-3] + ["False", "TRUE"][k % 2] for k, line in enumerate(BODY))]
-    ),
+    "True and False": text([lines()[0], *(line[:-3] + ["False", "TRUE"][k % 2] for k, line in enumerate(BODY))]),
     "jitter": text(lines(times=np.arange(ROWS) + 0.08 * np.sin(np.arange(ROWS)))),
     "epoch": text(lines(times=1_700_000_000_000 + 250 * np.arange(ROWS))),
     "ISO timestamps": text(lines(times=STAMPS)),
@@ -175,13 +171,9 @@ def test_keys_settle_what_the_file_leaves_open(tmp_path):
     assert [read(tmp_path, content, decimal=mark).values[0, 0] for mark in ",."] == [1.234, 1234]
     content = text(lines(":", header=("t", "温度", "level", "pump"))).encode("gbk")
     assert np.allclose(
-        read(tmp_path, content, states=["温度", "level"], separator=":", encoding="gbk", header=1).values,
-        VALUES,
+        read(tmp_path, content, states=["温度", "level"], separator=":", encoding="gbk", header=1).values, VALUES
     )
-    assert (
-        len(read(tmp_path, text(lines(times=STAMPS.strftime("%y%m%d_%H"))), time_format="%y%m%d_%H").runs)
-        == 1
-    )
+    assert len(read(tmp_path, text(lines(times=STAMPS.strftime("%y%m%d_%H"))), time_format="%y%m%d_%H").runs) == 1
 
 
 @pytest.mark.parametrize("separator", [",", ";"])
@@ -193,22 +185,14 @@ def test_faults_deep_in_a_long_file(tmp_path, separator):
     assert log.lengths.tolist() == [290_000, 9_999] and (log.values == [1.25, 2.125, 1]).all()
     for wide in (200_000, 2**17, 2**18):  # pandas reads in pieces, and does not check a piece's first row
         with pytest.raises(drsls.InputError, match=f"line {wide + 2}: the row has more"):
-            read(
-                tmp_path,
-                text([lines(separator)[0], *rows[:wide], rows[wide] + f"{separator}7", *rows[wide + 1 :]]),
-            )
+            read(tmp_path, text([lines(separator)[0], *rows[:wide], rows[wide] + f"{separator}7", *rows[wide + 1 :]]))
 
 
 def test_runs_by_label_and_by_file(tmp_path):
-    rows = [
-        "run,t,x,u",
-        *(f"{run},{k},{k + j},1" for k in range(3) for j, run in enumerate(["1.1", "1.10", "NA"])),
-    ]
+    rows = ["run,t,x,u", *(f"{run},{k},{k + j},1" for k in range(3) for j, run in enumerate(["1.1", "1.10", "NA"]))]
     for name in "ab":
         (tmp_path / f"{name}.csv").write_text(text(rows))
-    log = drsls.read_logs(
-        [tmp_path / "*.csv", tmp_path / "a.csv"], states=["x"], inputs=["u"], run="run", time="t"
-    )
+    log = drsls.read_logs([tmp_path / "*.csv", tmp_path / "a.csv"], states=["x"], inputs=["u"], run="run", time="t")
     assert log.runs.tolist() == list(range(6)) and log.values[:9, 0].tolist() == [0, 1, 2, 1, 2, 3, 2, 3, 4]
     (tmp_path / "b.csv").write_text(text(rows).replace(",1,", ",10,").replace(",2,", ",20,"))
     with pytest.raises(drsls.InputError, match="sampled every"):
@@ -218,9 +202,7 @@ def test_runs_by_label_and_by_file(tmp_path):
 def test_downsampling_keeps_states_and_averages_inputs():
     frame = pd.DataFrame({"t": [*range(8), *range(20, 24)], "x": np.arange(12.0), "u": np.arange(12.0) ** 2})
     log = drsls.read_logs(frame, states=["x"], inputs=["u"], time="t", downsample=3)
-    assert np.allclose(
-        log.values, [[0, 5 / 3], [3, 50 / 3], [6, np.nan], [8, 245 / 3], [11, np.nan]], equal_nan=True
-    )
+    assert np.allclose(log.values, [[0, 5 / 3], [3, 50 / 3], [6, np.nan], [8, 245 / 3], [11, np.nan]], equal_nan=True)
     assert log.starts.tolist() == [0, 3, 5]
 
 

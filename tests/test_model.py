@@ -53,9 +53,7 @@ def test_a_constraint_on_the_gains_moves_the_least_gamma():
         if c == "u1":
             instance.Response[k, c, j, s].fix(0)
     result = drsls.solve(problem, instance=instance)
-    open_loop_gain = (
-        np.abs(np.vstack([np.linalg.matrix_power(problem.model.A, k) for k in range(5)])).sum(axis=0).max()
-    )
+    open_loop_gain = np.abs(np.vstack([np.linalg.matrix_power(problem.model.A, k) for k in range(5)])).sum(axis=0).max()
     assert result.status == "optimal" and result.gamma == pytest.approx(0.005 * open_loop_gain)
     instance.Impossible = pyo.Constraint(expr=instance.Gain <= 0.5)
     assert drsls.solve(problem, instance=instance).diagnosis.cause == "added constraints"
@@ -88,15 +86,7 @@ def test_exported_lps_solve_elsewhere(tmp_path, suffix):
 def test_pyomo_solve_takes_the_model_and_exported_data(tmp_path, name, gamma):
     drsls.export(load_case(name), tmp_path / "data.dat", gamma=float(gamma))
     solver = "glpk" if shutil.which("glpsol") else "highs"
-    command = [
-        "solve",
-        ROOT / "models" / "rr_model.py",
-        "data.dat",
-        "--solver",
-        solver,
-        "--save-results",
-        "out.json",
-    ]
+    command = ["solve", ROOT / "models" / "rr_model.py", "data.dat", "--solver", solver, "--save-results", "out.json"]
     subprocess.run([sys.executable, "-m", "pyomo.scripting.pyomo_main", *command], cwd=tmp_path, check=True)
     value = json.loads((tmp_path / "out.json").read_text())["Problem"][0]["Upper bound"]
     assert value == pytest.approx(expected(name)["rr_at_gamma"][gamma], rel=1e-5)
@@ -105,14 +95,10 @@ def test_pyomo_solve_takes_the_model_and_exported_data(tmp_path, name, gamma):
 @pytest.mark.parametrize("seed", range(9))
 def test_the_sharp_lp_is_the_sharp_bound_to_first_order(seed):
     """With the policy pinned, the LP's value is the NumPy bound's, and stays so a small step away."""
-    problem = random_problem(
-        seed, errors=["norm", "entrywise", "mixed"][seed % 3], horizon=4, kappa=0.05, scale="std"
-    )
+    problem = random_problem(seed, errors=["norm", "entrywise", "mixed"][seed % 3], horizon=4, kappa=0.05, scale="std")
     rng, norms = np.random.default_rng(seed), find_norms(problem)
     causal = np.kron(np.tri(4, k=-1), np.ones((problem.m, problem.n)))
-    here, there = (
-        Policy(rng.normal(size=len(causal)), rng.normal(size=causal.shape) * causal) for _ in range(2)
-    )
+    here, there = (Policy(rng.normal(size=len(causal)), rng.normal(size=causal.shape) * causal) for _ in range(2))
     for step, tolerance in ((0, 1e-7), (1e-3, 2e-6)):
         policy, program = here.towards(there, step), open_sharp_program(problem, norms, "highs")
         point = linearise(problem, norms, here, np.zeros(causal.shape))
@@ -120,6 +106,4 @@ def test_the_sharp_lp_is_the_sharp_bound_to_first_order(seed):
         for variable, value in zip(program.instance.Feedforward.values(), policy.feedforward, strict=True):
             variable.fix(value)
         found = evaluate(problem, policy_response(problem, policy), "sharp")
-        assert program.solve(Request(), None).value == pytest.approx(
-            found.cost + excess(problem, found), rel=tolerance
-        )
+        assert program.solve(Request(), None).value == pytest.approx(found.cost + excess(problem, found), rel=tolerance)

@@ -79,13 +79,7 @@ def test_a_problem_is_frozen():
     problem = load_case("paper")
     with pytest.raises(dataclasses.FrozenInstanceError):
         problem.kappa = 1
-    for array in (
-        problem.x0,
-        problem.model.A,
-        problem.samples.states,
-        problem.cost.W,
-        problem.constraints[0].c,
-    ):
+    for array in (problem.x0, problem.model.A, problem.samples.states, problem.cost.W, problem.constraints[0].c):
         with pytest.raises(ValueError, match="read-only"):
             array[0] = 0
 

@@ -12,9 +12,7 @@ import drsls_pyomo as drsls
 @pytest.mark.parametrize("name", SMALL_CASES)
 def test_each_lp_value(name, solver):
     problem, reference = load_case(name), expected(name)
-    assert drsls.solve(problem, method="saa", solver=solver).objective == pytest.approx(
-        reference["saa"], rel=1e-5
-    )
+    assert drsls.solve(problem, method="saa", solver=solver).objective == pytest.approx(reference["saa"], rel=1e-5)
     wanted = {float(gamma): value for gamma, value in reference["rr_at_gamma"].items()}
     result = drsls.solve(problem, gammas=list(wanted), solver=solver)
     rows = {row["gamma"]: row for row in result.table if row["stage"] == "paper"}
@@ -63,9 +61,7 @@ SHARP = {
 }
 
 
-@pytest.mark.parametrize(
-    ("name", "solver"), [*itertools.product(SHARP, ["structured", "highs"]), ("binding", "glpk")]
-)
+@pytest.mark.parametrize(("name", "solver"), [*itertools.product(SHARP, ["structured", "highs"]), ("binding", "glpk")])
 def test_sharp_design(name, solver):
     result, reference = drsls.solve(load_case(name), bound="sharp", solver=solver), expected(name)
     assert result.status == "feasible"

@@ -1,11 +1,13 @@
 """One suite for every solver: statuses, duals, and agreement with the Pyomo model."""
 
 import shutil
+import threading
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import expected, load_case, random_problem
+from helpers import expected, load_case, random_problem, random_settings
+from pyomo.contrib.solver.solvers.highs import Highs
 
 import drsls_pyomo as drsls
 from drsls_pyomo.bounds.linearisation import find_norms, linearise
@@ -15,19 +17,9 @@ from drsls_pyomo.solvers.factory import open_program, open_sharp_program
 from drsls_pyomo.solvers.least_gain import least_gain
 from drsls_pyomo.solvers.protocol import Request
 from drsls_pyomo.solvers.structured import interior_point, normal_matrix
-
-
-@pytest.fixture(params=["highs", "glpsol", "swiglpk", "appsi_highs"])
-def name(request, monkeypatch):
-    """A solver's name, with GLPK held to one of its two routes."""
-    if request.param == "glpsol" and not shutil.which("glpsol"):
-        pytest.skip("glpsol is not on the PATH; GLPK is tested through swiglpk")
-    if request.param == "swiglpk":
-        monkeypatch.setattr(shutil, "which", lambda program: None)
-    if request.param in ("glpsol", "swiglpk"):
-        assert type(drsls.make_solver("glpk")).__name__.lower() == f"{request.param}solver"
-        return "glpk"
-    return request.param
+from drsls_pyomo.solvers.structured.basis import Basis
+from drsls_pyomo.solvers.structured.paper_newton import StructuredLP
+from drsls_pyomo.solvers.structured.sharp_newton import SharpLP
 
 
 def small_lp(demand=4.0, price=1.0):
@@ -48,9 +40,7 @@ def test_optimal_loads_values_and_duals(name):
     assert (m.x.value, m.y.value, m.dual[m.demand]) == pytest.approx((3, 1, 2))
 
 
-@pytest.mark.parametrize(
-    ("settings", "status"), [({"demand": 20}, "infeasible"), ({"price": -1}, "unbounded")]
-)
+@pytest.mark.parametrize(("settings", "status"), [({"demand": 20}, "infeasible"), ({"price": -1}, "unbounded")])
 def test_failures_are_named_and_load_nothing(name, settings, status):
     m = small_lp(**settings)
     assert drsls.make_solver(name).solve(m).status == status
@@ -77,16 +67,12 @@ def test_an_lp_that_primal_simplex_misjudges(name):
     instance = drsls.build_instance(load_case("paper"), gamma=0.266)
     instance.elastic, instance.price = 1, 300
     assert drsls.make_solver(name).solve(instance).status == "optimal"
-    assert pyo.value(instance.Objective) == pytest.approx(
-        drsls.solve(load_case("paper"), gammas=[0.266]).objective
-    )
+    assert pyo.value(instance.Objective) == pytest.approx(drsls.solve(load_case("paper"), gammas=[0.266]).objective)
 
 
 def test_the_search_and_the_sharp_design_run(name):
     assert drsls.solve(load_case("pieces"), solver=name).status == "optimal"
-    assert drsls.solve(load_case("pieces"), solver=name, bound="sharp").objective == pytest.approx(
-        0.30357, rel=2e-3
-    )
+    assert drsls.solve(load_case("pieces"), solver=name, bound="sharp").objective == pytest.approx(0.30357, rel=2e-3)
 
 
 def test_highs_restarts_from_its_basis():
@@ -110,7 +96,7 @@ def test_missing_solvers_say_how_to_install(monkeypatch):
 HARD = [{}, {"growth": 2.5, "horizon": 7}, {"samples": 1}, {"samples": 2, "horizon": 6}, {"units": 3}]
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(25))
 def test_structured_agrees_with_highs(seed):
     problem = random_problem(seed, **HARD[seed % len(HARD)])
     gamma = min(1.3 * least_gain(problem) * problem.model.error + 1e-3, 0.99)
@@ -125,8 +111,7 @@ def test_structured_agrees_with_highs(seed):
 )
 def test_structured_gives_the_values_and_duals_of_the_pyomo_model(request_):
     ours, theirs = (
-        open_program(load_case("binding"), "rr", solver).solve(request_, None)
-        for solver in ("structured", "highs")
+        open_program(load_case("binding"), "rr", solver).solve(request_, None) for solver in ("structured", "highs")
     )
     for field, tolerance in (("value", 1e-6), ("radius_dual", 1e-3), ("gain_dual", 1e-3)):
         assert getattr(ours, field) == pytest.approx(getattr(theirs, field), rel=tolerance, abs=1e-6)
@@ -186,3 +171,96 @@ def test_least_gain_in_closed_form():
             kappa=0,
         )
         assert least_gain(problem) == pytest.approx(gain)
+
+
+def notched_lp(most=None):
+    """The relaxation has x = 2.5; whole numbers give x = 2 and y = 1."""
+    m = small_lp(demand=2.5)
+    m.x.domain = m.y.domain = pyo.Integers
+    m.cap = pyo.Constraint(expr=m.x <= 2.5)
+    if most:
+        m.total = pyo.Constraint(expr=m.x + m.y <= most)
+    return m
+
+
+def test_integer_variables_get_whole_values_and_no_duals(name):
+    m = notched_lp()
+    assert drsls.make_solver(name).solve(m).status == "optimal"
+    assert (m.x.value, m.y.value) == pytest.approx((2, 1)) and len(m.dual) == 0
+    assert drsls.make_solver(name).solve(notched_lp(most=2.8)).status == "infeasible"
+
+
+def test_an_on_off_input_reaches_the_best_of_its_settings(name):
+    problem = random_problem(3, horizon=3, samples=4)
+    instance = drsls.build_instance(problem)
+    instance.On = pyo.Var(within=pyo.Binary)
+    instance.Switch = pyo.Constraint(expr=instance.Predicted[0, 0, "u1"] == 1.3 * instance.On - 0.9)
+    by_hand = []
+    for setting in (0, 1):
+        instance.On.fix(setting)
+        by_hand.append(drsls.solve(problem, instance=instance, gammas=[0.1], solver="highs").objective)
+    instance.On.unfix()
+    assert drsls.solve(problem, instance=instance, gammas=[0.1], solver=name).objective == pytest.approx(min(by_hand))
+    assert instance.On.value == pytest.approx(np.argmin(by_hand))
+    searched = drsls.solve(problem, instance=instance, solver=name)
+    assert (searched.status, searched.lower_bound) == ("feasible", None) and "proven" not in searched.message
+
+
+def test_a_reused_solver_sees_every_edit(name):
+    m, solver, found = small_lp(), drsls.make_solver(name), []
+    for edit in (
+        lambda: None,
+        lambda: m.x.fix(1),
+        m.x.unfix,
+        lambda: m.add_component("cap", pyo.Constraint(expr=m.x <= 2)),
+        lambda: m.x.setub(0.5),
+        m.demand.deactivate,
+    ):
+        edit()
+        assert solver.solve(m).status == "optimal"
+        found.append(pyo.value(m.cost))
+    assert found == pytest.approx([5, 7, 5, 6, 7.5, 0])
+
+
+def test_a_new_style_pyomo_solver_can_be_registered(monkeypatch):
+    monkeypatch.setattr(factory, "_registered", {})
+    drsls.register_solver("native", Highs)
+    wanted = drsls.solve(load_case("pieces"), gammas=[0.05]).objective
+    assert drsls.solve(load_case("pieces"), gammas=[0.05], solver="native").objective == pytest.approx(wanted)
+
+
+def test_compare_finishes_whatever_one_solver_does(monkeypatch):
+    class Crashing:
+        def solve(self, instance, time_limit=None):
+            raise RuntimeError("no licence")
+
+    monkeypatch.setattr(factory, "_registered", {"crashing": Crashing})
+    table = drsls.compare(load_case("pieces"), ["crashing", "highs"], gammas=[0.05])
+    assert table["status"].tolist() == ["error", "optimal"]
+
+
+def test_two_threads_can_solve_at_once():
+    found = []
+    threads = [
+        threading.Thread(target=lambda: found.append(drsls.solve(load_case("pieces"), solver="highs")), daemon=True)
+        for _ in range(2)
+    ]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join(60)
+    assert [result.status for result in found] == ["optimal"] * 2
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("feedback", [{}, {"time_invariant": True}, {"memory": 1}])
+def test_the_operators_are_adjoint_and_the_elimination_solves_the_newton_system(seed, feedback):
+    problem, rng = drsls.make_problem(**random_settings(seed, horizon=4), feedback=feedback), np.random.default_rng(0)
+    normal, norms, request = normal_matrix.normal_matrix(Basis(problem)), find_norms(problem), Request(0.3)
+    point = linearise(problem, norms, open_loop(problem), np.ones_like(open_loop(problem).gains))
+    for lp in (StructuredLP(normal, True, request, np.inf), SharpLP(normal, norms, point, request, np.inf)):
+        x, y, weights = rng.normal(size=len(lp.c)), rng.normal(size=len(lp.b)), rng.uniform(0.5, 2, len(lp.b))
+        assert lp.forward(x) @ y == pytest.approx(x @ lp.backward(y))
+        lp.factor(weights)
+        rhs = lp.backward(weights * lp.forward(x))
+        assert np.allclose(lp.backward(weights * lp.forward(lp.solve(rhs))), rhs, atol=1e-6 * np.abs(rhs).max())

@@ -15,9 +15,7 @@ def padded(task: Task, ref: Any) -> Array:
     return np.pad(np.array(ref, dtype=float), (0, len(task.outputs) - len(ref)))
 
 
-def problem(
-    task: Task, log: pd.DataFrame, x0: Array, per_step: bool = False, **changes: Any
-) -> drsls.Problem:
+def problem(task: Task, log: pd.DataFrame, x0: Array, per_step: bool = False, **changes: Any) -> drsls.Problem:
     settings = {
         "horizon": HORIZON,
         "x0": x0,
@@ -25,13 +23,8 @@ def problem(
         "model": {"fit": True, "lags": "auto", "delay": "auto"},
         "bound": "sampled",
         "cost": {"Q": np.eye(len(task.outputs))[: len(task.high)], "x_ref": padded(task, task.high)},
-        "actuators": {
-            "lower": dict.fromkeys(task.inputs, task.u_min),
-            "upper": dict.fromkeys(task.inputs, task.u_max),
-        },
-        "constraints": [
-            {"name": "limit", "beta": BETA, "per_step": per_step, "upper": {task.outputs[0]: task.limit}}
-        ],
+        "actuators": {"lower": dict.fromkeys(task.inputs, task.u_min), "upper": dict.fromkeys(task.inputs, task.u_max)},
+        "constraints": [{"name": "limit", "beta": BETA, "per_step": per_step, "upper": {task.outputs[0]: task.limit}}],
     }
     data = drsls.read_logs(log, states=list(task.outputs), inputs=list(task.inputs))
     return drsls.make_problem(data, **settings | changes)

@@ -79,9 +79,7 @@ def _next_step_rows(pilot: Pilot) -> Iterator[tuple[str, int, np.ndarray]]:
     """For each stated table: its name, one of its limits, and its rows that read no further than u_0 and x_1."""
     blueprint = pilot.blueprint
     n, first_input, rows = blueprint.n, blueprint.n * (blueprint.horizon + 1), blueprint.rows
-    near = ~np.delete(rows.slopes, np.r_[: 2 * n, first_input : first_input + blueprint.m], axis=1).any(
-        axis=1
-    )
+    near = ~np.delete(rows.slopes, np.r_[: 2 * n, first_input : first_input + blueprint.m], axis=1).any(axis=1)
     for table in dict.fromkeys(limit.table for limit in blueprint.limits if limit.table):
         numbers = [number for number, limit in enumerate(blueprint.limits) if limit.table == table]
         yield table, numbers[0], near & np.isin(rows.owners, numbers)
@@ -128,7 +126,7 @@ def _warnings(found: LoopValidation) -> Iterator[str]:
     for limit in found.constraints:
         if limit.met is False:
             why = "; no margin covers a load that the log did not show" if limit.phase == PHASES[-1] else ""
-            yield f"the limit {limit.name!r} is broken in the phase {limit.phase!r}: its CVaR is {limit.value:+.4g}{why}"
+            yield f"the limit {limit.name!r} is broken in the phase {limit.phase!r}: CVaR {limit.value:+.4g}{why}"
     if not found.cost < found.hold_cost:
         yield "the loop does no better than holding the input still"
     if found.statuses["fallback"]:
@@ -174,10 +172,7 @@ def validate_loop(
     def mean_cost(traces: list[Trace]) -> float:
         return float(np.mean([running_cost(problem, *pair) for pair in zip(scenarios, traces, strict=True)]))
 
-    outputs, inputs = (
-        np.array([trace.outputs for trace in traces]),
-        np.array([trace.inputs for trace in traces]),
-    )
+    outputs, inputs = (np.array([trace.outputs for trace in traces]), np.array([trace.inputs for trace in traces]))
     statuses, checks, notes = np.array([trace.statuses for trace in traces]), [], []
     for table, number, chosen in _next_step_rows(first):
         if not chosen.any():

@@ -57,9 +57,7 @@ def _step_response(problem: Problem) -> Array:
     model, steps = problem.model, _RESPONSE_HORIZONS * problem.horizon
     changes = Evidence.of(problem, problem.samples.take(slice(1))).draw(_PLANTS, np.random.default_rng(0))
     taps = model.taps + np.concatenate([0 * changes[:1], changes])
-    run = model.roll(
-        np.zeros(1), np.zeros((steps, problem.n, problem.m)), lambda k, _: np.eye(problem.m), taps
-    )
+    run = model.roll(np.zeros(1), np.zeros((steps, problem.n, problem.m)), lambda k, _: np.eye(problem.m), taps)
     states, tail = run[:, :, : problem.n], (1 - problem.confidence) / 2
     return np.concatenate([states[:1], np.quantile(states[1:], [tail, 1 - tail], axis=0)])
 
@@ -88,6 +86,4 @@ def review(problem: Problem) -> Review:
         )
         correlation = np.array(products) / np.maximum((centred**2).sum(axis=0), 1e-300)
         response = _step_response(problem)
-    return Review(
-        is_held_out, starts, predicted, errors, no_change, response, correlation, colour_limit(steps)
-    )
+    return Review(is_held_out, starts, predicted, errors, no_change, response, correlation, colour_limit(steps))

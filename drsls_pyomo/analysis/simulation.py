@@ -33,9 +33,7 @@ def draw_noise(
     """
     shape = as_count(runs, "runs"), as_count(horizon, "horizon"), as_count(n, "n")
     if runs * horizon * n > MAX_NOISE_VALUES:
-        raise InputError(
-            f"{runs:,} runs are past the size limit of {MAX_NOISE_VALUES:,} noise values; use fewer"
-        )
+        raise InputError(f"{runs:,} runs are past the size limit of {MAX_NOISE_VALUES:,} noise values; use fewer")
     generator = np.random.default_rng(seed)
     if callable(kind):
         noise = as_array(kind(generator, shape), "the noise function's result", shape)
@@ -52,10 +50,7 @@ def _dynamics(plant: PlantLike, like: Dynamics) -> Dynamics:
     if isinstance(plant, Dynamics):
         return plant
     assert not callable(plant)
-    A, B = (
-        as_array(plant[0], "the plant's A", (like.n, None)),
-        as_array(plant[1], "the plant's B", (like.n, None)),
-    )
+    A, B = (as_array(plant[0], "the plant's A", (like.n, None)), as_array(plant[1], "the plant's B", (like.n, None)))
     lags = max(A.shape[1] // like.n, 1)
     A, B = (
         as_array(A, "the plant's A", (like.n, like.n * lags)),
@@ -64,9 +59,7 @@ def _dynamics(plant: PlantLike, like: Dynamics) -> Dynamics:
     return Dynamics(A, B, delay=like.delay)
 
 
-def _roll(
-    plant: PlantLike, like: Dynamics, x0: ArrayLike, u0: Array | None, noise: Array, law: Law
-) -> Samples:
+def _roll(plant: PlantLike, like: Dynamics, x0: ArrayLike, u0: Array | None, noise: Array, law: Law) -> Samples:
     """`like` gives the sizes, and the delays of a plant that is given as matrices."""
     (runs, T, n), m = noise.shape, like.m
     start = np.broadcast_to(as_array(x0, "x0", (n,), (runs, n)), (runs, n)).T
@@ -86,11 +79,7 @@ def _roll(
 
 
 def simulate(
-    controller: Controller,
-    plant: PlantLike,
-    noise: ArrayLike,
-    x0: ArrayLike | None = None,
-    u0: ArrayLike | None = None,
+    controller: Controller, plant: PlantLike, noise: ArrayLike, x0: ArrayLike | None = None, u0: ArrayLike | None = None
 ) -> Samples:
     """Run the controller once for each noise sequence, clipping as its `step` does.
 
@@ -109,9 +98,7 @@ def simulate(
     model = controller.model
     noise = as_array(noise, "noise", (None, controller.horizon, model.n))
     before = controller.u0 if u0 is None else as_array(u0, "u0", (model.m,))
-    return _roll(
-        plant, model, controller.x0 if x0 is None else x0, before, noise, RunningLaw(controller, before)
-    )
+    return _roll(plant, model, controller.x0 if x0 is None else x0, before, noise, RunningLaw(controller, before))
 
 
 def collect(

@@ -50,14 +50,10 @@ def dask_executor(address: str, workers: int | None = None) -> Iterator[Executor
     try:
         from distributed import Client, LocalCluster
     except ImportError:
-        raise InputError(
-            'Dask is not installed; run `pip install "dask[distributed]"` (the dask extra)'
-        ) from None
+        raise InputError('Dask is not installed; run `pip install "dask[distributed]"` (the dask extra)') from None
     with ExitStack() as stack:
         if address == "local":
-            address = stack.enter_context(
-                LocalCluster(n_workers=workers, threads_per_worker=1, dashboard_address=None)
-            )
+            address = stack.enter_context(LocalCluster(n_workers=workers, threads_per_worker=1, dashboard_address=None))
         try:
             client = stack.enter_context(Client(address))
         except (OSError, ValueError) as error:
@@ -90,17 +86,12 @@ def run_study(
     with ExitStack() as stack:
         bar = stack.enter_context(
             tqdm(
-                total=len(cases),
-                initial=len(results),
-                disable=None if progress else True,
-                desc=_identity(function)[1],
+                total=len(cases), initial=len(results), disable=None if progress else True, desc=_identity(function)[1]
             )
         )
         pool = executor or stack.enter_context(local_executor())
         futures = {
-            pool.submit(_run_case, function, case): index
-            for index, case in enumerate(cases)
-            if index not in results
+            pool.submit(_run_case, function, case): index for index, case in enumerate(cases) if index not in results
         }
         stack.callback(lambda: [future.cancel() for future in futures])
         for future in as_completed(futures):

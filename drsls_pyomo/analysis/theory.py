@@ -72,11 +72,7 @@ class Shift:
 
 
 def distribution_shift(
-    problem: Problem,
-    controller: Controller,
-    A: ArrayLike,
-    B: ArrayLike,
-    disturbances: ArrayLike | None = None,
+    problem: Problem, controller: Controller, A: ArrayLike, B: ArrayLike, disturbances: ArrayLike | None = None
 ) -> Shift:
     """The shift on the plant (A, B), in scaled units.
 
@@ -94,10 +90,6 @@ def distribution_shift(
     Phi, shift = controller.response(np.asarray(A, dtype=float), np.asarray(B, dtype=float))
     closed_loop = (Phi[:, :n] @ problem.x0 + shift + true @ Phi[:, n:].T) / scale
     distance = wasserstein(logged / noise_scale, true / noise_scale)
-    model_term = (
-        np.abs((response.predicted - problem.scaled.samples.y) @ (amplified @ mismatch).T).sum(axis=1).mean()
-    )
+    model_term = np.abs((response.predicted - problem.scaled.samples.y) @ (amplified @ mismatch).T).sum(axis=1).mean()
     sample_term = np.abs(amplified).sum(axis=0).max() * distance
-    return Shift(
-        wasserstein(response.predicted, closed_loop), float(model_term), float(sample_term), distance
-    )
+    return Shift(wasserstein(response.predicted, closed_loop), float(model_term), float(sample_term), distance)

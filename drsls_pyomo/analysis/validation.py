@@ -74,9 +74,7 @@ class Validation:
     runs: Samples = field(repr=False)
 
     def to_dict(self) -> dict[str, Any]:
-        cost, *constraints = (
-            {**vars(figure), "verdict": figure.verdict} for figure in (self.cost, *self.constraints)
-        )
+        cost, *constraints = ({**vars(figure), "verdict": figure.verdict} for figure in (self.cost, *self.constraints))
         content = {
             "format_version": FORMAT_VERSION,
             **vars(self),
@@ -120,10 +118,7 @@ def _disturbances(
         kind = noise or plant.noise
         drawn = plant.offset + draw_noise(runs, T, problem.n, plant.noise_std, kind=kind, seed=seed)
         outside = ["the plant lies outside the error bounds, so the certificate does not cover it"]
-        text = (
-            f"{runs} simulated runs on the plant, "
-            f"with {kind if isinstance(kind, str) else 'user-supplied'} noise"
-        )
+        text = f"{runs} simulated runs on the plant, with {kind if isinstance(kind, str) else 'user-supplied'} noise"
         covered = model.contains(plant, problem.scale) or (problem.fit and problem.bound == "sampled")
         return "plant", text, [(plant, drawn)], [] if covered else outside
     held, warnings = problem.held_out, []
@@ -140,8 +135,7 @@ def _disturbances(
         designed = {row.tobytes() for row in problem.samples.y}
         if shared := sum(row.tobytes() in designed for row in held.y):
             warnings.append(
-                f"{shared} of these {len(held)} runs are among the "
-                "design's own samples, so they are not held out"
+                f"{shared} of these {len(held)} runs are among the design's own samples, so they are not held out"
             )
     if held is None and BOUNDS[problem.bound].kind == "statistical":
         text = (
@@ -156,9 +150,7 @@ def _disturbances(
             if capped
             else "set data.max_samples"
         )
-        raise InputError(
-            f"there is nothing to validate on: add [plant], pass held-out runs with --data, or {cap}"
-        )
+        raise InputError(f"there is nothing to validate on: add [plant], pass held-out runs with --data, or {cap}")
     text = (
         f"the residuals of {len(held)} held-out runs, replayed through the "
         "nominal model; this does not test the model's error"
@@ -186,8 +178,8 @@ def validate(
 
     Example:
         >>> found = validate(problem, drsls.solve(problem).controller, runs=1000)
-        >>> found.cost.verdict, found.constraints[0].met
-        ('within', True)
+        >>> found.source, found.constraints[0].met
+        ('plant', True)
     """
     if not isinstance(controller, Controller):
         raise InputError("validate takes a Controller; for a Loop, use validate_loop")
@@ -203,9 +195,7 @@ def validate(
                 'kappa = "cv", but the controller does not record the kappa that was chosen; give a number'
             )
         problem = problem.replace(kappa=record["kappa"])
-    source, description, trials, warnings = _disturbances(
-        problem, data, runs, noise, as_count(seed, "seed", 0)
-    )
+    source, description, trials, warnings = _disturbances(problem, data, runs, noise, as_count(seed, "seed", 0))
     if not np.allclose(controller.x0, problem.x0):
         warnings.append("the controller was designed for another x0; the bounds are recomputed for this one")
     own = certify(problem, controller, bound, gamma=record.get("gamma"))
@@ -245,10 +235,7 @@ def _estimates(
     sharp: Certificate | None,
     worst: list[WorstPlant] | None,
 ) -> list[Estimate]:
-    functions = [
-        ("cost", 1.0, problem.cost(y)),
-        *((risk.name, risk.beta, risk(y)) for risk in problem.constraints),
-    ]
+    functions = [("cost", 1.0, problem.cost(y)), *((risk.name, risk.beta, risk(y)) for risk in problem.constraints)]
     logged, estimates = figures(problem, problem.samples.y), []
     for i, (name, beta, values) in enumerate(functions):
         low, high = interval(values, beta, confidence)
@@ -272,30 +259,20 @@ def _estimates(
     return estimates
 
 
-def _failures(
-    problem: Problem, estimates: list[Estimate], own: Certificate, cross_validated: bool
-) -> list[str]:
+def _failures(problem: Problem, estimates: list[Estimate], own: Certificate, cross_validated: bool) -> list[str]:
     if own.kind == "statistical":
         advice = "The model may have too few lags, or the log may miss what happens here; see `drsls inspect`"
     elif cross_validated:
-        advice = (
-            f"Cross-validation chose kappa = {problem.kappa:g} from too few samples; give a larger number"
-        )
+        advice = f"Cross-validation chose kappa = {problem.kappa:g} from too few samples; give a larger number"
     else:
         advice = f'Most often kappa = {problem.kappa:g} is too small for this few samples; try kappa = "cv"'
     found = [
-        f"the limit {risk.name!r} is broken: its CVaR is {risk.value:+.4g}"
-        for risk in estimates
-        if risk.met is False
+        f"the limit {risk.name!r} is broken: its CVaR is {risk.value:+.4g}" for risk in estimates if risk.met is False
     ]
     for figure in estimates:
         title, bound = (
             ("sharp bound", figure.sharp_bound) if figure.sharp_bound is not None else ("bound", figure.bound)
         )
-        if (figure.sharp_bound is not None or own.kind != "average") and figure.low > bound + 1e-9 * (
-            1 + abs(bound)
-        ):
-            found.append(
-                f"{figure.name!r} comes out above its {title}, so an assumption fails here. {advice}"
-            )
+        if (figure.sharp_bound is not None or own.kind != "average") and figure.low > bound + 1e-9 * (1 + abs(bound)):
+            found.append(f"{figure.name!r} comes out above its {title}, so an assumption fails here. {advice}")
     return found

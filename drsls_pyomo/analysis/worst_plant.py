@@ -42,9 +42,7 @@ def worst_plants(problem: Problem, controller: Controller, seed: int = 0) -> lis
     def score(corner: tuple[int, ...]) -> Array:
         if corner not in seen:
             true = Dynamics(*plant(corner), delay=model.delay)
-            runs = simulate(
-                controller, true, problem.samples.residuals_under(true), problem.x0, problem.input_before
-            )
+            runs = simulate(controller, true, problem.samples.residuals_under(true), problem.x0, problem.input_before)
             seen[corner] = figures(problem, runs.y)
         return seen[corner]
 

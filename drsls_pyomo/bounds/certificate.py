@@ -37,9 +37,7 @@ def tolerances(problem: Problem) -> list[float]:
     """1e-6 for each constraint; less where its terms are below 1 in size, more where they exceed 1000."""
     scaled = problem.scaled
     reach = np.abs(scaled.samples.y).max(axis=0)
-    sizes = [
-        float(np.maximum(np.abs(risk.c) @ reach, np.abs(risk.d)).max()) or 1.0 for risk in scaled.constraints
-    ]
+    sizes = [float(np.maximum(np.abs(risk.c) @ reach, np.abs(risk.d)).max()) or 1.0 for risk in scaled.constraints]
     return [max(1e-6 * min(size, 1), 1e-9 * size) for size in sizes]
 
 

@@ -8,10 +8,7 @@ from ..logs.trajectories import Samples
 from ..problem.definition import Problem
 from ..support.arrays import Array, Indices
 
-_WINDOWS, _MOST_WINDOWS = (
-    300,
-    2000,
-)  # overlapping ones add little beyond the first; a long log gets the second
+_WINDOWS, _MOST_WINDOWS = (300, 2000)  # overlapping ones add little beyond the first; a long log gets the second
 _BLOCK_HORIZONS = 2  # the length of a resampled block: windows further apart share no step
 
 
@@ -72,8 +69,6 @@ class Evidence:
         if rows is not None and N > 1:
             neighbours = (np.diff(rows) <= T) & (np.diff(self.samples.runs) == 0)
             if neighbours.any():
-                length = int(
-                    np.clip(_BLOCK_HORIZONS * T / np.diff(rows)[neighbours].mean(), 1, max(N // 5, 1))
-                )
+                length = int(np.clip(_BLOCK_HORIZONS * T / np.diff(rows)[neighbours].mean(), 1, max(N // 5, 1)))
         firsts = generator.integers(N, size=(count, -(-N // length), 1))
         return np.asarray((firsts + np.arange(length)).reshape(count, -1)[:, :N] % N)

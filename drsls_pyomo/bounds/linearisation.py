@@ -86,6 +86,4 @@ def linearise(problem: Problem, norms: Norms, policy: Policy, radius: Array) -> 
     spread = propagate(problem, response)
     columns = norms.weights @ np.abs(norms.directions @ response.Phi_w)
     values = columns.reshape(len(columns), -1, problem.model.slot_width).max(axis=2)
-    return Linearisation(
-        values, spread.mismatch, values @ spread.resolvent, spread.resolvent, policy.gains, radius
-    )
+    return Linearisation(values, spread.mismatch, values @ spread.resolvent, spread.resolvent, policy.gains, radius)

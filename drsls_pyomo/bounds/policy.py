@@ -44,9 +44,7 @@ def holding(problem: Problem) -> Policy:
 def open_loop(problem: Problem) -> Policy:
     """Hold each input at its logged mean."""
     scaled, T = problem.scaled, problem.horizon
-    return Policy(
-        np.tile(scaled.samples.inputs.mean(axis=(0, 1)), T), np.zeros((problem.m * T, problem.n * T))
-    )
+    return Policy(np.tile(scaled.samples.inputs.mean(axis=(0, 1)), T), np.zeros((problem.m * T, problem.n * T)))
 
 
 def policy_response(problem: Problem, policy: Policy) -> Response:
@@ -63,9 +61,7 @@ def policy_response(problem: Problem, policy: Policy) -> Response:
 def check_fits(problem: Problem, controller: Controller) -> None:
     own = controller.model.n, controller.model.m, controller.horizon
     if own != (wanted := (problem.n, problem.m, problem.horizon)):
-        raise InputError(
-            f"the controller has (states, inputs, horizon) = {own}, but the problem has {wanted}"
-        )
+        raise InputError(f"the controller has (states, inputs, horizon) = {own}, but the problem has {wanted}")
     check_columns(problem, controller.states, controller.inputs, "the controller")
 
 
@@ -73,9 +69,7 @@ def check_columns(problem: Problem, states: Sequence[str], inputs: Sequence[str]
     """Other names may stand for the same columns. The same names in another order cannot."""
     for names, columns in ((states, problem.states), (inputs, problem.inputs)):
         if len(names) != len(columns) or (names != columns and set(names) == set(columns)):
-            raise InputError(
-                f"{owner} has the columns {list(names)}, but the problem orders them {list(columns)}"
-            )
+            raise InputError(f"{owner} has the columns {list(names)}, but the problem orders them {list(columns)}")
 
 
 def controller_response(problem: Problem, controller: Controller) -> Response:

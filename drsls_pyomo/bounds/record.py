@@ -32,9 +32,7 @@ class Certificate:
     kappa: float
     nominal_cost: float  # the mean cost of the predicted runs
     gain: float  # G, the induced l1 norm of Phi_w
-    deviation: (
-        float | None
-    )  # D, the mean l1 distance from the predicted runs to the logged ones; not for a loop
+    deviation: float | None  # D, the mean l1 distance from the predicted runs to the logged ones; not for a loop
     gamma: float | None = None
     epsilon_model: float | None = None  # gamma D / (1 - gamma)
     epsilon_sample: float | None = None  # kappa G / (1 - gamma)

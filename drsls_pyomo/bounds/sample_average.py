@@ -6,12 +6,7 @@ from .policy import Response
 
 
 def figures(problem: Problem, response: Response, gamma: float | None = None) -> Figures:
-    assumptions = (
-        "the nominal model is exact",
-        "the disturbances are only ever the logged ones",
-        EXACT_START,
-    )
+    assumptions = ("the nominal model is exact", "the disturbances are only ever the logged ones", EXACT_START)
     return Figures(
-        over_ball(problem, on_predicted_runs(problem, response), 0.0),
-        assumptions + no_clipping(problem, response),
+        over_ball(problem, on_predicted_runs(problem, response), 0.0), assumptions + no_clipping(problem, response)
     )

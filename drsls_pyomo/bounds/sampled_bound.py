@@ -45,9 +45,7 @@ def outcomes(evidence: Evidence, controller: Controller, plants: int, seed: int)
     for first in range(0, plants, chunk):
         part = slice(first, first + chunk)
         noise, taps = evidence.disturbances(changes[part]), model.taps + changes[part]
-        run = model.roll(
-            _start(evidence, noise), noise, RunningLaw(controller, problem.input_before, unknown), taps
-        )
+        run = model.roll(_start(evidence, noise), noise, RunningLaw(controller, problem.input_before, unknown), taps)
         y = model.stacked(run).swapaxes(0, 1).reshape(problem.signals.size, -1)
         distances, affine, *limits = (slopes @ y + offsets for slopes, offsets in pieces)
         costs = np.abs(distances).sum(axis=0) + (affine.max(axis=0) if len(affine) else 0)
@@ -103,22 +101,19 @@ def joint_quantiles(found: Array, misses: float) -> Array:
 def figures(problem: Problem, response: Response, gamma: float | None = None) -> Figures:
     assert response.controller is not None
     evidence, plants = Evidence.of(problem), plant_count(problem)
-    bounds = joint_quantiles(
-        outcomes(evidence, response.controller, plants, CERTIFICATE_SEED), miss_rate(problem)
-    )
+    bounds = joint_quantiles(outcomes(evidence, response.controller, plants, CERTIFICATE_SEED), miss_rate(problem))
     model = problem.model
     source = "the fit's uncertainty" if problem.estimate else "the corners of the error bounds"
     assumptions = [
         f"this is a statistical bound and no worst-case proof: its figures hold together at about "
         f"{100 * problem.confidence:g} % confidence, judged on {plants} plants drawn from {source}",
-        f"the plant is linear and time-invariant, with at most {model.lags} lag(s) after a delay of {list(model.delay)}",
+        f"the plant is linear and time-invariant, with at most {model.lags} lag(s) "
+        f"after a delay of {list(model.delay)}",
         f"the disturbances to come are like those in the log, of which {len(evidence.samples)} windows were resampled",
         "the plant rests at (x0, u0) before the start" if model.depth else "the run starts at x0",
     ]
     if _unknown_limits(problem, response.controller):
         assumptions.append("the controller is told each input that was really applied")
     if problem.numeric_kappa:
-        assumptions.append(
-            f"{within_kappa(problem.numeric_kappa)}; that term covers only runs in which no input clips"
-        )
+        assumptions.append(f"{within_kappa(problem.numeric_kappa)}; that term covers only runs in which no input clips")
     return Figures(bounds.tolist(), tuple(assumptions), {"confidence": problem.confidence})

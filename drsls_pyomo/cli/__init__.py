@@ -49,9 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         reply = _run(arguments)
     finally:
         log.removeHandler(handler)
-    text = (
-        json.dumps(reply.content, allow_nan=False) if "--json" in arguments and reply.content else reply.text
-    )
+    text = json.dumps(reply.content, allow_nan=False) if "--json" in arguments and reply.content else reply.text
     if text:
         encoding = sys.stdout.encoding or "utf-8"
         with suppress(BrokenPipeError):

@@ -70,9 +70,7 @@ def inspect(options: Namespace) -> Reply:
     content = inspection.description(problem)
     if folder := _folder(options):
         write_json(folder / "inspect.json", content)
-        _save_plots(
-            folder, data=lambda plots: plots.plot_data(problem), model=lambda plots: plots.plot_model(problem)
-        )
+        _save_plots(folder, data=lambda plots: plots.plot_data(problem), model=lambda plots: plots.plot_model(problem))
     return Reply(content, inspection.text(problem, content))
 
 
@@ -167,8 +165,7 @@ def export(options: Namespace) -> Reply:
     problem = load_problem(options.problem, options.data)
     if options.method == "rr" and problem.kappa == "cv":
         raise InputError(
-            f"{options.problem}: an LP needs a number for ambiguity.kappa; "
-            '`drsls solve` shows what "cv" chooses'
+            f'{options.problem}: an LP needs a number for ambiguity.kappa; `drsls solve` shows what "cv" chooses'
         )
     if options.method == "rr" and problem.bound == "sharp":
         log.warning("note: the sharp bound is no single LP; this is the paper's")
@@ -179,8 +176,8 @@ def export(options: Namespace) -> Reply:
 def reproduce(options: Namespace) -> Reply:
     from ..analysis.study import dask_executor, local_executor
     from ..reproduce.experiments import NOISE_READINGS
-    from ..reproduce.figures import redesign
-    from ..reproduce.figures import reproduce as run
+    from ..reproduce.outputs import redesign
+    from ..reproduce.outputs import reproduce as run
 
     noises = list(NOISE_READINGS) if options.noise == "both" else [options.noise]
     pool = dask_executor(options.dask, options.workers) if options.dask else local_executor(options.workers)
@@ -189,7 +186,5 @@ def reproduce(options: Namespace) -> Reply:
         episodes = plain(redesign(options.out, options.models, options.seed, executor, progress=True))
     return Reply(
         {"status": "ok", "summary": summary, "episodes": episodes},
-        text.paragraphs(
-            text.table(summary), text.table(episodes), f"Figures and numbers are in {options.out}"
-        ),
+        text.paragraphs(text.table(summary), text.table(episodes), f"Figures and numbers are in {options.out}"),
     )

@@ -60,19 +60,14 @@ def _model(problem: Problem) -> str:
         return f"{title}: {model.lags} lag(s), after a delay of {list(model.delay)}. --json has the coefficients."
     rows = [
         [f"next {name}"]
-        + [
-            f"{value:.5g}" + ("" if errors is None else f" +- {errors[i, j]:.2g}")
-            for j, value in enumerate(row)
-        ]
+        + [f"{value:.5g}" + ("" if errors is None else f" +- {errors[i, j]:.2g}") for j, value in enumerate(row)]
         for i, (name, row) in enumerate(zip(problem.states, np.hstack([model.A, model.B]), strict=True))
     ]
     headers = ["", *problem.states, *problem.inputs]
     if fit and problem.trajectories:
         title += f"; the bounds hold together at {100 * fit.confidence:g} %"
         headers += [*problem.trajectories.disturbances, "offset", "residual std"]
-        for row, more in zip(
-            rows, np.column_stack([fit.disturbance_gain, fit.offset, fit.residual_std]), strict=True
-        ):
+        for row, more in zip(rows, np.column_stack([fit.disturbance_gain, fit.offset, fit.residual_std]), strict=True):
             row += [f"{value:.3g}" for value in more]
     return f"{title}:\n{grid(rows, headers)}"
 
@@ -83,9 +78,7 @@ def _brief(value: float | None) -> str:
 
 def _predictions(problem: Problem, about: dict[str, Any]) -> str:
     prediction, residuals = about["prediction"], about["residuals"]
-    figures = zip(
-        prediction["error"], prediction["no_change_error"], residuals["autocorrelation"], strict=True
-    )
+    figures = zip(prediction["error"], prediction["no_change_error"], residuals["autocorrelation"], strict=True)
     rows = [[name, *map(_brief, row)] for name, row in zip(problem.states, figures, strict=True)]
     where = "parts of the log that the fit left out" if prediction["held_out"] else "the log"
     colour = f"residuals' autocorrelation (white: +-{residuals['limit']:.2g})"
@@ -99,12 +92,13 @@ def _step_response(problem: Problem, about: dict[str, Any]) -> str:
         [name, *("{} ({} to {})".format(*map(_brief, entry)) for entry in zip(*figures, strict=True))]
         for name, *figures in zip(problem.states, found["value"], found["low"], found["high"], strict=True)
     ]
-    title = f"{found['steps']} steps after a unit step of each input, with {100 * problem.confidence:g} % of drawn plants:"
+    title = f"{found['steps']} steps after a unit step of each input ({100 * problem.confidence:g} % interval):"
     return f"{title}\n{grid(rows, ['', *problem.inputs])}"
 
 
 def text(problem: Problem, about: dict[str, Any]) -> str:
-    counts = "{rows} rows in {runs} run(s) and {stretches} unbroken stretch(es) give {samples} samples of {horizon} steps"
+    counts = "{rows} rows in {runs} run(s) and {stretches} unbroken stretch(es) "
+    counts += "give {samples} samples of {horizon} steps"
     passed = "The model passes its residual checks." if problem.fit and not problem.doubts else ""
     return paragraphs(
         counts.format(**about) + (f", and {about['held_out']} held out." if about["held_out"] else "."),

@@ -28,8 +28,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="drsls",
         description="Certified feedback controllers from logged trajectories.",
-        epilog="Exit codes: 0 done, 2 bad input, 3 infeasible, "
-        "4 the solver failed or time ran out with no controller.",
+        epilog="Exit codes: 0 done, 2 bad input, 3 infeasible, 4 the solver failed or time ran out with no controller.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"drsls {__version__}")
@@ -38,9 +37,7 @@ def build_parser() -> argparse.ArgumentParser:
     def command(
         name: str, summary: str, data: str | None = "logs to read in place of data.files"
     ) -> argparse.ArgumentParser:
-        sub = commands.add_parser(
-            name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False
-        )
+        sub = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
         sub.add_argument("--json", action="store_true", help="print one JSON object, also on failure")
         if data:
             sub.add_argument("problem", metavar="PROBLEM", help="the problem file (TOML)")
@@ -56,15 +53,11 @@ def build_parser() -> argparse.ArgumentParser:
     init.add_argument("--step", type=_duration, help="sets data.step; default: only where the log needs it")
     init.add_argument("--no-time", action="store_true", help="take no column as the time")
     for role in ("states", "inputs", "disturbances"):
-        init.add_argument(
-            f"--{role}", nargs="+", type=_column, default=[], metavar="COLUMN", help="default: guessed"
-        )
+        init.add_argument(f"--{role}", nargs="+", type=_column, default=[], metavar="COLUMN", help="default: guessed")
     for role in ("run", "time", "tag", "value"):
         init.add_argument(f"--{role}", type=_column, metavar="COLUMN", help="default: guessed")
     for key in ("separator", "decimal", "encoding", "header", "sheet", "time_format"):
-        init.add_argument(
-            "--" + key.replace("_", "-"), type=int if key == "header" else str, help=f"sets data.{key}"
-        )
+        init.add_argument("--" + key.replace("_", "-"), type=int if key == "header" else str, help=f"sets data.{key}")
 
     example = command("example", "write a packaged example's problem file and data", None)
     example.add_argument("name", choices=("paper", "oven"), metavar="NAME", help="paper or oven")
@@ -72,9 +65,7 @@ def build_parser() -> argparse.ArgumentParser:
     example.add_argument("--force", action="store_true", help="replace files that exist")
 
     inspect = command("inspect", "show what was read and fitted, and whether to trust the model")
-    inspect.add_argument(
-        "--out", metavar="DIR", help="save plots of the data, the predictions and the step response"
-    )
+    inspect.add_argument("--out", metavar="DIR", help="save plots of the data, the predictions and the step response")
 
     solve = command("solve", "design a controller, and certify it")
     solve.add_argument("--bound", choices=robust_bounds(), help="default: the problem file's")
@@ -82,16 +73,12 @@ def build_parser() -> argparse.ArgumentParser:
         "--solver", default="auto", metavar="NAME", help="auto, structured, highs, glpk, or any Pyomo solver"
     )
     solve.add_argument("--gap", type=float, default=1e-3, help="the relative gap to stop at (default: 0.001)")
-    solve.add_argument(
-        "--time-limit", type=float, metavar="S", help="then return the best certified controller so far"
-    )
+    solve.add_argument("--time-limit", type=float, metavar="S", help="then return the best certified controller so far")
     solve.add_argument("--out", metavar="DIR", help="save the controller, the result, the search and plots")
 
     run = command("run", "control a plant: a JSON object in on each line, and one out", None)
     run.add_argument("file", metavar="FILE", help="a problem file, or a saved loop")
-    run.add_argument(
-        "--save", metavar="FILE", help="save the loop here, at the start and when the input ends"
-    )
+    run.add_argument("--save", metavar="FILE", help="save the loop here, at the start and when the input ends")
 
     validate = command(
         "validate", "run a controller or a loop in simulation", "held-out logs, whose residuals are replayed"
@@ -108,9 +95,7 @@ def build_parser() -> argparse.ArgumentParser:
     validate.add_argument("--out", metavar="DIR", help="save the figures as JSON, and plots")
 
     compare = command("compare", "solve the same LPs on several solvers")
-    compare.add_argument(
-        "--solvers", nargs="+", action="extend", metavar="NAME", help="default: those installed"
-    )
+    compare.add_argument("--solvers", nargs="+", action="extend", metavar="NAME", help="default: those installed")
     compare.add_argument("--time-limit", type=float, metavar="S", help="for each LP")
     compare.add_argument("--out", metavar="DIR", help="save the table and a plot")
 
@@ -119,9 +104,7 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("--gamma", type=float, metavar="G")
 
     for sub in (solve, compare):
-        sub.add_argument(
-            "--gamma", nargs="+", action="extend", type=float, metavar="G", help="exactly these values"
-        )
+        sub.add_argument("--gamma", nargs="+", action="extend", type=float, metavar="G", help="exactly these values")
     for sub in (solve, compare, export):
         sub.add_argument(
             "--method", choices=("rr", "saa"), default="rr", help="doubly robust (default), or sample average"

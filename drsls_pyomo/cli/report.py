@@ -14,11 +14,7 @@ if TYPE_CHECKING:
     from ..bounds.record import Certificate
     from ..design.result import Result
 
-_SIDES = {
-    "within": "below",
-    "above": "ABOVE",
-    "unclear": "unclear",
-}  # of a bound, which may itself break the limit
+_SIDES = {"within": "below", "above": "ABOVE", "unclear": "unclear"}  # of a bound, which may itself break the limit
 _MET = {True: "met", False: "BROKEN", None: "unclear"}
 
 
@@ -39,10 +35,7 @@ def _facts(result: "Result") -> Iterator[tuple[str, Any]]:
         yield "objective", certificate.cost
         if result.lower_bound is not None:
             yield "SAA floor" if certificate.bound == "sharp" else "lower bound", result.lower_bound
-        yield (
-            "holding still",
-            f"{result.hold_cost:.6g} on the model, where this costs {certificate.nominal_cost:.6g}",
-        )
+        yield ("holding still", f"{result.hold_cost:.6g} on the model, where this costs {certificate.nominal_cost:.6g}")
         if certificate.epsilon is not None:
             for_model, for_sample = certificate.epsilon_model, certificate.epsilon_sample
             yield "gamma", certificate.gamma
@@ -55,10 +48,7 @@ def _facts(result: "Result") -> Iterator[tuple[str, Any]]:
     if problem.model.depth:
         yield "model", f"{problem.model.lags} lag(s), after a delay of {list(problem.model.delay)}"
     logged = problem.cost(problem.samples.y).mean()
-    yield (
-        "data",
-        f"{len(problem.samples)} samples of {problem.horizon} steps; their mean cost is {logged:.6g}",
-    )
+    yield ("data", f"{len(problem.samples)} samples of {problem.horizon} steps; their mean cost is {logged:.6g}")
     yield "solver", f"{result.solver}, {result.lp_solves} LP(s), {result.seconds:.2f} s"
 
 
@@ -69,9 +59,7 @@ def design(result: "Result", folder: Path | None) -> str:
         assumptions = list(certificate.assumptions)
         if problem.fit and certificate.kind == "proof":
             confidence = 100 * problem.fit.confidence
-            assumptions.append(
-                f"the fitted error bounds cover the plant, at about {confidence:g} % confidence"
-            )
+            assumptions.append(f"the fitted error bounds cover the plant, at about {confidence:g} % confidence")
         parts += [
             bullets("Do not rely on it yet, because the model fails a check:", problem.doubts),
             _bounds([certificate, *filter(None, [result.sharp_certificate])]),
@@ -96,9 +84,7 @@ def validation(found: "Validation") -> str:
         "": ["cost", *(f"CVaR of {risk.name}" for risk in found.constraints)],
         "your limit": ["", *(_MET[risk.met] for risk in found.constraints)],
         "closed loop": [figure.value for figure in figures],
-        f"{100 * found.confidence:g} % interval": [
-            f"{figure.low:.5g} to {figure.high:.5g}" for figure in figures
-        ],
+        f"{100 * found.confidence:g} % interval": [f"{figure.low:.5g} to {figure.high:.5g}" for figure in figures],
         BOUNDS[kind].title: [figure.bound for figure in figures],
         "against that bound": [_SIDES[figure.verdict] for figure in figures],
         "sharp bound": [figure.sharp_bound for figure in figures],

@@ -41,9 +41,7 @@ def unlike_units(problem: Problem) -> Iterator[str]:
         )
 
 
-def cautions(
-    problem: Problem, controller: Controller, found: Certificate, held_still: float
-) -> Iterator[str]:
+def cautions(problem: Problem, controller: Controller, found: Certificate, held_still: float) -> Iterator[str]:
     if found.nominal_cost >= held_still * (1 - 1e-6 * np.sign(held_still)):
         yield (
             f"the design is no better than holding the input still: its nominal cost is {found.nominal_cost:.4g}, "
@@ -56,11 +54,7 @@ def cautions(
             f"{found.cost:.4g}, against a nominal {held_still:.4g}"
         )
     states, inputs = problem.samples.spreads()
-    gains = (
-        np.abs(controller.K)
-        * np.tile(states, problem.horizon + 1)
-        / np.tile(inputs, problem.horizon)[:, None]
-    )
+    gains = np.abs(controller.K) * np.tile(states, problem.horizon + 1) / np.tile(inputs, problem.horizon)[:, None]
     if gains.max() > _HUGE_GAIN:
         yield (
             f"the gains reach {np.abs(controller.K).flat[gains.argmax()]:.3g}, so a little sensor noise will drive the "

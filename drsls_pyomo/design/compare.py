@@ -52,11 +52,7 @@ def compare(
     names = list(dict.fromkeys([solvers] if isinstance(solvers, str) else solvers or available_solvers()))
     for name in set(names) - {"structured", "auto"}:
         make_solver(name)
-    problem, values, least = (
-        problem.replace(bound="paper").under("saa" if method == "saa" else "paper"),
-        [0.0],
-        0.0,
-    )
+    problem, values, least = (problem.replace(bound="paper").under("saa" if method == "saa" else "paper"), [0.0], 0.0)
     if method == "rr":
         least = problem.scaled.model.error * least_gain(problem)
         if gammas is None or problem.kappa == "cv":
@@ -66,11 +62,7 @@ def compare(
         values = checked_gammas(values if gammas is None else gammas)
 
     table = pd.DataFrame(
-        [
-            row
-            for name in names
-            for row in _rows(problem, method, name, values, least, time_limit or LP_SECONDS)
-        ]
+        [row for name in names for row in _rows(problem, method, name, values, least, time_limit or LP_SECONDS)]
     )
     lowest = table.groupby("gamma")["objective"].transform("min")
     table.insert(4, "disagreement", (table["objective"] - lowest) / lowest.abs().clip(lower=1e-12))

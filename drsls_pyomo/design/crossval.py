@@ -83,9 +83,7 @@ def _figures(problem: Problem, controller: Controller, kappa: float, bound: str 
 def _test_fold(
     parent: Runner, problem: Problem, held: Mask, number: int, solver: str, earlier: _Fold | None
 ) -> _Fold | None:
-    training, test = (
-        dataclasses.replace(problem, samples=problem.samples.take(part)) for part in (~held, held)
-    )
+    training, test = (dataclasses.replace(problem, samples=problem.samples.take(part)) for part in (~held, held))
     runner, settings = parent.branch(problem.bound, training, "cross-validation"), Settings(solver, _GAP)
     if problem.bound == "sharp" and earlier:
         descend(runner, settings, [earlier.policy])
@@ -96,9 +94,7 @@ def _test_fold(
         return None
     base = _figures(training, found.controller, 0.0)
     slope = _figures(training, found.controller, 1.0) - base
-    return _Fold(
-        number, int(held.sum()), found.policy, _figures(test, found.controller, 0.0, "sharp"), base, slope
-    )
+    return _Fold(number, int(held.sum()), found.policy, _figures(test, found.controller, 0.0, "sharp"), base, slope)
 
 
 def choose_kappa(runner: Runner, solver: str, table: list[dict[str, Any]]) -> float | None:
@@ -113,9 +109,7 @@ def choose_kappa(runner: Runner, solver: str, table: list[dict[str, Any]]) -> fl
     results: dict[int, _Fold] = {}
     for round_ in range(_ROUNDS):
         for fold in np.unique(folds).tolist():
-            found = _test_fold(
-                runner, problem.replace(kappa=kappa), folds == fold, fold + 1, solver, results.get(fold)
-            )
+            found = _test_fold(runner, problem.replace(kappa=kappa), folds == fold, fold + 1, solver, results.get(fold))
             if found is None:
                 return None
             results[fold] = found

@@ -85,8 +85,7 @@ def diagnose(diagnosis: Diagnosis, runner: Runner, settings: Settings) -> None:
     if nominal is Verdict.INFEASIBLE:
         diagnosis.cause, diagnosis.proven = "nominal", True
         closest = min(
-            (_certificate(problem, policy, bound) for policy in policies),
-            key=lambda found: excess(problem, found),
+            (_certificate(problem, policy, bound) for policy in policies), key=lambda found: excess(problem, found)
         )
         if math.isfinite(closest.cost):
             report_closest(diagnosis, closest)
@@ -98,9 +97,7 @@ def diagnose(diagnosis: Diagnosis, runner: Runner, settings: Settings) -> None:
         diagnosis.cause = "model error" if exact_helps else "kappa"
         for factor in (0.25, 0.02):  # the designs so far sit on their limits; find one with some room
             eased = (
-                _with_errors(problem, factor)
-                if exact_helps
-                else problem.replace(kappa=factor * problem.numeric_kappa)
+                _with_errors(problem, factor) if exact_helps else problem.replace(kappa=factor * problem.numeric_kappa)
             )
             policies += (found := _paper_design(runner, eased, solver))
             if _passes(eased, found, bound):
@@ -155,13 +152,10 @@ def _suggest_margins(diagnosis: Diagnosis, problem: Problem, policies: list[Poli
             f"shrink the error bounds to {factor:g} times their size, with a better model or richer data"
         )
     if factor := _largest_factor(lambda f: _passes(problem.replace(kappa=f * kappa), policies, bound)):
-        diagnosis.remedies.append(
-            f"lower kappa to {_round(factor * kappa, math.floor):g}, if more data justify it"
-        )
+        diagnosis.remedies.append(f"lower kappa to {_round(factor * kappa, math.floor):g}, if more data justify it")
     elif diagnosis.cause == "kappa":
         diagnosis.remedies.append(
-            "lower kappa, if more data justify it"
-            + (", and the error bounds too" if problem.model.error else "")
+            "lower kappa, if more data justify it" + (", and the error bounds too" if problem.model.error else "")
         )
     if bound == "paper":
         known = _passes(problem, policies, "sharp")
@@ -192,9 +186,7 @@ def _suggest_horizon(diagnosis: Diagnosis, problem: Problem, policies: list[Poli
             constraints=tuple(risks),
         )
         if _passes(
-            short,
-            [Policy(policy.feedforward[: m * T], policy.gains[: m * T, : n * T]) for policy in policies],
-            bound,
+            short, [Policy(policy.feedforward[: m * T], policy.gains[: m * T, : n * T]) for policy in policies], bound
         ):
             diagnosis.remedies.append(f"shorten the horizon to about {T}")
             return

@@ -44,9 +44,7 @@ def _check(problem: Problem, bound: str, settings: Settings, time_limit: float |
     if settings.gammas is not None and bound != "paper":
         raise InputError("gamma belongs to the paper's bound; use it with --method rr --bound paper")
     if settings.instance is not None and bound != "saa" and (bound != "paper" or problem.kappa == "cv"):
-        raise InputError(
-            'an instance holds one of the paper\'s LPs; it needs bound = "paper" and a numeric kappa'
-        )
+        raise InputError('an instance holds one of the paper\'s LPs; it needs bound = "paper" and a numeric kappa')
     if time_limit is not None and not time_limit > 0:
         raise InputError(f"the time limit must be positive, not {time_limit}")
     if not 1e-6 <= settings.gap <= 1:
@@ -155,11 +153,7 @@ class _Job:
         problem, settings = self.runner.problem, self.settings
         if problem.feedback.time_invariant or free_gains(problem) <= LARGE_GAINS:
             return None
-        if (
-            settings.instance is not None
-            or settings.gammas
-            or BOUNDS[self.runner.bound].kind == "statistical"
-        ):
+        if settings.instance is not None or settings.gammas or BOUNDS[self.runner.bound].kind == "statistical":
             return None
         feedback = dataclasses.replace(problem.feedback, time_invariant=True)
         stage = None if problem.kappa == "cv" else "time-invariant start"
@@ -186,9 +180,7 @@ class _Job:
             "hold_cost": hold_cost(problem),
         }
         if self.diagnosis and not best:
-            return Result(
-                "infeasible", self.diagnosis.message, diagnosis=self.diagnosis, warnings=units, **common
-            )
+            return Result("infeasible", self.diagnosis.message, diagnosis=self.diagnosis, warnings=units, **common)
         if not best or not self.validated:
             unvalidated = "cross-validation found no finite certificate on some fold; give kappa as a number"
             reason = unvalidated if best else self.stopped or runner.failure
@@ -228,13 +220,7 @@ class _Job:
     def _unproven(self) -> str:
         runner, statistical = self.runner, BOUNDS[self.runner.bound].kind == "statistical"
         failure = runner.failure if self.finding.verdict is Verdict.OPEN else ""
-        reason = (
-            self.stopped or failure or self.finding.notice or f"the {runner.bound} design is a local search"
-        )
+        reason = self.stopped or failure or self.finding.notice or f"the {runner.bound} design is a local search"
         how = " statistically (no worst-case proof)" if statistical else ""
-        floor = (
-            f"; the lower bound holds{self._among()[1:]}"
-            if runner.floor is not None and self._among()
-            else ""
-        )
+        floor = f"; the lower bound holds{self._among()[1:]}" if runner.floor is not None and self._among() else ""
         return f"certified{how}, with no proof of being best: {reason}{floor}"

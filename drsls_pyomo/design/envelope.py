@@ -39,9 +39,7 @@ class Envelope:
 
     def bound(self, low: Array, high: Array) -> Array:
         """A bound that holds on the whole of each interval [low, high]."""
-        gamma, cap, value, radius_dual, gain_dual = np.array(
-            [list(vars(cut).values()) for cut in self.cuts]
-        ).T
+        gamma, cap, value, radius_dual, gain_dual = np.array([list(vars(cut).values()) for cut in self.cuts]).T
         slope = radius_dual * (odds(low)[:, None] - odds(gamma))
         least = self.least_deviation + self.kappa * low[:, None] / self.error
         level = value - gain_dual * (high[:, None] - cap) / self.error + slope * least
@@ -74,9 +72,7 @@ class Envelope:
                 lowest, where = float(at_points.min()), float(low[at_points.argmin()])
             bounds = self.bound(low, high)
             slack = (
-                max(precision, 0.1 * (target - lowest))
-                if np.isfinite(target)
-                else max(precision, 0.05 * abs(lowest))
+                max(precision, 0.1 * (target - lowest)) if np.isfinite(target) else max(precision, 0.05 * abs(lowest))
             )
             loose = (bounds < lowest - slack) & (low < 1 - 2e-9)
             floor = min(floor, bounds[~loose].min(initial=np.inf))

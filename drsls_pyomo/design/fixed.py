@@ -26,13 +26,7 @@ def solve_at(runner: Runner, program: Program, gamma: float = 0.0) -> Row:
             tried = runner.attempt(program, Request(gamma, price=price * _PRICE_FACTOR**rise), at)
             rows.append(tried.row)
             if tried.candidate is None or tried.candidate.certificate.certified:
-                status = (
-                    "optimal"
-                    if tried.candidate
-                    else "infeasible"
-                    if tried.row.status == "infeasible"
-                    else "error"
-                )
+                status = "optimal" if tried.candidate else "infeasible" if tried.row.status == "infeasible" else "error"
                 break
             if rise == 0:
                 least = runner.attempt(program, Request(gamma, cost_weight=0.0), at)
@@ -51,13 +45,7 @@ def solve_at(runner: Runner, program: Program, gamma: float = 0.0) -> Row:
 def verdict_of(rows: Sequence[Row]) -> Verdict:
     """Optimal or infeasible only if every LP was settled."""
     statuses = {row.status for row in rows}
-    return (
-        Verdict.OPEN
-        if "error" in statuses
-        else Verdict.OPTIMAL
-        if "optimal" in statuses
-        else Verdict.INFEASIBLE
-    )
+    return Verdict.OPEN if "error" in statuses else Verdict.OPTIMAL if "optimal" in statuses else Verdict.INFEASIBLE
 
 
 def solve_list(runner: Runner, program: Program, gammas: Sequence[float], least_gamma: float) -> list[Row]:

@@ -81,11 +81,7 @@ class GammaSearch:
                     raise _NoCutError
                 return Verdict.OPTIMAL
             settled = goal.merit - goal.bound <= 0.25 * self._allowance(goal.merit)
-            if (
-                not runner.best
-                and (settled or len(goal.tried) >= 3)
-                and (verdict := self._decide_feasibility())
-            ):
+            if not runner.best and (settled or len(goal.tried) >= 3) and (verdict := self._decide_feasibility()):
                 return verdict
             if settled:  # the least merit lies with a controller that pays the price: raise it
                 goal.price, goal.merit, goal.tried = PRICE_RISE * goal.price, best, []
@@ -107,9 +103,7 @@ class GammaSearch:
         """Solve at the goal's next gamma, and renew its bound."""
         room = self.least_gamma * (1 - self.least_gamma)
         places = (
-            [(goal.next_gamma, 0.0)]
-            if goal.cuts
-            else [(self.least_gamma, share * room) for share in _FIRST_WIDTHS]
+            [(goal.next_gamma, 0.0)] if goal.cuts else [(self.least_gamma, share * room) for share in _FIRST_WIDTHS]
         )
         for gamma, width in places:
             self.solves += 1
@@ -121,22 +115,14 @@ class GammaSearch:
             raise _NoCutError
         found = candidate.certificate
         if math.isfinite(found.cost):
-            goal.merit = min(
-                goal.merit, goal.cost_weight * found.cost + goal.price * excess(self.problem, found)
-            )
+            goal.merit = min(goal.merit, goal.cost_weight * found.cost + goal.price * excess(self.problem, found))
         cap = request.gamma + request.width
         goal.cuts.append(Cut(request.gamma, cap, solution.value, solution.radius_dual, solution.gain_dual))
         goal.tried.append(cap)
         envelope = Envelope(
-            goal.cuts,
-            self.problem.model.error,
-            self.problem.numeric_kappa,
-            self.least_gamma,
-            self.least_deviation,
+            goal.cuts, self.problem.model.error, self.problem.numeric_kappa, self.least_gamma, self.least_deviation
         )
-        precision = (
-            0.1 * self._allowance(goal.merit) if goal.cost_weight and math.isfinite(goal.merit) else 0.0
-        )
+        precision = 0.1 * self._allowance(goal.merit) if goal.cost_weight and math.isfinite(goal.merit) else 0.0
         bound, lowest = envelope.minimum(goal.merit, precision)
         goal.bound = max(goal.bound, bound)
         goal.next_gamma = self._safeguard(goal, envelope, lowest)

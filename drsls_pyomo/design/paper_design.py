@@ -14,9 +14,7 @@ def design(runner: Runner, settings: Settings) -> Finding:
     error = problem.scaled.model.error
     least_gamma = error * least_gain(problem) if 0 < error < 1 else error
     if instance is not None and 0 < least_gamma < HIGHEST_GAMMA:
-        solution, gain = pyomo_program(problem, "rr", settings.solver, instance).least_gain(
-            runner.journal.remaining()
-        )
+        solution, gain = pyomo_program(problem, "rr", settings.solver, instance).least_gain(runner.journal.remaining())
         if solution.status == "infeasible":
             return Finding(Verdict.INFEASIBLE, "they cannot be met at any gamma")
         least_gamma = max(least_gamma, error * gain) if solution.status == "optimal" else least_gamma

@@ -97,9 +97,7 @@ class Result:
         folder = make_folder(folder)
         prefix = "failed-" if self.controller is None and (folder / "controller.json").exists() else ""
         if prefix:
-            log.warning(
-                "note: %s keeps its earlier controller and result; this one is in failed-result.json", folder
-            )
+            log.warning("note: %s keeps its earlier controller and result; this one is in failed-result.json", folder)
         with replacing_together(folder, stale=[f"{prefix}kappa_cv.csv"]) as scratch_for:
             write_json(scratch_for(f"{prefix}result.json"), self.to_dict())
             write_csv(scratch_for(f"{prefix}gamma_search.csv"), self.table, COLUMNS)

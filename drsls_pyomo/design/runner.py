@@ -72,9 +72,7 @@ class Runner:
         """A runner for a side problem, which writes in the same journal."""
         return Runner(problem or self.problem, bound, self.journal, self._stage or stage)
 
-    def offer(
-        self, policy: Policy, request: Request | None = None, gamma: float | None = None
-    ) -> Candidate | None:
+    def offer(self, policy: Policy, request: Request | None = None, gamma: float | None = None) -> Candidate | None:
         """Turn a policy into K and an offset, certify those, and keep them if they are the best yet."""
         try:
             with np.errstate(all="ignore"):
@@ -140,9 +138,7 @@ class Runner:
             )
             candidate = None
         if candidate is None:
-            return Attempt(
-                Solution("error", self.failure, solution.value), None, replace(row, status="error")
-            )
+            return Attempt(Solution("error", self.failure, solution.value), None, replace(row, status="error"))
         found = candidate.certificate
         if not request.cost_weight:
             row = replace(row, status="feasible" if found.certified else "infeasible")

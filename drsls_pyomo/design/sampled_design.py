@@ -30,9 +30,7 @@ from .sampled_lp import Charges, SampledLP
 
 _MOVE_CHARGES = (0.002, 0.02, 0.08, 0.3, 1.0)  # the first only breaks ties towards calm inputs
 _NOVELTY_CHARGES = (0.1, 0.3, 1.0, 3.0)
-_FRAGILE = (
-    0.1  # those are tried if the bound is above the nominal cost by this share of what there is to gain
-)
+_FRAGILE = 0.1  # those are tried if the bound is above the nominal cost by this share of what there is to gain
 _BLENDS = (0.0, 0.25, 0.5, 0.75)  # of the way from holding the input still to the best design
 _WORTH_GOING_ON = 1.005  # a larger charge is tried unless this one's bound is this much above the best
 _SCAN_SHARE = 4  # the scan draws this many times fewer plants than the certificate
@@ -101,12 +99,8 @@ class _Search:
             y = policy_response(self.nominal, policy).predicted
             nominal_cost = float(self.nominal.scaled.cost(y).mean())
         nominal = np.array([cvar(risk(y), risk.beta) for risk in self.nominal.scaled.constraints])
-        spreads = np.maximum(
-            np.nan_to_num((high - low) / 2, posinf=0), 10 * np.array(tolerances(self.problem))
-        )
-        return _Trial(
-            policy, charges, back_offs, float(bounds[0]), nominal_cost, bounds[1:], spreads, nominal
-        )
+        spreads = np.maximum(np.nan_to_num((high - low) / 2, posinf=0), 10 * np.array(tolerances(self.problem)))
+        return _Trial(policy, charges, back_offs, float(bounds[0]), nominal_cost, bounds[1:], spreads, nominal)
 
     def _recentred(self, policy: Policy) -> Policy:
         """The same controller, written about the problem's own mean residual and not the LP's."""
@@ -125,9 +119,7 @@ class _Search:
     def settle(self, charges: Charges, start: _Trial | None, plants: int, room: float = 1) -> _Trial | None:
         """The best of a few rounds of the back-off, at one charge."""
         trials: list[_Trial] = []
-        back_offs = (
-            np.zeros(len(self.problem.constraints)) if start is None else self._next_back_offs(start, room)
-        )
+        back_offs = np.zeros(len(self.problem.constraints)) if start is None else self._next_back_offs(start, room)
         for _ in range(_ROUNDS):
             if not np.isfinite(back_offs).all() or (trial := self._solve(charges, back_offs, plants)) is None:
                 break

@@ -17,9 +17,7 @@ LP_WINDOWS = 80  # enough for time-invariant gains; the back-off covers what the
 _WEAKEST_REACH = 0.1  # an input that does little to the cost is charged as this share of the strongest
 _CLIP_CHARGE = 1.5  # going past an actuator's limit costs this many times what it could gain
 _CLIP_RISE, _MOST_CLIP_CHARGE = 100, 1e4  # and more, where the LP would pay that to meet a CVaR limit
-_CLIPPED = (
-    0.05  # of an input's spread: a planned input this far past its limit was bought, and is no round-off
-)
+_CLIPPED = 0.05  # of an input's spread: a planned input this far past its limit was bought, and is no round-off
 _DIRECTIONS_PER_INPUT = 3  # the least certain combinations of regressors; the rest add little
 
 
@@ -106,9 +104,7 @@ class SampledLP:
         levels = [np.tile(limits.upper, T), -np.tile(limits.lower, T), rates + before, rates - before]
         gains = np.concatenate([on_inputs, on_inputs, T * on_moves, T * on_moves])  # of passing each level
         price = self._clip_charge * (1 + 2 * charges.move + charges.novelty)
-        cost = _with_hinges(
-            cost, np.vstack([inputs, -inputs, moves, -moves]), np.concatenate(levels), price * gains
-        )
+        cost = _with_hinges(cost, np.vstack([inputs, -inputs, moves, -moves]), np.concatenate(levels), price * gains)
         risks = zip(problem.constraints, back_offs, strict=True)
         tightened = tuple(dataclasses.replace(risk, d=risk.d + by) for risk, by in risks)
         return dataclasses.replace(self.nominal, cost=cost, constraints=tightened)

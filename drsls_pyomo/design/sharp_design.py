@@ -91,8 +91,7 @@ def descend(runner: Runner, settings: Settings, starts: Sequence[Policy]) -> Fin
             expansion = linearise(problem, norms, current.policy, radius * unit)
         if not max(expansion.influence.max(), expansion.mismatch.max()) < _LARGEST_COEFFICIENT:
             return Finding(
-                Verdict.LOCAL,
-                "the error bounds are so wide that the sharp bound is too large for an LP to improve",
+                Verdict.LOCAL, "the error bounds are so wide that the sharp bound is too large for an LP to improve"
             )
         program.move_to(expansion)
         solution, row = runner.run(program, Request(price=price))

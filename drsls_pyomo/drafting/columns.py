@@ -27,8 +27,7 @@ _BOOKKEEPING = re.compile(
     re.IGNORECASE,
 )
 _TAG = re.compile(
-    r"tag|entity|sensor|signal|variable|channel|metric|topic|item|point|field|name|key|(^|_)id$",
-    re.IGNORECASE,
+    r"tag|entity|sensor|signal|variable|channel|metric|topic|item|point|field|name|key|(^|_)id$", re.IGNORECASE
 )
 _VALUE = re.compile(r"_?(val(ue)?|state|reading|wert|measurement)(\s*[(\[].*)?", re.IGNORECASE)
 
@@ -89,12 +88,8 @@ class Survey:
         if len(moving) < 2:
             return False
         rising, named = (moving > 0).mean(), bool(_TIME.search(self.table.name(column)))
-        is_epoch = (
-            values.min() > 5e8 and np.ptp(values) < 0.2 * values.min() and max(rising, 1 - rising) > 0.95
-        )
-        comes_first = (
-            column == 0 and not self.table.name(0) and rising > 0.98 and len(moving) > 0.3 * len(steps)
-        )
+        is_epoch = values.min() > 5e8 and np.ptp(values) < 0.2 * values.min() and max(rising, 1 - rising) > 0.95
+        comes_first = column == 0 and not self.table.name(0) and rising > 0.98 and len(moving) > 0.3 * len(steps)
         one_way = max(rising, 1 - rising) > (0.6 if named else 2) and 20 * len(moving) > len(steps)
         return bool(_rises_evenly(steps) or is_epoch or comes_first or one_way)
 
@@ -104,12 +99,8 @@ class Survey:
         found = [column for column in self.numbers if self._is_clock(column)]
         for column in set(self.numbers) - set(found):  # one that keeps step with a clock is a clock too
             steps = np.diff(self.numbers[column])
-            others = (
-                np.diff(self.numbers[clock]) for clock in found if len(self.numbers[clock]) == len(steps) + 1
-            )
-            found += [column] * any(
-                ((np.abs(steps - other) < 1e-6 * np.abs(other)).mean() > 0.8) for other in others
-            )
+            others = (np.diff(self.numbers[clock]) for clock in found if len(self.numbers[clock]) == len(steps) + 1)
+            found += [column] * any(((np.abs(steps - other) < 1e-6 * np.abs(other)).mean() > 0.8) for other in others)
 
         def rank(column: int) -> tuple[bool, bool, bool, int]:
             steps, name = np.diff(self.numbers[column]), self.table.name(column)
@@ -133,9 +124,7 @@ class Survey:
     def _is_bookkeeping(self, column: int) -> bool:
         values = self.numbers[column]
         steps, is_whole = np.diff(values), bool((values % 1 == 0).all())
-        counts = (
-            is_whole and (steps >= 0).all() and (steps > 0).sum() > 5 and (steps[steps > 0] == 1).mean() > 0.9
-        )
+        counts = is_whole and (steps >= 0).all() and (steps > 0).sum() > 5 and (steps[steps > 0] == 1).mean() > 0.9
         return bool(counts or (is_whole and _BOOKKEEPING.search(self.table.name(column))))
 
     @cached_property
@@ -145,9 +134,7 @@ class Survey:
         return [
             column
             for column in self.numbers
-            if column not in taken
-            and np.ptp(self.whole_column(column)) > 0
-            and not self._is_bookkeeping(column)
+            if column not in taken and np.ptp(self.whole_column(column)) > 0 and not self._is_bookkeeping(column)
         ]
 
     def whole_column(self, column: int) -> Array:
@@ -168,9 +155,7 @@ class Survey:
             ):
                 continue
             is_text, is_named = column not in self.numbers, bool(_TAG.search(table.name(column)))
-            if is_text or (
-                (self.numbers[column] % 1 == 0).all() and (is_named or self._sorts_ties(column, times[0]))
-            ):
+            if is_text or ((self.numbers[column] % 1 == 0).all() and (is_named or self._sorts_ties(column, times[0]))):
                 tags.append((not is_named, column))
         for unnamed, tag in sorted(tags):
             rest = [column for column in self.signals if column != tag]

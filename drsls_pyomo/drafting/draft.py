@@ -54,8 +54,7 @@ def _toml(value: Any) -> str:
 def _rounded(values: Any, spreads: Any) -> list[float]:
     """To a thousandth of each column's spread, which keeps 101325.2 Pa and shortens 21.3333333."""
     return [
-        round(float(value), 3 - int(np.floor(np.log10(spread))))
-        for value, spread in zip(values, spreads, strict=True)
+        round(float(value), 3 - int(np.floor(np.log10(spread)))) for value, spread in zip(values, spreads, strict=True)
     ]
 
 
@@ -96,12 +95,8 @@ def draft_problem(logs: Sequence[str], target: Path, wishes: Wishes) -> Draft:
     data.window_starts(pace.horizon, pace.horizon)  # refuses a horizon that the log cannot serve
     choices = _choices(logged, step, pace)
     settings = {"files": [_seen_from(target, path) for path in paths], **vars(form)}
-    unused = [
-        signal.key for signal in free if signal.key not in [*roles.states, *roles.inputs, *roles.disturbances]
-    ]
-    lines = (
-        _heading(logged, pace, choices) + _data(roles, settings, step, pace, unused) + _design(logged, data)
-    )
+    unused = [signal.key for signal in free if signal.key not in [*roles.states, *roles.inputs, *roles.disturbances]]
+    lines = _heading(logged, pace, choices) + _data(roles, settings, step, pace, unused) + _design(logged, data)
     return Draft("\n".join(lines) + "\n", roles, step, pace, choices, data.notes)
 
 
@@ -117,10 +112,7 @@ def _choices(logged: Trajectories, step: float | str | None, pace: Pace) -> list
         seen = f"the plant takes about {lasting(pace.response)} to respond"
     short = "" if pace.spans else ". The log is too short for more; a longer one would allow it"
     span = lasting(pace.downsample * pace.horizon)
-    return [
-        *found,
-        f"downsample = {pace.downsample} and horizon = {pace.horizon}, which span {span}; {seen}{short}",
-    ]
+    return [*found, f"downsample = {pace.downsample} and horizon = {pace.horizon}, which span {span}; {seen}{short}"]
 
 
 def _heading(logged: Trajectories, pace: Pace, choices: list[str]) -> list[str]:
@@ -135,9 +127,7 @@ def _heading(logged: Trajectories, pace: Pace, choices: list[str]) -> list[str]:
     ]
 
 
-def _data(
-    roles: Roles, settings: dict[str, Any], step: float | str | None, pace: Pace, unused: list[Any]
-) -> list[str]:
+def _data(roles: Roles, settings: dict[str, Any], step: float | str | None, pace: Pace, unused: list[Any]) -> list[str]:
     def optional(key: str, value: Any, example: str, remark: str) -> str:
         return f"{key} = {_toml(value)}  # {remark}" if value else f"# {key} = {example}  # {remark}"
 
@@ -157,10 +147,7 @@ def _data(
         optional("run", roles.run, '"run"', "tells the runs in one file apart"),
         optional("step", step, '"15min"', "puts every signal on one grid"),
         optional(
-            "downsample",
-            pace.downsample * (pace.downsample > 1),
-            "5",
-            "the controller acts once in so many rows",
+            "downsample", pace.downsample * (pace.downsample > 1), "5", "the controller acts once in so many rows"
         ),
         *([f"# Signals left out: {_toml(unused[:20])}"] if unused else []),
     ]
@@ -184,8 +171,7 @@ def _design(logged: Trajectories, data: Trajectories) -> list[str]:
         "",
         "[cost]  # the sum over the steps of |Q (x - x_ref)|",
         f"x_ref = {_toml(_rounded(mean[:n], spread[:n]))}  # the target; this is the logged mean",
-        f"Q = {_toml(weights)}"
-        + ("  # only as many states as there are inputs can be held" if m < n else ""),
+        f"Q = {_toml(weights)}" + ("  # only as many states as there are inputs can be held" if m < n else ""),
         "",
         "[actuators]  # hard limits; these are the logged range",
         f"lower = {_toml(dict(zip(data.inputs, inputs.min(axis=0), strict=True)))}",

@@ -42,14 +42,8 @@ def grid_step(tables: Sequence[Table], roles: Roles, time_format: str | None) ->
     usual = float(np.quantile(gaps, 0.5, method="lower"))
     is_even = (np.abs(gaps - usual) <= 0.2 * usual).mean() >= _EVEN_SHARE
     moments = [signal.times.values + signal.times.origin for signal in signals]
-    shared = all(
-        min(np.isin(own, moments[0]).mean(), np.isin(moments[0], own).mean()) > _EVEN_SHARE for own in moments
-    )
-    return (
-        None
-        if is_even and shared and roles.tag is None
-        else float(f"{usual:.6g}" if is_even else f"{usual:.2g}")
-    )
+    shared = all(min(np.isin(own, moments[0]).mean(), np.isin(moments[0], own).mean()) > _EVEN_SHARE for own in moments)
+    return None if is_even and shared and roles.tag is None else float(f"{usual:.6g}" if is_even else f"{usual:.2g}")
 
 
 @dataclass(frozen=True)
@@ -82,31 +76,21 @@ def _response_steps(data: Trajectories, tracked: int) -> int | None:
     """How long a fitted model takes to get most of the way after a step in an input."""
     m, steps = len(data.inputs), 40 * _LONGEST
     try:
-        model = estimate(
-            choose(data, min(_SHORTEST, _typical_length(data) // 2), None, (None,) * m), 0.9
-        ).dynamics
+        model = estimate(choose(data, min(_SHORTEST, _typical_length(data) // 2), None, (None,) * m), 0.9).dynamics
     except InputError:  # too little data
         return None
     spread = data.moments[1]
     with np.errstate(all="ignore"):
-        run = model.roll(
-            np.zeros(1), np.zeros((steps, model.n, m)), lambda k, _: np.diag(spread[model.n :][:m])
-        )
+        run = model.roll(np.zeros(1), np.zeros((steps, model.n, m)), lambda k, _: np.diag(spread[model.n :][:m]))
         size = np.abs(run[:, :tracked] / spread[:tracked, None]).max(axis=2)
-    if (
-        not size[-1].max() < 3 * size[steps // 2].max()
-    ):  # unstable: the time in which it runs ten spreads away
+    if not size[-1].max() < 3 * size[steps // 2].max():  # unstable: the time in which it runs ten spreads away
         return int((size.max(axis=1) > 10).argmax()) or None
     return int((size >= _SETTLED * size.max(axis=0)).argmax(axis=0).max()) or None
 
 
 def choose_pace(data: Trajectories, horizon: int | None, downsample: int | None) -> Pace:
     """Any that is given stays. A fit at too fine a step is blind to slow modes, so it is repeated at the new one."""
-    tracked, length, steps = (
-        min(len(data.states), len(data.inputs)),
-        _typical_length(data),
-        int(data.leads_on.sum()),
-    )
+    tracked, length, steps = (min(len(data.states), len(data.inputs)), _typical_length(data), int(data.leads_on.sum()))
     most = max(min(round(steps / _LEAST_ROWS), (length - 1) // (2 * (horizon or _SHORTEST))), 1)
     ceiling = max(_MEMORIES * _memory(data, tracked), _SHORTEST)
     factor, response = downsample or 1, None

@@ -19,9 +19,7 @@ _INPUT = re.compile(
     r"|torque|force|throttle",
     re.IGNORECASE,
 )
-_MEASURED = re.compile(
-    r"temp|°|deg|speed|rpm|level|pressure|output", re.IGNORECASE
-)  # "pump temperature" is no input
+_MEASURED = re.compile(r"temp|°|deg|speed|rpm|level|pressure|output", re.IGNORECASE)  # "pump temperature" is no input
 _DISTURBANCE = re.compile(r"^d_?\d*\b|^ta\b|ambient|outdoor|outside|disturb|solar|wind\b", re.IGNORECASE)
 _SET_POINT = re.compile(r"set[\s_]?point|^sp\d*\b|reference|target", re.IGNORECASE)
 _MOST_GUESSED = 8  # signals; more than that are surely not all wanted
@@ -54,9 +52,7 @@ def structure(tables: Sequence[Table], given: Roles, no_time: bool) -> tuple[Rol
         given, is_long = replace(given, tag=label(table, found[0]), value=label(table, found[1])), True
     by_file = not is_long and len(tables) > 1 and not _are_columns(table, stated) and _differ(tables, survey)
     own = [given.tag, given.value] if is_long else [] if by_file else stated
-    taken = {
-        table.find(column, "the options") for column in [*own, given.run, given.time] if column is not None
-    }
+    taken = {table.find(column, "the options") for column in [*own, given.run, given.time] if column is not None}
     if given.run is None and survey.run is not None and survey.run not in taken:
         given = replace(given, run=label(table, survey.run))
     clocks = [column for column in survey.clocks if column not in taken and column != survey.run]
@@ -140,9 +136,7 @@ def _drives(data: Trajectories, causes: list[int], effects: list[int]) -> float:
     def error(columns: list[int]) -> Array:
         z = np.column_stack([values[rows][:, columns], values[rows - 1][:, columns], np.ones(len(rows))])
         targets = values[rows + 1][:, effects]
-        return np.asarray(
-            ((targets - z @ np.linalg.lstsq(z, targets, rcond=None)[0]) ** 2).sum(axis=0) + 1e-9
-        )
+        return np.asarray(((targets - z @ np.linalg.lstsq(z, targets, rcond=None)[0]) ** 2).sum(axis=0) + 1e-9)
 
     return float(1 - (error(effects + causes) / error(effects)).min()) if len(rows) > 10 else 0.0
 
@@ -165,18 +159,17 @@ def assign(roles: Roles, free: list[Candidate], read: Callable[[Roles], Trajecto
         named = [signal.key for signal in free if _DISTURBANCE.search(signal.name)]
         return replace(roles, disturbances=roles.disturbances or named)
     found = ", ".join(repr(signal.key) for signal in free[:12]) + (", ..." if len(free) > 12 else "")
+    hint = f"The signals are {found}" if free else "No further column varies, apart from clocks and counters"
     ask = InputError(
         f"{source}: cannot tell which signals are measured and which are set; name them with --states and "
-        f"--inputs. {f'The signals are {found}' if free else 'No further column varies, apart from clocks and counters'}"
+        f"--inputs. {hint}"
     )
     disturbances = roles.disturbances or [signal.key for signal in free if _DISTURBANCE.search(signal.name)]
     free = [signal for signal in free if signal.key not in disturbances]
     keys = [signal.key for signal in free]
     if len(free) > _MOST_GUESSED:
         raise ask
-    named = [
-        signal.key for signal in free if _INPUT.search(signal.name) and not _MEASURED.search(signal.name)
-    ]
+    named = [signal.key for signal in free if _INPUT.search(signal.name) and not _MEASURED.search(signal.name)]
     inputs = roles.inputs or (named if roles.states or len(named) < len(keys) else [])
     if not inputs and roles.states and len(keys) == 1:
         inputs = keys

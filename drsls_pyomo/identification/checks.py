@@ -7,10 +7,13 @@ from scipy.special import chdtri
 
 from ..support.arrays import Array
 from .fit import Estimate
-from .orders import choose, colour_limit, held_out, lag_candidates
+from .orders import choose, colour_limit, held_out, lag_candidates, thinned
 from .regressors import Regressors, inverse_of
 
 _EFFECT_LEVEL = 0.01  # of the test that an input does nothing
+_CURVED, _CURVATURE_LEVEL = 0.25, 1e-5  # the level is strict, since heavy tails inflate that test
+_CURVATURE_ROWS, _MOST_SQUARES = 4000, 24  # enough to see so large a share
+_NO_NOISE = 1e-8  # a residual variance below this, in standard deviations, is rounding
 _CLEARLY_BETTER = 0.85  # a held-out error this share of the model's own is worth a warning
 
 
@@ -28,9 +31,7 @@ def _newest(regressors: Regressors) -> list[int]:
 def _shows_effect(found: Estimate, column: int) -> bool:
     taps = np.flatnonzero(found.uncertainty.regressors.reads[1] == column)
     precision, gains = inverse_of(inverse_of(found.correlation)[np.ix_(taps, taps)]), found.coefficients[taps]
-    evidence = (
-        found.fit.transitions * np.diag(gains.T @ precision @ gains) / np.maximum(found.variance, 1e-12)
-    )
+    evidence = found.fit.transitions * np.diag(gains.T @ precision @ gains) / np.maximum(found.variance, 1e-12)
     return bool((evidence > chdtri(len(taps), _EFFECT_LEVEL / len(evidence))).any())
 
 
@@ -47,7 +48,7 @@ def weak_columns(found: Estimate) -> Iterator[str]:
         )
         others = [other for other in newest if other != own]
         if data.moments[2][column]:
-            yield f"{kind} {name!r} is constant in the log, so its effect is unknown. {effect}. Leave it out, or vary it"
+            yield f"{kind} {name!r} is constant in the log, so its effect is unknown. {effect}. Omit or vary it"
         elif column >= n and _unexplained(found.correlation, own, newest[:n]) < 0.01:
             yield (
                 f"input {name!r} follows the states almost exactly, as under pure feedback, so the log cannot "
@@ -70,6 +71,23 @@ def next_input_correlation(found: Estimate) -> Array:
     return np.asarray(correlation * (np.array(regressors.delay) == 0))
 
 
+def curvature(found: Estimate) -> Array:
+    """The share of each state's residual that the squares of the regressors explain, where that is no chance."""
+    regressors = found.uncertainty.regressors
+    rows = thinned(np.flatnonzero(regressors.usable), _CURVATURE_ROWS)
+    z = regressors.at(rows)
+    newest_first = np.argsort(regressors.reads[0], kind="stable")[:_MOST_SQUARES]
+    residuals = regressors.targets(rows) - z @ found.coefficients
+    wider = np.hstack([z, z[:, newest_first] ** 2])
+    if (freedom := len(rows) - wider.shape[1]) < wider.shape[1]:
+        return np.zeros(regressors.n)
+    left = residuals - wider @ (inverse_of(wider.T @ wider) @ (wider.T @ residuals))
+    before, after = ((part**2).sum(axis=0) + _NO_NOISE * len(rows) for part in (residuals, left))
+    share = 1 - (after / freedom) / (before / (freedom + len(newest_first)))
+    is_significant = freedom * (before / after - 1) > chdtri(len(newest_first), _CURVATURE_LEVEL)
+    return np.asarray(share * is_significant)
+
+
 def failed_checks(found: Estimate, horizon: int, lags_chosen: bool, delay_chosen: bool) -> Iterator[str]:
     """Signs that the fit is biased, which neither the error bounds nor the drawn plants cover."""
     regressors, limit = found.uncertainty.regressors, colour_limit(found.fit.transitions)
@@ -77,7 +95,7 @@ def failed_checks(found: Estimate, horizon: int, lags_chosen: bool, delay_chosen
     remedy = (
         "More lags did not predict better: try another model.lags or data.downsample, or add data.disturbances"
         if lags_chosen
-        else 'A hidden state or sensor noise is the usual cause: set model.lags = "auto" and ambiguity.bound = "sampled"'
+        else 'Hidden states or sensor noise usually cause it: set model.lags = "auto" and ambiguity.bound = "sampled"'
     )
     for name, value in zip(data.states, found.fit.autocorrelation, strict=True):
         if abs(value) > limit:
@@ -91,6 +109,13 @@ def failed_checks(found: Estimate, horizon: int, lags_chosen: bool, delay_chosen
                 f"the residuals correlate with the next row's {name!r} ({largest:.2f}). Either a row's input led "
                 "to that same row's outputs, and then set model.delay = -1; or the log was taken under feedback, "
                 "which is harmless. The data cannot tell which"
+            )
+    for name, share in zip(data.states, curvature(found), strict=True):
+        if share > _CURVED:
+            yield (
+                f"the plant looks nonlinear over the logged range: squared terms explain {100 * share:.0f} % of the "
+                f"residuals of {name!r}. Keep to a stretch near the operating point with data.start and data.end, "
+                "or use a Loop, which learns the offset as it goes"
             )
     if not delay_chosen and not any(regressors.delay):
         late = choose(data, horizon, regressors.lags, (None,) * len(data.inputs))

@@ -46,13 +46,9 @@ def estimate(regressors: Regressors, confidence: float) -> Estimate:
     count = len(rows)
     terms = f"{len(data.columns)} columns" + (f" and {regressors.lags} lags" if regressors.lags > 1 else "")
     if width > MAX_REGRESSORS:
-        raise InputError(
-            f"model.fit with {terms} is past the size limit of {MAX_REGRESSORS} unknowns a state"
-        )
+        raise InputError(f"model.fit with {terms} is past the size limit of {MAX_REGRESSORS} unknowns a state")
     if count < STEPS_PER_UNKNOWN * width:
-        raise InputError(
-            f"model.fit needs at least {STEPS_PER_UNKNOWN * width} steps for {terms}; the log has {count}"
-        )
+        raise InputError(f"model.fit needs at least {STEPS_PER_UNKNOWN * width} steps for {terms}; the log has {count}")
     steps = np.maximum(data.lengths - 1 - regressors.depth, 0)
     run_lengths = np.bincount(np.unique(data.runs, return_inverse=True)[1], steps).astype(np.intp)
     edges = block_edges(run_lengths, 0.0)
@@ -65,9 +61,7 @@ def estimate(regressors: Regressors, confidence: float) -> Estimate:
     residual = np.vstack([-coefficients, np.eye(n)])  # from (regressors, next state) to the residual
     power = np.maximum(np.diag(residual.T @ total @ residual), 0)
     has_noise = power > 1e-12 * count
-    autocorrelation = np.where(
-        has_noise, np.diag(residual.T @ lagged @ residual) / np.maximum(power, 1e-300), 0
-    )
+    autocorrelation = np.where(has_noise, np.diag(residual.T @ lagged @ residual) / np.maximum(power, 1e-300), 0)
     if not np.array_equal(longer := block_edges(run_lengths, float(autocorrelation.max())), edges):
         edges, products = longer, regressors.products(rows, longer)[0]
     grams, moments = products[:, Z, Z], products[:, Z, Y]
@@ -91,6 +85,4 @@ def estimate(regressors: Regressors, confidence: float) -> Estimate:
         autocorrelation=frozen(autocorrelation),
     )
     with_next = has_noise[:, None] * (residual.T @ lagged)[:, Z] / count
-    return Estimate(
-        regressors.dynamics(gains), fit, uncertainty, coefficients, gram / count, power / count, with_next
-    )
+    return Estimate(regressors.dynamics(gains), fit, uncertainty, coefficients, gram / count, power / count, with_next)

@@ -27,7 +27,7 @@ def colour_limit(steps: int) -> float:
     return max(0.05, 3 / steps**0.5)
 
 
-def _thinned(rows: Indices, most: int) -> Indices:
+def thinned(rows: Indices, most: int) -> Indices:
     return rows[:: -(-len(rows) // most) or 1]
 
 
@@ -51,10 +51,10 @@ def held_out(regressors: Regressors, horizon: int, depth: int = 0) -> HeldOut | 
     data, n, depth = regressors.data, regressors.n, max(depth, regressors.depth)
     steps = min(horizon, _LONGEST_PREDICTION, int(data.lengths.max()) - 1 - depth)
     usable = data.usable(depth)
-    rows = _thinned(np.flatnonzero(usable), _ROWS_USED)
+    rows = thinned(np.flatnonzero(usable), _ROWS_USED)
     if steps < 1 or len(rows) < max(_STEPS_PER_UNKNOWN * regressors.width // 2, FOLDS):
         return None
-    starts = _thinned(data.window_starts(steps, 1, depth)[0], _WINDOWS_USED)
+    starts = thinned(data.window_starts(steps, 1, depth)[0], _WINDOWS_USED)
     z, targets = regressors.at(rows), regressors.targets(rows)
     parts = np.array_split(np.arange(len(rows)), FOLDS)
     grams, moments = (np.array([z[part].T @ other[part] for part in parts]) for other in (z, targets))
@@ -68,9 +68,7 @@ def held_out(regressors: Regressors, horizon: int, depth: int = 0) -> HeldOut | 
     for number in np.unique(fold):
         model, noise = regressors.dynamics(estimates[number].T), residuals[fold == number].transpose(1, 2, 0)
         with np.errstate(all="ignore"):
-            missed[fold == number] = model.roll(np.zeros(1), noise, lambda k, _: np.zeros(1))[
-                1:, :n
-            ].transpose(2, 0, 1)
+            missed[fold == number] = model.roll(np.zeros(1), noise, lambda k, _: np.zeros(1))[1:, :n].transpose(2, 0, 1)
 
     whole, pairs = inverse_of(grams.sum(axis=0)) @ moments.sum(axis=0), rows[usable[rows + 1]]
     now, following = (regressors.targets(at) - regressors.at(at) @ whole for at in (pairs, pairs + 1))
@@ -110,13 +108,11 @@ def silent_steps(data: Trajectories, horizon: int) -> tuple[int, ...]:
     """For each input, for how many steps the log shows no effect of it. 0 if it never shows one."""
     n, m = len(data.states), len(data.inputs)
     affordable = (int(data.leads_on.sum()) // _STEPS_PER_UNKNOWN - n * _DELAY_LAGS) // (len(data.columns) - n)
-    taps = min(
-        MOST_DELAY + 1, affordable, _spare_depth(data, horizon) + 1, MAX_REGRESSORS // len(data.columns)
-    )
+    taps = min(MOST_DELAY + 1, affordable, _spare_depth(data, horizon) + 1, MAX_REGRESSORS // len(data.columns))
     if taps < 2:
         return (0,) * m
     regressors = Regressors(data, taps, (0,) * m)
-    rows = _thinned(np.flatnonzero(regressors.usable), _ROWS_USED)
+    rows = thinned(np.flatnonzero(regressors.usable), _ROWS_USED)
     back, column = np.pad(regressors.reads, ((0, 0), (0, 1)), constant_values=-1)
     z, targets, found = regressors.at(rows), regressors.targets(rows), []
     products = np.hstack([z, targets]).T @ np.hstack([z, targets])
@@ -143,12 +139,8 @@ def choose(data: Trajectories, horizon: int, lags: int | None, delay: tuple[int 
         )
     if lags is not None and len(options) == 1:
         return Regressors(data, lags, stated)
-    ranges = [
-        lag_candidates(data, horizon, option) if lags is None else range(lags, lags + 1) for option in options
-    ]
+    ranges = [lag_candidates(data, horizon, option) if lags is None else range(lags, lags + 1) for option in options]
     depth = max(span[-1] - 1 + max(0, *option) for span, option in zip(ranges, options, strict=True))
-    found = [
-        _fewest_lags(data, horizon, option, span, depth) for option, span in zip(options, ranges, strict=True)
-    ]
+    found = [_fewest_lags(data, horizon, option, span, depth) for option, span in zip(options, ranges, strict=True)]
     pick = 0 if found[0][1] <= NEAR_BEST * found[-1][1] else -1
     return Regressors(data, found[pick][0], options[pick])

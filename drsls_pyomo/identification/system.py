@@ -22,11 +22,7 @@ def from_system(system: Any, data: Trajectories) -> Dynamics:
         raise InputError("model.system must be a discrete-time state-space system, with A, B and dt")
     if not system.dt:
         raise InputError("model.system is not in discrete time; sample it at the log's step first")
-    if (
-        system.dt is not True
-        and data.step
-        and not math.isclose(system.dt, data.step, rel_tol=_STEP_TOLERANCE)
-    ):
+    if system.dt is not True and data.step and not math.isclose(system.dt, data.step, rel_tol=_STEP_TOLERANCE):
         raise InputError(
             f"model.system has dt = {system.dt:g}, but the log's step is {data.step:g}. Sample it at that step; "
             "if the two differ only in their unit, give it dt = True"
@@ -40,13 +36,9 @@ def from_system(system: Any, data: Trajectories) -> Dynamics:
             "exactly the logged columns (C = I, if they are its states)"
         )
     if np.any(getattr(system, "D", 0)):
-        raise InputError(
-            "model.system has a D other than 0, but an input cannot act on the reading before it"
-        )
+        raise InputError("model.system has a D other than 0, but an input cannot act on the reading before it")
     if np.linalg.matrix_rank(C) < len(C):
-        raise InputError(
-            "model.system's C is singular: some logged columns only repeat others; leave those out"
-        )
+        raise InputError("model.system's C is singular: some logged columns only repeat others; leave those out")
     return _on_outputs(A, B, C)
 
 

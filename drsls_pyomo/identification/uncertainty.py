@@ -82,9 +82,7 @@ class Uncertainty:
         modelled, n = self.regressors.modelled, self.regressors.n
         freedom = self.freedom
         students = np.sqrt(freedom / generator.chisquare(freedom, (count, 1)))
-        changes = np.tensordot(
-            students * generator.standard_normal((count, len(self.shifts))), self._deviations, 1
-        )
+        changes = np.tensordot(students * generator.standard_normal((count, len(self.shifts))), self._deviations, 1)
         if self.unknown.any():
             wide = _UNKNOWN_SPREAD * generator.standard_normal((count, len(self.unseen), n))
             changes += self.unseen[:modelled] @ wide
@@ -104,6 +102,4 @@ class Uncertainty:
         """What the residuals at those rows gain under the fit that left out their block, by state last."""
         block = np.searchsorted(self.first_rows, rows, side="right") - 1
         spread = self.regressors.data.moments[1][: self.regressors.n]
-        return np.asarray(
-            -np.einsum("...z,...zs->...s", self.regressors.at(rows), self.shifts[block]) * spread
-        )
+        return np.asarray(-np.einsum("...z,...zs->...s", self.regressors.at(rows), self.shifts[block]) * spread)

@@ -18,34 +18,14 @@ from ..errors import InputError
 
 LARGE_BYTES, MAX_BYTES = 2**22, 2**30
 MAX_MEMBERS = 5000
-_OPENERS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ\x00": lzma.open,
-}
-_ASIDES = {
-    ".md",
-    ".pdf",
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".bmp",
-    ".html",
-    ".docx",
-    ".py",
-    ".m",
-    ".toml",
-    ".json",
-    ".set",
-}
+_OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
+_ASIDES = {".md", ".pdf", ".png", ".jpg", ".jpeg", ".bmp", ".html", ".docx", ".py", ".m", ".toml", ".json", ".set"}
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 def check_size(source: object, size: int) -> None:
     if size > MAX_BYTES:
-        raise InputError(
-            f"{source} holds at least {size / 2**30:.1f} GiB, past the size limit of 1 GiB; split it"
-        )
+        raise InputError(f"{source} holds at least {size / 2**30:.1f} GiB, past the size limit of 1 GiB; split it")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -77,9 +57,7 @@ def _decompressed(source: str, raw: bytes, already: int = 0) -> bytes:
     try:
         with opener(io.BytesIO(raw)) as stream:
             size = already
-            while piece := stream.read(
-                LARGE_BYTES
-            ):  # measured first, so that too much never fills the memory
+            while piece := stream.read(LARGE_BYTES):  # measured first, so that too much never fills the memory
                 check_size(f"{source}, unpacked,", size := size + len(piece))
             stream.seek(0)
             return bytes(stream.read())
@@ -122,6 +100,4 @@ def members(path: Path, notes: list[str]) -> Iterator[tuple[str, bytes]]:
 
 def _may_be_log(name: PurePosixPath) -> bool:
     hidden = any(part.startswith((".", "__MACOSX")) for part in name.parts)
-    return not (
-        hidden or name.suffix.lower() in _ASIDES or name.stem.lower() in ("readme", "license", "licence")
-    )
+    return not (hidden or name.suffix.lower() in _ASIDES or name.stem.lower() in ("readme", "license", "licence"))

@@ -44,9 +44,7 @@ class Selection:
 
 def holds_all(table: Table, selection: Selection) -> bool:
     with suppress(InputError):
-        return selection.keys.tag is None and all(
-            table.find(column, key) >= 0 for key, column in selection.wanted
-        )
+        return selection.keys.tag is None and all(table.find(column, key) >= 0 for key, column in selection.wanted)
     return False
 
 
@@ -58,15 +56,11 @@ def by_rows(table: Table, selection: Selection) -> Stretches | None:
     time = None if keys.time is None else table.find(keys.time, "data.time")
     taken = [*columns, run, time]
     if twice := [column for column in taken if column is not None and taken.count(column) > 1]:
-        raise InputError(
-            f"{table.source}: column {table.name(twice[0]) or twice[0] + 1!r} is used twice in [data]"
-        )
+        raise InputError(f"{table.source}: column {table.name(twice[0]) or twice[0] + 1!r} is used twice in [data]")
     if selection.start is not None or selection.end is not None:
         if time is None:
             for key in ("start", "end"):
-                as_count(
-                    getattr(selection, key) or 1, f"data.{key}, a row number where there is no data.time,"
-                )
+                as_count(getattr(selection, key) or 1, f"data.{key}, a row number where there is no data.time,")
             times = Times(np.arange(1.0, len(table.frame) + 1))
         else:
             filled = np.asarray(~np.isnan([table.numbers(column)[0] for column in columns]).all(axis=0))
@@ -108,17 +102,13 @@ def _groups(tables: Sequence[Table], selection: Selection) -> list[list[list[Off
     for (key, column), parts in zip(selection.wanted, group, strict=True):
         if not parts:  # this raises, and suggests a name
             find_column(
-                str(column),
-                [offer.names[::-1][1:] or offer.names for found in everything for offer in found],
-                key,
+                str(column), [offer.names[::-1][1:] or offer.names for found in everything for offer in found], key
             )
             raise InputError(f"{key}: no file holds {column!r}")
     return [group]
 
 
-def by_signals(
-    tables: Sequence[Table], selection: Selection, notes: list[str]
-) -> Iterator[tuple[str, Stretches]]:
+def by_signals(tables: Sequence[Table], selection: Selection, notes: list[str]) -> Iterator[tuple[str, Stretches]]:
     """The stretches of each run, with a name for messages."""
     names = [str(column) for _, column in selection.wanted]
     for group in _groups(tables, selection):
@@ -126,20 +116,12 @@ def by_signals(
         if len({id(parts[0]) for parts in group}) < len(group):
             raise InputError(f"{source}: a signal is used twice in [data]")
         signals = [joined(name, parts) for name, parts in zip(names, group, strict=True)]
-        if len({id(offer.table) for parts in group for offer in parts}) > 1 and any(
-            one.runs.any() for one in signals
-        ):
-            raise InputError(
-                f"{source} and the files beside it cannot be joined on time: a clock starts again in one"
-            )
+        if len({id(offer.table) for parts in group for offer in parts}) > 1 and any(one.runs.any() for one in signals):
+            raise InputError(f"{source} and the files beside it cannot be joined on time: a clock starts again in one")
         clock, count = signals[0].times, 0
         for run in np.unique(signals[0].runs):
-            series = [
-                _in_run(name, signal, run, clock, notes) for name, signal in zip(names, signals, strict=True)
-            ]
-            if absent := [
-                name for name, (_, values) in zip(names, series, strict=True) if np.isnan(values).all()
-            ]:
+            series = [_in_run(name, signal, run, clock, notes) for name, signal in zip(names, signals, strict=True)]
+            if absent := [name for name, (_, values) in zip(names, series, strict=True) if np.isnan(values).all()]:
                 notes.append(f"{source}: run {run + 1} has no value of {absent[0]!r}, and was left out")
                 continue
             if selection.step is None:
@@ -155,18 +137,13 @@ def by_signals(
                 count += len(found.values)
                 yield f"{source}, run {run + 1}", found
         if selection.step is not None:
-            notes.append(
-                f"{source}: put on a grid of {clock.duration(selection.step):g}, in {count} rows; {RULES}"
-            )
+            notes.append(f"{source}: put on a grid of {clock.duration(selection.step):g}, in {count} rows; {RULES}")
 
 
 def _in_run(name: str, signal: Signal, run: int, clock: Times, notes: list[str]) -> tuple[Array, Array]:
     own = slice(*np.searchsorted(signal.runs, [run, run + 1]))
     return without_ties(
-        name,
-        on_clock(replace(signal.times, values=signal.times.values[own]), clock),
-        signal.values[own],
-        notes,
+        name, on_clock(replace(signal.times, values=signal.times.values[own]), clock), signal.values[own], notes
     )
 
 
@@ -182,19 +159,14 @@ def _on_shared_times(
     times = reduce(np.union1d, [moments for moments, _ in series])
     if 2 * len(reduce(np.intersect1d, [moments for moments, _ in series])) < len(times):
         gap = np.median(np.diff(series[0][0])) if len(series[0][0]) > 1 else 1
-        raise InputError(
-            f"{source}: the signals are logged at different times; set data.step, to about {gap:.3g}"
-        )
+        raise InputError(f"{source}: the signals are logged at different times; set data.step, to about {gap:.3g}")
     start, end = selection.span(clock)
     times = times[(times >= start) & (times <= end)]
     if not len(times):
         return None
     columns = {
-        name: pd.Series(values, moments).reindex(times)
-        for name, (moments, values) in zip(names, series, strict=True)
+        name: pd.Series(values, moments).reindex(times) for name, (moments, values) in zip(names, series, strict=True)
     }
-    table = table_from_frame(
-        pd.DataFrame(columns).rename_axis(" ".join(names) + " time"), f"{source}, joined on time"
-    )
+    table = table_from_frame(pd.DataFrame(columns).rename_axis(" ".join(names) + " time"), f"{source}, joined on time")
     table.notes = notes
     return split_runs(table, list(range(len(names))), selection.states, None, len(names), None)

@@ -24,9 +24,7 @@ def _unpacked_size(raw: bytes) -> int:
     while raw.startswith(b"MATLAB") and place + 8 <= len(raw):
         kind, size = (int.from_bytes(raw[at : at + 4], order) for at in (place, place + 4))
         if kind == _MAT_COMPRESSED:
-            total += int.from_bytes(
-                zlib.decompressobj().decompress(raw[place + 8 : place + 4096], 8)[4:], order
-            )
+            total += int.from_bytes(zlib.decompressobj().decompress(raw[place + 8 : place + 4096], 8)[4:], order)
         place += 8 + size
     return total
 
@@ -40,9 +38,7 @@ def _arrays(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
     elif isinstance(value, list):
         for number, item in enumerate(value, start=1):
             yield from _arrays(f"{name}_{number}", item)
-    elif (array := np.atleast_1d(value)).dtype == object and all(
-        isinstance(item, np.ndarray) for item in array.flat
-    ):
+    elif (array := np.atleast_1d(value)).dtype == object and all(isinstance(item, np.ndarray) for item in array.flat):
         yield from _arrays(name, list(array.flat))
     else:
         yield name, array.T if array.ndim == 2 and array.shape[1] > len(array) else array
@@ -59,9 +55,7 @@ def table_from_mat(source: str, raw: bytes) -> Table:
         raise
     except Exception as error:  # SciPy reports a damaged file in many ways
         raise InputError(f"{source} is not a readable MATLAB file: {error}") from None
-    numeric = {
-        name: array for name, array in arrays.items() if array.dtype.kind in "fiub" and array.ndim <= 2
-    }
+    numeric = {name: array for name, array in arrays.items() if array.dtype.kind in "fiub" and array.ndim <= 2}
     weights = Counter[int]()
     for array in numeric.values():
         weights[len(array)] += array.size * (len(array) > 2)

@@ -11,9 +11,7 @@ MISSING = frozenset(
 )
 _SWITCH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0, "yes": 1.0, "no": 0.0}
 _EXPONENT = r"(?:[ed][+-]?\d+)?"
-_DECIMAL = {
-    mark: re.compile(rf"[+-]?(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}", re.ASCII) for mark in ".,"
-}
+_DECIMAL = {mark: re.compile(rf"[+-]?(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}", re.ASCII) for mark in ".,"}
 # Keyed by the decimal mark: the other mark, a space or an apostrophe groups the thousands.
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+(?:[{mark}]\d*)?", re.ASCII)
@@ -22,9 +20,7 @@ _GROUPED = {
 _DATE = r"\d{1,4}[-/. ](?:\d\d?|[A-Za-z]{3,9})[-/. ]\d{1,4}|[A-Za-z]{3,9} \d\d?,? \d{4}"
 _TIME = r"\d+:\d\d(?::\d\d)?(?:[.:]\d+)? ?(?:[AaPp][Mm])? ?(?:[A-Z]{1,5}|[+-]\d\d:?\d*)?"
 _STAMP = re.compile(rf"(?:{_DATE})(?:(?:T|,? +){_TIME})?|{_TIME}", re.ASCII)
-_LOOKALIKES = str.maketrans(
-    {"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "\ufeff": ""}
-)
+_LOOKALIKES = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "\ufeff": ""})
 
 
 def tidy(cell: str) -> str:

@@ -32,9 +32,7 @@ def as_utf8(source: str, raw: bytes, encoding: str | None = None) -> bytes:
 def read_text(path: Path) -> tuple[str, str]:
     """A settings file's text, and a note if its encoding had to be guessed."""
     raw = read_bytes(path)
-    is_unicode = (
-        raw.startswith(tuple(mark for mark, _ in _MARKS)) or raw.decode(errors="ignore").encode() == raw
-    )
+    is_unicode = raw.startswith(tuple(mark for mark, _ in _MARKS)) or raw.decode(errors="ignore").encode() == raw
     note = f"{path} is not UTF-8, so names outside ASCII may be garbled; save it as UTF-8"
     return as_utf8(str(path), raw).decode(), "" if is_unicode else note
 

@@ -60,9 +60,7 @@ def table_from_text(source: str, data: Text, form: Format, as_text: Mapping[str,
         data, offset = _MAY_BE_COMMENT.sub(blank_out, data[offset:]), 0
     decimal = form.decimal or _decimal_mark(layout)
     text_columns = [
-        locate(column, layout.names, f"{source} ({key})")
-        for key, column in as_text.items()
-        if column is not None
+        locate(column, layout.names, f"{source} ({key})") for key, column in as_text.items() if column is not None
     ]
     frame = _parse(data, offset, layout, decimal, text_columns, source)
     lines = np.arange(len(frame)) + layout.start + 1
@@ -93,9 +91,7 @@ def _layout(data: Text, source: str, form: Format) -> tuple[Layout, int]:
             head.pop()  # cut off by the slice
         more = stream.tell() < len(data) and count != _HEAD_LINES[-1]
         try:
-            layout = find_layout(
-                [line.decode().rstrip("\n") for line in head], source, form.separator, form.header
-            )
+            layout = find_layout([line.decode().rstrip("\n") for line in head], source, form.separator, form.header)
         except InputError:
             if not more:
                 raise
@@ -164,9 +160,7 @@ def _parse(
                 skip_blank_lines=False,
                 skipinitialspace=not spaces,
                 keep_default_na=False,
-                na_values={
-                    c: [""] if c in text_columns else ["", "NaN", "nan", "NA"] for c in range(layout.width)
-                },
+                na_values={c: [""] if c in text_columns else ["", "NaN", "nan", "NA"] for c in range(layout.width)},
                 dtype=dict.fromkeys(text_columns, "category")
                 if decimal == "." or (decimal == "," and layout.separator != ",")
                 else object,

@@ -39,9 +39,7 @@ _UNREAD = (  # how a file begins, what it is, and what to do
 )
 
 
-def tables_from_file(
-    path: Path, form: Format, as_text: Mapping[str, Column | None] | None = None
-) -> Iterator[Table]:
+def tables_from_file(path: Path, form: Format, as_text: Mapping[str, Column | None] | None = None) -> Iterator[Table]:
     """The columns in `as_text`, by their keys, stay text: runs "1.1" and "1.10" differ, and 0930 keeps its zero."""
     if (mapped := map_if_plain(path)) is not None:
         _refuse_unread(str(path), mapped[:512])

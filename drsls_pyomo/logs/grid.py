@@ -12,10 +12,7 @@ from .stretches import Stretches
 
 MAX_ROWS = 20_000_000
 _MOST_PER_READING, _ALWAYS_FINE = 200, 200_000  # rows: a grid far finer than every signal only repeats itself
-_STALE_GAPS, _STALE_STEPS = (
-    3.0,
-    2.0,
-)  # a silence longer than both these many usual gaps and grid steps is stale
+_STALE_GAPS, _STALE_STEPS = (3.0, 2.0)  # a silence longer than both these many usual gaps and grid steps is stale
 _USUAL_GAP = 0.9  # the quantile that counts as a signal's usual gap, which allows for logging on change
 _ON_TIME = 1e-6  # of a step
 
@@ -45,10 +42,7 @@ class Readings:
         if self.is_state or len(self.gaps) < 2:
             return not self.is_state
         usual = np.median(self.gaps)
-        return bool(
-            (np.diff(self.values) == 0).mean() < 0.1
-            and (np.abs(self.gaps - usual) < 0.2 * usual).mean() < 0.8
-        )
+        return bool((np.diff(self.values) == 0).mean() < 0.1 and (np.abs(self.gaps - usual) < 0.2 * usual).mean() < 0.8)
 
     @cached_property
     def patience(self) -> float:
@@ -64,21 +58,14 @@ class Readings:
         before = np.maximum(np.searchsorted(self.times, grid + near) - 1, 0)
         exact = np.abs(grid - self.times[before]) <= near
         fresh = np.append(self.gaps <= self.patience, False)[before] & (grid > self.times[0])
-        return np.where(
-            exact, self.values[before], np.where(fresh, np.interp(grid, self.times, self.values), np.nan)
-        )
+        return np.where(exact, self.values[before], np.where(fresh, np.interp(grid, self.times, self.values), np.nan))
 
     def averaged(self, grid: Array) -> Array:
         """Over each step from a grid time; NaN where any of it is lost or stale."""
         known = ~np.isnan(self.values) & np.append(self.gaps <= self.patience, True)
-        level = self.values[~np.isnan(self.values)][
-            0
-        ]  # integrals of the distance from it keep their precision
+        level = self.values[~np.isnan(self.values)][0]  # integrals of the distance from it keep their precision
         heights, near = np.where(known, self.values - level, 0), _ON_TIME * self.step
-        areas, losses = (
-            np.concatenate([[0], np.cumsum(heights[:-1] * self.gaps)]),
-            np.cumsum(np.append(0, ~known)),
-        )
+        areas, losses = (np.concatenate([[0], np.cumsum(heights[:-1] * self.gaps)]), np.cumsum(np.append(0, ~known)))
         first = np.maximum(np.searchsorted(self.times, grid + near) - 1, 0)
         last = np.maximum(np.searchsorted(self.times, grid + self.step - near) - 1, 0)
         area = areas[last] + heights[last] * (grid + self.step - self.times[last])
@@ -97,9 +84,7 @@ def without_ties(name: str, times: Array, values: Array, notes: list[str]) -> tu
             raise InputError(
                 f"{name!r} has {clashes} readings that repeat a time; if they are separate runs, set data.run"
             )
-        notes.append(
-            f"{name!r}: {clashes} reading(s) share their time with a later one, which is the one that counts"
-        )
+        notes.append(f"{name!r}: {clashes} reading(s) share their time with a later one, which is the one that counts")
     kept = np.append(~tied, True)
     return times[kept], values[kept]
 
@@ -128,9 +113,7 @@ def _grid(signals: Sequence[Readings], start: float, end: float) -> tuple[Array,
 def on_grid(signals: Sequence[Readings], start: float, end: float, notes: list[str]) -> Stretches:
     """One run. The states come first."""
     grid, first = _grid(signals, start, end)
-    values = np.array(
-        [signal.interpolated(grid) if signal.is_state else signal.averaged(grid) for signal in signals]
-    ).T
+    values = np.array([signal.interpolated(grid) if signal.is_state else signal.averaged(grid) for signal in signals]).T
     missing, n = np.isnan(values), sum(signal.is_state for signal in signals)
     last = np.append(first[1:], True)[: len(grid)]
     if (breaks := int(first.sum()) - 1) > 0:
@@ -143,17 +126,13 @@ def on_grid(signals: Sequence[Readings], start: float, end: float, notes: list[s
                 f"{signal.name!r} is stale or lost on {count} step(s) of the grid, which splits or shortens the run"
             )
         if signal.on_change and len(signal.gaps):
-            notes.append(
-                f"{signal.name!r} is taken as logged on change, and is held for up to {signal.gaps.max():.4g}"
-            )
+            notes.append(f"{signal.name!r} is taken as logged on change, and is held for up to {signal.gaps.max():.4g}")
     if (
         early := int(np.searchsorted(signals[0].times, grid[0]) - np.searchsorted(signals[0].times, start))
         if len(grid)
         else 0
     ):
-        notes.append(
-            f"{early} reading(s) of {signals[0].name!r} come before every signal has begun, and were left out"
-        )
+        notes.append(f"{early} reading(s) of {signals[0].name!r} come before every signal has begun, and were left out")
     first[1:] |= missing[:-1].any(axis=1)
     alone = first & missing[:, n:].any(axis=1)  # nothing led to it, and it leads nowhere
     kept = ~missing[:, :n].any(axis=1) & ~alone

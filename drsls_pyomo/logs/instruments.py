@@ -28,9 +28,7 @@ def _labview(source: str, rows: Rows) -> Rows:
         if first == "X_Value":
             own = [cell for cell in row if cell.strip() not in ("", "Comment")]
             if names and own != names:
-                raise InputError(
-                    f"{source}, line {len(plain) + 1}: this segment has other channels; split the file"
-                )
+                raise InputError(f"{source}, line {len(plain) + 1}: this segment has other channels; split the file")
             plain.append([] if names else own)
             names, count = own, 0
         elif names and (is_number(first) or (not first and any(map(is_number, row)))):
@@ -94,8 +92,6 @@ def plain_table(source: str, text: bytes) -> bytes | None:
     for pattern, rewrite in _FORMATS:
         if found := pattern.search(text[:_HEAD_BYTES]):
             separator = found[1].decode()
-            rows = rewrite(
-                source, [line.split(separator) for line in text[:].decode().rstrip("\n").split("\n")]
-            )
+            rows = rewrite(source, [line.split(separator) for line in text[:].decode().rstrip("\n").split("\n")])
             return "".join(separator.join(row) + "\n" for row in rows).encode()
     return None

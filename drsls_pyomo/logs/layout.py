@@ -37,9 +37,7 @@ def check_width(source: str, columns: int) -> None:
 def split(line: str, separator: str) -> list[str]:
     text = line.replace("\t", " ").strip() if separator == SPACES else line
     try:
-        return [
-            cell.strip() for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
-        ]
+        return [cell.strip() for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])]
     except csv.Error:  # a field past the csv module's size limit is no part of a table of numbers
         return [text]
 
@@ -63,23 +61,16 @@ class _NoRowsError(InputError):
     """No table of numbers was found."""
 
 
-def _find_layout(
-    lines: list[str], source: str, separator: str | None, header: int | None, stamps: bool
-) -> Layout:
+def _find_layout(lines: list[str], source: str, separator: str | None, header: int | None, stamps: bool) -> Layout:
     separator = separator or _find_separator(lines, source, stamps)
     rows = [split(line, separator) for line in lines]
     check_width(source, len(rows[len(rows) // 2]))
     counts = [
-        0 if _is_comment(line, row) else count_numbers(row, stamps)
-        for line, row in zip(lines, rows, strict=True)
+        0 if _is_comment(line, row) else count_numbers(row, stamps) for line, row in zip(lines, rows, strict=True)
     ]
     body = [row for row, count in zip(rows, counts, strict=True) if count >= 2][-60:]
-    if not body or (
-        not stamps and 2 * len(body) < min(sum(count_numbers(row, True) >= 2 for row in rows), 60)
-    ):
-        raise _NoRowsError(
-            f"{source} has no rows of numbers under the separator {separator!r} (data.separator)"
-        )
+    if not body or (not stamps and 2 * len(body) < min(sum(count_numbers(row, True) >= 2 for row in rows), 60)):
+        raise _NoRowsError(f"{source} has no rows of numbers under the separator {separator!r} (data.separator)")
     usual = Counter(map(len, body)).most_common(1)[0][0]
     numeric = [
         column
@@ -119,9 +110,7 @@ def _find_separator(lines: list[str], source: str, stamps: bool) -> str:
         return declared[1]
     tail = [line for line in lines if re.search(r"\d", line) and not COMMENT.match(line)][-30:] or lines[-30:]
     tables = {separator: [split(line, separator) for line in tail] for separator in "\t;|, "}
-    support = {
-        separator: sum(count_numbers(row, stamps) >= 2 for row in rows) for separator, rows in tables.items()
-    }
+    support = {separator: sum(count_numbers(row, stamps) >= 2 for row in rows) for separator, rows in tables.items()}
     best = max(support.values())
     if not stamps and any(_beside_a_stamp(tables[mark]) for mark in "\t;|,"):
         best = 0  # any other separator would cut up that time, or a number with a decimal comma
@@ -186,9 +175,7 @@ def _column_names(above: list[str], separator: str, least: int, most: int) -> tu
         if marked and (not least <= len(row) <= most or last < len(rows) - 1 and _named(rows[:last], least)):
             continue
         if len(row) >= least and 2 * sum(map(bool, row)) >= least:
-            stacked = (
-                len(before) == len(row) and sum(map(bool, before)) > 1 and not COMMENT.match(lines[last - 1])
-            )
+            stacked = len(before) == len(row) and sum(map(bool, before)) > 1 and not COMMENT.match(lines[last - 1])
             return (_stack(before, row), 2) if stacked else ([[cell] for cell in row], 1)
         if before and len(before) < most + 1:
             # The header wraps: between two names, inside a quoted name, or inside a bare one.

@@ -15,9 +15,7 @@ def clean(name: str) -> str:
 
 
 def _compact(name: str) -> str:
-    return (
-        re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", clean(name))).replace("[", "(").replace("]", ")")
-    )
+    return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", clean(name))).replace("[", "(").replace("]", ")")
 
 
 def _same_but_for_unit(first: str, second: str) -> bool:

@@ -88,9 +88,7 @@ def read_logs(
         60.0
     """
     if separator is not None and (len(separator) != 1 or not separator.isascii() or separator in '"\n\r'):
-        raise InputError(
-            f'data.separator must be one ASCII character (" " for runs of spaces), not {separator!r}'
-        )
+        raise InputError(f'data.separator must be one ASCII character (" " for runs of spaces), not {separator!r}')
     if decimal not in (None, ".", ","):
         raise InputError(f'data.decimal must be "." or ",", not {decimal!r}')
     form = Format(separator, decimal, encoding, header, sheet, time_format)
@@ -103,9 +101,7 @@ def read_logs(
     if not listed or not all(isinstance(source, str | os.PathLike | pd.DataFrame) for source in listed):
         raise InputError("data.files must list at least one path, glob or pandas frame, and nothing else")
     if (tag is None) != (value is None):
-        raise InputError(
-            "data.tag and data.value go together: the columns with a row's signal name and its value"
-        )
+        raise InputError("data.tag and data.value go together: the columns with a row's signal name and its value")
     for key, column in (("run", run), ("time", time), ("tag", tag), ("value", value)):
         _as_columns([] if column is None else [column], f"data.{key}", may_be_empty=True)
     wanted = [(key, column) for key, columns in groups.items() for column in columns]
@@ -140,9 +136,7 @@ def read_logs(
         names = names or [tuple(map(str, columns)) for columns in groups.values()]
     if not parts:
         between = "" if start is None and end is None else " between data.start and data.end"
-        raise InputError(
-            f"the logs have no time{between} at which every signal is known. " + "; ".join(notes[:5])
-        )
+        raise InputError(f"the logs have no time{between} at which every signal is known. " + "; ".join(notes[:5]))
     _refuse_mixed_steps(parts)
 
     offsets = np.cumsum([0, *(part.runs.max() + 1 for part in parts.values())])
@@ -159,9 +153,7 @@ def read_logs(
     }
     values = blocks[0] if len(blocks) == 1 else np.vstack(blocks)
     usual = next((part.step for part in parts.values() if part.step), None)
-    data = Trajectories(
-        values, np.flatnonzero(first), runs, names[0], names[1], names[2], tuple(notes), numbers, usual
-    )
+    data = Trajectories(values, np.flatnonzero(first), runs, names[0], names[1], names[2], tuple(notes), numbers, usual)
     return data.downsampled(downsample)
 
 
@@ -170,11 +162,7 @@ def _tables(sources: Sequence[Source], form: Format, keys: Keys) -> Iterator[Tab
     paths = expand([source for source in sources if not isinstance(source, pd.DataFrame)])
     for count, frame in enumerate(frames, start=1):
         yield table_from_frame(frame, f"frame {count}")
-    as_text = {
-        "data.run": keys.run,
-        "data.tag": keys.tag,
-        "data.time": keys.time if keys.time_format else None,
-    }
+    as_text = {"data.run": keys.run, "data.tag": keys.tag, "data.time": keys.time if keys.time_format else None}
     for path in paths:
         yield from tables_from_file(path, form, as_text)
 
@@ -199,9 +187,7 @@ def _refuse_moved_columns(source: str, earlier: list[tuple[str, ...]], own: list
     before, now = [name for group in earlier for name in group], [name for group in own for name in group]
     for old, new in zip(before, now, strict=False):
         if old != new and new in before:
-            raise InputError(
-                f"{source} has {new!r} where the first file has {old!r}; give the columns by name"
-            )
+            raise InputError(f"{source} has {new!r} where the first file has {old!r}; give the columns by name")
 
 
 def _refuse_mixed_steps(parts: dict[str, Stretches]) -> None:

@@ -105,9 +105,7 @@ def _from_column(table: Table, column: int, clock: Callable[[], tuple[Times, Ind
     timed = np.zeros(len(values), dtype=bool)
     timed[rows] = True
     lost = _lost(table, column, values, words & timed)
-    table.note(
-        np.flatnonzero(lost), f"cell(s) of text in {table.name(column) or column + 1!r} mark it as lost"
-    )
+    table.note(np.flatnonzero(lost), f"cell(s) of text in {table.name(column) or column + 1!r} mark it as lost")
     kept = (lost | ~np.isnan(values))[rows] & ~table.short[rows]
     return Signal(replace(times, values=times.values[rows[kept]]), values[rows[kept]], runs[kept])
 
@@ -116,13 +114,10 @@ def tag_codes(table: Table, column: int) -> tuple[Indices, list[str]]:
     """Each row's tag as a number, -1 where it has none, and the tags."""
     codes, distinct = pd.factorize(table.frame[column])
     names = [
-        f"{tag:.0f}" if isinstance(tag, float) and tag % 1 == 0 else clean(cells.tidy(str(tag)))
-        for tag in distinct
+        f"{tag:.0f}" if isinstance(tag, float) and tag % 1 == 0 else clean(cells.tidy(str(tag))) for tag in distinct
     ]
     not_tags = ("", REMARK, table.name(column))  # the last is a repeated header
-    merged, tags = pd.factorize(
-        np.array([None if name in not_tags else name for name in names], dtype=object)
-    )
+    merged, tags = pd.factorize(np.array([None if name in not_tags else name for name in names], dtype=object))
     return np.append(merged, -1)[codes], list(tags)
 
 
@@ -130,9 +125,7 @@ def _by_tag(table: Table, keys: Keys, run: int | None, time: int) -> list[Offer]
     assert keys.tag is not None and keys.value is not None
     tag, value = table.find(keys.tag, "data.tag"), table.find(keys.value, "data.value")
     if len({tag, value, time, run}) < 4:
-        raise InputError(
-            f"{table.source}: data.tag, data.value, data.time and data.run must be different columns"
-        )
+        raise InputError(f"{table.source}: data.tag, data.value, data.time and data.run must be different columns")
     codes, tags = tag_codes(table, tag)
     values, words = table.numbers(value)
     table.note(np.flatnonzero((codes < 0) & ~np.isnan(values)), "row(s) lack their tag and were left out")
@@ -143,9 +136,7 @@ def _by_tag(table: Table, keys: Keys, run: int | None, time: int) -> list[Offer]
         _lost(table, value, np.where(own, values, 0), words & own)
         placed = own & ~np.isnan(times.values) & (labels >= 0)
         table.note(np.flatnonzero(own & ~placed), "row(s) lack their run or time and were left out")
-        table.note(
-            np.flatnonzero(placed & np.isnan(values)), f"row(s) with no number mark {tags[code]!r} as lost"
-        )
+        table.note(np.flatnonzero(placed & np.isnan(values)), f"row(s) with no number mark {tags[code]!r} as lost")
         rows = np.flatnonzero(placed)
         rows = rows[np.lexsort((times.values[rows], labels[rows]))]
         return Signal(replace(times, values=times.values[rows]), values[rows], labels[rows])
@@ -178,9 +169,7 @@ def joined(name: Column, parts: Sequence[Offer]) -> Signal:
     moments = np.concatenate([on_clock(signal.times, signals[0].times) for signal in signals])
     order = np.argsort(moments, kind="stable")
     values = np.concatenate([signal.values for signal in signals])[order]
-    return Signal(
-        replace(signals[0].times, values=moments[order]), values, np.zeros(len(order), dtype=np.intp)
-    )
+    return Signal(replace(signals[0].times, values=moments[order]), values, np.zeros(len(order), dtype=np.intp))
 
 
 def on_clock(times: Times, like: Times) -> Array:

@@ -66,18 +66,13 @@ def split_runs(
     return Stretches(values, first, runs, step)
 
 
-def _already_tidy(
-    table: Table, values: Array, n: int, labels: Indices, times: Array | None
-) -> Stretches | None:
+def _already_tidy(table: Table, values: Array, n: int, labels: Indices, times: Array | None) -> Stretches | None:
     """A quick way through for the usual long log, which has nothing to sort, split or report."""
     first = np.concatenate([[True], labels[1:] != labels[:-1]])
     inner = ~first[1:]
     if not inner.any() or labels[0] < 0 or (labels[1:] < labels[:-1]).any():
         return None
-    if (
-        np.isnan(values[:, :n]).any()
-        or ((np.isnan(values[:-1, n:]).any(axis=1) | table.short[:-1]) & inner).any()
-    ):
+    if np.isnan(values[:, :n]).any() or ((np.isnan(values[:-1, n:]).any(axis=1) | table.short[:-1]) & inner).any():
         return None
     if times is None:
         return Stretches(values, first, labels, None)
@@ -131,9 +126,7 @@ def _breaks_by_position(table: Table, rows: Indices, runs: Indices, lost: Mask) 
     broken = (np.diff(np.cumsum(lost)[rows]) > 0) & (runs[1:] == runs[:-1])
     if len(rows) > 2 and broken[runs[1:] == runs[:-1]].all():  # a double-spaced file
         return np.zeros_like(broken)
-    table.note(
-        rows[1:][broken], "break(s) after empty rows split a run; data.time would show whether data is lost"
-    )
+    table.note(rows[1:][broken], "break(s) after empty rows split a run; data.time would show whether data is lost")
     return broken
 
 
@@ -145,9 +138,7 @@ def _same_values(values: Array, rows: Indices, pairs: Mask) -> Mask:
     return same
 
 
-def order_by_time(
-    table: Table, rows: Indices, runs: Indices, times: Array, values: Array
-) -> tuple[Indices, Indices]:
+def order_by_time(table: Table, rows: Indices, runs: Indices, times: Array, values: Array) -> tuple[Indices, Indices]:
     steps, within = np.diff(times[rows]), runs[1:] == runs[:-1]
     back = within & (steps < 0)
     if not back.any():
@@ -159,9 +150,7 @@ def order_by_time(
         close = within & (np.diff(times[ordered]) < _SHORTEST * np.median(forward))
         crowded = close & ~_same_values(values, ordered, close)
         if crowded.sum() >= 2:
-            table.note(
-                rows[1:][back], "restart(s) of the clock each begin a new run; data.run can name the runs"
-            )
+            table.note(rows[1:][back], "restart(s) of the clock each begin a new run; data.run can name the runs")
             return rows, np.concatenate([[0], np.cumsum(back | ~within)])
     table.note(rows[1:][back], "row(s) were out of order and are sorted by time")
     return ordered, runs
@@ -205,11 +194,7 @@ def _breaks_by_time(
     table.note(rows[1:][gaps], f"gap(s) in time split a run; the usual step is {usual:.6g}")
     table.note(rows[1:][hasty], f"step(s) of under half the usual {usual:.6g} split a run")
     if 4 * (gaps | hasty).sum() > within.sum():
-        table.notes.append(
-            f"{table.source}: the steps are uneven; data.step would put the log on an even grid"
-        )
+        table.notes.append(f"{table.source}: the steps are uneven; data.step would put the log on an even grid")
     uneven = within & ~gaps & ~hasty & (np.abs(steps - usual) > _JITTER * usual)
-    table.note(
-        rows[1:][uneven], f"step(s) differ from the usual {usual:.6g} by over 20 % and count as one step"
-    )
+    table.note(rows[1:][uneven], f"step(s) differ from the usual {usual:.6g} by over 20 % and count as one step")
     return rows, runs, gaps | hasty, usual

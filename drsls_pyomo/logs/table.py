@@ -95,11 +95,7 @@ class Table:
     def remarks(self) -> Mask:
         """The comment lines among the rows."""
         first = self.frame[0]
-        return (
-            np.zeros(len(first), dtype=bool)
-            if first.dtype.kind in "fiubM"
-            else first.isin([REMARK]).to_numpy()
-        )
+        return np.zeros(len(first), dtype=bool) if first.dtype.kind in "fiubM" else first.isin([REMARK]).to_numpy()
 
 
 def locate(column: Column, names: list[list[str]], where: str) -> int:

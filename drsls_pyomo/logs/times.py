@@ -69,9 +69,7 @@ class Times:
     def duration(self, step: Any) -> float:
         """data.step in the unit of the `values`."""
         try:
-            if isinstance(step, datetime.timedelta) or (
-                isinstance(step, str) and re.search(r"[a-zA-Z:]", step)
-            ):
+            if isinstance(step, datetime.timedelta) or (isinstance(step, str) and re.search(r"[a-zA-Z:]", step)):
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore")  # pandas frowns on some spellings, such as "1H"
                     step = pd.Timedelta(step).total_seconds() / self.unit
@@ -79,9 +77,7 @@ class Times:
                 return float(step)
         except (ValueError, TypeError, OverflowError):
             pass
-        raise InputError(
-            f'data.step must be a positive number, or a duration such as "15min", not {step!r:.60}'
-        )
+        raise InputError(f'data.step must be a positive number, or a duration such as "15min", not {step!r:.60}')
 
 
 def read_times(table: Table, column: int, wanted: Mask, time_format: str | None) -> Times:
@@ -178,9 +174,7 @@ def _in_named_zones(table: Table, column: int, text: pd.Series, probe: list[str]
     text = text.astype("string")
     shifts = 3600 * text.str.extract(_ZONE, expand=False).map(_ZONE_HOURS).astype(float).to_numpy()
     bare = [_ZONE.sub("", cell) for cell in probe]
-    local = _timestamps(
-        table, column, text.str.replace(_ZONE, "", regex=True), bare, form and form.replace(" %Z", "")
-    )
+    local = _timestamps(table, column, text.str.replace(_ZONE, "", regex=True), bare, form and form.replace(" %Z", ""))
     first = float(shifts[np.isfinite(shifts).argmax()])
     origin = local.origin - first if local.kind == "stamp" else 0.0
     return Times(local.values - (shifts - first), local.kind, origin, utc_offset=first)
@@ -196,9 +190,7 @@ def _timestamps(table: Table, column: int, text: pd.Series, probe: list[str], fo
         stamps = _parse(text, "ISO8601")
         if stamps.isna().sum() == text.isna().sum():
             return _from_stamps(stamps, first)
-    text = text.map(lambda cell: _with_decimal_point(cells.tidy(str(cell))), na_action="ignore").astype(
-        object
-    )
+    text = text.map(lambda cell: _with_decimal_point(cells.tidy(str(cell))), na_action="ignore").astype(object)
     first = _with_decimal_point(first)
     if _CLOCK.fullmatch(first):
         return Times(_clock(text), "clock")
@@ -227,11 +219,7 @@ def _timestamps(table: Table, column: int, text: pd.Series, probe: list[str], fo
 
 def _with_decimal_point(cell: str) -> str:
     """23:59:50:250 as 23:59:50.250. What follows the third colon counts milliseconds."""
-    return (
-        _MILLISECONDS.sub(lambda found: f"{found[1]}.{found[2].zfill(3)}", cell)
-        if cell.count(":") > 2
-        else cell
-    )
+    return _MILLISECONDS.sub(lambda found: f"{found[1]}.{found[2].zfill(3)}", cell) if cell.count(":") > 2 else cell
 
 
 def _rhythm(times: Array) -> Array:
@@ -258,9 +246,7 @@ def _dates(text: pd.Series, first: str, dayfirst: bool) -> pd.Series:
 
 def _clock(text: pd.Series) -> Array:
     """hh:mm:ss, hh:mm or mm:ss.f, as a time of day or as time elapsed."""
-    parts = text.str.replace(",", ".").str.extract(
-        r"^(?:(\d+) days?,? )?(\d+):(\d\d(?:\.\d+)?)(?::(\d\d(?:\.\d+)?))?$"
-    )
+    parts = text.str.replace(",", ".").str.extract(r"^(?:(\d+) days?,? )?(\d+):(\d\d(?:\.\d+)?)(?::(\d\d(?:\.\d+)?))?$")
     days, hours, minutes, seconds = parts.astype(float).to_numpy().T
     if np.isnan(seconds).all() and np.nanmax(hours) > 23:  # mm:ss, which may wrap at the hour
         return _past_midnight(60 * hours + minutes, 3600.0)

@@ -90,9 +90,7 @@ class Trajectories:
         self.values.flags.writeable = False
         names = self.columns
         if repeated := [name for name in names if names.count(name) > 1]:
-            raise InputError(
-                f"the column {repeated[0]!r} is listed twice among states, inputs and disturbances"
-            )
+            raise InputError(f"the column {repeated[0]!r} is listed twice among states, inputs and disturbances")
 
     @classmethod
     def from_arrays(
@@ -143,9 +141,7 @@ class Trajectories:
     def position(self, name: str, key: str) -> int:
         """The position among the states and inputs of a column that a table is keyed by."""
         names = self.states + self.inputs
-        return find_column(
-            name if name in names else self.numbers.get(name, name), [[known] for known in names], key
-        )
+        return find_column(name if name in names else self.numbers.get(name, name), [[known] for known in names], key)
 
     def input_position(self, name: str, key: str) -> int:
         if (column := self.position(name, key)) < len(self.states):
@@ -181,12 +177,8 @@ class Trajectories:
         # A last row without those inputs does not show what led to it.
         blind = np.isnan(self.values[np.ix_(lasts, columns)]).any(axis=1) & (self.lengths > 1)
         starts = np.concatenate([[0], np.cumsum(self.lengths - blind)])
-        note = [f"{blind.sum()} last row(s) lack the input that led to them, and were left out"] * int(
-            blind.any()
-        )
-        return replace(
-            self, values=np.delete(values, lasts[blind], axis=0), starts=starts, notes=(*self.notes, *note)
-        )
+        note = [f"{blind.sum()} last row(s) lack the input that led to them, and were left out"] * int(blind.any())
+        return replace(self, values=np.delete(values, lasts[blind], axis=0), starts=starts, notes=(*self.notes, *note))
 
     @cached_property
     def leads_on(self) -> Mask:
@@ -249,9 +241,7 @@ class Trajectories:
             )
         notes = []
         if short := int((counts == 0).sum()):
-            notes.append(
-                f"{short} stretch(es) are shorter than {horizon + 1 + depth} rows and give no sample"
-            )
+            notes.append(f"{short} stretch(es) are shorter than {horizon + 1 + depth} rows and give no sample")
         covered = (counts - 1) * min(stride, horizon + 1) + horizon + 1
         if spare := int((lengths - covered)[counts > 0].sum()):
             notes.append(f"{spare} row(s) lie after or between the windows and are in no sample")

@@ -12,9 +12,7 @@ from .archives import check_size
 from .layout import MAX_COLUMNS
 
 _MAX_CELLS = 50_000_000
-_DAY_ZERO = datetime.datetime(
-    1899, 12, 31
-)  # a duration past 24 hours in a clock's format shows as a date after it
+_DAY_ZERO = datetime.datetime(1899, 12, 31)  # a duration past 24 hours in a clock's format shows as a date after it
 
 
 def worksheet(source: str, raw: bytes, sheet: str | None) -> bytes:
@@ -69,9 +67,7 @@ def _as_text(source: str, page: Any) -> tuple[bytes, int]:
         (cells := rows.get(number, [])) + [""] * (width - len(cells)) for number in range(height)
     )
     top = list(rows.values())[:200]
-    return stream.getvalue().encode(), sum(
-        sum(cell.lstrip("-")[:1].isdigit() for cell in row) >= 2 for row in top
-    )
+    return stream.getvalue().encode(), sum(sum(cell.lstrip("-")[:1].isdigit() for cell in row) >= 2 for row in top)
 
 
 def _stray(source: str, title: str, row: int, column: int) -> InputError:

@@ -46,9 +46,7 @@ class Limit:
 class Sample:
     """The log's windows, as the loop would have met them."""
 
-    surprises: (
-        Array  # each residual less the load that was estimated at the window's start: [entry of w, window]
-    )
+    surprises: Array  # each residual less the load that was estimated at the window's start: [entry of w, window]
     allowance: Array  # what the bound adds to each row, whatever the plan: [row, window or 1]
     kappa: float
 

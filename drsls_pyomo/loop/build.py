@@ -28,9 +28,7 @@ log = logging.getLogger("drsls_pyomo")
 def _rows_after(problem: Problem, before: Array) -> Rows:
     """The problem's cost and limits as they stand after that input, at a set point of 0."""
     assert problem.statement is not None
-    statement = dataclasses.replace(
-        problem.statement, cost=problem.statement.cost.model_copy(update={"x_ref": None})
-    )
+    statement = dataclasses.replace(problem.statement, cost=problem.statement.cost.model_copy(update={"x_ref": None}))
     stated = dataclasses.replace(problem, statement=statement, u0=before).restated(problem.bound)
     cost, risks = stated.cost, stated.constraints
     blocks = [(cost.W, -cost.r), (cost.a, cost.b), *((risk.c, risk.d) for risk in risks)]
@@ -42,9 +40,7 @@ def _rows_after(problem: Problem, before: Array) -> Rows:
 
 def _rows(problem: Problem) -> Rows:
     rows = _rows_after(problem, np.zeros(problem.m))
-    on_before = np.column_stack(
-        [_rows_after(problem, unit).offsets - rows.offsets for unit in np.eye(problem.m)]
-    )
+    on_before = np.column_stack([_rows_after(problem, unit).offsets - rows.offsets for unit in np.eye(problem.m)])
     # The first input is known exactly, and is held inside the actuators' limits: it needs no CVaR limit for those.
     later = np.delete(rows.slopes, problem.signals.first_input + np.arange(problem.m), axis=1).any(axis=1)
     kept = later | (rows.owners < 0) | (np.array(rows.keys) != "")
@@ -144,18 +140,11 @@ def build(problem: Problem, solver: str) -> Pilot:
             'the error bounds are so wide that no plan has a finite bound; try ambiguity.bound = "sampled"'
         )
     within_reach = steerable(replay, rows, _response(problem, gains), protection.error_factors)
-    lp = plan_lp(
-        problem, rows, _spreads(replay, rows, gains, rate), protection.distance_weights, within_reach, charge
-    )
+    lp = plan_lp(problem, rows, _spreads(replay, rows, gains, rate), protection.distance_weights, within_reach, charge)
     set_points = np.array(reference(problem.statement.cost, "x_ref", T + 1, problem.n))
     pilot = Pilot.start(
-        _blueprint(replay, rate, charge, rows, gains, protection, lp),
-        problem.x0,
-        problem.resting_input,
-        set_points,
+        _blueprint(replay, rate, charge, rows, gains, protection, lp), problem.x0, problem.resting_input, set_points
     )
     if pilot.state.plan is None:
-        raise InputError(
-            "there is no plan from x0. If some input lowers cost.a without end, add cost.R or [actuators]"
-        )
+        raise InputError("there is no plan from x0. If some input lowers cost.a without end, add cost.R or [actuators]")
     return pilot

@@ -19,8 +19,7 @@ def moved(blueprint: Blueprint, offsets: Array, name: str, sides: Mapping[str, A
     if not (named := [number for number, limit in stated if name in (limit.name, limit.table)]):
         tables = dict.fromkeys(limit.table for _, limit in stated)
         raise InputError(
-            f"there is no limit {name!r}. "
-            + (suggestion(str(name), tables) if tables else "This loop has none")
+            f"there is no limit {name!r}. " + (suggestion(str(name), tables) if tables else "This loop has none")
         )
     if not sides:
         raise InputError("set_limits needs upper, lower or both")
@@ -46,7 +45,5 @@ def moved(blueprint: Blueprint, offsets: Array, name: str, sides: Mapping[str, A
     uppers = dict(zip(entry[own["upper"]], -offsets[own["upper"]], strict=True))
     for row in np.flatnonzero(own["lower"]):
         if offsets[row] > uppers.get(entry[row], np.inf):
-            raise InputError(
-                f"{name!r}: the lower limit of {columns[column[row]]!r} would be above its upper limit"
-            )
+            raise InputError(f"{name!r}: the lower limit of {columns[column[row]]!r} would be above its upper limit")
     return offsets

@@ -73,14 +73,10 @@ class Observer:
         residual = state - explained
         surprise = residual - self.load
         if not (missing.any() or self.gaps.any()):
-            self._learn(
-                residual, np.maximum(self.baseline.noise[mode], _ROUND_OFF * self.baseline.spread[:n])
-            )
+            self._learn(residual, np.maximum(self.baseline.noise[mode], _ROUND_OFF * self.baseline.spread[:n]))
         elif self.gaps.max() > self.patience:
             self.load = self.load + self.rate * surprise * (self.gaps == 0)
-        if (
-            self.gaps.any()
-        ):  # the miss built up over the gap: left as one jump, the lags would read it as a speed
+        if self.gaps.any():  # the miss built up over the gap: left as one jump, the lags would read it as a speed
             age = np.arange(len(self.history), 0, -1)[:, None]
             self.history[:, :n] += surprise * np.maximum(1 - age / (self.gaps + 1), 0)
         self.gaps = (self.gaps + 1) * missing

@@ -92,9 +92,9 @@ class Pilot:
             gains = self.blueprint.gains[age * m : (age + 1) * m, : state.surprises.size]
             wanted = state.plan.inputs[age] + gains @ state.surprises.ravel()
         state.status = "fallback"
-        return self.blueprint.actuators.clip(
-            np.where(np.isfinite(wanted), wanted, before)[:, None], before[:, None]
-        )[:, 0]
+        return self.blueprint.actuators.clip(np.where(np.isfinite(wanted), wanted, before)[:, None], before[:, None])[
+            :, 0
+        ]
 
     def _take_in(self, reading: Array, forecast: Array | None) -> None:
         state = self.state
@@ -110,9 +110,7 @@ class Pilot:
             with np.errstate(all="ignore"):
                 residual = state.observer.observe(reading, self._mode)
             if state.plan:
-                state.surprises = np.vstack([state.surprises, residual - state.plan.load])[
-                    : self.blueprint.horizon
-                ]
+                state.surprises = np.vstack([state.surprises, residual - state.plan.load])[: self.blueprint.horizon]
         state.forecast = state.forecast[1:] if forecast is None else forecast
         if len(state.forecast):
             self.now[self._inputs.stop :] = state.forecast[0]

@@ -14,9 +14,7 @@ from .blueprint import COST_PIECE, TERM, Blueprint
 
 def error_sizes(on_rows: Array, factors: Array, distances: Array) -> Array:
     """The root of the summed squares of each factor's first-order effect on rows that read w through `on_rows`."""
-    effects = (distances @ factors.reshape(-1, factors.shape[2]).T).reshape(
-        len(distances), *factors.shape[:2]
-    )
+    effects = (distances @ factors.reshape(-1, factors.shape[2]).T).reshape(len(distances), *factors.shape[:2])
     by_noise = effects.transpose(0, 2, 1).reshape(on_rows.shape[1], len(factors))
     return np.asarray(np.linalg.norm(on_rows @ by_noise, axis=1))
 
@@ -72,9 +70,7 @@ class PlanBound:
         if not len(factors):
             return np.zeros(len(self._on_rows[rows]))
         for_sample = self._sample.allowance[rows, 0]  # an independent error, so the two add as squares
-        return np.asarray(
-            np.hypot(error_sizes(self._on_rows[rows], factors, distances), for_sample) - for_sample
-        )
+        return np.asarray(np.hypot(error_sizes(self._on_rows[rows], factors, distances), for_sample) - for_sample)
 
     @cached_property
     def _on_inputs(self) -> Array:
@@ -84,11 +80,7 @@ class PlanBound:
     def _extremes(self) -> tuple[Array, Array, Array]:
         """The least and the most feedback, and its largest move, indexed [step, input]."""
         by_step = self._feedback.reshape(self._blueprint.horizon, self._blueprint.m, -1)
-        return (
-            by_step.min(axis=2),
-            by_step.max(axis=2),
-            np.abs(np.diff(by_step, axis=0)).max(axis=2, initial=0),
-        )
+        return (by_step.min(axis=2), by_step.max(axis=2), np.abs(np.diff(by_step, axis=0)).max(axis=2, initial=0))
 
     def _clipping(self, inputs: Array, rows: slice) -> Array | float:
         """What the actuators, by clipping the feedback, add to those rows on each run."""
@@ -114,15 +106,9 @@ class PlanBound:
                 found[limits] = cvars(worst[limits], beta)
         return np.asarray(found + self._premiums[1:])
 
-    def certificate(
-        self, values: Array, for_model: Array, inputs: Array, notes: tuple[str, ...]
-    ) -> Certificate:
+    def certificate(self, values: Array, for_model: Array, inputs: Array, notes: tuple[str, ...]) -> Certificate:
         """From every row's value on the plan, and its allowance for the model's error."""
-        blueprint, owners, protection = (
-            self._blueprint,
-            self._blueprint.rows.owners,
-            self._blueprint.protection,
-        )
+        blueprint, owners, protection = (self._blueprint, self._blueprint.rows.owners, self._blueprint.protection)
         runs = values[:, None] + self._spreads + self._clipping(inputs, slice(None))
         runs[owners == TERM] = np.abs(runs[owners == TERM])
 

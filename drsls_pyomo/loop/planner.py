@@ -102,18 +102,11 @@ class Planner:
         known = run.ravel()[self._reading] @ plant.taps.T + observer.load
         offsets = task.offsets + rows.slopes[:, :n] @ state + rows.on_before @ before
         offsets -= self._on_set_points @ task.set_points.ravel()
-        return _Start(
-            observer, task.mode, run, before, known.ravel(), offsets, observer.anchor[-1, self._entries]
-        )
+        return _Start(observer, task.mode, run, before, known.ravel(), offsets, observer.anchor[-1, self._entries])
 
     def _changing(self, start: _Start, margins: Array) -> Array:
         """The values of the LP's CHANGING variables, in its own units."""
-        blueprint, lp, n, limits = (
-            self.blueprint,
-            self.blueprint.lp,
-            self.blueprint.n,
-            self.blueprint.actuators,
-        )
+        blueprint, lp, n, limits = (self.blueprint, self.blueprint.lp, self.blueprint.n, self.blueprint.actuators)
         from_anchor = np.abs(start.observer.history[-1, :n] - start.anchor[:n])
         margins = margins + blueprint.protection.distance_weights[self._pieces, :n] @ from_anchor
         # From further outside the range, no move at the allowed rate would reach it.
@@ -129,24 +122,13 @@ class Planner:
         )
 
     def _solve(self, start: _Start, margins: Array) -> Plan | None:
-        blueprint, n, m, depth = (
-            self.blueprint,
-            self.blueprint.n,
-            self.blueprint.m,
-            self.blueprint.plant.depth,
-        )
+        blueprint, n, m, depth = (self.blueprint, self.blueprint.n, self.blueprint.m, self.blueprint.plant.depth)
         changing = np.clip(self._changing(start, margins), -_LARGEST, _LARGEST)[self._read]
-        if (
-            np.isnan(changing).any()
-            or (x := self.solver.solve(blueprint.lp.fixed[self._read], changing)) is None
-        ):
+        if np.isnan(changing).any() or (x := self.solver.solve(blueprint.lp.fixed[self._read], changing)) is None:
             return None
         # The solver is trusted for nothing: its first input is clipped, and the gains work off whatever its
         # states owe the dynamics, which leaves an exact run of the model.
-        y, first = (
-            self._centre + self._units * x[blueprint.lp.signals],
-            slice(len(start.known), len(start.known) + m),
-        )
+        y, first = (self._centre + self._units * x[blueprint.lp.signals], slice(len(start.known), len(start.known) + m))
         y[first] = blueprint.actuators.clip(y[first, None], start.before[:, None])[:, 0]
         y -= blueprint.Phi[n:] @ (self._equations @ y - start.known)
         if not np.isfinite(y).all():
@@ -180,11 +162,7 @@ class Planner:
     def plan(self, observer: Observer, task: Task, last: Plan | None) -> Plan | None:
         """None if the solver finds none."""
         bound, start, pieces = self.bounds[task.mode], self._start(observer, task), self._pieces
-        extra = (
-            np.zeros(len(bound.owners))
-            if last is None
-            else _HEADROOM * bound.model_error(last.distances, pieces)
-        )
+        extra = np.zeros(len(bound.owners)) if last is None else _HEADROOM * bound.model_error(last.distances, pieces)
         plan, margins = None, bound.margins
         for round_ in range(_ROUNDS):
             if (found := self._solve(start, margins + extra)) is None:

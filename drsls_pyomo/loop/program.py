@@ -22,6 +22,8 @@ _ERROR_SHARES = np.array([0.0, 0.3, 0.6, 0.85])
 _ERROR_SLOPES = np.append((_ERROR_SHARES[:-1] + _ERROR_SHARES[1:]) / 2, 1.0)
 _TIE_PRICE = 1e-5  # added to each part of a move, as a share of what an input can do to the cost
 _EXCESS_PRICE = 1000  # for each step of the horizon, as a multiple of the heaviest term's weight
+# Where the input's effect on a row may be noise, the limit still outweighs the set point, but is not forced.
+_DOUBTFUL_PRICE = 2
 _UNEVENNESS = 1e-3  # prices are made to differ by up to this share, so that only one plan is the best
 
 
@@ -53,9 +55,7 @@ def _move_data(problem: Problem, labels: Labels, spread: Array, charge: float, u
 def _plant_data(problem: Problem, labels: Labels, mean: Array, spread: Array) -> Data:
     n, m, future = problem.n, problem.m, labels.signals[problem.n :]
     equations = problem.model.lifted(problem.horizon)[0] * spread[problem.signals.channels]
-    support, taps = sparse_data(
-        equations[:, n:] / np.tile(spread[:n], problem.horizon)[:, None], labels.noises, future
-    )
+    support, taps = sparse_data(equations[:, n:] / np.tile(spread[:n], problem.horizon)[:, None], labels.noises, future)
     data: Data = {
         "SIGNALS": {None: future},
         "CONTROLS": {None: labels.controls},
@@ -68,9 +68,7 @@ def _plant_data(problem: Problem, labels: Labels, mean: Array, spread: Array) ->
         ("BOUNDED_ABOVE", "highest", problem.limits.upper),
     ):
         levels = (limit - mean[n : n + m]) / spread[n : n + m]
-        data[values] = {
-            u: float(level) for u, level in zip(labels.inputs, levels, strict=True) if np.isfinite(level)
-        }
+        data[values] = {u: float(level) for u, level in zip(labels.inputs, levels, strict=True) if np.isfinite(level)}
         data[inputs] = {None: list(data[values])}
     return data
 
@@ -86,7 +84,7 @@ def plan_lp(
     sizes, limits = np.abs(slopes).max(axis=1), owners >= 0
     unit = sizes[~limits].max(initial=0) or 1.0  # of the cost
     weights = np.where(
-        limits, np.where(steerable[held], _EXCESS_PRICE * problem.horizon, _TIE_PRICE), sizes / unit
+        limits, np.where(steerable[held], _EXCESS_PRICE * problem.horizon, _DOUBTFUL_PRICE), sizes / unit
     )
     weights = np.where(owners == COST_PIECE, weights, weights * _uneven(len(held)))
 

@@ -31,7 +31,7 @@ def protect(replay: Replay, rows: Rows, Phi: Array, rate: float) -> Protection:
 def steerable(replay: Replay, rows: Rows, Phi: Array, factors: Array) -> Mask:
     """The rows on which some input's effect is larger than that effect's error.
 
-    Within a dead time that the model does not state, fitted effects are noise, and must not be pulled on.
+    Within a dead time that the model does not state, fitted effects are noise, and must not be pulled on hard.
     """
     problem, plant, T = replay.problem, replay.plant, replay.problem.horizon
     impulses = np.diag(np.tile(problem.samples.spreads()[1], T))
@@ -56,9 +56,7 @@ def _gain(problem: Problem, Phi: Array) -> float:
 
 def _sensitivities(problem: Problem, rows: Rows, by_row: Array) -> Array:
     """From each row's sensitivity to each disturbance, to the cost's and each CVaR's to kappa."""
-    on_cost = by_row[rows.owners == TERM].sum(axis=0) + by_row[rows.owners == COST_PIECE].max(
-        axis=0, initial=0
-    )
+    on_cost = by_row[rows.owners == TERM].sum(axis=0) + by_row[rows.owners == COST_PIECE].max(axis=0, initial=0)
     on_limits = [by_row[rows.owners == number].max() for number in range(len(problem.constraints))]
     return np.array([on_cost.max(), *on_limits]) / betas(problem)
 
@@ -79,9 +77,7 @@ def _error_factors(replay: Replay) -> Array:
         changes = problem.estimate.uncertainty.factors()
     else:
         corners = model.corners(model.random_picks(_CORNERS, generator, problem.scale), problem.scale)
-        changes = np.pad(
-            corners, ((0, 0), (0, 0), (0, replay.plant.B.shape[1] - model.B.shape[1]))
-        ) / np.sqrt(_CORNERS)
+        changes = np.pad(corners, ((0, 0), (0, 0), (0, replay.plant.B.shape[1] - model.B.shape[1]))) / np.sqrt(_CORNERS)
     A, B, F = np.split(changes, [model.A.shape[1], len(model.places)], axis=2)
     factors = replay.plant.spread_out(np.concatenate([A, beside_inputs(B, F, model.lags)], axis=2))
     if len(factors) > _MOST_FACTORS:  # as few as give the same covariance
@@ -93,11 +89,7 @@ def _error_factors(replay: Replay) -> Array:
 def _statistical(replay: Replay, rows: Rows, Phi: Array, rate: float) -> Protection:
     """Each row is allowed so many standard errors, for the sample and for the model, that all hold together."""
     problem = replay.problem
-    samples, on_rows, row_betas = (
-        windows(problem, _MOST_WINDOWS),
-        rows.slopes @ Phi,
-        _row_betas(problem, rows),
-    )
+    samples, on_rows, row_betas = (windows(problem, _MOST_WINDOWS), rows.slopes @ Phi, _row_betas(problem, rows))
     freedom = max(separate_windows(problem) - 1, 2)
     level = float(stdtrit(freedom, 1 - (1 - problem.confidence) / (1 + len(problem.constraints))))
     picks = Evidence.of(problem, samples).resample(_RESAMPLES, np.random.default_rng(CERTIFICATE_SEED))
@@ -105,9 +97,7 @@ def _statistical(replay: Replay, rows: Rows, Phi: Array, rate: float) -> Protect
     for mode in replay.modes:
         surprises = replay.surprises(samples, rate, mode)
         spreads = on_rows @ surprises
-        errors = np.array(
-            [cvars(values[picks], beta).std() for values, beta in zip(spreads, row_betas, strict=True)]
-        )
+        errors = np.array([cvars(values[picks], beta).std() for values, beta in zip(spreads, row_betas, strict=True)])
         for_size = np.abs(spreads)[:, picks].mean(axis=2).std(axis=1)  # of a term that the plan brings to 0
         errors = np.where(rows.owners == TERM, np.maximum(errors, for_size), errors)
         found.append(Sample(surprises, level * errors[:, None], problem.numeric_kappa))
@@ -171,6 +161,4 @@ def _proof(replay: Replay, rows: Rows, Phi: Array, rate: float) -> Protection:
         + (", and no later input of the plan is clipped" if problem.actuators else ""),
     )
     no_factors = np.zeros((0, *replay.plant.taps.shape))
-    return Protection(
-        "sharp", tuple(found), sensitivities, weights, no_factors, _gain(problem, Phi), None, assumptions
-    )
+    return Protection("sharp", tuple(found), sensitivities, weights, no_factors, _gain(problem, Phi), None, assumptions)

@@ -155,12 +155,7 @@ class Loop:
         if not blueprint.disturbances:
             raise InputError("disturbances were given, but the problem names none in data.disturbances")
         rows = self._checked(
-            disturbances,
-            "disturbances",
-            blueprint.n + blueprint.m,
-            len(blueprint.disturbances),
-            many=True,
-            gaps=True,
+            disturbances, "disturbances", blueprint.n + blueprint.m, len(blueprint.disturbances), many=True, gaps=True
         )
         known = rows[np.cumsum(np.isnan(rows).any(axis=1)) == 0]
         return known if len(known) else None
@@ -200,12 +195,8 @@ class Loop:
         state, plan = self._pilot.state, self.plan
         notes = ["this speaks of one plan: the running loop inherits only its limits on the next outputs"]
         notes += [_KNOWLEDGE[plan.mode]] if self._blueprint.disturbances else []
-        notes += (
-            [f"the plan was made {len(state.surprises)} or more step(s) ago"] if len(state.surprises) else []
-        )
-        notes += (
-            ["the plant has not changed, though recent residuals suggest it has"] if self.drifting else []
-        )
+        notes += [f"the plan was made {len(state.surprises)} or more step(s) ago"] if len(state.surprises) else []
+        notes += ["the plant has not changed, though recent residuals suggest it has"] if self.drifting else []
         found = self._pilot.planner.certificate(plan, tuple(notes))
         if state.blind:  # nothing is known of a plan that starts from no reading
             unknown = tuple(dataclasses.replace(risk, cvar_bound=math.inf) for risk in found.constraints)

@@ -60,9 +60,7 @@ def _unpacked(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if "record" in value:
-        return _RECORDS[value["record"]](
-            **{key: _unpacked(item) for key, item in value.items() if key != "record"}
-        )
+        return _RECORDS[value["record"]](**{key: _unpacked(item) for key, item in value.items() if key != "record"})
     return np.array(value["numbers"], dtype=np.intp if value["whole"] else float).reshape(value["shape"])
 
 
@@ -74,12 +72,7 @@ def _checksum(content: Any) -> str:
 
 def write_loop(path: PathLike, parts: tuple[Any, ...]) -> None:
     content = _packed(parts)
-    stored = {
-        "format_version": FORMAT_VERSION,
-        "kind": "loop",
-        "sha256": _checksum(content),
-        "content": content,
-    }
+    stored = {"format_version": FORMAT_VERSION, "kind": "loop", "sha256": _checksum(content), "content": content}
     write_text(path, json.dumps(stored, allow_nan=False, separators=(",", ":")) + "\n")
 
 

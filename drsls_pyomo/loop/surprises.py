@@ -106,9 +106,7 @@ class Replay:
     def baseline(self, rate: float) -> Baseline:
         assert self.problem.trajectories is not None
         mean, spread, _ = self.problem.trajectories.moments
-        anchor = np.array(
-            [self.values[self.rows - back].mean(axis=0) for back in range(self.plant.depth, -1, -1)]
-        )
+        anchor = np.array([self.values[self.rows - back].mean(axis=0) for back in range(self.plant.depth, -1, -1)])
         one_step = [self.residuals(mode) - running_means(self.residuals(mode), rate) for mode in self.modes]
         noise = np.sqrt((np.array(one_step) ** 2).mean(axis=1))
         return Baseline(mean, spread, self.residuals().mean(axis=0), anchor, noise)

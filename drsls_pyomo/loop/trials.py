@@ -89,10 +89,7 @@ class Equilibria:
         assert problem.trajectories is not None
         mean, spread, _ = problem.trajectories.moments
         (A, B), known = replay.plant.at_rest_gains(), n + problem.m
-        self.spread, self.offset = (
-            spread[:known],
-            replay.residuals().mean(axis=0) + B[:, problem.m :] @ mean[known:],
-        )
+        self.spread, self.offset = (spread[:known], replay.residuals().mean(axis=0) + B[:, problem.m :] @ mean[known:])
         balance = np.hstack([A - np.eye(n), B[:, : problem.m]])
         in_spreads = balance * self.spread / spread[:n, None]
         drift = (balance @ mean[:known] + self.offset) / spread[:n]
@@ -105,9 +102,7 @@ class Equilibria:
         return np.asarray(self.spread * direction / np.abs(direction).max())
 
     def load(self, m: int, generator: np.random.Generator) -> Array:
-        return np.asarray(
-            _LOAD_SHARE * self.spread[-m:] * np.eye(m)[generator.integers(m)] * generator.choice([-1, 1])
-        )
+        return np.asarray(_LOAD_SHARE * self.spread[-m:] * np.eye(m)[generator.integers(m)] * generator.choice([-1, 1]))
 
 
 def drawn_plants(

@@ -46,18 +46,13 @@ def margin_cost(problem: Problem, blueprint: Blueprint) -> float:
     margins = np.zeros(problem.n)
     for risk in problem.constraints:
         limited = risk.c[:, : problem.signals.first_input].reshape(-1, problem.n).any(axis=0)
-        tail = (
-            np.exp(-(ndtri(risk.beta) ** 2) / 2) / np.sqrt(2 * np.pi) / risk.beta
-        )  # a standard normal's CVaR
+        tail = np.exp(-(ndtri(risk.beta) ** 2) / 2) / np.sqrt(2 * np.pi) / risk.beta  # a standard normal's CVaR
         margins = np.maximum(margins, limited * tail * blueprint.baseline.noise[-1])
     return float(np.abs(weight_rows(problem.statement.cost, "Q", problem.n)).sum(axis=0) @ margins)
 
 
 def tune(
-    replay: Replay,
-    sketch: Callable[[float, float], Blueprint],
-    rates: Sequence[float],
-    charges: Sequence[float],
+    replay: Replay, sketch: Callable[[float, float], Blueprint], rates: Sequence[float], charges: Sequence[float]
 ) -> tuple[float, float]:
     """Walk each of the two lists in turn, for as long as that pays. `sketch` gives a loop without CVaR limits."""
     tests = scenarios(replay)
@@ -87,6 +82,6 @@ def tune(
     if not moving < np.mean([running_cost(replay.problem, test, hold(test)) for test in tests]):
         log.warning(
             "warning: in simulation the loop does no better than holding the input still. Check the model with "
-            "`drsls inspect`, that the horizon spans the plant's response, and that cost.R and cost.move are not too large"
+            "`drsls inspect`, that the horizon spans its response, and that cost.R and cost.move are not too large"
         )
     return rates[rate], charges[charge]

@@ -33,9 +33,7 @@ def _input_blocks(m: Model) -> range:
 
 
 def _signals(m: Model) -> list[tuple[int, str]]:
-    return [(k, s) for k in m.TIME_BLOCKS for s in m.STATES] + [
-        (k, u) for k in m.INPUT_BLOCKS for u in m.INPUTS
-    ]
+    return [(k, s) for k in m.TIME_BLOCKS for s in m.STATES] + [(k, u) for k in m.INPUT_BLOCKS for u in m.INPUTS]
 
 
 def _noises(m: Model) -> list[tuple[int, str]]:
@@ -61,15 +59,9 @@ def declare_indices(m: Model) -> None:
 def declare_data(m: Model) -> None:
     m.nominal_a = pyo.Param(m.STATES, m.STATES, within=pyo.Reals, doc="A-hat")
     m.nominal_b = pyo.Param(m.STATES, m.INPUTS, within=pyo.Reals, doc="B-hat")
-    m.OLDER_TAPS = pyo.Set(
-        dimen=3, initialize=(), doc="(state, steps back, channel) that lags and delays read"
-    )
-    m.older_tap = pyo.Param(
-        m.OLDER_TAPS, within=pyo.Reals, doc="The entries of A_l and B_l beyond the newest step"
-    )
-    m.past_effect = pyo.Param(
-        m.NOISES, default=0.0, within=pyo.Reals, doc="What the steps before the start add"
-    )
+    m.OLDER_TAPS = pyo.Set(dimen=3, initialize=(), doc="(state, steps back, channel) that lags and delays read")
+    m.older_tap = pyo.Param(m.OLDER_TAPS, within=pyo.Reals, doc="The entries of A_l and B_l beyond the newest step")
+    m.past_effect = pyo.Param(m.NOISES, default=0.0, within=pyo.Reals, doc="What the steps before the start add")
     m.start = pyo.Param(m.STATES, within=pyo.Reals, doc="x_0")
     m.logged = pyo.Param(m.SAMPLES, m.SIGNALS, within=pyo.Reals, doc="y^i, the runs as logged")
     m.mean_residual = pyo.Param(m.NOISES, within=pyo.Reals, doc="The mean over i of w-hat^i")
@@ -168,9 +160,7 @@ def _response_split(m: Model, *entry: Any) -> Expression:
 
 
 def _column_sum(m: Model, j: int, s: str) -> Expression:
-    return m.Gain >= sum(
-        m.ResponsePlus[k, c, j, s] + m.ResponseMinus[k, c, j, s] for k, c in m.SIGNALS if k > j
-    )
+    return m.Gain >= sum(m.ResponsePlus[k, c, j, s] + m.ResponseMinus[k, c, j, s] for k, c in m.SIGNALS if k > j)
 
 
 def declare_gain(m: Model) -> None:
@@ -241,20 +231,14 @@ def declare_cost(m: Model, margin: Margin = no_margin) -> None:
     m.cost_slope = pyo.Param(m.COST_PIECES, m.SIGNALS, within=pyo.Reals, doc="a_j")
     m.cost_offset = pyo.Param(m.COST_PIECES, within=pyo.Reals, doc="b_j")
     m.cost_lipschitz = pyo.Param(within=pyo.NonNegativeReals, doc="lambda")
-    m.Surplus = pyo.Var(
-        m.SAMPLES, m.COST_TERMS, within=pyo.NonNegativeReals, doc="A term, less its first piece"
-    )
-    m.Cost_Epigraph = pyo.Constraint(
-        m.SAMPLES, m.COST_PIECES, rule=_epigraph, doc="A term is above its pieces"
-    )
+    m.Surplus = pyo.Var(m.SAMPLES, m.COST_TERMS, within=pyo.NonNegativeReals, doc="A term, less its first piece")
+    m.Cost_Epigraph = pyo.Constraint(m.SAMPLES, m.COST_PIECES, rule=_epigraph, doc="A term is above its pieces")
     m.MeanCost = pyo.Expression(rule=_mean_cost, doc="The mean over i of h(y-hat^i)")
 
 
 def _tail(m: Model, i: int, r: int, piece: int) -> Expression:
     linear = sum(m.risk_slope[r, piece, k, c] * m.Trajectory[i, k, c] for k, c in m.RISK_SUPPORT[r, piece])
-    return (
-        linear + m.risk_offset[r, piece] + m.risk_margin(m, i, r, piece) + m.Threshold[r] - m.Tail[i, r] <= 0
-    )
+    return linear + m.risk_offset[r, piece] + m.risk_margin(m, i, r, piece) + m.Threshold[r] - m.Tail[i, r] <= 0
 
 
 def declare_tails(m: Model, margin: Margin = no_margin) -> None:

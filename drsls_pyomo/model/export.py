@@ -47,9 +47,7 @@ def _statements(data: Data) -> Iterator[str]:
         if name.isupper():
             for index, members in content.items():
                 label = name if index is None else f"{name}[{_words(index, ',')}]"
-                listed = (
-                    f"({_words(item, ',')})" if isinstance(item, tuple) else str(item) for item in members
-                )
+                listed = (f"({_words(item, ',')})" if isinstance(item, tuple) else str(item) for item in members)
                 yield f"set {label} := {' '.join(listed)};\n"
         elif None in content:
             yield f"param {name} := {content[None]!r};\n"

@@ -35,17 +35,11 @@ def _key(*parts: Any) -> tuple[Any, ...]:
     return tuple(item for part in parts for item in (part if isinstance(part, tuple) else (part,)))
 
 
-def matrix_data(
-    matrix: Array, rows: Sequence[Any], columns: Sequence[Any], flush: bool = True
-) -> dict[Any, float]:
+def matrix_data(matrix: Array, rows: Sequence[Any], columns: Sequence[Any], flush: bool = True) -> dict[Any, float]:
     """Python floats by index. `flush` zeroes what HiGHS would drop, so that every solver sees one LP."""
     values = np.where(np.abs(matrix) > SMALLEST, matrix, 0) if flush else matrix
     row_keys, column_keys = [_key(row) for row in rows], [_key(column) for column in columns]
-    return dict(
-        zip(
-            (row + column for row in row_keys for column in column_keys), values.ravel().tolist(), strict=True
-        )
-    )
+    return dict(zip((row + column for row in row_keys for column in column_keys), values.ravel().tolist(), strict=True))
 
 
 def sparse_data(
@@ -94,9 +88,7 @@ def _structure_data(problem: Problem, labels: Labels) -> Data:
     if feedback.memory is not None:
         data["memory"] = {None: feedback.memory}
     if feedback.reads is not None:
-        data["UNREAD"] = {
-            None: [(labels.inputs[u], labels.states[s]) for u, s in np.argwhere(~feedback.reads)]
-        }
+        data["UNREAD"] = {None: [(labels.inputs[u], labels.states[s]) for u, s in np.argwhere(~feedback.reads)]}
     return data
 
 
@@ -105,10 +97,7 @@ def closed_loop_data(problem: Problem, cost_pieces: tuple[Array, Array]) -> Data
     check_pyomo_size(problem)
     scaled, labels = problem.scaled, Labels(problem)
     samples, mean = list(range(len(problem.samples))), scaled.residuals.mean(axis=0)
-    terms = [
-        (np.array([row, -row]), np.array([-r, r]))
-        for row, r in zip(scaled.cost.W, scaled.cost.r, strict=True)
-    ]
+    terms = [(np.array([row, -row]), np.array([-r, r])) for row, r in zip(scaled.cost.W, scaled.cost.r, strict=True)]
     terms += [cost_pieces] if len(cost_pieces[1]) else []
     risks = dict(enumerate(scaled.constraints))
     return {
@@ -139,11 +128,7 @@ def paper_data(problem: Problem, method: str, gamma: float) -> Data:
     problem = problem.under("saa" if method == "saa" else "paper")
     data = closed_loop_data(problem, (problem.scaled.cost.a, problem.scaled.cost.b))
     if method == "rr":
-        scalars = {
-            "gamma": float(gamma),
-            "kappa": problem.numeric_kappa,
-            "model_error": problem.scaled.model.error,
-        }
+        scalars = {"gamma": float(gamma), "kappa": problem.numeric_kappa, "model_error": problem.scaled.model.error}
         data |= {name: {None: value} for name, value in scalars.items()}
     return data
 
@@ -160,9 +145,7 @@ def fingerprint(problem: Problem, method: str) -> str:
         *scaled.model.arrays.values(),
         *vars(scaled.cost).values(),
     ]
-    parts += [
-        np.column_stack([risk.c, risk.d, np.full(len(risk.d), risk.beta)]) for risk in scaled.constraints
-    ]
+    parts += [np.column_stack([risk.c, risk.d, np.full(len(risk.d), risk.beta)]) for risk in scaled.constraints]
     settings = f"{method} {problem.kappa if isinstance(problem.kappa, str) else float(problem.kappa)}"
     return hashlib.sha256(b"".join(part.tobytes() for part in parts) + settings.encode()).hexdigest()
 

@@ -9,9 +9,7 @@ import pyomo.environ as pyo
 from .components import Expression, Model
 
 CHANGING = ("Known", "Offset", "Margin", "Anchor", "LastInput")
-_BREACH_PRICE = (
-    10  # a plan that is itself past a limit pays this many times more than one that eats its margin
-)
+_BREACH_PRICE = 10  # a plan that is itself past a limit pays this many times more than one that eats its margin
 
 
 def _row(m: Model, r: int) -> Expression:
@@ -101,9 +99,7 @@ def _distance(m: Model, k: int, c: str) -> Expression:
 
 
 def _tightened(m: Model, r: int) -> Expression:
-    for_model = sum(
-        m.distance_weight[r, k, c] * (m.Beyond[k, c] + m.Short[k, c]) for k, c in m.DISTANCE_SUPPORT[r]
-    )
+    for_model = sum(m.distance_weight[r, k, c] * (m.Beyond[k, c] + m.Short[k, c]) for k, c in m.DISTANCE_SUPPORT[r])
     return _row(m, r) + m.Margin[r] + for_model <= m.Excess[r]
 
 
@@ -128,9 +124,7 @@ def declare_limits(m: Model) -> None:
 
 
 def _goal(m: Model) -> Expression:
-    terms = sum(
-        m.weight[r] * m.error_slope[size] * (m.Above[r, size] + m.Below[r, size]) for r, size in m.Above
-    )
+    terms = sum(m.weight[r] * m.error_slope[size] * (m.Above[r, size] + m.Below[r, size]) for r, size in m.Above)
     moves = sum(price * (m.Rise[part] + m.Fall[part]) for part, price in m.move_price.items())
     limits = sum(m.weight[r] * (m.Excess[r] + _BREACH_PRICE * m.Breach[r]) for r in m.LIMIT_PIECES)
     return terms + (m.Largest if len(m.COST_PIECES) else 0) + moves + limits

@@ -27,9 +27,7 @@ def _column(m: Model, v: int, j: int, s: str) -> Expression:
     if m.slot[j, s] >= m.reach[v]:
         return pyo.Constraint.Skip
     present = (d for d in m.NORM_SUPPORT[v] if (d, j, s) in m.PROJECTIONS)
-    return m.Norm[v, m.slot[j, s]] >= sum(
-        m.weight[v, d] * (m.Plus[d, j, s] + m.Minus[d, j, s]) for d in present
-    )
+    return m.Norm[v, m.slot[j, s]] >= sum(m.weight[v, d] * (m.Plus[d, j, s] + m.Minus[d, j, s]) for d in present)
 
 
 def declare_norms(m: Model) -> None:
@@ -78,9 +76,7 @@ def declare_mismatch(m: Model) -> None:
     m.current_mismatch = pyo.Param(m.SAMPLES, m.SLOTS, mutable=True, initialize=0.0, doc="delta-bar")
     m.current_product = pyo.Param(m.SAMPLES, m.NORMS, mutable=True, initialize=0.0, doc="N-bar delta-bar")
     m.current_influence = pyo.Param(m.NORM_SLOTS, mutable=True, initialize=0.0, doc="N-bar R-bar")
-    m.Source = pyo.Var(
-        m.SAMPLES, m.SLOTS, doc="The mismatch that enters at a slot, before feedback spreads it"
-    )
+    m.Source = pyo.Var(m.SAMPLES, m.SLOTS, doc="The mismatch that enters at a slot, before feedback spreads it")
     m.Margin = pyo.Var(m.SAMPLES, m.PIECE_NORMS, doc="L delta^i")
     m.Mismatch_Source = pyo.Constraint(m.SAMPLES, m.SLOTS, rule=_source, doc="Where model error enters")
     m.Piece_Margin = pyo.Constraint(m.SAMPLES, m.PIECE_NORMS, rule=_margin, doc="What it adds to a piece")
@@ -153,9 +149,7 @@ def sharp_model() -> Model:
 
 def build_sharp_instance(problem: Problem, norms: Norms) -> Model:
     labels, reach = Labels(problem), norms.reach.tolist()
-    slots, directions, every = (
-        list(range(len(part))) for part in (norms.error_map, norms.directions, norms.weights)
-    )
+    slots, directions, every = (list(range(len(part))) for part in (norms.error_map, norms.directions, norms.weights))
     pieces = {(f - 1, piece): int(v) for f, of in enumerate(norms.of_pieces) for piece, v in enumerate(of)}
     pairs = [(v, h) for v in every for h in range(reach[v])]
     sets = {
@@ -163,9 +157,7 @@ def build_sharp_instance(problem: Problem, norms: Norms) -> Model:
         "NORMS": every,
         "PIECE_NORMS": every[len(slots) :],
         "DIRECTIONS": directions,
-        "PROJECTIONS": [
-            (d, j, s) for d in directions for j, s in labels.noises if j < norms.direction_steps[d]
-        ],
+        "PROJECTIONS": [(d, j, s) for d in directions for j, s in labels.noises if j < norms.direction_steps[d]],
         "NORM_SLOTS": pairs,
         "PIECE_SLOTS": [(v, h) for v, h in pairs if v >= len(slots)],
         "FUNCTIONS": list(range(-1, len(problem.constraints))),
@@ -173,9 +165,7 @@ def build_sharp_instance(problem: Problem, norms: Norms) -> Model:
         "FUNCTION_SLOTS": sorted({(f, v, h) for (f, _), v in pieces.items() for h in range(reach[v])}),
         "GAINS": [(k, u, j, s) for k, u in labels.controls for j, s in labels.noises if j < k],
     }
-    data = closed_loop_data(problem, cost_pieces(problem)) | {
-        name: {None: members} for name, members in sets.items()
-    }
+    data = closed_loop_data(problem, cost_pieces(problem)) | {name: {None: members} for name, members in sets.items()}
     data["DIRECTION_SUPPORT"], data["direction"] = sparse_data(norms.directions, directions, labels.signals)
     data["NORM_SUPPORT"], data["weight"] = sparse_data(norms.weights, every, directions)
     data["ERROR_SUPPORT"], data["error"] = sparse_data(norms.error_map, slots, labels.signals)

@@ -51,23 +51,15 @@ def plot_trajectories(problem: Problem, runs: Controller | Samples) -> Figure:
     A controller gives its predicted runs.
     """
     predicted = isinstance(runs, Controller)
-    y = (
-        controller_response(problem, runs).predicted * problem.signal_scale
-        if isinstance(runs, Controller)
-        else runs.y
-    )
+    y = controller_response(problem, runs).predicted * problem.signal_scale if isinstance(runs, Controller) else runs.y
     names = (problem.states + problem.inputs)[:_MAX_FANS]
     columns = len(names) if len(names) <= 3 else 2 if len(names) == 4 else 3
     rows = math.ceil(len(names) / columns)
     figure, axes = grid(rows, columns, 1 + 3.2 * columns, 0.9 + 2.5 * rows)
     slopes = np.vstack([np.zeros((0, y.shape[1])), *(risk.c for risk in problem.constraints)])
     offsets = np.concatenate([np.zeros(0), *(risk.d for risk in problem.constraints)])
-    lines = [
-        (_by_column(problem, _levels(problem, slopes, offsets, sign)), RED, "--", "limit") for sign in (1, -1)
-    ]
-    lines.append(
-        (_by_column(problem, _levels(problem, problem.cost.W, -problem.cost.r, 1)), GREEN, ":", "reference")
-    )
+    lines = [(_by_column(problem, _levels(problem, slopes, offsets, sign)), RED, "--", "limit") for sign in (1, -1)]
+    lines.append((_by_column(problem, _levels(problem, problem.cost.W, -problem.cost.r, 1)), GREEN, ":", "reference"))
     logged, closed = _by_column(problem, problem.samples.y), _by_column(problem, y)
     for i, (axis, name) in enumerate(zip(axes.flat, names, strict=False)):
         held = i >= problem.n
@@ -76,9 +68,7 @@ def plot_trajectories(problem: Problem, runs: Controller | Samples) -> Figure:
         for levels, colour, style, label in lines:
             if np.isfinite(level := levels[i][0]).any():
                 level = np.append(level, level[-1]) if held else level
-                axis.plot(
-                    level, style, color=colour, label=label, drawstyle="steps-post" if held else "default"
-                )
+                axis.plot(level, style, color=colour, label=label, drawstyle="steps-post" if held else "default")
         axis.set(xlabel="step k", ylabel=literal(name))
         axis.xaxis.set_major_locator(MaxNLocator(integer=True))
     for axis in axes.flat[len(names) :]:
@@ -94,10 +84,7 @@ def plot_validation(validation: "Validation") -> Figure:
 
     Of many constraints, the tightest are shown.
     """
-    estimates = [
-        validation.cost,
-        *sorted(validation.constraints, key=lambda risk: -risk.value)[: _MAX_PANELS - 1],
-    ]
+    estimates = [validation.cost, *sorted(validation.constraints, key=lambda risk: -risk.value)[: _MAX_PANELS - 1]]
     columns = min(len(estimates), 2)
     rows = math.ceil(len(estimates) / columns)
     figure, axes = grid(rows, columns, 2.2 + 3.6 * columns, 0.4 + 2.3 * rows, sharey=True)
@@ -112,8 +99,7 @@ def plot_validation(validation: "Validation") -> Figure:
         for height, (_, value, colour) in enumerate(marks, start=1):
             axis.plot(value, height, "D", color=colour)
         axis.set_yticks(
-            range(len(marks) + 1),
-            [f"closed loop ({100 * validation.confidence:g} % CI)", *(mark[0] for mark in marks)],
+            range(len(marks) + 1), [f"closed loop ({100 * validation.confidence:g} % CI)", *(mark[0] for mark in marks)]
         )
         axis.set(
             ylim=(len(marks) + 0.5, -0.5),
@@ -133,16 +119,11 @@ def plot_loop(problem: Problem, validation: LoopValidation) -> Figure:
     names, n = (problem.states + problem.inputs)[:_MAX_FANS], problem.n
     figure, axes = grid(len(names), 1, 9, 1.1 + 1.6 * len(names), sharex=True)
     series = [*validation.outputs.transpose(2, 0, 1), *validation.inputs.transpose(2, 0, 1)]
-    followed, phase = (
-        np.abs(problem.cost.W[:, n : 2 * n]).sum(axis=0),
-        len(validation.set_points) // len(PHASES),
-    )
+    followed, phase = (np.abs(problem.cost.W[:, n : 2 * n]).sum(axis=0), len(validation.set_points) // len(PHASES))
     for i, (axis, name) in enumerate(zip(axes.flat, names, strict=True)):
         _fan(axis, series[i], BLUE, "median, and 5 % to 95 % of runs", i >= n)
         if i < n and followed[i]:
-            axis.plot(
-                validation.set_points[:, i], ":", color=GREEN, drawstyle="steps-post", label="set point"
-            )
+            axis.plot(validation.set_points[:, i], ":", color=GREEN, drawstyle="steps-post", label="set point")
         for level in validation.levels[:, i][np.isfinite(validation.levels[:, i])]:
             axis.axhline(level, color=RED, linestyle="--", linewidth=1, label="limit")
         axis.set_ylabel(literal(name))

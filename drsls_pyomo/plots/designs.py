@@ -24,24 +24,15 @@ def plot_gamma_search(result: "Result") -> Figure:
     rows = [row for row in result.table if row["stage"] == stage]
     places = [row["gamma"] if stage == "paper" else number for number, row in enumerate(rows, start=1)]
     solved = sorted(
-        (place, row["objective"])
-        for place, row in zip(places, rows, strict=True)
-        if row["objective"] is not None
+        (place, row["objective"]) for place, row in zip(places, rows, strict=True) if row["objective"] is not None
     )
     if solved:
         axis.plot(*zip(*solved, strict=True), "o-", color=BLUE, label="within the limits")
     if failed := [
-        place
-        for place, row in zip(places, rows, strict=True)
-        if row["status"] in ("infeasible", "over limit")
+        place for place, row in zip(places, rows, strict=True) if row["status"] in ("infeasible", "over limit")
     ]:
         axis.plot(
-            failed,
-            [0.96] * len(failed),
-            "x",
-            color=RED,
-            transform=axis.get_xaxis_transform(),
-            label="past a limit",
+            failed, [0.96] * len(failed), "x", color=RED, transform=axis.get_xaxis_transform(), label="past a limit"
         )
     if result.objective is not None and stage == "paper":
         axis.plot(result.gamma, result.objective, "*", color=ORANGE, markersize=14, label="returned")
@@ -49,10 +40,7 @@ def plot_gamma_search(result: "Result") -> Figure:
         axis.axhline(result.objective, color=ORANGE, label="returned")
     if result.lower_bound is not None:
         axis.axhline(
-            result.lower_bound,
-            color=GREEN,
-            linestyle="--",
-            label="proven floor" if stage == "paper" else "SAA floor",
+            result.lower_bound, color=GREEN, linestyle="--", label="proven floor" if stage == "paper" else "SAA floor"
         )
     axis.margins(0.12)
     axis.ticklabel_format(useOffset=False)
@@ -71,7 +59,7 @@ def plot_gamma_search(result: "Result") -> Figure:
 def plot_response(controller: Controller) -> Figure:
     """Phi_w as one heat map, with a tile for each responding column and disturbed state.
 
-    Each row of tiles is scaled to its largest entry. Dark grey is a response of 0, which shows the pattern of [feedback].
+    Each row of tiles is scaled to its largest entry. Dark grey is no response: the pattern of [feedback].
     """
     n, m, T = controller.model.n, controller.model.m, controller.horizon
     Phi = controller.Phi[:, n:]
@@ -90,9 +78,7 @@ def plot_response(controller: Controller) -> Figure:
     names = [literal(name) for name in controller.states + controller.inputs]
     small = {"fontsize": min(10, 2 + 14 * side)}
     axis.set_yticks(
-        np.arange(n + m) + 0.5,
-        [f"{name} (±{size:.2g})" for name, size in zip(names, sizes, strict=True)],
-        **small,
+        np.arange(n + m) + 0.5, [f"{name} (±{size:.2g})" for name, size in zip(names, sizes, strict=True)], **small
     )
     axis.set_xticks(np.arange(n) + 0.5, names[:n], rotation=90 * (n > 4), **small)
     axis.hlines(range(1, n + m), 0, n, color="black", linewidth=0.6)
@@ -115,22 +101,14 @@ def plot_solvers(table: Any) -> Figure:
     building = [rows["build_seconds"].iloc[0] for rows in groups.values()]
     time.barh(names, building, color=GREY, label="building")
     bars = time.barh(
-        names,
-        [rows["solve_seconds"].sum() for rows in groups.values()],
-        left=building,
-        color=BLUE,
-        label="solving",
+        names, [rows["solve_seconds"].sum() for rows in groups.values()], left=building, color=BLUE, label="solving"
     )
     time.bar_label(bars, [f"{bar.get_x() + bar.get_width():.2f}" for bar in bars], padding=3)
     time.set(xlabel=f"seconds for {table['gamma'].nunique()} LP(s)", ylim=(len(names) - 0.5, -0.5))
     time.margins(x=0.15)
     for i, rows in enumerate(groups.values()):
-        agreement.semilogx(
-            rows["disagreement"].clip(lower=1e-16), [i] * len(rows), "o", color=BLUE, alpha=0.6
-        )
-    agreement.set(
-        xlabel="relative distance from the lowest objective", xlim=(3e-17, None), ylim=time.get_ylim()
-    )
+        agreement.semilogx(rows["disagreement"].clip(lower=1e-16), [i] * len(rows), "o", color=BLUE, alpha=0.6)
+    agreement.set(xlabel="relative distance from the lowest objective", xlim=(3e-17, None), ylim=time.get_ylim())
     agreement.set_yticks(range(len(names)), names)
     shared_legend(figure)
     return figure

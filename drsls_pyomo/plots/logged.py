@@ -86,15 +86,11 @@ def plot_model(problem: Problem) -> Figure:
             axis.axvline(problem.horizon, color=GREEN, linestyle=":", label="horizon")
         row[-1].bar(1 + np.arange(len(found.autocorrelation)), found.autocorrelation[:, state], color=GREY)
         for sign in (-1, 1):
-            row[-1].axhline(
-                sign * found.colour_limit, color=RED, linestyle="--", linewidth=0.8, label="white noise"
-            )
+            row[-1].axhline(sign * found.colour_limit, color=RED, linestyle="--", linewidth=0.8, label="white noise")
     kind = "held-out predictions" if found.held_out else "predictions"
     steps = [f"unit step of\n{literal(name)}" for name in problem.inputs[:m]]
     titles = [f"{found.predicted.shape[1]}-step {kind}", *steps, "residuals'\nautocorrelation"]
-    for top, bottom, title, unit in zip(
-        axes[0], axes[-1], titles, ["row", *["step"] * m, "lag"], strict=True
-    ):
+    for top, bottom, title, unit in zip(axes[0], axes[-1], titles, ["row", *["step"] * m, "lag"], strict=True):
         top.set_title(title, fontsize="medium")
         bottom.set_xlabel(unit)
     note_left_out(figure, n + m, problem.n + problem.m)

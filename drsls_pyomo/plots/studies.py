@@ -65,9 +65,7 @@ def plot_study(rows: list[dict[str, Any]]) -> Figure:
         risk.yaxis.set_major_formatter("{x:g}")
     risk.axhline(0, color=RED, linestyle="--", label="limit")
     risk.legend(frameon=False)
-    figure.suptitle(
-        f"{len({row['model'] for row in rows})} random nominal models, simulated", fontsize="medium"
-    )
+    figure.suptitle(f"{len({row['model'] for row in rows})} random nominal models, simulated", fontsize="medium")
     return figure
 
 

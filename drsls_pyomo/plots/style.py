@@ -29,21 +29,15 @@ def literal(text: str) -> str:
 def note_left_out(figure: Figure, shown: int, count: int) -> None:
     """Laying out panels takes time that grows faster than their number, so each figure has a cap."""
     if shown < count:
-        figure.suptitle(
-            f"{figure.get_suptitle()} (the first {shown} of {count} columns)".strip(), fontsize="medium"
-        )
+        figure.suptitle(f"{figure.get_suptitle()} (the first {shown} of {count} columns)".strip(), fontsize="medium")
 
 
 def shared_legend(figure: Figure) -> None:
     entries = {
-        label: handle
-        for axis in figure.axes
-        for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
+        label: handle for axis in figure.axes for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
     }
     if entries:
-        figure.legend(
-            entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 4), frameon=False
-        )
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 4), frameon=False)
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:

@@ -16,16 +16,7 @@ from .definition import DEFAULT_CONFIDENCE, Problem, Statement
 from .feedback import Feedback
 from .model_keys import identify, make_plant
 from .radius import concentration_radius
-from .schema import (
-    ActuatorKeys,
-    ConstraintKeys,
-    CostKeys,
-    FeedbackKeys,
-    KappaKeys,
-    LoopKeys,
-    ModelKeys,
-    parse,
-)
+from .schema import ActuatorKeys, ConstraintKeys, CostKeys, FeedbackKeys, KappaKeys, LoopKeys, ModelKeys, parse
 from .sizes import check_horizon, check_magnitudes, check_windows
 from .terms import Cost
 
@@ -82,9 +73,7 @@ def make_problem(
     structure = _feedback(feedback, data)
     check_horizon(n, m, horizon, structure.cheapest() if kind == "statistical" else structure)
     start, before = as_array(x0, "x0", (n,)), None if u0 is None else as_array(u0, "u0", (m,))
-    statement = _statement(
-        cost, constraints, loop, kappa is not None, stride is not None, max_samples is not None
-    )
+    statement = _statement(cost, constraints, loop, kappa is not None, stride is not None, max_samples is not None)
 
     keys = parse(ModelKeys, model, "model")
     if keys.confidence is not None and not keys.fit and kind == "proof":
@@ -142,22 +131,13 @@ def make_problem(
 
 
 def _statement(
-    cost: Table,
-    constraints: Sequence[Table],
-    loop: Table | None,
-    has_kappa: bool,
-    strided: bool,
-    capped: bool,
+    cost: Table, constraints: Sequence[Table], loop: Table | None, has_kappa: bool, strided: bool, capped: bool
 ) -> Statement:
     if isinstance(constraints, str | Mapping) or not hasattr(constraints, "__iter__"):
         raise InputError("constraints must be a list of tables")
-    tables = tuple(
-        parse(ConstraintKeys, table, f"constraints[{i}]") for i, table in enumerate(constraints, start=1)
-    )
+    tables = tuple(parse(ConstraintKeys, table, f"constraints[{i}]") for i, table in enumerate(constraints, start=1))
     adapt = parse(LoopKeys, {} if loop is None else loop, "loop").adapt
-    if adapt != "auto" and (
-        isinstance(adapt, bool) or not isinstance(adapt, int | float) or not 0 <= adapt <= 1
-    ):
+    if adapt != "auto" and (isinstance(adapt, bool) or not isinstance(adapt, int | float) or not 0 <= adapt <= 1):
         raise InputError(f'loop.adapt must be a number from 0 to 1, or "auto", not {adapt!r:.40}')
     return Statement(parse(CostKeys, cost, "cost"), tables, has_kappa, adapt, strided, capped)
 
@@ -180,18 +160,10 @@ def _samples(
         return data.windows(starts, horizon, depth), None, notes
     chosen = np.sort(np.random.default_rng(seed).choice(starts, cap, replace=False))
     # A window that shares a step with a chosen one is no test of the design.
-    shared = np.searchsorted(chosen, starts + horizon) > np.searchsorted(
-        chosen, starts - horizon, side="right"
-    )
+    shared = np.searchsorted(chosen, starts + horizon) > np.searchsorted(chosen, starts - horizon, side="right")
     rest = starts[~shared]
-    notes.append(
-        f"data.max_samples draws {cap} of {len(starts)} windows (seed {seed}); {len(rest)} are held out"
-    )
-    return (
-        data.windows(chosen, horizon, depth),
-        data.windows(rest, horizon, depth) if len(rest) else None,
-        notes,
-    )
+    notes.append(f"data.max_samples draws {cap} of {len(starts)} windows (seed {seed}); {len(rest)} are held out")
+    return (data.windows(chosen, horizon, depth), data.windows(rest, horizon, depth) if len(rest) else None, notes)
 
 
 def _feedback(table: Table | None, data: Trajectories) -> Feedback:
@@ -214,13 +186,9 @@ def _actuators(table: Table | None, data: Trajectories) -> Actuators | None:
     limits = {side: np.full(len(data.inputs), absent) for side, absent in ABSENT.items()}
     for side, values in limits.items():
         for name, value in getattr(keys, side).items():
-            values[data.input_position(name, f"actuators.{side}")] = as_array(
-                value, f"actuators.{side}.{name}", ()
-            )
+            values[data.input_position(name, f"actuators.{side}")] = as_array(value, f"actuators.{side}.{name}", ())
     if (crossed := limits["lower"] > limits["upper"]).any():
-        raise InputError(
-            f"actuators: the lower limit of {data.inputs[crossed.argmax()]!r} is above its upper limit"
-        )
+        raise InputError(f"actuators: the lower limit of {data.inputs[crossed.argmax()]!r} is above its upper limit")
     return Actuators(*map(frozen, limits.values())) or None
 
 

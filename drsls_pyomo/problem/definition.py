@@ -121,9 +121,7 @@ class Problem:
             statement = self.statement and dataclasses.replace(self.statement, has_kappa=True)
             changed = dataclasses.replace(changed, kappa=kappa, statement=statement)
         elif self.statement and not self.statement.has_kappa:  # a proof at kappa = 0 would say very little
-            changed = dataclasses.replace(
-                changed, kappa="cv" if BOUNDS[changed.bound].kind == "proof" else 0.0
-            )
+            changed = dataclasses.replace(changed, kappa="cv" if BOUNDS[changed.bound].kind == "proof" else 0.0)
         if error_A is not None or error_B is not None:
             old = self.model
             errors = old.error_A if error_A is None else error_A, old.error_B if error_B is None else error_B
@@ -188,9 +186,7 @@ class Problem:
         (A, B), (state_spread, input_spread) = self.model.at_rest_gains(), self.samples.spreads()
         usual = self.samples.inputs.mean(axis=(0, 1))
         drift = A @ self.x0 + B @ usual + self.residuals.reshape(-1, self.n).mean(axis=0) - self.x0
-        change = np.linalg.lstsq(B * input_spread / state_spread[:, None], -drift / state_spread, rcond=1e-6)[
-            0
-        ]
+        change = np.linalg.lstsq(B * input_spread / state_spread[:, None], -drift / state_spread, rcond=1e-6)[0]
         return frozen(self.limits.clip((usual + change * input_spread)[:, None], None)[:, 0])
 
     @property
@@ -219,9 +215,7 @@ class Problem:
             samples=self.samples.scaled(self.scale),
             model=self.model.scaled(self.scale),
             cost=Cost(frozen(cost.W * on_y), cost.r, frozen(cost.a * on_y), cost.b),
-            constraints=tuple(
-                dataclasses.replace(risk, c=frozen(risk.c * on_y)) for risk in self.constraints
-            ),
+            constraints=tuple(dataclasses.replace(risk, c=frozen(risk.c * on_y)) for risk in self.constraints),
             kappa=self.kappa,
             bound=self.bound,
             scale=frozen(np.ones_like(self.scale)),

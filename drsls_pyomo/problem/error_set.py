@@ -56,10 +56,7 @@ class Model(Dynamics):
     def column_errors(self) -> Array:
         """The bound on the l1 norm of the error in each column of [A B]."""
         return np.concatenate(
-            [
-                error.sum(axis=0) if error.ndim else np.full(matrix.shape[1], error)
-                for error, matrix in self._pairs
-            ]
+            [error.sum(axis=0) if error.ndim else np.full(matrix.shape[1], error) for error, matrix in self._pairs]
         )
 
     @cached_property
@@ -85,16 +82,12 @@ class Model(Dynamics):
     def scaled(self, scale: Array) -> "Model":
         on_A, on_B = self._units(scale)
         parts = zip(self.arrays.values(), (on_A, on_B, on_A, on_B), strict=True)
-        return Model(
-            *(frozen(part * units) if part.ndim else part for part, units in parts), delay=self.delay
-        )
+        return Model(*(frozen(part * units) if part.ndim else part for part, units in parts), delay=self.delay)
 
     def contains(self, plant: Dynamics, scale: Array) -> bool:
         if plant.taps.shape != self.taps.shape or plant.places != self.places:
             return False
-        for (error, nominal), true, units in zip(
-            self._pairs, (plant.A, plant.B), self._units(scale), strict=True
-        ):
+        for (error, nominal), true, units in zip(self._pairs, (plant.A, plant.B), self._units(scale), strict=True):
             size = np.abs(true - nominal) if error.ndim else (np.abs(true - nominal) * units).sum(axis=0)
             if (size > error * (1 + 1e-9) + 1e-15).any():
                 return False
@@ -106,11 +99,7 @@ class Model(Dynamics):
         for (error, _), units in zip(self._pairs, self._units(scale), strict=True):
             for sizes in (error if error.ndim else error / units).T:
                 steps = np.diag(sizes)
-                tables = (
-                    [np.array([step, -step]) for step in steps]
-                    if error.ndim
-                    else [np.vstack([steps, -steps])]
-                )
+                tables = [np.array([step, -step]) for step in steps] if error.ndim else [np.vstack([steps, -steps])]
                 choices += [(column, table) for table in tables]
                 column += 1
         return choices

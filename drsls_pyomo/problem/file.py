@@ -44,9 +44,7 @@ def _read_keys(path: Path) -> tuple[dict[str, Any], FileKeys]:
             raise InputError("its arrays or tables are nested too deeply") from None
         keys = parse(FileKeys, raw)
         is_free = keys.feedback is None and keys.ambiguity.bound != "sampled"
-        check_horizon(
-            len(keys.data.states), len(keys.data.inputs), keys.horizon, Feedback() if is_free else None
-        )
+        check_horizon(len(keys.data.states), len(keys.data.inputs), keys.horizon, Feedback() if is_free else None)
     return raw, keys
 
 

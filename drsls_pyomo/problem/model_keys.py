@@ -65,9 +65,7 @@ def identify(keys: ModelKeys, data: Trajectories, horizon: int, confidence: floa
     delay = _delays(keys.delay, data, "model.delay")
     lags = None if keys.lags is None or _is_auto(keys.lags) else as_count(keys.lags, "model.lags")
     if lags and lags > MAX_LAGS:
-        raise InputError(
-            f"model.lags is past the limit of {MAX_LAGS}; data.downsample makes the steps longer"
-        )
+        raise InputError(f"model.lags is past the limit of {MAX_LAGS}; data.downsample makes the steps longer")
     if early := [u for u, steps in enumerate(delay) if steps == -1]:
         data = data.realigned(early)
     if keys.fit:
@@ -98,17 +96,13 @@ def _fitted(
     lags: int | None,
     delay: tuple[int | None, ...],
 ) -> Identified:
-    if stated := [
-        key for key in ("system", "A", "B", "error_A", "error_B") if getattr(keys, key) is not None
-    ]:
+    if stated := [key for key in ("system", "A", "B", "error_A", "error_B") if getattr(keys, key) is not None]:
         raise InputError(f"model.fit = true identifies model.{stated[0]}; remove one of the two")
     data.window_starts(horizon, horizon)  # runs that are too short for any model are refused as such
     found = estimate(choose(data, horizon, lags, delay), confidence)
     errors = np.split(found.uncertainty.entry_bounds(confidence), [found.dynamics.A.shape[1]], axis=1)
     doubts = tuple(failed_checks(found, horizon, lags is None, None in delay))
-    return Identified(
-        data, Model.around(found.dynamics, *errors), found, (*weak_columns(found), *doubts), doubts
-    )
+    return Identified(data, Model.around(found.dynamics, *errors), found, (*weak_columns(found), *doubts), doubts)
 
 
 def make_plant(values: Mapping[str, Any], data: Trajectories) -> Plant:

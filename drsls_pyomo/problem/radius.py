@@ -5,9 +5,7 @@ import math
 from ..errors import InputError
 
 
-def concentration_radius(
-    eta: float, samples: int, dimension: int, *, c1: float, c2: float, a: float
-) -> float:
+def concentration_radius(eta: float, samples: int, dimension: int, *, c1: float, c2: float, a: float) -> float:
     """kappa(eta, N): the Wasserstein distance that N samples stay within with probability 1 - eta.
 
     `dimension` is nT. The constants c1, c2 and the tail exponent a belong to the true disturbance

@@ -146,9 +146,7 @@ def parse(schema: type[K], values: Any, prefix: str = "") -> K:
 
 def _explain(schema: type[Keys], prefix: str, item: dict[str, Any]) -> str:
     path = item["loc"]
-    key = (
-        prefix + "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path)
-    ).lstrip(".")
+    key = (prefix + "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path)).lstrip(".")
     if item["type"] == "missing":
         return f"{key} is missing"
     if item["type"] == "model_type":

@@ -70,9 +70,7 @@ def nonzeros(problem: Problem) -> int:
     """Roughly how many coefficients the Pyomo model has."""
     n, m, T = problem.n, problem.m, problem.horizon
     dynamics = T * n * (n + m) * problem.model.lags
-    return len(problem.samples) * (
-        problem.feedback.entries(n, m, T) + dynamics + 4 * _terms_per_sample(problem)
-    )
+    return len(problem.samples) * (problem.feedback.entries(n, m, T) + dynamics + 4 * _terms_per_sample(problem))
 
 
 def check_pyomo_size(problem: Problem) -> None:
@@ -113,9 +111,7 @@ def check_magnitudes(problem: Problem) -> None:
     model, samples = scaled.model, scaled.samples
     advice = "Change its units" + (', or set data.scale = "std"' if scaled is problem else "")
     sizes = np.concatenate([np.abs(samples.states).max(axis=(0, 1)), np.abs(samples.inputs).max(axis=(0, 1))])
-    columns = [
-        (f"column {name!r}", size) for name, size in zip(problem.states + problem.inputs, sizes, strict=True)
-    ]
+    columns = [(f"column {name!r}", size) for name, size in zip(problem.states + problem.inputs, sizes, strict=True)]
     for key, values in (
         *columns,
         *((f"model.{key}", value) for key, value in model.arrays.items()),
@@ -129,9 +125,7 @@ def check_magnitudes(problem: Problem) -> None:
         ("the residual x+ - A x - B u", scaled.residuals),
     ):
         if not (largest := np.abs(values).max(initial=0)) <= LARGEST:
-            raise InputError(
-                f"{key} reaches a magnitude of {largest:.3g}; LP solvers fail past {LARGEST:g}. {advice}"
-            )
+            raise InputError(f"{key} reaches a magnitude of {largest:.3g}; LP solvers fail past {LARGEST:g}. {advice}")
     for key, size in columns:
         if 0 < size <= 10 * SMALLEST:
             raise InputError(f"{key} has a magnitude of only {size:.3g}, which LP solvers drop. {advice}")

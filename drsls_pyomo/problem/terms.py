@@ -78,9 +78,7 @@ class Signals:
     @property
     def steps(self) -> Indices:
         """The time step of each entry."""
-        return np.concatenate(
-            [np.arange(self.first_input) // self.n, np.arange(self.m * self.horizon) // self.m]
-        )
+        return np.concatenate([np.arange(self.first_input) // self.n, np.arange(self.m * self.horizon) // self.m])
 
     @property
     def channels(self) -> Indices:
@@ -172,9 +170,7 @@ def build_constraints(
         if not c.any():
             raise InputError(f"{key}.c is all zeros")
         last = ((c != 0) * signals.steps).max(axis=1)  # a row belongs to the last step that it reads
-        groups = (
-            {f"{name}[k={k}]": last == k for k in np.unique(last)} if keys.per_step else {name: last >= 0}
-        )
+        groups = {f"{name}[k={k}]": last == k for k in np.unique(last)} if keys.per_step else {name: last >= 0}
         risks += [
             Risk(label, keys.beta, frozen(c[rows]), frozen(d[rows]), name, tuple(sources[rows].tolist()))
             for label, rows in groups.items()

@@ -1,6 +1,5 @@
 """Episodic redesign, which the paper leaves as future work: run a loop, add its log to the data, design again."""
 
-import logging
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from ..bounds.tails import cvar
 from ..logs.reader import read_logs
 from ..loop.running import Loop
 from ..problem.assemble import make_problem
-from .experiments import BETA, HORIZON, SLUGGISH
+from .experiments import BETA, HORIZON, SLUGGISH, quietly
 
 EPISODES, FIRST_ROWS = 5, 60
 LIMIT, SENSOR_STD, PROCESS_STD, INPUT_RANGE = 1.0, 0.02, 0.02, 1.5
@@ -59,18 +58,9 @@ def _design(logs: list[pd.DataFrame]) -> Loop:
     return Loop(problem)
 
 
+@quietly()
 def episodes_case(model: int, seed: int) -> list[dict[str, Any]]:
-    """One short log, and the episodes that follow from it. So short a log draws warnings, which are not shown."""
-    log = logging.getLogger("drsls_pyomo")
-    level = log.level
-    log.setLevel(logging.ERROR)
-    try:
-        return _episodes(model, seed)
-    finally:
-        log.setLevel(level)
-
-
-def _episodes(model: int, seed: int) -> list[dict[str, Any]]:
+    """One short log, and the episodes that follow from it."""
     generator = np.random.default_rng([seed, 3, model])
     logs, rows = [_first_log(generator)], []
     for episode in range(EPISODES):

@@ -1,5 +1,8 @@
 """The simulated experiments of `drsls reproduce`. Each case draws everything from its own seed."""
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +19,18 @@ from ..support.arrays import Array
 # The paper writes its noise as N(0, 0.05 I). These are the two standard deviations that it can mean.
 NOISE_READINGS = {"std": 0.05, "variance": 0.05**0.5}
 HORIZON, SAMPLES, VALIDATION_RUNS, KAPPA, BETA = 10, 20, 100, 0.005, 0.3
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """The studies make poor designs on purpose, and hundreds of them. Their warnings would bury the results."""
+    log = logging.getLogger("drsls_pyomo")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
 
 
 @dataclass(frozen=True)
@@ -53,9 +68,7 @@ class Setup:
 
         def perturbed(matrix: Any) -> Array:
             direction = generator.standard_normal(np.shape(matrix))
-            return np.array(matrix) + generator.uniform(0, self.error) * direction / np.linalg.norm(
-                direction, 1
-            )
+            return np.array(matrix) + generator.uniform(0, self.error) * direction / np.linalg.norm(direction, 1)
 
         return self.problem(perturbed(self.A), perturbed(self.B), generator)
 
@@ -83,17 +96,14 @@ SLUGGISH = Setup(
     R=[[0.1]],
     upper={"x2": 1.5},
 )
-_DESIGNS: dict[str, dict[str, Any]] = {
-    "SAA": {"method": "saa"},
-    "RR": {"bound": "paper"},
-    "sharp": {"bound": "sharp"},
-}
+_DESIGNS: dict[str, dict[str, Any]] = {"SAA": {"method": "saa"}, "RR": {"bound": "paper"}, "sharp": {"bound": "sharp"}}
 
 
 def paper_setup(noise: str) -> Setup:
     return replace(PAPER, noise_std=NOISE_READINGS[noise])
 
 
+@quietly()
 def example_runs(noise: str, seed: int) -> dict[tuple[str, str], Samples]:
     """The paper's one example: predicted and validation runs, by (kind, method)."""
     setup, generator = paper_setup(noise), np.random.default_rng([seed, 0])
@@ -107,9 +117,7 @@ def example_runs(noise: str, seed: int) -> dict[tuple[str, str], Samples]:
     return runs
 
 
-def _row(
-    problem: Problem, method: str, status: str, promised: float | None, y: Array | None
-) -> dict[str, Any]:
+def _row(problem: Problem, method: str, status: str, promised: float | None, y: Array | None) -> dict[str, Any]:
     row = {"method": method, "status": status, "objective": promised}
     if y is None:
         return row | dict.fromkeys(("validation_cost", "validation_cvar", "violation_rate"))
@@ -121,6 +129,7 @@ def _row(
     }
 
 
+@quietly()
 def _trial(setup: Setup, methods: tuple[str, ...], generator: np.random.Generator) -> list[dict[str, Any]]:
     problem, plant = setup.random_problem(generator), (setup.A, setup.B)
     fresh, rows = setup.noise(VALIDATION_RUNS, generator), []

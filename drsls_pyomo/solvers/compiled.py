@@ -26,6 +26,4 @@ def compiled(instance: Instance, *groups: Iterable[Any]) -> tuple[Matrices, Sequ
         values=matrix.data,
     )
     place = {id(variable): column for column, variable in enumerate(form.columns)}
-    return lp, [
-        np.array([place.get(id(variable), -1) for variable in group], dtype=np.intp) for group in groups
-    ]
+    return lp, [np.array([place.get(id(variable), -1) for variable in group], dtype=np.intp) for group in groups]

@@ -62,9 +62,7 @@ def make_solver(name: str = "highs") -> Solver:
 
         return HighsSolver()
     if name == "structured":
-        raise InputError(
-            "the structured solver does not read Pyomo instances; for those, use auto, highs or glpk"
-        )
+        raise InputError("the structured solver does not read Pyomo instances; for those, use auto, highs or glpk")
     if name == "glpk":
         from .glpk import GlpsolSolver, SwiglpkSolver
 
@@ -112,9 +110,7 @@ def pyomo_program(problem: Problem, method: str, solver: str, instance: Instance
     if instance is None:
         instance = build_instance(problem, method)
     elif getattr(instance, "problem_fingerprint", None) != fingerprint(problem, method):
-        raise InputError(
-            f"the instance must come from build_instance(problem, {method!r}) for this very problem"
-        )
+        raise InputError(f"the instance must come from build_instance(problem, {method!r}) for this very problem")
     return PyomoProgram(problem, instance, adapter, "highs" if solver == "auto" else solver, changed)
 
 

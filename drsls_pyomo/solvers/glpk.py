@@ -27,11 +27,7 @@ class Method:
 
 
 # The primal method can cycle without end, and can call a feasible LP infeasible, so the dual one goes first.
-METHODS = (
-    Method(dual=True, presolve=False),
-    Method(dual=False, presolve=False),
-    Method(dual=False, presolve=True),
-)
+METHODS = (Method(dual=True, presolve=False), Method(dual=False, presolve=False), Method(dual=False, presolve=True))
 # A run is given up as cycling after this many pivots a row. Healthy runs on our LPs take up to about two.
 PIVOTS_PER_ROW, LEAST_PIVOTS = 8, 2000
 MOST_INSTABILITIES = 25  # glpsol reports its pivots only every few seconds, but these at once
@@ -188,11 +184,7 @@ def _milliseconds(deadline: float) -> int:
 
 def _status(glp: Any, code: int, state: int) -> Status:
     by_code: dict[int, Status] = {glp.GLP_ETMLIM: "time_limit", glp.GLP_ENOPFS: "infeasible"}
-    by_state: dict[int, Status] = {
-        glp.GLP_OPT: "optimal",
-        glp.GLP_NOFEAS: "infeasible",
-        glp.GLP_UNBND: "unbounded",
-    }
+    by_state: dict[int, Status] = {glp.GLP_OPT: "optimal", glp.GLP_NOFEAS: "infeasible", glp.GLP_UNBND: "unbounded"}
     return by_code.get(code, "error") if code else by_state.get(state, "error")
 
 

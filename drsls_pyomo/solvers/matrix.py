@@ -28,19 +28,11 @@ class WarmLP:
     def __init__(self, lp: Matrices) -> None:
         highs = self._highs = highspy.Highs()
         highs.silent()
-        highs.setOptionValue(
-            "simplex_iteration_limit", max(_PIVOTS_PER_ROW * len(lp.row_lower), _LEAST_PIVOTS)
-        )
+        highs.setOptionValue("simplex_iteration_limit", max(_PIVOTS_PER_ROW * len(lp.row_lower), _LEAST_PIVOTS))
         highs.addVars(len(lp.cost), lp.lower, lp.upper)
         highs.changeColsCost(len(lp.cost), np.arange(len(lp.cost)), lp.cost)
         highs.addRows(
-            len(lp.row_lower),
-            lp.row_lower,
-            lp.row_upper,
-            len(lp.values),
-            lp.row_starts,
-            lp.columns,
-            lp.values,
+            len(lp.row_lower), lp.row_lower, lp.row_upper, len(lp.values), lp.row_starts, lp.columns, lp.values
         )
 
     def forget(self) -> None:

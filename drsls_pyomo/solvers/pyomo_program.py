@@ -11,12 +11,7 @@ from .protocol import Request, Solution, Solver
 
 class PyomoProgram:
     def __init__(
-        self,
-        problem: Problem,
-        instance: pyo.ConcreteModel,
-        solver: Solver,
-        solver_name: str,
-        changed: bool = False,
+        self, problem: Problem, instance: pyo.ConcreteModel, solver: Solver, solver_name: str, changed: bool = False
     ) -> None:
         self._changed = changed  # the user may have added constraints
         self.problem, self.instance, self.solver, self.solver_name = problem, instance, solver, solver_name
@@ -39,9 +34,7 @@ class PyomoProgram:
         finally:
             self._set(Request(request.gamma), elastic=0.0)
         policy = read_policy(instance, self.problem)
-        return Solution(
-            "optimal", outcome.message, value, policy, self._dual("Radius_Bound"), self._dual("Small_Gain")
-        )
+        return Solution("optimal", outcome.message, value, policy, self._dual("Radius_Bound"), self._dual("Small_Gain"))
 
     def least_gain(self, time_limit: float | None) -> tuple[Solution, float]:
         """The least G that the instance allows, with the user's constraints in it."""

@@ -43,9 +43,7 @@ def as_array(value: Any, key: str, *shapes: tuple[int | None, ...], finite: bool
         raise InputError(f"{key} must hold real numbers only, in rows of equal length") from None
     if shapes and not any(
         len(shape) == array.ndim
-        and all(
-            got == want or (want is None and got > 0) for got, want in zip(array.shape, shape, strict=True)
-        )
+        and all(got == want or (want is None and got > 0) for got, want in zip(array.shape, shape, strict=True))
         for shape in shapes
     ):
         wanted = " or ".join(map(_describe, shapes))
@@ -78,9 +76,7 @@ def unstack(y: Array, n: int, m: int) -> tuple[Array, Array]:
 def distinct_directions(rows: Array) -> tuple[Array, Array]:
     """(directions, factors) with rows = factors @ directions. Rows that differ by a factor share a direction."""
     leading = rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)]
-    directions, which = np.unique(
-        rows / np.where(leading, leading, 1)[:, None] + 0.0, axis=0, return_inverse=True
-    )
+    directions, which = np.unique(rows / np.where(leading, leading, 1)[:, None] + 0.0, axis=0, return_inverse=True)
     factors = np.zeros((len(rows), len(directions)))
     factors[np.arange(len(rows)), which.ravel()] = leading
     return directions, factors

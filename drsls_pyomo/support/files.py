@@ -106,9 +106,7 @@ def read_stored(path: PathLike, what: str, newest: int) -> dict[str, Any]:
     """The content of a file that this package wrote, in a format version up to `newest`."""
     try:
         if Path(path).stat().st_size > MAX_STORED_BYTES:
-            raise InputError(
-                f"{path} is past the size limit of {MAX_STORED_BYTES >> 20} MiB for a {what} file"
-            )
+            raise InputError(f"{path} is past the size limit of {MAX_STORED_BYTES >> 20} MiB for a {what} file")
         stored = parse_json(Path(path).read_bytes(), str(path))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
@@ -118,9 +116,7 @@ def read_stored(path: PathLike, what: str, newest: int) -> dict[str, Any]:
     if isinstance(version, bool) or not isinstance(version, int) or version < 1:
         raise InputError(f"{path}: format_version must be a whole number of at least 1, not {version!r:.40}")
     if version > newest:
-        raise InputError(
-            f"{path} has format_version {version}, and this release reads {newest}; upgrade drsls-pyomo"
-        )
+        raise InputError(f"{path} has format_version {version}, and this release reads {newest}; upgrade drsls-pyomo")
     return stored
 
 

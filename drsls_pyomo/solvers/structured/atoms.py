@@ -73,9 +73,7 @@ class Absolutes:
 
     def leading_mean(self, rows: int) -> Array:
         """The mean gradient of the sum, over all samples, of the first `rows` rows."""
-        return self.basis.pack(
-            (self.slopes[:rows].T @ self._by_run(self.tilt)[:rows]) @ self.basis.regressors.T
-        )
+        return self.basis.pack((self.slopes[:rows].T @ self._by_run(self.tilt)[:rows]) @ self.basis.regressors.T)
 
 
 class Maxima:
@@ -100,8 +98,7 @@ class Maxima:
         rows = np.vstack([np.zeros((0, len(basis.steering))), *(slopes for slopes, _ in groups)])
         self.slopes = rows @ basis.steering
         self.offsets = (
-            rows @ basis.free_runs
-            + np.concatenate([np.zeros(0), *(offsets for _, offsets in groups)])[:, None]
+            rows @ basis.free_runs + np.concatenate([np.zeros(0), *(offsets for _, offsets in groups)])[:, None]
         )
         self.members = (self.group == np.arange(len(groups))[:, None]).astype(float)
         self.shifts = self.members[:risks].T * tailed

@@ -28,9 +28,7 @@ class Basis:
         has_zeros = feedback.count(n, m, T) < without_zeros.count(n, m, T)
         unstable = is_unstable(scaled)
         projected = has_zeros and unstable and without_zeros.count(n, m, T) <= _MOST_PROJECTED
-        regulated = projected or (
-            not has_zeros and (unstable or not (self.time_invariant or scaled.model.depth))
-        )
+        regulated = projected or (not has_zeros and (unstable or not (self.time_invariant or scaled.model.depth)))
         gains = lq_gains(scaled) if regulated else None
         y = regulated_loop(scaled, gains[:1] * T if gains and self.time_invariant else gains)
         self.steering = y[:, : m * T]  # from v to y
@@ -52,16 +50,12 @@ class Basis:
         self.free_runs = self.free_mean[:, None] + self.free_response @ centred.T  # signals x samples
         self.regressors = np.vstack([np.ones(len(centred)), centred.T[: n * (T - 1)]])  # omega, by column
         logged = scaled.samples.y
-        self.signal_size = (
-            float(np.abs(logged - logged.mean(axis=0)).mean() + 1e-3 * np.abs(logged).mean()) or 1.0
-        )
+        self.signal_size = float(np.abs(logged - logged.mean(axis=0)).mean() + 1e-3 * np.abs(logged).mean()) or 1.0
 
     def _number(self, gains: Indices) -> Indices:
         """Row by row of Theta; or input by input, where rows share their gains."""
         inputs, m = len(gains), self.problem.m
-        labels = np.column_stack(
-            [np.arange(inputs), np.where(gains < 0, -1, inputs + gains)[:, : -self.problem.n]]
-        )
+        labels = np.column_stack([np.arange(inputs), np.where(gains < 0, -1, inputs + gains)[:, : -self.problem.n]])
         group = np.arange(inputs) % m if self.time_invariant else np.arange(inputs)
         keys = group[:, None] * (labels.max() + 1) + labels
         numbering = np.full(labels.shape, -1)
@@ -78,12 +72,8 @@ class Basis:
             effect = self.steering[inputs][np.ix_(rows, causal)]
             order.append(self.numbering[causal, 1 + column])
             if rows.any():
-                origin[order[-1]] = np.linalg.lstsq(
-                    effect, -self.free_response[inputs][rows, column], rcond=1e-14
-                )[0]
-            blocks.append(
-                sparse.csr_array(null_space(effect, rcond=1e-14) if rows.any() else np.eye(causal.sum()))
-            )
+                origin[order[-1]] = np.linalg.lstsq(effect, -self.free_response[inputs][rows, column], rcond=1e-14)[0]
+            blocks.append(sparse.csr_array(null_space(effect, rcond=1e-14) if rows.any() else np.eye(causal.sum())))
         self.free_response[:, : self.used.shape[1] - 1] += self.steering @ self.unpack(origin)[:, 1:]
         return sparse.block_diag(blocks, format="csr")[np.argsort(np.concatenate(order))]
 

@@ -83,16 +83,12 @@ class Blocks:
             - _times(_transposed(self._projected), carried)
             + _times(_transposed(self.follows), r_q)
         )
-        return on_g, _times(self._back, _times(_transposed(self._basis), carried)) + _times(
-            self.compliance, r_q
-        )
+        return on_g, _times(self._back, _times(_transposed(self._basis), carried)) + _times(self.compliance, r_q)
 
     def recover(self, rhs: Array, dg: Array) -> Array:
         """(dt, dq), once dg is known."""
         r_t, r_q, carried = self._split(rhs)
         along = _times(_transposed(self._basis), carried) + _times(_transposed(self._back), r_q)
-        forces = _times(
-            _transposed(self._whiten), _times(self._projected, dg) + carried - _times(self._basis, along)
-        )
+        forces = _times(_transposed(self._whiten), _times(self._projected, dg) + carried - _times(self._basis, along))
         dt = (r_t - forces @ self.W) * self._inverse + self._tilt * (dg @ self.F.T)
         return np.hstack([dt, _times(self.follows, dg) + _times(self._back, along)])

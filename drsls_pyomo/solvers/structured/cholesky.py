@@ -10,10 +10,8 @@ from scipy.linalg import blas, lapack, solve_triangular
 from ...support.arrays import Array
 
 _LEAST_RIDGE, _MOST_RIDGE = 1e-15, 1e-4  # as a share of the diagonal
-_IN_ONE_CALL, _BLOCK = (
-    4000,
-    600,
-)  # a larger matrix takes seconds, so it is factored in blocks with an eye on the clock
+# A larger matrix takes seconds, so it is factored in blocks with an eye on the clock.
+_IN_ONE_CALL, _BLOCK = 4000, 600
 
 
 class Cholesky:
@@ -22,9 +20,7 @@ class Cholesky:
         self._matrix, self._ridge, self._deadline = np.zeros((order, order)), _LEAST_RIDGE, deadline
         self._subspace = None
         if subspace is not None:
-            self._subspace = sparse.block_diag(
-                [subspace, sparse.eye(order - subspace.shape[0])], format="csr"
-            )
+            self._subspace = sparse.block_diag([subspace, sparse.eye(order - subspace.shape[0])], format="csr")
 
     def factor(self, fill: Callable[[Array], None]) -> None:
         """`fill` writes the matrix's lower triangle, and is called again if the ridge has to grow."""

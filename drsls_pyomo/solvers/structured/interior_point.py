@@ -68,17 +68,13 @@ def minimise(lp: Structure, deadline: float, tolerance: float = TOLERANCE) -> Po
         value, gap = float(lp.c @ x), float(s @ y)
         # Each residual is weighed by its effect on the objective, which no scaling of the data changes.
         absolute = gap + float(np.abs(primal) @ y + np.abs(dual) @ np.abs(x))
-        error = max(
-            absolute / max(abs(value), lp.unit), _PRIMAL_WEIGHT * remaining[0], _DUAL_WEIGHT * remaining[1]
-        )
+        error = max(absolute / max(abs(value), lp.unit), _PRIMAL_WEIGHT * remaining[0], _DUAL_WEIGHT * remaining[1])
         if not np.isfinite(error):
             break
         stalled = 0 if error < _PROGRESS * best_error else stalled + 1
         if error < best_error:
             best, best_error = Point("optimal", x.copy(), y.copy(), value - absolute, iteration), error
-        if error <= tolerance or stalled > (
-            _PATIENCE_NEAR if best_error <= _STALLED * tolerance else _PATIENCE_FAR
-        ):
+        if error <= tolerance or stalled > (_PATIENCE_NEAR if best_error <= _STALLED * tolerance else _PATIENCE_FAR):
             break
         if time.monotonic() > deadline:
             return Point("time_limit", x, y, np.nan, iteration)

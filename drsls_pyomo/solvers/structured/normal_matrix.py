@@ -11,7 +11,7 @@ import numpy as np
 
 from ...support.arrays import Array, Indices
 from .basis import Basis
-from .layout import consecutive
+from .slices import consecutive
 
 Hessians = Callable[[slice], Array]  # from some samples to their H_i, in the layout of `arranged`
 _CHUNK_VALUES = 6_000_000  # the most numbers in a per-sample work array
@@ -112,10 +112,7 @@ class Toeplitz(RowByRow):
         return np.vstack(
             [
                 np.hstack(
-                    [
-                        np.einsum("ik,ikp->ip", gradients[part, u::m], G)
-                        for u, G in enumerate(self._features(part))
-                    ]
+                    [np.einsum("ik,ikp->ip", gradients[part, u::m], G) for u, G in enumerate(self._features(part))]
                 )
                 for part in self._chunks(0)
             ]
@@ -134,9 +131,7 @@ class Toeplitz(RowByRow):
         if features[0].size * features[0].shape[2] < _WORTH_A_THREAD:
             list(map(add, pairs))
             return
-        with ThreadPoolExecutor(
-            2
-        ) as pool:  # each block has one writer, so the result does not depend on timing
+        with ThreadPoolExecutor(2) as pool:  # each block has one writer, so the result does not depend on timing
             list(pool.map(add, pairs))
 
     def _groups(self) -> Iterator[tuple[slice, Array]]:
@@ -168,14 +163,10 @@ class Kronecker(RowByRow):
         self._cached: tuple[slice, Array] | None = None
         self._steps = []
         lengths = basis.used.sum(axis=1)[::m].tolist()  # how much of omega each step may read
-        for k, (length, rows) in enumerate(
-            zip(lengths, consecutive(*(m * size for size in lengths)), strict=True)
-        ):
+        for k, (length, rows) in enumerate(zip(lengths, consecutive(*(m * size for size in lengths)), strict=True)):
             pairs = slice(_triangle(m * k), _triangle(m * (k + 1)))
             pair = _packed(self._entry[rows, None], self._entry[: rows.stop]) - pairs.start
-            gather = pair * _triangle(length) + _packed(
-                self._regressor[rows, None], self._regressor[: rows.stop]
-            )
+            gather = pair * _triangle(length) + _packed(self._regressor[rows, None], self._regressor[: rows.stop])
             own = np.arange(1, length)
             self._steps.append((rows, pairs, length, gather, _packed(own, own)))
 

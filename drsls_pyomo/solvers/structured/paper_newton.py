@@ -13,13 +13,10 @@ from ...support.arrays import Array
 from ..protocol import Request
 from .atoms import Absolutes, Maxima
 from .cholesky import Cholesky
-from .layout import consecutive
 from .normal_matrix import RowByRow
+from .slices import consecutive
 
-_FLOPS_PER_ROW, _FLOPS_PER_ENTRY = (
-    600,
-    40,
-)  # what one more Newton solve costs, in a factorisation's operations
+_FLOPS_PER_ROW, _FLOPS_PER_ENTRY = (600, 40)  # what one more Newton solve costs, in a factorisation's operations
 _MOST_CORRECTORS = 3
 _FAR_OUT = 10  # the first duality gap, over the size of the objective's terms
 _GAIN_HEADROOM = 100  # the first G is at most this many times the regulator's
@@ -40,9 +37,7 @@ class StructuredLP:
         self.deviations = len(logged) if self.odds else 0
         priced = len(cost.W) if request.cost_weight else 0
         rows = np.vstack([np.eye(self.deviations, len(logged)), cost.W[:priced]])
-        targets = np.vstack(
-            [logged[: self.deviations], np.repeat(cost.r[:priced, None], logged.shape[1], axis=1)]
-        )
+        targets = np.vstack([logged[: self.deviations], np.repeat(cost.r[:priced, None], logged.shape[1], axis=1)])
         groups = [(risk.c, risk.d) for risk in risks]
         groups += [(cost.a, cost.b)] if len(cost.a) and request.cost_weight else []
         self.absolutes = Absolutes(normal, rows, targets, self.with_gain)
@@ -50,9 +45,7 @@ class StructuredLP:
         self._column_sums = self.absolutes.fixed_sums if self.with_gain else np.zeros(1)
 
         C = len(risks)
-        self.gains, self.thresholds, self.excesses, self.gain, self.radius = consecutive(
-            basis.size, C, C, 1, 1
-        )
+        self.gains, self.thresholds, self.excesses, self.gain, self.radius = consecutive(basis.size, C, C, 1, 1)
         self.order = self.radius.stop
         coupling = consecutive(C, C, 1, 1, len(self._column_sums))
         self.cvar_rows, self.floor_rows, self.radius_row, self.cap_row, self.sum_rows = coupling
@@ -76,9 +69,7 @@ class StructuredLP:
         rows[self.floor_rows, self.excesses] = -np.eye(len(risks))  # excess >= 0
         rows[self.radius_row, self.gain] = self.gain_charge
         rows[self.radius_row, self.radius] = -1
-        rows[self.cap_row, self.gain] = (
-            self.cap is not None or not self.with_gain
-        )  # otherwise it reads 0 <= 1
+        rows[self.cap_row, self.gain] = self.cap is not None or not self.with_gain  # otherwise it reads 0 <= 1
         limits[self.cap_row] = 1.0 if self.cap is None else self.cap
         rows[self.sum_rows, self.gain] = -1
         limits[self.sum_rows] = -self._column_sums
@@ -129,12 +120,8 @@ class StructuredLP:
         multipliers, price = np.zeros(self.sum_rows.stop), self.request.price
         multipliers[self.cvar_rows], multipliers[self.floor_rows] = 0.5 * price / self.theta, 0.5 * price
         on_radius = self.on_head[self.cvar_rows, self.radius.start]
-        multipliers[self.radius_row] = charge = (
-            self.c[self.radius.start] + multipliers[self.cvar_rows] @ on_radius
-        )
-        sizes = (
-            np.pad(np.abs(self.absolutes.offsets), (0, np.prod(self.maxima.shape))) + self.basis.signal_size
-        )
+        multipliers[self.radius_row] = charge = self.c[self.radius.start] + multipliers[self.cvar_rows] @ on_radius
+        sizes = np.pad(np.abs(self.absolutes.offsets), (0, np.prod(self.maxima.shape))) + self.basis.signal_size
         total = float((self.c[self.order :] + self._transposed @ multipliers) @ sizes)
         multipliers[self.cap_row] = total / (self.cap or gain)
         multipliers[self.sum_rows] = (total / gain + charge * self.gain_charge) / len(self._column_sums)
@@ -180,9 +167,7 @@ class StructuredLP:
     def _gradient(self, on_absolutes: Array, on_pieces: Array) -> Array:
         theta, thresholds = self.maxima.gradient(on_pieces)
         result = np.zeros(self.order)
-        result[self.gains] = self.basis.projected(
-            self.basis.pack(theta + self.absolutes.gradient(on_absolutes))
-        )
+        result[self.gains] = self.basis.projected(self.basis.pack(theta + self.absolutes.gradient(on_absolutes)))
         result[self.thresholds] = thresholds
         return result
 

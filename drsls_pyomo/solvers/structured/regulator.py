@@ -6,9 +6,7 @@ from ...dynamics import only_in_last_column
 from ...problem.definition import Problem
 from ...support.arrays import Array
 
-_UNSTABLE_GROWTH = (
-    30.0  # of a disturbance over the horizon, in standard deviations; its square enters the solver
-)
+_UNSTABLE_GROWTH = 30.0  # of a disturbance over the horizon, in standard deviations; its square enters the solver
 
 
 def is_unstable(scaled: Problem) -> bool:

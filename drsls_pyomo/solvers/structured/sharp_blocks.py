@@ -15,10 +15,7 @@ from ...support.arrays import Array
 from .basis import Basis
 from .blocks import Blocks
 
-_ROOM, _SHARE_OF_SWING = (
-    0.1,
-    0.02,
-)  # how far inside its rows the first point lies; the steps stall nearer the edge
+_ROOM, _SHARE_OF_SWING = (0.1, 0.02)  # how far inside its rows the first point lies; the steps stall nearer the edge
 
 
 def sample_blocks(problem: Problem, basis: Basis, norms: Norms, influence: Array) -> tuple[Blocks, int]:
@@ -51,9 +48,7 @@ def sample_blocks(problem: Problem, basis: Basis, norms: Norms, influence: Array
     return blocks, int(charged.sum())
 
 
-def slot_blocks(
-    problem: Problem, basis: Basis, norms: Norms, point: Linearisation
-) -> tuple[Blocks, Array, Array]:
+def slot_blocks(problem: Problem, basis: Basis, norms: Norms, point: Linearisation) -> tuple[Blocks, Array, Array]:
     """g is (the slot's columns of Theta, its column of U), and q is its column of the norms.
 
     Also returns a strictly feasible g and (t, q) for each slot, at the centre of the trust region.
@@ -79,12 +74,7 @@ def slot_blocks(
         q = (1 + room) * (weights @ t).reshape(len(weights), slots, width).max(axis=2) + 1e-9
         return q, (1 + room) * mixing @ q - influence
 
-    t = (
-        at_centre
-        + _ROOM * (at_centre + at_centre.max(axis=1, keepdims=True))
-        + _SHARE_OF_SWING * swing
-        + 1e-6
-    )
+    t = at_centre + _ROOM * (at_centre + at_centre.max(axis=1, keepdims=True)) + _SHARE_OF_SWING * swing + 1e-6
     q, U = bounded(t, _ROOM)
     ceiling = bounded(t + swing, 1.0)[1]  # never reached, but it keeps a U that costs nothing from drifting
     trust = np.kron(each, np.vstack([steering, -steering]))
@@ -95,11 +85,7 @@ def slot_blocks(
         J=np.vstack([np.tile(np.eye(len(weights)), (width, 1)), -mixing]),
         K=block_diag(trust, np.eye(count)),
         offsets=by_slot(directions @ basis.free_response),
-        links=np.hstack(
-            [np.zeros((slots, width * len(weights))), np.where(live, influence, influence + ceiling).T]
-        ),
-        plain=np.hstack(
-            [by_slot(np.vstack([point.radius + shift, point.radius - shift])), np.abs(ceiling).T + 1e-9]
-        ),
+        links=np.hstack([np.zeros((slots, width * len(weights))), np.where(live, influence, influence + ceiling).T]),
+        plain=np.hstack([by_slot(np.vstack([point.radius + shift, point.radius - shift])), np.abs(ceiling).T + 1e-9]),
     )
     return blocks, np.hstack([by_slot(centre), (U * live).T]), np.hstack([by_slot(t), q.T])

@@ -12,9 +12,9 @@ from ...bounds.linearisation import Linearisation, Norms
 from ...support.arrays import Array, Indices
 from ..protocol import Request
 from .cholesky import Cholesky
-from .layout import consecutive
 from .normal_matrix import RowByRow
 from .sharp_blocks import sample_blocks, slot_blocks
+from .slices import consecutive
 
 # Far out on the central path, in units of the signals and of the objective. From a start near the boundary,
 # the first thirty steps are short.
@@ -25,9 +25,7 @@ _ROOM, _LEAST_ROOM = 0.1, 1e-3  # how far each variable starts above what its ro
 class SharpLP:
     correctors = 2
 
-    def __init__(
-        self, normal: RowByRow, norms: Norms, point: Linearisation, request: Request, deadline: float
-    ) -> None:
+    def __init__(self, normal: RowByRow, norms: Norms, point: Linearisation, request: Request, deadline: float) -> None:
         basis, problem = normal.basis, normal.basis.problem
         slots, N, C = len(norms.error_map), len(problem.samples), len(problem.constraints)
         self.problem, self.basis, self.normal = problem, basis, normal
@@ -76,9 +74,7 @@ class SharpLP:
         rows, limits = [first], [np.zeros(len(first))]
         if kappa:
             first[self.cvar_rows, self.lipschitz] = np.eye(C, C + 1) * kappa / beta[:, None]
-            for column, pieces in enumerate(
-                [*norms.of_pieces[1:], norms.of_pieces[0]], start=self.lipschitz.start
-            ):
+            for column, pieces in enumerate([*norms.of_pieces[1:], norms.of_pieces[0]], start=self.lipschitz.start):
                 rows.append(-np.eye(1, self.order + 1, column))  # the constant is >= 0
                 limits.append(np.zeros(1))
                 for norm in np.unique(pieces):  # and >= each entry of U R-bar + P
@@ -108,18 +104,13 @@ class SharpLP:
     def _from_samples(self, on_samples: Array) -> Array:
         """The adjoint of the samples' interfaces, for an array indexed [..., sample, entry]."""
         head = np.zeros((*on_samples.shape[:-2], self.order))
-        head[..., self.gains] = self.basis.pack(
-            (self.basis.regressors @ on_samples[..., self._v]).swapaxes(-1, -2)
-        )
+        head[..., self.gains] = self.basis.pack((self.basis.regressors @ on_samples[..., self._v]).swapaxes(-1, -2))
         head[..., self._direct] = np.einsum("ik,...ik->...k", self._factors, on_samples[..., self._entry])
         return head
 
     def _gather(self, on_samples: Array, on_slots: Array) -> Array:
         """The adjoint of `_interfaces`."""
-        head = (
-            self._from_samples(on_samples)
-            + np.bincount(self._index.ravel(), on_slots.ravel(), self.order + 1)[:-1]
-        )
+        head = self._from_samples(on_samples) + np.bincount(self._index.ravel(), on_slots.ravel(), self.order + 1)[:-1]
         head[self.gains] = self.basis.projected(head[self.gains])
         return head
 
@@ -131,9 +122,7 @@ class SharpLP:
         head[self._index[known]], slot_own[:] = self._first_interface[known], self._first_own
         blocks, g, atoms = self.samples, self._interfaces(head)[0], len(self.samples.F)
         z = np.abs(g @ blocks.F.T - blocks.b[:, :atoms])
-        own[:, :atoms] = (
-            z + z.mean(axis=0) + _ROOM * (z + size * np.abs(blocks.F).max(axis=1).clip(_LEAST_ROOM, 1))
-        )
+        own[:, :atoms] = z + z.mean(axis=0) + _ROOM * (z + size * np.abs(blocks.F).max(axis=1).clip(_LEAST_ROOM, 1))
         needs = (blocks.forward(g, own) - blocks.b)[:, 2 * atoms :]
         for function, members in enumerate(blocks.J.T > 0):
             level = needs[:, members].max(axis=1)
@@ -172,9 +161,7 @@ class SharpLP:
         limits = tail[:, None] * self._from_samples(self.samples.follows[:, tails].swapaxes(0, 1))
         limits[:, self.others] += self._rows[self.cvar_rows]
         give = np.outer(tail, tail) * self.samples.compliance[:, tails, tails].sum(axis=0)
-        self._whiten = np.linalg.inv(
-            np.linalg.cholesky(np.diag(1 / self._last_weights[self.cvar_rows]) + give)
-        )
+        self._whiten = np.linalg.inv(np.linalg.cholesky(np.diag(1 / self._last_weights[self.cvar_rows]) + give))
         self._limits = self._whiten @ limits
         self._cholesky.factor(self._fill)
 
@@ -187,9 +174,7 @@ class SharpLP:
             own = self._entry == entry
             factors = self._factors[:, own].T
             direct[own, self.gains] = factors @ normal.pull_back(hessians[:, entry, v])
-            direct[own, self._direct] = factors @ (
-                hessians[:, entry].take(self._entry, axis=1) * self._factors
-            )
+            direct[own, self._direct] = factors @ (hessians[:, entry].take(self._entry, axis=1) * self._factors)
         for index, hessian in zip(self._index, self._slot_hessians, strict=True):
             known = index < self.order
             matrix[np.ix_(index[known], index[known])] += hessian[np.ix_(known, known)]

@@ -82,9 +82,7 @@ def reproduce(
         _example(folder, noise, seed)
     for name, function, settings in [*studies, ("comparison", comparison_case, {})]:
         cases = [{**settings, "model": model, "seed": seed} for model in numbers]
-        results = run_study(
-            function, cases, executor=executor, checkpoint=folder / "checkpoints", progress=progress
-        )
+        results = run_study(function, cases, executor=executor, checkpoint=folder / "checkpoints", progress=progress)
         rows = [row for result in results for row in result]
         write_csv(folder / f"{name}.csv", rows)
         save_figure(plot_study(rows), folder / f"{name}.png")
@@ -93,14 +91,10 @@ def reproduce(
     return summary
 
 
-def redesign(
-    out: PathLike, models: int, seed: int, executor: Executor, progress: bool
-) -> list[dict[str, Any]]:
+def redesign(out: PathLike, models: int, seed: int, executor: Executor, progress: bool) -> list[dict[str, Any]]:
     """The study of episodic redesign. Returns a row for each episode."""
     folder, cases = make_folder(out), [{"model": model, "seed": seed} for model in range(models)]
-    results = run_study(
-        episodes_case, cases, executor=executor, checkpoint=folder / "checkpoints", progress=progress
-    )
+    results = run_study(episodes_case, cases, executor=executor, checkpoint=folder / "checkpoints", progress=progress)
     rows = [row for result in results for row in result]
     write_csv(folder / "episodes.csv", rows)
     save_figure(plot_episodes(rows), folder / "episodes.png")

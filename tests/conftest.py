@@ -1,0 +1,18 @@
+import shutil
+
+import pytest
+
+import drsls_pyomo as drsls
+
+
+@pytest.fixture(params=["highs", "glpsol", "swiglpk", "appsi_highs"])
+def name(request, monkeypatch):
+    """A solver's name, with GLPK held to one of its two routes."""
+    if request.param == "glpsol" and not shutil.which("glpsol"):
+        pytest.skip("glpsol is not on the PATH; GLPK is tested through swiglpk")
+    if request.param == "swiglpk":
+        monkeypatch.setattr(shutil, "which", lambda program: None)
+    if request.param in ("glpsol", "swiglpk"):
+        assert type(drsls.make_solver("glpk")).__name__.lower() == f"{request.param}solver"
+        return "glpk"
+    return request.param

@@ -1,0 +1,92 @@
+"""What was released keeps working, what was stored keeps opening, and imports point one way."""
+
+import ast
+import json
+from itertools import takewhile
+
+import numpy as np
+import pytest
+from helpers import ROOT
+from interface import describe
+
+import drsls_pyomo as drsls
+
+STORED, PACKAGE = ROOT / "tests" / "stored", ROOT / "drsls_pyomo"
+RELEASED = json.loads((STORED / "interface.json").read_text())
+LAYERS = [
+    *("errors", "support", "bound_table", "actuators", "dynamics", "controller", "logs", "identification"),
+    *("problem", "bounds", "model", "solvers", "design", "loop", "analysis", "plots", "reproduce", "drafting", "cli"),
+]
+
+
+def test_released_names_options_and_keys_remain():
+    assert len(RELEASED["names"]) > 200 and set(RELEASED["names"]) - set(describe()["names"]) == set()
+
+
+def test_released_calls_still_bind():
+    def positional(parameters):
+        return [name for name, _, _ in takewhile(lambda one: one[1] == "POSITIONAL_OR_KEYWORD", parameters)]
+
+    calls = describe()["calls"]
+    for title, old in RELEASED["calls"].items():
+        new = calls[title]
+        assert positional(new)[: len(positional(old))] == positional(old), title
+        assert {name for name, _, _ in old} <= {name for name, _, _ in new}, title
+        needed = [{name for name, _, default in parameters if not default} for parameters in (new, old)]
+        assert needed[0] <= needed[1], title
+
+
+def keys_of(content, prefix=""):
+    nested = (keys_of(value, f"{prefix}{key}.") for key, value in content.items() if isinstance(value, dict))
+    return {prefix + key for key in content}.union(*nested)
+
+
+def test_a_version_1_problem_gives_its_version_1_result_and_controller():
+    old = json.loads((STORED / "result-v1.json").read_text())
+    problem = drsls.load_problem(STORED / "problem-v1.toml")
+    result = drsls.solve(problem)
+    assert keys_of(old) <= keys_of(result.to_dict()) and result.to_dict()["format_version"] == 1
+    assert result.objective == pytest.approx(old["objective"], rel=1e-3)
+    assert result.controller.to_dict()["format_version"] == 1
+    controller = drsls.Controller(**old["controller"], A=old["model"]["A"], B=old["model"]["B"], x0=problem.x0)
+    assert drsls.certify(problem, controller).cost == pytest.approx(old["objective"], rel=1e-9)
+
+
+def test_a_version_2_controller_opens():
+    """u_0 = 2 - x_0 is held to 0.5 by the rate, and u_1 = 3 to 0.9 by the range."""
+    controller = drsls.Controller.load(STORED / "controller-v2.json")
+    assert (controller.model.lags, controller.model.delay) == (2, (1,))
+    assert [controller.step([0.0])[0], controller.step([0.0])[0]] == [0.5, 0.9]
+    assert controller.to_dict() == json.loads((STORED / "controller-v2.json").read_text())
+
+
+def test_a_version_1_loop_opens_and_goes_on_as_it_did():
+    loop, steps = drsls.Loop.load(STORED / "loop-v1.json"), json.loads((STORED / "loop-v1-steps.json").read_text())
+    assert len(loop.log()) == 5
+    assert np.allclose([loop.step(x) for x in steps["x"]], steps["u"], atol=1e-6)
+
+
+def imports(path):
+    """The absolute name of everything that a module imports."""
+    package = path.relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else ()
+            yield from ([*base, *filter(None, (node.module or "").split(".")), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("path", sorted(set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("__*"))), ids=lambda p: p.stem)
+def test_imports_point_up_the_layers(path):
+    layer = path.relative_to(PACKAGE).with_suffix("").parts[0]
+    for name in imports(path):
+        if name[0] == "drsls_pyomo" and name[1] != "__version__":
+            assert LAYERS.index(name[1]) <= LAYERS.index(layer), name
+        assert name[0] != "pyomo" or layer in ("model", "solvers")
+        assert name[0] not in ("highspy", "swiglpk") or layer == "solvers"
+
+
+def test_no_file_name_has_two_meanings():
+    names = [path.name for path in PACKAGE.rglob("*.py") if path.name != "__init__.py"]
+    assert sorted({name for name in names if names.count(name) > 1}) == []
