@@ -1,6 +1,6 @@
 """The baseline: the robust LP as a researcher would write it in CVXPY, vectorised and built once.
 
-It has the advantages that are easy to come by: only causal gains exist, only the inputs are dense in
+It has the advantages that are easy to come by: only the free gains exist, only the inputs are dense in
 the residuals, and gamma enters through parameters.
 """
 
@@ -18,11 +18,10 @@ class Baseline:
         ZA = sparse.kron(sparse.eye(T + 1, k=-1), problem.model.A)
         ZB = sparse.kron(sparse.eye(T + 1, T, k=-1), problem.model.B)
         w = problem.residuals.T
-        causal = np.flatnonzero(np.kron(np.tri(T, k=-1), np.ones((m, n))))
-        scatter = sparse.csr_array(
-            (np.ones(len(causal)), (causal, np.arange(len(causal)))), (m * T * n * T, len(causal))
-        )
-        Phi_u = cp.reshape(scatter @ cp.Variable(len(causal)), (m * T, n * T), order="C")
+        numbers = problem.feedback.numbering(n, m, T).ravel()  # of the free gains, under [feedback]
+        used, free = np.flatnonzero(numbers >= 0), numbers.max() + 1
+        scatter = sparse.csr_array((np.ones(len(used)), (used, numbers[used])), (len(numbers), free))
+        Phi_u = cp.reshape(scatter @ cp.Variable(free), (m * T, n * T), order="C")
         Phi_x, X, U = (cp.Variable((n * (T + 1), n * T)), cp.Variable((n * (T + 1), N)), cp.Variable((m * T, N)))
         Y, gain, radius = cp.vstack([X, U]), cp.Variable(), cp.Variable()
         self.odds, self.charge, self.cap = (cp.Parameter(nonneg=True) for _ in range(3))

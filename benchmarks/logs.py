@@ -1,9 +1,10 @@
-"""Reading and fitting a long simulated log, against pandas.read_csv. Usage: python benchmarks/logs.py"""
+"""Reading long simulated logs, against pandas.read_csv. Usage: python benchmarks/logs.py"""
 
 import logging
 import tempfile
 import tracemalloc
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -31,21 +32,39 @@ def read_and_fit(path: Path) -> drsls.Problem:
     )
 
 
-def row(path: Path, rows: int, clock: str) -> dict[str, object]:
-    write_log(path, rows, clock)
-    theirs, ours = in_turns(9, [partial(read, path) for read in (pd.read_csv, read_and_fit)])
+def write_long_form(path: Path, rows: int, clock: str) -> None:
+    """Four tags, each on its own uneven clock."""
+    rng = np.random.default_rng(0)
+    seconds = np.cumsum(rng.uniform(0.5, 1.5, (rows // 4, 4)), axis=0).ravel().round(3)
+    times = seconds if clock == "seconds" else pd.Timestamp("2025-01-01") + pd.to_timedelta(seconds, "s").round("ms")
+    table = pd.DataFrame(
+        {"tag": ["x1", "x2", "u", "other"] * (rows // 4), "time": times, "value": rng.normal(size=rows)}
+    )
+    table.sort_values("time").to_csv(path, index=False, float_format="%.6f")
+
+
+def read_onto_grid(path: Path) -> drsls.Trajectories:
+    return drsls.read_logs(path, states=["x1", "x2"], inputs=["u"], time="time", tag="tag", value="value", step=1)
+
+
+JOBS = {"read and fit": (write_log, read_and_fit), "long form to a grid": (write_long_form, read_onto_grid)}
+
+
+def row(path: Path, job: str, clock: str, rows: int) -> dict[str, object]:
+    write, work = JOBS[job]
+    write(path, rows, clock)
+    theirs, ours = in_turns(9, [partial(read, path) for read in (pd.read_csv, work)])
     tracemalloc.start()
-    read_and_fit(path)
+    work(path)
     peak = tracemalloc.get_traced_memory()[1] / 2**20
     tracemalloc.stop()
-    times = {"read_csv s": round(theirs, 3), "read and fit s": round(ours, 3), "ratio": round(ours / theirs, 2)}
-    return {"time column": clock, "rows": f"{rows:,}", **times, "peak MB": round(peak)}
+    times = {"read_csv s": round(theirs, 3), "ours s": round(ours, 3), "ratio": round(ours / theirs, 2)}
+    return {"job": job, "time column": clock, "rows": f"{rows:,}", **times, "peak MB": round(peak)}
 
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as folder:
-        table = [
-            row(Path(folder) / "log.csv", rows, clock) for clock in ("seconds", "timestamp") for rows in (10**5, 10**6)
-        ]
+        settings = product(JOBS, ("seconds", "timestamp"), (10**5, 10**6))
+        table = [row(Path(folder) / "log.csv", *setting) for setting in settings]
     show(f"The median of nine turns each, in alternation ({machine()})", table)

@@ -5,7 +5,6 @@ Usage: python benchmarks/loop.py [peers] [endurance] [build] [drafts]
 
 import json
 import logging
-import resource
 import subprocess
 import sys
 import tempfile
@@ -15,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 from arena import jobs, peers, product
 from arena.plants import PLANTS, Array
 from common import DRSLS, best_of, case, in_turns, machine, measured, show
@@ -87,9 +87,9 @@ def endurance(steps: int = 100_000, parts: int = 10) -> None:
         old, y = seconds_a_step(looped, y, steps // parts)
         fresh.reset(y)
         new, y = seconds_a_step(fresh, y, 1000)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+        memory = psutil.Process().memory_info().rss / 2**20
         figures = {"ms a step": round(1e3 * old, 2), "over a fresh loop's": round(old / new, 2)}
-        rows.append({"steps": part * steps // parts, **figures, "peak MB": round(peak, 1)})
+        rows.append({"steps": part * steps // parts, **figures, "MB": round(memory, 1)})
     show(f"One loop, on a model of TCLab ({machine()})", rows)
 
 

@@ -1,4 +1,4 @@
-"""Speed and memory against the CVXPY baseline, in one run. Usage: python benchmarks/speed.py [CASE ...]"""
+"""Speed and memory against the CVXPY baseline, in one run. Usage: python benchmarks/speed.py [CASE or PART ...]"""
 
 import json
 import subprocess
@@ -112,6 +112,21 @@ def against_baseline(name: str) -> dict[str, Any]:
     }
 
 
+def restricted() -> list[dict[str, Any]]:
+    """The cases with time-invariant gains, beside chain-large, and one LP of the baseline at our gamma."""
+    names, rows = ("chain-large", "chain-wide", "chain-long"), []
+    turns = [[measured([*DRSLS, "solve", case(name), "--json"]) for name in names] for _ in range(3)]
+    runs = [sorted(own, key=lambda run: run[1])[1] for own in zip(*turns, strict=True)]
+    for name, (result, seconds, memory) in zip(names, runs, strict=True):
+        figures = {"s": round(seconds, 1), "ratio": round(seconds / runs[0][1], 2), "MB": round(memory)}
+        rows.append({"case": name, "objective": result["objective"], "LPs": result["lp_solves"], **figures})
+        if name != names[0]:
+            found, _, memory = child("time_lps", name, "cvxpy-clarabel", [1.01 * result["gamma"]], BASELINE_LIMIT)
+            one = f"{found['lp']:.3g}" if found["lp"] else f"over {BASELINE_LIMIT:.3g}"
+            rows[-1] |= {"baseline, s for one LP": one, "baseline MB": round(memory)}
+    return rows
+
+
 def growth() -> list[dict[str, Any]]:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
@@ -136,8 +151,9 @@ if __name__ == "__main__":
         print(json.dumps(globals()[sys.argv[2]](*json.loads(sys.argv[3]))))
     else:
         print(machine())
-        names = sys.argv[1:] or ["paper", "chain-medium", "chain-large", "growth"]
-        if cases := [name for name in names if name != "growth"]:
+        parts = {"growth": growth, "restricted": restricted}
+        names = sys.argv[1:] or ["paper", "chain-medium", "chain-large", *parts]
+        if cases := [name for name in names if name not in parts]:
             show("The whole search", [against_baseline(name) for name in cases])
-        if "growth" in names:
-            show("Growth of `drsls solve` on simulated chains", growth())
+        for name in sorted(parts.keys() & names):
+            show(f"`drsls solve` on simulated chains: {name}", parts[name]())

@@ -76,6 +76,8 @@ def table_from_text(source: str, data: Text, form: Format, as_text: Mapping[str,
     for extra in range(len(layout.names), layout.width):
         if (filled := frame[extra].notna().to_numpy()).any():
             raise _too_wide(source, lines[filled.argmax()], len(layout.names))
+    while len(table.names) > 2 and not any(table.names[-1]) and frame[len(table.names) - 1].isna().all():
+        table.names = table.names[:-1]  # a separator at the end of each line makes no column
     return table
 
 

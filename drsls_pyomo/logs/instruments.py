@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 
 from ..errors import InputError
-from .cells import is_number, number
+from .cells import is_number, number, tidy
 from .table import REMARK
 
 _HEAD_BYTES = 4096
@@ -47,17 +47,26 @@ def _labview(source: str, rows: Rows) -> Rows:
     return [row or ([REMARK] if line > top else []) for line, row in enumerate(plain)]
 
 
+def _line_of(rows: Rows, word: str) -> int:
+    return next((line for line, row in enumerate(rows) if row and tidy(row[0]).lower() == word), 0)
+
+
 def _rigol(source: str, rows: Rows) -> Rows:
-    """Rows are numbered, and the first two lines end in the start time and the increment."""
-    width = rows[0].index("Start")
-    start, step = (
-        _value(source, cell, "Start or Increment") for cell in (rows[1] + ["", ""] * width)[width : width + 2]
-    )
-    timed = [
-        [f"{start + int(row[0]) * step:.12g}", *row[1:width]] if row and row[0].strip().isdecimal() else row
-        for row in rows[2:]
-    ]
-    return [["Time", *rows[0][1:width]], [], *timed]
+    """Rows are numbered, and the two lines above them end in the start time and the increment."""
+    top = _line_of(rows, "x")
+    names = [tidy(cell).lower() for cell in rows[top]]
+    width = names.index("start") if "start" in names else len(names)
+    settings = [*(cell for row in rows[top + 1 : top + 2] for cell in row[width:]), "", ""]
+    start, step = (_value(source, cell, "Start or Increment") for cell in settings[:2])
+    plain = [*[[]] * top, ["Time", *rows[top][1:width]], []]
+    uses_commas = any("," in cell for cell in settings)
+    for first, *values in rows[top + 2 :]:
+        count = number(first, ".")
+        time = first if count is None or count != count else f"{start + count * step:.12g}"
+        plain.append([time.replace(".", ",") if uses_commas else time, *values[: width - 1]])
+        if any(map(tidy, values[width - 1 :])):
+            raise InputError(f"{source}, line {len(plain)}: the row has more fields than there are channels")
+    return plain
 
 
 def _tektronix(source: str, rows: Rows) -> Rows:
@@ -67,23 +76,24 @@ def _tektronix(source: str, rows: Rows) -> Rows:
 
 def _keysight(source: str, rows: Rows) -> Rows:
     """The channels' names are bare numbers, above a line of units."""
-    return [["Time", *(f"CH{cell}" if cell.isdecimal() else cell for cell in rows[0][1:])], [], *rows[2:]]
+    top = _line_of(rows, "x-axis")
+    names = [f"CH{tidy(cell)}" if tidy(cell).isdecimal() else cell for cell in rows[top][1:]]
+    return [*[[]] * top, ["Time", *names], [], *rows[top + 2 :]]
 
 
 def _siglent(source: str, rows: Rows) -> Rows:
     """The channels' names are in the Source line, and the header says only Second and Value or Volt."""
-    channels = next(row for row in rows if row[:1] == ["Source"])
-    top = next(line for line, row in enumerate(rows) if row[:1] == ["Second"])
+    channels, top = rows[_line_of(rows, "source")], _line_of(rows, "second")
     return [*[[]] * top, ["Time", *filter(None, channels[1:])], *rows[top + 1 :]]
 
 
 _FORMATS: tuple[tuple[re.Pattern[bytes], Callable[[str, Rows], Rows]], ...] = (
     (re.compile(rb"\ALabVIEW Measurement[^\n]*\n(?s:.*?)^Separator([\t,;])", re.MULTILINE), _labview),
     (re.compile(rb"\ALabVIEW Measurement([\t,;])"), _labview),
-    (re.compile(rb"\AX([,;\t])[^\n]*\1Start\1Increment[^\n]*\n"), _rigol),
+    (re.compile(rb'(?im)^[ "]*X[ "]*([,;\t])[^\n]*\1[ "]*Start[ "]*\1[ "]*Increment'), _rigol),
     (re.compile(rb'\A"?Record Length"?([,;\t])[^,;\t\n]*\1[^,;\t\n]*\1 *[-+\d.]'), _tektronix),
-    (re.compile(rb"\Ax-axis([,;\t])[^\n]*\nsecond\1"), _keysight),
-    (re.compile(rb"^Source([,;\t])(?s:.*)^Second\1", re.MULTILINE), _siglent),
+    (re.compile(rb'(?im)^[ "]*x-axis[ "]*([,;\t])[^\n]*\n[ "]*second[ "]*\1'), _keysight),
+    (re.compile(rb'(?m)^"?Source"?([,;\t])(?s:.*)^"?Second"?\1'), _siglent),
 )
 
 

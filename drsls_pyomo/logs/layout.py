@@ -90,8 +90,14 @@ def _find_layout(lines: list[str], source: str, separator: str | None, header: i
         notes.append(f"{source}: skipped {skipped} title or comment line(s) above the data")
     if not names:
         notes.append(f"{source}: no header with {filled} names was found, so the columns go by number")
+    elif header is None and _may_be_data([own[0] for own in names if own and own[0]]):
+        notes.append(f"{source}: line {start} is taken as the header, though it holds numbers; see data.header")
     width = max(len(names), *map(len, sample))
     return Layout(separator, start, width, names or [[] for _ in range(usual)], sample, numeric, notes)
+
+
+def _may_be_data(names: list[str]) -> bool:
+    return count_numbers(names, stamps=True) > 0 and all(re.search(r"\d", name) for name in names)
 
 
 def _is_comment(line: str, row: list[str]) -> bool:

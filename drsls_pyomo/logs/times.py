@@ -113,6 +113,12 @@ def _unit(name: str, values: Array) -> float:
         if re.search(rf"(?:^|[\s_(\[/])(?:{pattern})[)\]]?$", name.lower()):
             return seconds
     first = float(np.nan_to_num(values[np.isfinite(values).argmax()])) if len(values) else 0.0
+    # A spreadsheet's dates count days since 1900. Unlike seconds of that size, their steps are no round decimals.
+    steps = np.diff(values[np.isfinite(values)][:100])
+    if 3e4 < first < 7e4 and len(steps) and 0 < (usual := float(np.median(steps))) < 1:
+        is_whole_seconds = round(usual * _DAY) and abs(usual * _DAY - round(usual * _DAY)) < 0.01
+        if is_whole_seconds and abs(usual - round(usual, 4)) > 1e-7:
+            return _DAY
     return next((unit for unit in (1e-3, 1e-6, 1e-9) if 5e8 < first * unit < 5e9), 1.0)
 
 
@@ -248,7 +254,7 @@ def _clock(text: pd.Series) -> Array:
     """hh:mm:ss, hh:mm or mm:ss.f, as a time of day or as time elapsed."""
     parts = text.str.replace(",", ".").str.extract(r"^(?:(\d+) days?,? )?(\d+):(\d\d(?:\.\d+)?)(?::(\d\d(?:\.\d+)?))?$")
     days, hours, minutes, seconds = parts.astype(float).to_numpy().T
-    if np.isnan(seconds).all() and np.nanmax(hours) > 23:  # mm:ss, which may wrap at the hour
+    if np.isnan(seconds).all() and (hours > 23).any():  # mm:ss, which may wrap at the hour
         return _past_midnight(60 * hours + minutes, 3600.0)
     return _past_midnight(_DAY * np.nan_to_num(days) + 3600 * hours + 60 * minutes + np.nan_to_num(seconds))
 
