@@ -7,12 +7,13 @@ from scipy.special import chdtri
 
 from ..support.arrays import Array
 from .fit import Estimate
-from .orders import choose, colour_limit, held_out, lag_candidates, thinned
+from .orders import colour_limit, held_out, lag_candidates, silent_steps, thinned
 from .regressors import Regressors, inverse_of
 
 _EFFECT_LEVEL = 0.01  # of the test that an input does nothing
 _CURVED, _CURVATURE_LEVEL = 0.25, 1e-5  # the level is strict, since heavy tails inflate that test
-_CURVATURE_ROWS, _MOST_SQUARES = 4000, 24  # enough to see so large a share
+_CHECKED_ROWS = 3000  # of a longer log, evenly spread: the checks look only for large effects
+_MOST_SQUARES = 24  # of the newest regressors
 _NO_NOISE = 1e-8  # a residual variance below this, in standard deviations, is rounding
 _CLEARLY_BETTER = 0.85  # a held-out error this share of the model's own is worth a warning
 
@@ -74,7 +75,7 @@ def next_input_correlation(found: Estimate) -> Array:
 def curvature(found: Estimate) -> Array:
     """The share of each state's residual that the squares of the regressors explain, where that is no chance."""
     regressors = found.uncertainty.regressors
-    rows = thinned(np.flatnonzero(regressors.usable), _CURVATURE_ROWS)
+    rows = thinned(np.flatnonzero(regressors.usable), _CHECKED_ROWS)
     z = regressors.at(rows)
     newest_first = np.argsort(regressors.reads[0], kind="stable")[:_MOST_SQUARES]
     residuals = regressors.targets(rows) - z @ found.coefficients
@@ -118,7 +119,7 @@ def failed_checks(found: Estimate, horizon: int, lags_chosen: bool, delay_chosen
                 "or use a Loop, which learns the offset as it goes"
             )
     if not delay_chosen and not any(regressors.delay):
-        late = choose(data, horizon, regressors.lags, (None,) * len(data.inputs))
+        late = Regressors(data, regressors.lags, silent_steps(data, horizon, _CHECKED_ROWS))
         if any(late.delay) and _predicts_better(late, regressors, horizon):
             yield (
                 f"the inputs seem to act only after {list(late.delay)} step(s) of dead time: "
@@ -134,5 +135,5 @@ def failed_checks(found: Estimate, horizon: int, lags_chosen: bool, delay_chosen
 
 
 def _predicts_better(rival: Regressors, own: Regressors, horizon: int) -> bool:
-    theirs, ours = (held_out(regressors, horizon, rival.depth) for regressors in (rival, own))
+    theirs, ours = (held_out(regressors, horizon, rival.depth, _CHECKED_ROWS) for regressors in (rival, own))
     return bool(theirs and ours and theirs.error < _CLEARLY_BETTER * ours.error)

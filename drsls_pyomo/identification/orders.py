@@ -46,12 +46,12 @@ class HeldOut:
         return max(size, _EXACT) if np.isfinite(size) else np.inf
 
 
-def held_out(regressors: Regressors, horizon: int, depth: int = 0) -> HeldOut | None:
+def held_out(regressors: Regressors, horizon: int, depth: int = 0, most_rows: int = _ROWS_USED) -> HeldOut | None:
     """None if the log is too short. Models that are to be compared are given one `depth`, and so one set of rows."""
     data, n, depth = regressors.data, regressors.n, max(depth, regressors.depth)
     steps = min(horizon, _LONGEST_PREDICTION, int(data.lengths.max()) - 1 - depth)
     usable = data.usable(depth)
-    rows = thinned(np.flatnonzero(usable), _ROWS_USED)
+    rows = thinned(np.flatnonzero(usable), most_rows)
     if steps < 1 or len(rows) < max(_STEPS_PER_UNKNOWN * regressors.width // 2, FOLDS):
         return None
     starts = thinned(data.window_starts(steps, 1, depth)[0], _WINDOWS_USED)
@@ -104,7 +104,7 @@ def _fewest_lags(
     return next((p for p in near if tried[p].white), near[0]), best
 
 
-def silent_steps(data: Trajectories, horizon: int) -> tuple[int, ...]:
+def silent_steps(data: Trajectories, horizon: int, most_rows: int = _ROWS_USED) -> tuple[int, ...]:
     """For each input, for how many steps the log shows no effect of it. 0 if it never shows one."""
     n, m = len(data.states), len(data.inputs)
     affordable = (int(data.leads_on.sum()) // _STEPS_PER_UNKNOWN - n * _DELAY_LAGS) // (len(data.columns) - n)
@@ -112,7 +112,7 @@ def silent_steps(data: Trajectories, horizon: int) -> tuple[int, ...]:
     if taps < 2:
         return (0,) * m
     regressors = Regressors(data, taps, (0,) * m)
-    rows = thinned(np.flatnonzero(regressors.usable), _ROWS_USED)
+    rows = thinned(np.flatnonzero(regressors.usable), most_rows)
     back, column = np.pad(regressors.reads, ((0, 0), (0, 1)), constant_values=-1)
     z, targets, found = regressors.at(rows), regressors.targets(rows), []
     products = np.hstack([z, targets]).T @ np.hstack([z, targets])

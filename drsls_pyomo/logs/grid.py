@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import InputError
-from ..support.arrays import Array, Mask
+from ..support.arrays import Array, Indices, Mask
 from .stretches import Stretches
 
 MAX_ROWS = 20_000_000
@@ -52,10 +52,14 @@ class Readings:
         usual = self.gaps.max() if self.on_change else np.quantile(self.gaps, _USUAL_GAP, method="lower")
         return float(max(_STALE_GAPS * usual, _STALE_STEPS * self.step))
 
+    def _latest(self, moments: Array) -> Indices:
+        """The last reading before each moment, or else the first reading."""
+        return np.maximum(np.searchsorted(self.times, moments) - 1, 0)
+
     def interpolated(self, grid: Array) -> Array:
         """NaN where it is lost or stale."""
         near = _ON_TIME * self.step
-        before = np.maximum(np.searchsorted(self.times, grid + near) - 1, 0)
+        before = self._latest(grid + near)
         exact = np.abs(grid - self.times[before]) <= near
         fresh = np.append(self.gaps <= self.patience, False)[before] & (grid > self.times[0])
         return np.where(exact, self.values[before], np.where(fresh, np.interp(grid, self.times, self.values), np.nan))
@@ -66,8 +70,7 @@ class Readings:
         level = self.values[~np.isnan(self.values)][0]  # integrals of the distance from it keep their precision
         heights, near = np.where(known, self.values - level, 0), _ON_TIME * self.step
         areas, losses = (np.concatenate([[0], np.cumsum(heights[:-1] * self.gaps)]), np.cumsum(np.append(0, ~known)))
-        first = np.maximum(np.searchsorted(self.times, grid + near) - 1, 0)
-        last = np.maximum(np.searchsorted(self.times, grid + self.step - near) - 1, 0)
+        first, last = self._latest(grid + near), self._latest(grid + self.step - near)
         area = areas[last] + heights[last] * (grid + self.step - self.times[last])
         area -= areas[first] + heights[first] * (grid - self.times[first])
         covered = (grid + near >= self.times[0]) & (grid + self.step <= self.times[-1] + self.patience + near)

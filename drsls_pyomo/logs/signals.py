@@ -132,13 +132,15 @@ def _by_tag(table: Table, keys: Keys, run: int | None, time: int) -> list[Offer]
     times, labels = read_times(table, time, codes >= 0, keys.time_format), read_labels(table, run, codes >= 0)
 
     def read(code: int) -> Signal:
-        own = codes == code
-        _lost(table, value, np.where(own, values, 0), words & own)
-        placed = own & ~np.isnan(times.values) & (labels >= 0)
-        table.note(np.flatnonzero(own & ~placed), "row(s) lack their run or time and were left out")
-        table.note(np.flatnonzero(placed & np.isnan(values)), f"row(s) with no number mark {tags[code]!r} as lost")
-        rows = np.flatnonzero(placed)
-        rows = rows[np.lexsort((times.values[rows], labels[rows]))]
+        rows = np.flatnonzero(codes == code)
+        if (absent := ~np.isfinite(values[rows])).any():
+            _lost(table, value, np.where(codes == code, values, 0), words & (codes == code))
+        placed = ~np.isnan(times.values[rows]) & (labels[rows] >= 0)
+        table.note(rows[~placed], "row(s) lack their run or time and were left out")
+        table.note(rows[placed & absent], f"row(s) with no number mark {tags[code]!r} as lost")
+        rows = rows[placed]
+        if run is not None or (np.diff(times.values[rows]) < 0).any():
+            rows = rows[np.lexsort((times.values[rows], labels[rows]))]
         return Signal(replace(times, values=times.values[rows]), values[rows], labels[rows])
 
     return [Offer(table, [name], partial(read, code)) for code, name in enumerate(tags)]

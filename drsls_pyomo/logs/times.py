@@ -3,6 +3,7 @@
 import datetime
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -16,6 +17,7 @@ from . import cells
 from .table import Table
 
 _CLOCK = re.compile(r"(?:\d+ days?,? )?\d+:\d\d(?::\d\d)?(?:[.,]\d+)?")
+_OFFSET = re.compile(r":\d\d(?:[.,]\d+)? ?([+-])(\d\d):?(\d\d)?$")
 _DAY = 86400.0
 _PACKED = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S", 17: "%Y%m%d%H%M%S%f"}
 _MILLISECONDS = re.compile(r"(\d:\d\d:\d\d):(\d{1,6})\b")
@@ -139,14 +141,26 @@ def _from_stamps(stamps: pd.Series, first: str = "") -> Times:
     if stamps.isna().all():
         return Times(np.full(len(stamps), np.nan), "stamp")
     earliest, offset = stamps.min(), 0.0
-    if zone := re.search(r":\d\d(?:[.,]\d+)? ?([+-])(\d\d):?(\d\d)?$", first):
+    if zone := _OFFSET.search(first):
         offset = int(zone[1] + "1") * (3600 * int(zone[2]) + 60 * int(zone[3] or 0))
-    values = np.asarray((stamps - earliest).dt.total_seconds(), dtype=float)
+    values = (stamps.values - earliest.to_datetime64()) / np.timedelta64(1, "s")
     return Times(values, "stamp", earliest.timestamp(), utc_offset=offset)
 
 
 def _parse(text: pd.Series, form: str, dayfirst: bool = False) -> pd.Series:
     return pd.to_datetime(text, format=form, dayfirst=dayfirst, utc=True, errors="coerce", cache=False)
+
+
+def _parse_iso(text: pd.Series, first: str) -> pd.Series:
+    """Where pandas holds the text in Arrow, Arrow's stricter parser is several times as quick."""
+    if getattr(text.dtype, "storage", None) == "pyarrow":
+        import pyarrow
+
+        zone = "UTC" if first.endswith("Z") or _OFFSET.search(first) else None
+        with suppress(ValueError):
+            instants = pyarrow.array(text).cast(pyarrow.timestamp("ns", zone)).to_numpy(zero_copy_only=False)
+            return pd.Series(instants, index=text.index, copy=False)
+    return _parse(text, "ISO8601")
 
 
 def _irregularity(times: Array) -> tuple[int, int]:
@@ -193,7 +207,7 @@ def _timestamps(table: Table, column: int, text: pd.Series, probe: list[str], fo
     if form:
         return _formatted(text, form)
     if re.match(r"\d{4}-\d\d-\d\d", first):
-        stamps = _parse(text, "ISO8601")
+        stamps = _parse_iso(text, first)
         if stamps.isna().sum() == text.isna().sum():
             return _from_stamps(stamps, first)
     text = text.map(lambda cell: _with_decimal_point(cells.tidy(str(cell))), na_action="ignore").astype(object)

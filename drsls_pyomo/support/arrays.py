@@ -76,7 +76,9 @@ def unstack(y: Array, n: int, m: int) -> tuple[Array, Array]:
 def distinct_directions(rows: Array) -> tuple[Array, Array]:
     """(directions, factors) with rows = factors @ directions. Rows that differ by a factor share a direction."""
     leading = rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)]
-    directions, which = np.unique(rows / np.where(leading, leading, 1)[:, None] + 0.0, axis=0, return_inverse=True)
-    factors = np.zeros((len(rows), len(directions)))
-    factors[np.arange(len(rows)), which.ravel()] = leading
-    return directions, factors
+    normalised = rows / np.where(leading, leading, 1)[:, None] + 0.0  # the 0 turns -0.0 into 0.0
+    numbers: dict[bytes, int] = {}
+    which = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in normalised], dtype=np.intp)
+    factors = np.zeros((len(rows), len(numbers)))
+    factors[np.arange(len(rows)), which] = leading
+    return normalised[np.unique(which, return_index=True)[1]], factors

@@ -30,7 +30,9 @@ class Absolutes:
         self.count = len(self.offsets)
         directions, factors = distinct_directions(rows)  # a cost's row is often a deviation's row too
         self._merge = sparse.csr_array(factors.T**2)
-        self._by_direction = normal.curvature(directions @ basis.steering)
+        self._directions = directions @ basis.steering
+        self._by_direction = normal.curvature(self._directions)
+        self._spread, self._gather = sparse.csr_array(factors), sparse.csr_array(factors.T)
 
     def _by_run(self, z: Array) -> Array:
         return z[: self.per_run].reshape(self.shape)
@@ -42,13 +44,13 @@ class Absolutes:
 
     def values(self, theta: Array) -> Array:
         z = np.empty(self.count)
-        np.matmul(self.slopes, theta @ self.basis.regressors, out=self._by_run(z))
+        self._by_run(z)[:] = self._spread @ (self._directions @ (theta @ self.basis.regressors))
         z[self.per_run :] = (self.basis.steering @ theta[:, self._of_theta])[self.moving]
         return z
 
     def gradient(self, z: Array) -> Array:
         """The adjoint of `values`."""
-        theta = (self.slopes.T @ self._by_run(z)) @ self.basis.regressors.T
+        theta = (self._directions.T @ (self._gather @ self._by_run(z))) @ self.basis.regressors.T
         theta[:, self._of_theta] += self.basis.steering.T @ self._by_column(z)
         return theta
 

@@ -5,7 +5,9 @@ Each structure of the gains has its own quickest way. All write the lower triang
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,7 +18,9 @@ from .slices import consecutive
 Hessians = Callable[[slice], Array]  # from some samples to their H_i, in the layout of `arranged`
 _CHUNK_VALUES = 6_000_000  # the most numbers in a per-sample work array
 _BLIND = 1e-13  # an eigenvalue below this share of the largest counts as 0
-_WORTH_A_THREAD = 2e7  # multiplications in one block
+_CORNER_STEP = 64  # entries of v; finer corners save less than they cost
+_KEPT_VALUES = 10_000_000  # the most numbers that are kept from one iteration to the next
+_SMALLER_CHUNKS = 16  # for time-invariant gains, whose work arrays then stay in the cache
 
 
 class RowByRow:
@@ -33,7 +37,22 @@ class RowByRow:
 
     def curvature(self, slopes: Array) -> Callable[[Array], Array]:
         """From weights, indexed [row, sample], to each sample's sum of weight * slope slope'."""
-        return lambda weights: (slopes.T * weights.T[:, None]) @ slopes
+        size, reads = slopes.shape[1], slopes != 0
+        single = np.flatnonzero(reads.sum(axis=1) == 1)  # such as an input's own row, which adds to the diagonal
+        widths = np.where(reads.sum(axis=1) > 1, size - reads[:, ::-1].argmax(axis=1), 0)
+        # A row reads only the inputs before its step, so the early rows fill a small corner.
+        edges = np.linspace(0, size, 2 + size // _CORNER_STEP).astype(int)
+        corners = [(np.flatnonzero((low < widths) & (widths <= high)), high) for low, high in pairwise(edges)]
+
+        def summed(weights: Array) -> Array:
+            hessians, roots = np.zeros((weights.shape[1], size, size)), np.sqrt(weights.T)
+            np.einsum("ijj->ij", hessians)[:] = weights[single].T @ slopes[single] ** 2
+            for rows, width in corners:
+                scaled = roots[:, rows, None] * slopes[rows, :width]
+                hessians[:, :width, :width] += scaled.transpose(0, 2, 1) @ scaled
+            return hessians
+
+        return summed
 
     def pull_back(self, gradients: Array) -> Array:
         """G_i' times each sample's gradient in v."""
@@ -48,8 +67,20 @@ class RowByRow:
         """`hessians` uses `work` numbers a sample. `column_weights` is the curvature in each entry of Phi_w."""
         size = self.basis.size
         matrix[:size, :size] = 0
-        for samples in self._chunks(work):
-            self._add(matrix, hessians(samples), samples)
+        chunks = self._chunks(work)
+
+        def add_all(part: list[slice], total: Array) -> Array:
+            for samples in part:
+                self._add(total, hessians(samples), samples)
+            return total
+
+        if len(chunks) == 1:
+            add_all(chunks, matrix)
+        else:  # each thread has its own samples and its own sum, so the result does not depend on timing
+            with ThreadPoolExecutor(1) as pool:
+                other_half = pool.submit(copy_context().run, add_all, chunks[1::2], np.zeros((size, size)))
+                add_all(chunks[::2], matrix)
+                matrix[:size, :size] += other_half.result()
         for column, weights in enumerate(() if column_weights is None else column_weights.T):
             entries = self.basis.used[:, 1 + column]
             unknowns, slopes = self.basis.numbering[entries, 1 + column], self.basis.steering[:, entries]
@@ -95,17 +126,20 @@ class Toeplitz(RowByRow):
             self._reads.append(np.full((T, own.max() + 1), -1))
             self._reads[-1][step, own] = regressor
         self._rows = consecutive(*(reads.shape[1] for reads in self._reads))
-        self._cached: tuple[slice, list[Array]] | None = None
+        self._values_per_sample = sum(reads.size for reads in self._reads)
+        fits = self._values_per_sample * basis.regressors.shape[1] <= _KEPT_VALUES
+        self._kept = self._gather(slice(None)) if fits else None
+
+    def _gather(self, samples: slice) -> list[Array]:
+        padded = np.pad(self.basis.regressors[:, samples].T, ((0, 0), (0, 1)))
+        return [padded.take(reads, axis=1) for reads in self._reads]
 
     def _features(self, samples: slice) -> list[Array]:
         """G_i by input, indexed [sample, step, unknown]."""
-        if self._cached is None or self._cached[0] != samples:
-            padded = np.pad(self.basis.regressors[:, samples].T, ((0, 0), (0, 1)))
-            self._cached = samples, [padded.take(reads, axis=1) for reads in self._reads]
-        return self._cached[1]
+        return self._gather(samples) if self._kept is None else [part[samples] for part in self._kept]
 
     def _chunks(self, work: int) -> list[slice]:
-        return super()._chunks(max(work, sum(reads.size for reads in self._reads)))
+        return super()._chunks(_SMALLER_CHUNKS * max(work, self._values_per_sample))
 
     def pull_back(self, gradients: Array) -> Array:
         m = len(self._reads)
@@ -120,24 +154,14 @@ class Toeplitz(RowByRow):
 
     def _add(self, matrix: Array, hessians: Array, samples: slice) -> None:
         features, m = self._features(samples), len(self._reads)
-
-        def add(pair: tuple[int, int]) -> None:
-            u, other = pair
+        for u, other in zip(*np.tril_indices(m), strict=True):
             weighted = np.ascontiguousarray(hessians[:, u::m, other::m]) @ features[other]
             flat = [part.reshape(-1, part.shape[2]) for part in (features[u], weighted)]
             matrix[self._rows[u], self._rows[other]] += flat[0].T @ flat[1]
 
-        pairs = [(u, other) for u in range(m) for other in range(u + 1)]
-        if features[0].size * features[0].shape[2] < _WORTH_A_THREAD:
-            list(map(add, pairs))
-            return
-        with ThreadPoolExecutor(2) as pool:  # each block has one writer, so the result does not depend on timing
-            list(pool.map(add, pairs))
-
     def _groups(self) -> Iterator[tuple[slice, Array]]:
-        for rows, features in zip(self._rows, self._features(self._chunks(0)[0]), strict=True):
-            if len(features) == self.basis.regressors.shape[1]:  # more samples than one chunk see everything
-                yield rows, features.reshape(-1, features.shape[2]).T
+        for rows, features in zip(self._rows, self._kept or (), strict=False):  # too many to keep see everything
+            yield rows, features.reshape(-1, features.shape[2]).T
 
 
 def _triangle(size: int) -> int:
