@@ -9,7 +9,7 @@ from drsls_pyomo import plots
 from drsls_pyomo.design import driver, paper_design
 from drsls_pyomo.design.journal import OutOfTimeError
 from drsls_pyomo.solvers.least_gain import least_gain
-from drsls_pyomo.solvers.structured import normal_matrix
+from drsls_pyomo.solvers.structured import atoms, normal_matrix
 
 TABLES = ("time_invariant = true", "memory = 2", "reads = {}", "time_invariant = true\nmemory = 4\nreads = {}")
 REFERENCE = {  # gamma, reads, and J under each of those tables
@@ -107,5 +107,6 @@ def test_the_plot_shows_the_pattern(tmp_path):
 def test_samples_in_chunks_on_two_threads_give_the_same_answer(tmp_path, monkeypatch, table):
     for name, value in (("_CHUNK_VALUES", 2000), ("_KEPT_VALUES", 0), ("_CORNER_STEP", 3)):
         monkeypatch.setattr(normal_matrix, name, value)
+    monkeypatch.setattr(atoms, "_WORTH_MERGING", 0)
     result = drsls.solve(with_table(tmp_path, "sluggish", table), gammas=[0.07], solver="structured")
     assert result.objective == pytest.approx(REFERENCE["sluggish"][2][TABLES.index(table)], rel=1e-6)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import chdtri
+import scipy  # loads scipy.special on first use, which a given model never comes to
 
 from ..support.arrays import Array
 from .fit import Estimate
@@ -33,7 +33,7 @@ def _shows_effect(found: Estimate, column: int) -> bool:
     taps = np.flatnonzero(found.uncertainty.regressors.reads[1] == column)
     precision, gains = inverse_of(inverse_of(found.correlation)[np.ix_(taps, taps)]), found.coefficients[taps]
     evidence = found.fit.transitions * np.diag(gains.T @ precision @ gains) / np.maximum(found.variance, 1e-12)
-    return bool((evidence > chdtri(len(taps), _EFFECT_LEVEL / len(evidence))).any())
+    return bool((evidence > scipy.special.chdtri(len(taps), _EFFECT_LEVEL / len(evidence))).any())
 
 
 def weak_columns(found: Estimate) -> Iterator[str]:
@@ -85,7 +85,7 @@ def curvature(found: Estimate) -> Array:
     left = residuals - wider @ (inverse_of(wider.T @ wider) @ (wider.T @ residuals))
     before, after = ((part**2).sum(axis=0) + _NO_NOISE * len(rows) for part in (residuals, left))
     share = 1 - (after / freedom) / (before / (freedom + len(newest_first)))
-    is_significant = freedom * (before / after - 1) > chdtri(len(newest_first), _CURVATURE_LEVEL)
+    is_significant = freedom * (before / after - 1) > scipy.special.chdtri(len(newest_first), _CURVATURE_LEVEL)
     return np.asarray(share * is_significant)
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri
+import scipy  # loads scipy.special on first use, which a given model never comes to
 
 from ..logs.trajectories import Trajectories
 from ..support.arrays import Array, Indices
@@ -123,7 +123,10 @@ def silent_steps(data: Trajectories, horizon: int, most_rows: int = _ROWS_USED) 
         factor = np.linalg.cholesky(products[np.ix_(order, order)] + 1e-10 * len(rows) * np.eye(len(order)))
         added = np.linalg.solve(factor[-n:, -n:], factor[-n:, len(others) : -n])[:, ::-1]
         evidence = (added**2).sum(axis=0) * max(len(rows) - len(order), 1)
-        alone, together = chdtri(n, _DELAY_LEVEL / taps), chdtri(n * np.arange(1, taps + 1), _DELAY_LEVEL)
+        alone, together = (
+            scipy.special.chdtri(n, _DELAY_LEVEL / taps),
+            scipy.special.chdtri(n * np.arange(1, taps + 1), _DELAY_LEVEL),
+        )
         found.append(int(((np.cumsum(evidence) > together) | (evidence > alone)).argmax()))
     return tuple(found)
 

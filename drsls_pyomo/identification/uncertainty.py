@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+import scipy  # loads scipy.special on first use, which a given model never comes to
 
 from ..support.arrays import Array, Indices
 from .regressors import Regressors
@@ -72,8 +72,8 @@ class Uncertainty:
         directions = (self._deviations / np.maximum(length, 1e-300)).reshape(len(self.shifts), -1)
         factor = np.linalg.qr(directions, mode="r")
         draws = np.random.default_rng(0).standard_normal((_LEVEL_DRAWS, len(factor))) @ factor
-        level = ndtr(np.quantile(np.abs(draws).max(axis=1), confidence))
-        bounds = stdtrit(self._freedom, level)[:, None] * length
+        level = scipy.special.ndtr(np.quantile(np.abs(draws).max(axis=1), confidence))
+        bounds = scipy.special.stdtrit(self._freedom, level)[:, None] * length
         bounds[self.unknown] = UNKNOWN
         return self._in_units(bounds)
 

@@ -143,7 +143,7 @@ def _from_stamps(stamps: pd.Series, first: str = "") -> Times:
     earliest, offset = stamps.min(), 0.0
     if zone := _OFFSET.search(first):
         offset = int(zone[1] + "1") * (3600 * int(zone[2]) + 60 * int(zone[3] or 0))
-    values = (stamps.values - earliest.to_datetime64()) / np.timedelta64(1, "s")
+    values = (stamps.to_numpy(f"M8[{stamps.dt.unit}]") - earliest.to_datetime64()) / np.timedelta64(1, "s")
     return Times(values, "stamp", earliest.timestamp(), utc_offset=offset)
 
 

@@ -10,6 +10,14 @@ from scipy import sparse
 from ...support.arrays import Array, Indices, Mask, distinct_directions
 from .normal_matrix import RowByRow
 
+_WORTH_MERGING = 20_000  # entries of the slopes; with fewer, a sparse product costs more than it saves
+
+
+def _through(factors: list[Array], values: Array) -> Array:
+    for factor in factors:
+        values = factor @ values
+    return values
+
 
 class Absolutes:
     """t >= abs(z), where z is a linear function of a predicted run, or after those an entry of Phi_w."""
@@ -30,9 +38,11 @@ class Absolutes:
         self.count = len(self.offsets)
         directions, factors = distinct_directions(rows)  # a cost's row is often a deviation's row too
         self._merge = sparse.csr_array(factors.T**2)
-        self._directions = directions @ basis.steering
-        self._by_direction = normal.curvature(self._directions)
-        self._spread, self._gather = sparse.csr_array(factors), sparse.csr_array(factors.T)
+        self._by_direction = normal.curvature(merged := directions @ basis.steering)
+        # The slopes as a product of factors, for `values`, and their transpose for `gradient`.
+        is_large = self.slopes.size > _WORTH_MERGING
+        self._forward = [merged, sparse.csr_array(factors)] if is_large else [self.slopes]
+        self._backward = [factor.T for factor in reversed(self._forward)]
 
     def _by_run(self, z: Array) -> Array:
         return z[: self.per_run].reshape(self.shape)
@@ -44,13 +54,13 @@ class Absolutes:
 
     def values(self, theta: Array) -> Array:
         z = np.empty(self.count)
-        self._by_run(z)[:] = self._spread @ (self._directions @ (theta @ self.basis.regressors))
+        self._by_run(z)[:] = _through(self._forward, theta @ self.basis.regressors)
         z[self.per_run :] = (self.basis.steering @ theta[:, self._of_theta])[self.moving]
         return z
 
     def gradient(self, z: Array) -> Array:
         """The adjoint of `values`."""
-        theta = (self._directions.T @ (self._gather @ self._by_run(z))) @ self.basis.regressors.T
+        theta = _through(self._backward, self._by_run(z)) @ self.basis.regressors.T
         theta[:, self._of_theta] += self.basis.steering.T @ self._by_column(z)
         return theta
 
