@@ -8,13 +8,14 @@ dependencies:
   - glpk
   - numpy>=2.0
   - scipy>=1.13
-  - pandas>=2.2
+  - pandas>=2.2.2
   - matplotlib>=3.10
-  - openpyxl
+  - openpyxl>=3.1
   - pydantic>=2.7
-  - tabulate
-  - threadpoolctl
-  - tqdm
+  - tabulate>=0.9
+  - threadpoolctl>=3.5
+  - tqdm>=4.66
+  - pyarrow>=17
   # tests and notebooks
   - pytest
   - pytest-xdist
@@ -26,4 +27,5 @@ dependencies:
   - swiglpk
   - pip
   - pip:
+      - tclab>=1.0
       - --editable .
