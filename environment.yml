@@ -3,7 +3,6 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11
-  - pyomo>=6.11
   - highspy>=1.12
   - glpk
   - numpy>=2.0
@@ -27,5 +26,6 @@ dependencies:
   - swiglpk
   - pip
   - pip:
+      - pyomo>=6.11  # from PyPI, since mirrors of conda-forge can lack this release
       - tclab>=1.0
       - --editable .

@@ -47,7 +47,7 @@ class Rig:
             state += noise * self.process_std * self.rng.normal(size=state.shape)
         return np.array(rows[SETTLING:]).swapaxes(0, 1)
 
-    def problem(self, rows: int, lags: int | str) -> drsls.Problem:
+    def problem(self, rows: int, lags: int | str, per_step: bool = False) -> drsls.Problem:
         levels = np.repeat(self.rng.uniform(-1.5, 1.5, rows), self.rng.integers(1, 9, rows))
         y, u = self.run(lambda k, y: levels[k] - 0.5 * self.feedback * y, rows, 1)[:, :, 0]
         return drsls.make_problem(
@@ -59,7 +59,7 @@ class Rig:
             bound="sampled",
             cost={"Q": [[1.0]], "x_ref": [TARGET]},
             actuators={"lower": {"u": -INPUT_RANGE}, "upper": {"u": INPUT_RANGE}},
-            constraints=[{"beta": BETA, "upper": {"y": LIMIT}}],
+            constraints=[{"beta": BETA, "per_step": per_step, "upper": {"y": LIMIT}}],
         )
 
     def true_figures(self, controller: drsls.Controller) -> tuple[float, float]:

@@ -1,6 +1,6 @@
 """The loop beside PI, MPC and DeePC, on other people's simulators.
 
-Usage: python benchmarks/loop.py [peers] [endurance] [build] [drafts]
+Usage: python benchmarks/loop.py [peers] [linear] [endurance] [build] [drafts]
 """
 
 import json
@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from functools import partial
+from itertools import product as product_of
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ import psutil
 from arena import jobs, peers, product
 from arena.plants import PLANTS, Array
 from common import DRSLS, best_of, case, in_turns, machine, measured, show
+from hidden_plants import LIMIT, Rig
 
 import drsls_pyomo as drsls
 from drsls_pyomo.plots.style import BLUE, ORANGE, RED, grid, save_figure, shared_legend
@@ -29,7 +31,7 @@ FIGURE = Path(__file__).parent.parent / "docs" / "img" / "ride.png"
 def draw(rides: dict[str, dict[str, Any]], limit: float) -> None:
     figure, axes = grid(1, 1, 8, 2.9)
     for name, label, colour in (("mpc", "MPC", ORANGE), ("drsls", "drsls.Loop", BLUE)):
-        past = f"{label}: past the limit on {100 * rides[name]['over']:.0f} % of settled steps"
+        past = f"{label}: {100 * rides[name]['over']:.1f} % of steps past it"
         axes[0, 0].plot(limit + np.array(rides[name]["excess"]), color=colour, linewidth=1, label=past)
     axes[0, 0].axhline(limit, color=RED, linestyle="--", label="limit")
     axes[0, 0].set(ylim=(limit - 1.3, limit + 0.6), xlabel="step", ylabel="speed, rad/s")
@@ -66,6 +68,23 @@ def against_peers() -> None:
         if name == "motor":
             draw(rides, task.limit)
     print(f"\nGeometric mean: {np.exp(np.log(ratios).mean()):.3f}")
+
+
+def linear(count: int = 15) -> None:
+    """The same ride on random linear plants, for 400 settled steps."""
+    rows = []
+    for kind, length in product_of(("hidden", "sensor", "dead time"), (150, 600)):
+        found = []
+        for seed in range(count):
+            rig = Rig(seed, kind)
+            loop = drsls.Loop(rig.problem(length, "auto", per_step=True))
+            readings = rig.run(lambda k, y, loop=loop: loop.step(y, x_ref=[LIMIT + 0.2]), 440, 1)[0]
+            excess = readings[40:, 0] - LIMIT
+            found.append([jobs.cvar(excess) <= 0, -excess.mean() / excess.std()])
+        kept, distances = np.transpose(found)
+        figures = {"limit kept": int(kept.sum()), "median distance / std": round(np.median(distances), 1)}
+        rows.append({"kind": kind, "rows": length, "plants": count, **figures})
+    show("A set point past the limit, on random linear plants", rows)
 
 
 def endurance(steps: int = 100_000, parts: int = 10) -> None:
@@ -134,6 +153,6 @@ def drafts() -> None:
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    PARTS = {"peers": against_peers, "endurance": endurance, "build": build, "drafts": drafts}
+    PARTS = {"peers": against_peers, "linear": linear, "endurance": endurance, "build": build, "drafts": drafts}
     for part in sys.argv[1:] or PARTS:
         PARTS[part]()

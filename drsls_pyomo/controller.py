@@ -163,6 +163,7 @@ class Controller:
         return content | {"certificate": self.certificate}
 
     def save(self, path: PathLike) -> None:
+        """Write it as JSON, whole or not at all."""
         write_json(path, self.to_dict())
 
     @classmethod

@@ -2,13 +2,18 @@
 
 import doctest
 import importlib
+import json
 import pkgutil
 import re
+import shutil
+import subprocess
+import sys
 
 import nbformat
+import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import ROOT
+from helpers import ROOT, edited_case
 from nbclient import NotebookClient
 
 import drsls_pyomo as drsls
@@ -76,3 +81,27 @@ def test_pages_that_the_code_names_exist():
         page for path in sources if path.is_file() for page in re.findall(r"docs/[\w-]+\.md", path.read_text("utf-8"))
     }
     assert len(named) > 5 and [page for page in named if not (ROOT / page).exists()] == []
+
+
+def test_the_recipes_for_a_bound_a_cost_term_and_a_solver_work(tmp_path):
+    package = shutil.copytree(ROOT / "drsls_pyomo", tmp_path / "drsls_pyomo")
+    page = (ROOT / "docs" / "development.md").read_text("utf-8")
+    for name, anchor, added in re.findall(r"^--- (\S+)\n(?: (.*\n))?((?:\+.*\n)+)", page, re.MULTILINE):
+        text = (package / name).read_text("utf-8") if anchor else ""
+        assert anchor in text
+        (package / name).write_text(text.replace(anchor, anchor + re.sub(r"(?m)^\+", "", added), 1), "utf-8")
+    problem = edited_case(tmp_path, "sluggish", ("[cost]", "[cost]\nfinal = [[5, 0]]"))
+    command = [sys.executable, "-m", "drsls_pyomo", "solve", problem, "--bound", "exact", "--solver", "appsi", "--json"]
+    reply = json.loads(subprocess.check_output(command, cwd=tmp_path))
+    last_x1 = np.eye(32)[20]  # the same term, as two pieces
+    pieces = f"[cost]\na = {[(5 * last_x1).tolist(), (-5 * last_x1).tolist()]}"
+    same = drsls.load_problem(edited_case(tmp_path, "sluggish", ("[cost]", pieces))).replace(error_A=0, error_B=0)
+    assert reply["objective"] == pytest.approx(drsls.solve(same).objective, rel=1e-5) and reply["solver"] == "appsi"
+
+
+def test_the_loop_page_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for folder in ("models", "data"):
+        (tmp_path / folder).symlink_to(ROOT / folder)
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "loop.md").read_text("utf-8"), re.DOTALL)[1], {})
+    assert drsls.Loop.load("loop.json").status == "ok"

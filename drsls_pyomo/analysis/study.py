@@ -73,6 +73,11 @@ def run_study(
 
     The function is importable, takes its seed from its case, and takes and returns what JSON can hold.
     With a `checkpoint` folder each result is stored as it arrives, and a later call runs only the rest.
+
+    Example:
+        >>> from concurrent.futures import ThreadPoolExecutor
+        >>> run_study(pow, [{"base": 2, "exp": 3}, {"base": 3, "exp": 2}], executor=ThreadPoolExecutor(1))
+        [8, 9]
     """
     results: dict[int, Any] = {}
     paths: dict[int, Path] = {}

@@ -24,7 +24,13 @@ def _mismatch(nominal: Dynamics, A: ArrayLike, B: ArrayLike, horizon: int) -> Ar
 
 
 def true_response(controller: Controller, A: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:
-    """(Phi, shift) with y = Phi (x_0, w) + shift on the plant (A, B): the paper's (I + Phi Z dM)^-1 Phi."""
+    """(Phi, shift) with y = Phi (x_0, w) + shift on the plant (A, B): the paper's (I + Phi Z dM)^-1 Phi.
+
+    Example:
+        >>> controller = drsls.solve(problem, gammas=[0.2]).controller
+        >>> true_response(controller, problem.plant.A, problem.plant.B)[0].shape
+        (32, 22)
+    """
     Phi, shift = controller.response(controller.A, controller.B)
     loop = np.eye(len(Phi)) + Phi @ _mismatch(controller.model, A, B, controller.horizon)
     return frozen(np.linalg.solve(loop, Phi)), frozen(np.linalg.solve(loop, shift))
@@ -78,6 +84,12 @@ def distribution_shift(
 
     `disturbances`, indexed [run, step, state], stands for the true distribution. By default it is the
     logged runs' own true disturbances, which leaves the model term alone.
+
+    Example:
+        >>> controller = drsls.solve(problem, gammas=[0.2]).controller
+        >>> shift = distribution_shift(problem, controller, problem.plant.A, problem.plant.B)
+        >>> bool(shift.exact <= shift.bound + 1e-9)
+        True
     """
     n, T, scale = problem.n, problem.horizon, problem.signal_scale
     response = controller_response(problem, controller)

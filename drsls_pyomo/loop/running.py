@@ -230,6 +230,7 @@ class Loop:
 
     @classmethod
     def load(cls, path: PathLike) -> "Loop":
+        """Open a saved loop. Its next step is the one that would have followed the save."""
         blueprint, state, rows = read_loop(path)
         loop = cls.__new__(cls)
         loop._pilot, loop._recorder = Pilot(blueprint, state), Recorder(rows)

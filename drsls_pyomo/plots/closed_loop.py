@@ -49,6 +49,10 @@ def plot_trajectories(problem: Problem, runs: Controller | Samples) -> Figure:
     """Fans of each column, with the logged runs, limits and references.
 
     A controller gives its predicted runs.
+
+    Example:
+        >>> len(plots.plot_trajectories(problem, problem.samples).axes)
+        3
     """
     predicted = isinstance(runs, Controller)
     y = controller_response(problem, runs).predicted * problem.signal_scale if isinstance(runs, Controller) else runs.y
@@ -83,6 +87,11 @@ def plot_validation(validation: "Validation") -> Figure:
     """The cost and the CVaRs that came out, beside their bounds.
 
     Of many constraints, the tightest are shown.
+
+    Example:
+        >>> controller = drsls.solve(problem, gammas=[0.2]).controller
+        >>> len(plots.plot_validation(validate(problem, controller, runs=100)).axes)
+        2
     """
     estimates = [validation.cost, *sorted(validation.constraints, key=lambda risk: -risk.value)[: _MAX_PANELS - 1]]
     columns = min(len(estimates), 2)
@@ -115,7 +124,12 @@ def plot_validation(validation: "Validation") -> Figure:
 
 
 def plot_loop(problem: Problem, validation: LoopValidation) -> Figure:
-    """Fans of each column through a loop's validation, with its set points and limits."""
+    """Fans of each column through a loop's validation, with its set points and limits.
+
+    Args:
+        problem: It names the columns.
+        validation: From `analysis.validate_loop`.
+    """
     names, n = (problem.states + problem.inputs)[:_MAX_FANS], problem.n
     figure, axes = grid(len(names), 1, 9, 1.1 + 1.6 * len(names), sharex=True)
     series = [*validation.outputs.transpose(2, 0, 1), *validation.inputs.transpose(2, 0, 1)]

@@ -18,7 +18,11 @@ _SILENT = "#555555"
 
 
 def plot_gamma_search(result: "Result") -> Figure:
-    """J against gamma. For the designs that have no gamma, the cost after each LP."""
+    """J against gamma. For the designs that have no gamma, the cost after each LP.
+
+    Example:
+        >>> plots.plot_gamma_search(drsls.solve(problem, gammas=[0.2])).savefig(folder / "search.png")
+    """
     figure, axes = grid(1, 1, 6.4, 4)
     axis, stage = axes[0, 0], "saa" if result.method == "saa" else result.problem.bound
     rows = [row for row in result.table if row["stage"] == stage]
@@ -60,6 +64,10 @@ def plot_response(controller: Controller) -> Figure:
     """Phi_w as one heat map, with a tile for each responding column and disturbed state.
 
     Each row of tiles is scaled to its largest entry. Dark grey is no response: the pattern of [feedback].
+
+    Example:
+        >>> controller = drsls.solve(problem, gammas=[0.2]).controller
+        >>> plots.plot_response(controller).savefig(folder / "response.png")
     """
     n, m, T = controller.model.n, controller.model.m, controller.horizon
     Phi = controller.Phi[:, n:]
@@ -93,7 +101,12 @@ def plot_response(controller: Controller) -> Figure:
 
 
 def plot_solvers(table: Any) -> Figure:
-    """The table from `compare`: time for each solver, and how far their objectives lie apart."""
+    """The table from `compare`: time for each solver, and how far their objectives lie apart.
+
+    Example:
+        >>> len(plots.plot_solvers(drsls.compare(problem, ["structured"], gammas=[0.2])).axes)
+        2
+    """
     figure, axes = grid(1, 2, 9, 3.4)
     time, agreement = axes[0]
     groups = dict(list(table.groupby("solver", sort=False)))

@@ -31,7 +31,12 @@ def _trace(axis: Any, values: Array, breaks: np.ndarray, colour: str) -> None:
 
 
 def plot_data(problem: Problem) -> Figure:
-    """Each column as it was read, and each state's one-step residual under the model."""
+    """Each column as it was read, and each state's one-step residual under the model.
+
+    Example:
+        >>> len(plots.plot_data(problem).axes)
+        5
+    """
     data, n, m, residuals = problem.trajectories, problem.n, problem.m, step_residuals(problem)
     assert data is not None
     series = [

@@ -10,6 +10,10 @@ def concentration_radius(eta: float, samples: int, dimension: int, *, c1: float,
 
     `dimension` is nT. The constants c1, c2 and the tail exponent a belong to the true disturbance
     distribution: the radius is only as good as they are.
+
+    Example:
+        >>> round(concentration_radius(0.1, samples=100, dimension=4, c1=1, c2=1, a=2), 2)
+        0.39
     """
     for holds, demand in (
         (0 < eta < 1, "eta must lie in (0, 1)"),
