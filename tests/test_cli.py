@@ -65,8 +65,10 @@ def test_data_replaces_the_problems_files(capsys):
     assert reply["objective"] == pytest.approx(2.1906756, rel=1e-6)
 
 
-def test_standard_output_holds_only_the_json_in_a_real_process():
-    output = subprocess.check_output([*COMMAND, "solve", case_file("tracking"), "--bound", "sharp", "--json"])
+@pytest.mark.parametrize("solver", ["auto", "appsi_highs"])
+def test_standard_output_holds_only_the_json_in_a_real_process(solver):
+    arguments = ["solve", case_file("pieces"), "--bound", "sharp", "--solver", solver, "--json"]
+    output = subprocess.check_output([*COMMAND, *arguments], timeout=60)
     assert json.loads(output)["status"] == "feasible"
 
 

@@ -92,7 +92,7 @@ def test_the_recipes_for_a_bound_a_cost_term_and_a_solver_work(tmp_path):
         (package / name).write_text(text.replace(anchor, anchor + re.sub(r"(?m)^\+", "", added), 1), "utf-8")
     problem = edited_case(tmp_path, "sluggish", ("[cost]", "[cost]\nfinal = [[5, 0]]"))
     command = [sys.executable, "-m", "drsls_pyomo", "solve", problem, "--bound", "exact", "--solver", "appsi", "--json"]
-    reply = json.loads(subprocess.check_output(command, cwd=tmp_path))
+    reply = json.loads(subprocess.check_output(command, cwd=tmp_path, timeout=60))
     last_x1 = np.eye(32)[20]  # the same term, as two pieces
     pieces = f"[cost]\na = {[(5 * last_x1).tolist(), (-5 * last_x1).tolist()]}"
     same = drsls.load_problem(edited_case(tmp_path, "sluggish", ("[cost]", pieces))).replace(error_A=0, error_B=0)

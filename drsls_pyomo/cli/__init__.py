@@ -1,5 +1,6 @@
 """The `drsls` command. Nothing heavy is imported until the arguments have been parsed."""
 
+import io
 import json
 import logging
 import sys
@@ -12,6 +13,13 @@ from .parser import build_parser
 from .reply import BAD_INPUT, FAILED, Reply
 
 
+class _Aside(io.StringIO):
+    """Writes to standard error. Pyomo hangs if standard output has that stream's own file descriptor."""
+
+    def write(self, text: str) -> int:
+        return sys.stderr.write(text)
+
+
 def _failure(code: int, message: str) -> Reply:
     print(f"drsls: error: {message}", file=sys.stderr)
     return Reply({"status": "error", "message": message}, "", code)
@@ -21,7 +29,7 @@ def _run(arguments: list[str]) -> Reply:
     try:
         options = build_parser().parse_args(arguments)
         out = sys.stdout
-        with redirect_stdout(sys.stderr):  # whatever a library prints is not a result
+        with redirect_stdout(_Aside()):  # whatever a library prints is not a result
             if options.command == "run":
                 from .serve import run
 
