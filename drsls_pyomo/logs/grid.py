@@ -1,6 +1,7 @@
 """Put signals on one even grid. docs/logs.md states the rules."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -54,7 +55,9 @@ class Readings:
 
     def _latest(self, moments: Array) -> Indices:
         """The last reading before each moment, or else the first reading."""
-        return np.maximum(np.searchsorted(self.times, moments) - 1, 0)
+        # On rising moments, interp's search is several times as quick as searchsorted's. It may round up by one.
+        found = np.interp(moments, self.times, np.arange(len(self.times), dtype=float)).astype(np.intp)
+        return np.maximum(found - (self.times[found] >= moments), 0)
 
     def interpolated(self, grid: Array) -> Array:
         """NaN where it is lost or stale."""
@@ -116,7 +119,9 @@ def _grid(signals: Sequence[Readings], start: float, end: float) -> tuple[Array,
 def on_grid(signals: Sequence[Readings], start: float, end: float, notes: list[str]) -> Stretches:
     """One run. The states come first."""
     grid, first = _grid(signals, start, end)
-    values = np.array([signal.interpolated(grid) if signal.is_state else signal.averaged(grid) for signal in signals]).T
+    with ThreadPoolExecutor(2) as pool:  # NumPy works on both cores
+        columns = pool.map(lambda one: one.interpolated(grid) if one.is_state else one.averaged(grid), signals[::-1])
+    values = np.array(list(columns)[::-1]).T  # the inputs take longest, so they went first
     missing, n = np.isnan(values), sum(signal.is_state for signal in signals)
     last = np.append(first[1:], True)[: len(grid)]
     if (breaks := int(first.sum()) - 1) > 0:

@@ -133,7 +133,10 @@ def _by_tag(table: Table, keys: Keys, run: int | None, time: int) -> list[Offer]
 
     def read(code: int) -> Signal:
         rows = np.flatnonzero(codes == code)
-        if (absent := ~np.isfinite(values[rows])).any():
+        own = Signal(replace(times, values=times.values[rows]), values[rows], labels[rows])
+        if run is None and np.isfinite(own.values).all() and len(rows) > 1 and (np.diff(own.times.values) >= 0).all():
+            return own  # the usual long log, with nothing to sort or to report
+        if (absent := ~np.isfinite(own.values)).any():
             _lost(table, value, np.where(codes == code, values, 0), words & (codes == code))
         placed = ~np.isnan(times.values[rows]) & (labels[rows] >= 0)
         table.note(rows[~placed], "row(s) lack their run or time and were left out")

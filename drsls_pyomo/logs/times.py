@@ -3,6 +3,7 @@
 import datetime
 import re
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -157,8 +158,10 @@ def _parse_iso(text: pd.Series, first: str) -> pd.Series:
         import pyarrow
 
         zone = "UTC" if first.endswith("Z") or _OFFSET.search(first) else None
-        with suppress(ValueError):
-            instants = pyarrow.array(text).cast(pyarrow.timestamp("ns", zone)).to_numpy(zero_copy_only=False)
+        stamp, column = pyarrow.timestamp("ns", zone), pyarrow.array(text)
+        halves = column[: len(text) // 2], column[len(text) // 2 :]
+        with suppress(ValueError), ThreadPoolExecutor(2) as pool:
+            instants = np.concatenate(list(pool.map(lambda half: np.asarray(half.cast(stamp)), halves)))
             return pd.Series(instants, index=text.index, copy=False)
     return _parse(text, "ISO8601")
 
