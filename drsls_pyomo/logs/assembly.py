@@ -119,7 +119,7 @@ def by_signals(tables: Sequence[Table], selection: Selection, notes: list[str]) 
         if len({id(offer.table) for parts in group for offer in parts}) > 1 and any(one.runs.any() for one in signals):
             raise InputError(f"{source} and the files beside it cannot be joined on time: a clock starts again in one")
         clock, count = signals[0].times, 0
-        for run in np.flatnonzero(np.bincount(signals[0].runs)):
+        for run in np.flatnonzero(np.bincount(signals[0].runs)).tolist():
             series = [_in_run(name, signal, run, clock, notes) for name, signal in zip(names, signals, strict=True)]
             if absent := [name for name, (_, values) in zip(names, series, strict=True) if np.isnan(values).all()]:
                 notes.append(f"{source}: run {run + 1} has no value of {absent[0]!r}, and was left out")
