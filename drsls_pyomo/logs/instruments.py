@@ -52,19 +52,23 @@ def _line_of(rows: Rows, word: str) -> int:
 
 
 def _rigol(source: str, rows: Rows) -> Rows:
-    """Rows are numbered, and the two lines above them end in the start time and the increment."""
-    top = _line_of(rows, "x")
-    names = [tidy(cell).lower() for cell in rows[top]]
-    width = names.index("start") if "start" in names else len(names)
-    settings = [*(cell for row in rows[top + 1 : top + 2] for cell in row[width:]), "", ""]
-    start, step = (_value(source, cell, "Start or Increment") for cell in settings[:2])
-    plain = [*[[]] * top, ["Time", *rows[top][1:width]], []]
-    uses_commas = any("," in cell for cell in settings)
-    for first, *values in rows[top + 2 :]:
-        count = number(first, ".")
-        time = first if count is None or count != count else f"{start + count * step:.12g}"
-        plain.append([time.replace(".", ",") if uses_commas else time, *values[: width - 1]])
-        if any(map(tidy, values[width - 1 :])):
+    """Rows are numbered under X, and the line of units also holds the start time and the increment."""
+    words = [[tidy(cell).lower() for cell in row] for row in rows[:_HEAD_BYTES]]
+    top = next((line for line, row in enumerate(words) if {"x", "start", "increment"} <= set(row)), None)
+    if top is None:
+        return rows
+    index, *places = (words[top].index(word) for word in ("x", "start", "increment"))
+    width = len(rows[top])
+    units, *body = [row + [""] * (width - len(row)) for row in rows[top + 1 :] or [[]]]
+    start, step = (_value(source, units[place], "Start or Increment") for place in places)
+    mark = "," if any("," in units[place] for place in places) else "."
+    channels = [column for column, word in enumerate(words[top]) if word and column not in (index, *places)]
+    plain = [*[[]] * top, ["Time", *(rows[top][column] for column in channels)], []]
+    for row in body:
+        count = number(row[index], ".")
+        time = row[index] if count is None or count != count else f"{start + count * step:.12g}".replace(".", mark)
+        plain.append([time, *(row[column] for column in channels)])
+        if any(tidy(cell) for column, cell in enumerate(row) if column != index and column not in channels):
             raise InputError(f"{source}, line {len(plain)}: the row has more fields than there are channels")
     return plain
 
@@ -90,7 +94,7 @@ def _siglent(source: str, rows: Rows) -> Rows:
 _FORMATS: tuple[tuple[re.Pattern[bytes], Callable[[str, Rows], Rows]], ...] = (
     (re.compile(rb"\ALabVIEW Measurement[^\n]*\n(?s:.*?)^Separator([\t,;])", re.MULTILINE), _labview),
     (re.compile(rb"\ALabVIEW Measurement([\t,;])"), _labview),
-    (re.compile(rb'(?im)^[ "]*X[ "]*([,;\t])[^\n]*\1[ "]*Start[ "]*\1[ "]*Increment'), _rigol),
+    (re.compile(rb"(?im)^(?=.*\bX\b)(?=.*\bStart\b)(?=.*\bIncrement\b)[^,;\t\n]*([,;\t])"), _rigol),
     (re.compile(rb'\A"?Record Length"?([,;\t])[^,;\t\n]*\1[^,;\t\n]*\1 *[-+\d.]'), _tektronix),
     (re.compile(rb'(?im)^[ "]*x-axis[ "]*([,;\t])[^\n]*\n[ "]*second[ "]*\1'), _keysight),
     (re.compile(rb'(?m)^"?Source"?([,;\t])(?s:.*)^"?Second"?\1'), _siglent),
