@@ -70,6 +70,7 @@ SAME = {
     "no-x.lvm": (labview("\t{y}\t{u}"), ("X_Value", "y", "u")),
     "rigol.csv": ("X,CH1,CH2,Start,Increment,\nSequence,Volt,Volt,-1e-1,2.5e-1\n" + rows("{k},{y},{u},"), SCOPE),
     "moved.csv": ("CH2,Start,X,Increment,CH1\nVolt,0,Sequence,0.25,Volt\n" + rows("{u},,{k},,{y}"), SCOPE),
+    "lookalike.csv": ("t,x,start,increment\n" + rows("{t},{y},{u},1"), ("t", "x", "start")),
     "keysight.csv": ("x-axis,1,2\nsecond,Volt,Volt\n" + rows("{t:+E},{y:+E},{u:+E}"), SCOPE),
     "siglent.csv": ("Record Length,Analog:30\nSource,CH1,CH2\nSecond,Volt,Volt\n" + rows("{t},{y},{u}"), SCOPE),
     "tektronix.csv": ("Model,MSO54\nSample Interval,0.25\n\nTIME,CH1,CH2\n" + rows("{t:e},{y},{u}"), SCOPE),

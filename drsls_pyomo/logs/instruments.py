@@ -55,7 +55,7 @@ def _rigol(source: str, rows: Rows) -> Rows:
     """Rows are numbered under X, and the line of units also holds the start time and the increment."""
     words = [[tidy(cell).lower() for cell in row] for row in rows[:_HEAD_BYTES]]
     top = next((line for line, row in enumerate(words) if {"x", "start", "increment"} <= set(row)), None)
-    if top is None:
+    if top is None or not any("sequence" in row for row in words[top + 1 : top + 2]):
         return rows
     index, *places = (words[top].index(word) for word in ("x", "start", "increment"))
     width = len(rows[top])
