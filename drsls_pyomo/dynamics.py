@@ -121,6 +121,14 @@ class Dynamics:
         before = np.zeros(1) if past is None else past
         return self.stacked(self.roll(before, noise.reshape(T, self.n, columns), lambda k, _: steps[k]))
 
+    def response(self, gains: Array) -> Array:
+        """Phi_w, the map from the stacked w to y, under u = gains w."""
+        return self.driven(gains, np.eye(gains.shape[1]))
+
+    def unforced(self, noise: Array) -> Array:
+        """x_1 ... x_T from 0 with no input, indexed [step, state, column] as the noise is."""
+        return self.roll(np.zeros(1), noise, lambda k, _: np.zeros(1))[1:, : self.n]
+
     def steering(self, horizon: int) -> Array:
         """The open-loop map from the stacked inputs to y."""
         return self.driven(np.eye(self.m * horizon), np.zeros((self.n * horizon, self.m * horizon)))

@@ -6,7 +6,7 @@ from helpers import Tank, bounds_of, cvar_by_definition, load_case, tank_problem
 
 import drsls_pyomo as drsls
 from drsls_pyomo.bounds import sampled_bound
-from drsls_pyomo.bounds.drawn_plants import Evidence
+from drsls_pyomo.bounds.drawn_plants import Evidence, draw_changes
 from drsls_pyomo.design import sampled_design
 
 JOINT = [{"name": "ceiling", "beta": 0.2, "upper": {"y": 0.72}}]
@@ -62,7 +62,7 @@ def test_it_runs_on_every_solver(solver):
 
 def test_a_drawn_plant_with_its_own_disturbances_reproduces_the_log():
     evidence = Evidence.of(problem := load_case("entrywise"))
-    changes = evidence.draw(3, np.random.default_rng(0))
+    changes = draw_changes(problem, 3, np.random.default_rng(0))
     for change, noise in zip(changes, evidence.disturbances(changes), strict=True):
         plant = problem.model.changed(change)
         assert problem.model.contains(plant, problem.scale) and change.any()

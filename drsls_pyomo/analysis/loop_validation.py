@@ -113,11 +113,10 @@ def _levels(pilot: Pilot) -> Array:
     blueprint, n = pilot.blueprint, pilot.blueprint.n
     limits, keys = blueprint.actuators, np.array(blueprint.rows.keys)
     levels = np.hstack([[[-np.inf] * n, [np.inf] * n], [limits.lower, limits.upper]])
-    columns = blueprint.along_plan(np.arange(levels.shape[1], dtype=float)).astype(int)
     for _, _, chosen in _next_step_rows(pilot):
         for side, (key, sign, tighter) in enumerate((("lower", 1, max), ("upper", -1, min))):
             for row in np.flatnonzero(chosen & (keys == key)):
-                column = columns[np.abs(blueprint.rows.slopes[row]).argmax()]
+                column = blueprint.channels[np.abs(blueprint.rows.slopes[row]).argmax()]
                 levels[side, column] = tighter(levels[side, column], sign * pilot.state.offsets[row])
     return np.where(np.isfinite(levels), levels, np.nan)
 

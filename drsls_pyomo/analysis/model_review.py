@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..bounds.drawn_plants import Evidence, windows
+from ..bounds.drawn_plants import draw_changes, windows
 from ..errors import InputError
 from ..identification.orders import colour_limit, held_out
 from ..loop.surprises import Replay
@@ -49,13 +49,13 @@ def _predictions(problem: Problem) -> tuple[bool, Indices, Array]:
     assert samples.rows is not None
     residuals = model.residuals(samples.run)
     surprises = residuals - residuals.mean(axis=(0, 2), keepdims=True)
-    missed = model.roll(np.zeros(1), surprises, lambda k, _: np.zeros(1))[1:, : problem.n]
+    missed = model.unforced(surprises)
     return False, samples.rows, samples.states[:, 1:] - missed.transpose(2, 0, 1)
 
 
 def _step_response(problem: Problem) -> Array:
     model, steps = problem.model, _RESPONSE_HORIZONS * problem.horizon
-    changes = Evidence.of(problem, problem.samples.take(slice(1))).draw(_PLANTS, np.random.default_rng(0))
+    changes = draw_changes(problem, _PLANTS, np.random.default_rng(0))
     taps = model.taps + np.concatenate([0 * changes[:1], changes])
     run = model.roll(np.zeros(1), np.zeros((steps, problem.n, problem.m)), lambda k, _: np.eye(problem.m), taps)
     states, tail = run[:, :, : problem.n], (1 - problem.confidence) / 2

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from ..bound_table import BOUNDS
 from ..bounds.certificate import certify
-from ..bounds.drawn_plants import Evidence
+from ..bounds.drawn_plants import Evidence, draw_changes
 from ..bounds.policy import check_fits
 from ..bounds.record import Certificate
 from ..bounds.tails import cvar
@@ -101,7 +101,7 @@ def interval(values: Array, beta: float, confidence: float) -> tuple[float, floa
 
 def _drawn(problem: Problem, runs: int, seed: int) -> list[tuple[Dynamics, Array]]:
     evidence, generator = Evidence.of(problem), np.random.default_rng(seed)
-    changes = evidence.draw(min(as_count(runs, "runs"), _DRAWN_PLANTS), generator)
+    changes = draw_changes(problem, min(as_count(runs, "runs"), _DRAWN_PLANTS), generator)
     each = min(runs // len(changes), len(evidence.samples))
     return [
         (problem.model.changed(change), generator.permutation(noise.transpose(2, 0, 1))[:each])

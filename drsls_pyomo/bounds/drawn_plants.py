@@ -32,6 +32,18 @@ def _spread(count: int, most: int) -> Indices:
     return np.arange(min(count, most)) * count // min(count, most)
 
 
+def draw_changes(problem: Problem, count: int, generator: np.random.Generator) -> Array:
+    """Changes to the taps: from a fit's own distribution, or else corners of the stated error set."""
+    model, scale = problem.model, problem.scale
+    if problem.estimate:
+        return model.spread_out(problem.estimate.uncertainty.draw(count, generator))
+    return model.spread_out(model.corners(model.random_picks(count, generator, scale), scale))
+
+
+def source_of_draws(problem: Problem) -> str:
+    return "the fit's uncertainty" if problem.estimate else "the corners of the error bounds"
+
+
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """The log as the sampled bound reads it, in the user's units."""
@@ -50,13 +62,6 @@ class Evidence:
             rows = samples.rows + np.arange(problem.horizon)[:, None]
             residuals = residuals + problem.estimate.uncertainty.optimism(rows).transpose(0, 2, 1)
         return cls(problem, samples, residuals, problem.model.recent(run))
-
-    def draw(self, count: int, generator: np.random.Generator) -> Array:
-        """Changes to the taps: from a fit's own distribution, or else corners of the stated error set."""
-        model, scale = self.problem.model, self.problem.scale
-        if self.problem.estimate:
-            return model.spread_out(self.problem.estimate.uncertainty.draw(count, generator))
-        return model.spread_out(model.corners(model.random_picks(count, generator, scale), scale))
 
     def disturbances(self, changes: Array) -> Array:
         """w-hat - Delta z, indexed [plant, step, state, window]."""

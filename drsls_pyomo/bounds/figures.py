@@ -10,6 +10,7 @@ from ..support.arrays import Array
 from .policy import Response
 from .tails import cvar
 
+WITHIN_ERROR_BOUNDS = "the plant is linear and time-invariant, with A and B within the error bounds"
 EXACT_START = "the run starts at x0, the states are measured exactly and the inputs are applied as computed"
 
 
@@ -59,11 +60,15 @@ def within_kappa(kappa: float) -> str:
     )
 
 
+def within_lags(problem: Problem) -> str:
+    lags, delay = problem.model.lags, list(problem.model.delay)
+    return f"the plant is linear and time-invariant, with at most {lags} lag(s) after a delay of {delay}"
+
+
 def no_clipping(problem: Problem, response: Response) -> tuple[str, ...]:
     text = "no input is clipped: the actuators' limits count as CVaR limits, and clipping is not covered"
     return (text,) if problem.actuators or (response.controller and response.controller.actuators) else ()
 
 
 def proof_assumptions(problem: Problem, response: Response) -> tuple[str, ...]:
-    plant = "the plant is linear and time-invariant, with A and B within the error bounds"
-    return plant, within_kappa(problem.numeric_kappa), EXACT_START, *no_clipping(problem, response)
+    return WITHIN_ERROR_BOUNDS, within_kappa(problem.numeric_kappa), EXACT_START, *no_clipping(problem, response)

@@ -12,8 +12,8 @@ from ..actuators import Actuators
 from ..controller import Controller, RunningLaw
 from ..problem.definition import Problem
 from ..support.arrays import Array
-from .drawn_plants import Evidence
-from .figures import Figures, within_kappa
+from .drawn_plants import Evidence, draw_changes, source_of_draws
+from .figures import Figures, within_kappa, within_lags
 from .policy import Response
 from .tails import cvars
 
@@ -36,7 +36,7 @@ def outcomes(evidence: Evidence, controller: Controller, plants: int, seed: int)
     """The mean cost and then each CVaR on each drawn plant, with clipping: [plant, figure]."""
     problem, generator = evidence.problem, np.random.default_rng(seed)
     model, cost, N = problem.model, problem.cost, len(evidence.samples)
-    changes, picks = evidence.draw(plants, generator), evidence.resample(plants, generator)
+    changes, picks = draw_changes(problem, plants, generator), evidence.resample(plants, generator)
     functions = [(cost.W, -cost.r), (cost.a, cost.b), *((risk.c, risk.d) for risk in problem.constraints)]
     pieces = [(sparse.csr_array(slopes), offsets[:, None]) for slopes, offsets in functions]
     unknown = _unknown_limits(problem, controller)
@@ -103,12 +103,10 @@ def figures(problem: Problem, response: Response, gamma: float | None = None) ->
     evidence, plants = Evidence.of(problem), plant_count(problem)
     bounds = joint_quantiles(outcomes(evidence, response.controller, plants, CERTIFICATE_SEED), miss_rate(problem))
     model = problem.model
-    source = "the fit's uncertainty" if problem.estimate else "the corners of the error bounds"
     assumptions = [
         f"this is a statistical bound and no worst-case proof: its figures hold together at about "
-        f"{100 * problem.confidence:g} % confidence, judged on {plants} plants drawn from {source}",
-        f"the plant is linear and time-invariant, with at most {model.lags} lag(s) "
-        f"after a delay of {list(model.delay)}",
+        f"{100 * problem.confidence:g} % confidence, judged on {plants} plants drawn from {source_of_draws(problem)}",
+        within_lags(problem),
         f"the disturbances to come are like those in the log, of which {len(evidence.samples)} windows were resampled",
         "the plant rests at (x0, u0) before the start" if model.depth else "the run starts at x0",
     ]

@@ -38,7 +38,8 @@ _ROUNDS = 6  # of the back-off, for each charge
 # A limit is aimed at with this much room, in standard deviations over the plants, and may be this far off.
 # Two sets of draws differ by about 0.15 of one.
 _ROOM, _SLACK = 0.35, 0.25
-_MORE_ROOM = (1, 2, 4)
+_MORE_ROOM = (1, 2, 4)  # multiples of that room, tried until the certificate passes
+_ONE_SIGMA = (0.16, 0.84)  # the quantiles that give a standard deviation which a few wild plants cannot inflate
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,7 @@ class _Search:
     def __init__(self, runner: Runner, settings: Settings) -> None:
         self.runner, self.problem, self.solver = runner, runner.problem, settings.solver
         self.evidence, self.lp = Evidence.of(self.problem), SampledLP(self.problem)
-        self.nominal = self.lp.nominal
+        self.nominal, self.hold_cost = self.lp.nominal, hold_cost(self.problem)
         self.scan_plants = plant_count(self.problem) // _SCAN_SHARE
         self.trials: list[_Trial] = []  # the best at each setting so far
 
@@ -95,7 +96,7 @@ class _Search:
                 return None
             found = outcomes(self.evidence, controller, plants, DESIGN_SEED)
             bounds = joint_quantiles(found, miss_rate(self.problem))
-            low, high = np.quantile(found[:, 1:], [0.16, 0.84], axis=0)
+            low, high = np.quantile(found[:, 1:], _ONE_SIGMA, axis=0)
             y = policy_response(self.nominal, policy).predicted
             nominal_cost = float(self.nominal.scaled.cost(y).mean())
         nominal = np.array([cvar(risk(y), risk.beta) for risk in self.nominal.scaled.constraints])
@@ -146,7 +147,7 @@ class _Search:
     def is_fragile(self) -> bool:
         """Whether the model's error takes much of what the best design so far would gain."""
         best = _best(self.trials)
-        at_stake = max(hold_cost(self.problem) - best.nominal_cost, abs(best.nominal_cost))
+        at_stake = max(self.hold_cost - best.nominal_cost, abs(best.nominal_cost))
         return bool(best.shortfall(1)) or not best.cost - best.nominal_cost < _FRAGILE * at_stake
 
     def scan_novelty(self) -> None:
@@ -186,7 +187,7 @@ def design(runner: Runner, settings: Settings) -> Finding:
                 break
         if search.offer(chosen) or chosen.shortfall(room):
             break
-    if not runner.best or runner.best.certificate.cost >= hold_cost(problem):
+    if not runner.best or runner.best.certificate.cost >= search.hold_cost:
         runner.offer(holding(problem))
     return Finding(Verdict.LOCAL, diagnosis=None if runner.best else _explain(runner, settings, search))
 

@@ -57,12 +57,6 @@ class Pace:
         return self.response is None or self.downsample * self.horizon >= 0.8 * self.response
 
 
-def _typical_length(data: Trajectories) -> int:
-    """That of the stretch in which the middle row lies: many short scraps do not count."""
-    lengths = np.sort(data.lengths)
-    return int(lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)])
-
-
 def _memory(data: Trajectories, tracked: int) -> int:
     """The steps until the slowest tracked state has lost most of its correlation with itself."""
     longest = data.lengths.argmax()
@@ -76,7 +70,7 @@ def _response_steps(data: Trajectories, tracked: int) -> int | None:
     """How long a fitted model takes to get most of the way after a step in an input."""
     m, steps = len(data.inputs), 40 * _LONGEST
     try:
-        model = estimate(choose(data, min(_SHORTEST, _typical_length(data) // 2), None, (None,) * m), 0.9).dynamics
+        model = estimate(choose(data, min(_SHORTEST, data.typical_length // 2), None, (None,) * m), 0.9).dynamics
     except InputError:  # too little data
         return None
     spread = data.moments[1]
@@ -90,7 +84,7 @@ def _response_steps(data: Trajectories, tracked: int) -> int | None:
 
 def choose_pace(data: Trajectories, horizon: int | None, downsample: int | None) -> Pace:
     """Any that is given stays. A fit at too fine a step is blind to slow modes, so it is repeated at the new one."""
-    tracked, length, steps = (min(len(data.states), len(data.inputs)), _typical_length(data), int(data.leads_on.sum()))
+    tracked, length, steps = (min(len(data.states), len(data.inputs)), data.typical_length, int(data.leads_on.sum()))
     most = max(min(round(steps / _LEAST_ROWS), (length - 1) // (2 * (horizon or _SHORTEST))), 1)
     ceiling = max(_MEMORIES * _memory(data, tracked), _SHORTEST)
     factor, response = downsample or 1, None

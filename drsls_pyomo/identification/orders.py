@@ -68,7 +68,7 @@ def held_out(regressors: Regressors, horizon: int, depth: int = 0, most_rows: in
     for number in np.unique(fold):
         model, noise = regressors.dynamics(estimates[number].T), residuals[fold == number].transpose(1, 2, 0)
         with np.errstate(all="ignore"):
-            missed[fold == number] = model.roll(np.zeros(1), noise, lambda k, _: np.zeros(1))[1:, :n].transpose(2, 0, 1)
+            missed[fold == number] = model.unforced(noise).transpose(2, 0, 1)
 
     whole, pairs = inverse_of(grams.sum(axis=0)) @ moments.sum(axis=0), rows[usable[rows + 1]]
     now, following = (regressors.targets(at) - regressors.at(at) @ whole for at in (pairs, pairs + 1))
@@ -80,8 +80,7 @@ def held_out(regressors: Regressors, horizon: int, depth: int = 0, most_rows: in
 
 def _spare_depth(data: Trajectories, horizon: int) -> int:
     """The most steps of history that leave the runs that hold half of the log a window each."""
-    lengths = np.sort(data.lengths)
-    typical = lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)]
+    typical = data.typical_length
     return int(min(max(typical - 1 - horizon, 0), typical // 3))
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # loads scipy.special on first use, which a given model never comes to
 
-from ..support.arrays import Array, Indices
+from ..support.arrays import Array, Indices, places_within
 from .regressors import Regressors
 
 UNKNOWN = 100.0  # the error bound, in standard deviations, on an entry that the data say nothing about
@@ -26,7 +26,7 @@ def block_edges(lengths: Indices, autocorrelation: float) -> Indices:
     if count**2 >= _ENOUGH_RUNS * (lengths**2).sum():
         target = count
     parts = np.maximum(lengths // target, 1).astype(np.intp)
-    part = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
+    part = places_within(parts)
     starts = np.repeat(bounds[:-1], parts) + part * np.repeat(lengths, parts) // np.repeat(parts, parts)
     return np.append(starts[:: 1 + len(starts) // (_MAX_BLOCKS + 1)], count)
 

@@ -8,13 +8,16 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import InputError
-from ..support.arrays import Array, Indices, Mask
+from ..support.arrays import Array, Indices, Mask, places_within
 from .stretches import Stretches
 
 MAX_ROWS = 20_000_000
 _MOST_PER_READING, _ALWAYS_FINE = 200, 200_000  # rows: a grid far finer than every signal only repeats itself
 _STALE_GAPS, _STALE_STEPS = (3.0, 2.0)  # a silence longer than both these many usual gaps and grid steps is stale
 _USUAL_GAP = 0.9  # the quantile that counts as a signal's usual gap, which allows for logging on change
+# A signal counts as logged on change if fewer than these shares of its values repeat, and of its gaps are even.
+_FEW_REPEATS, _FEW_EVEN_GAPS = 0.1, 0.8
+_EVEN_GAP = 0.2  # how far an even gap may be from the median one, as a share of it
 _ON_TIME = 1e-6  # of a step
 
 RULES = (
@@ -43,7 +46,8 @@ class Readings:
         if self.is_state or len(self.gaps) < 2:
             return not self.is_state
         usual = np.median(self.gaps)
-        return bool((np.diff(self.values) == 0).mean() < 0.1 and (np.abs(self.gaps - usual) < 0.2 * usual).mean() < 0.8)
+        repeats, even = np.diff(self.values) == 0, np.abs(self.gaps - usual) < _EVEN_GAP * usual
+        return bool(repeats.mean() < _FEW_REPEATS and even.mean() < _FEW_EVEN_GAPS)
 
     @cached_property
     def patience(self) -> float:
@@ -112,7 +116,7 @@ def _grid(signals: Sequence[Readings], start: float, end: float) -> tuple[Array,
             f"{lead.name!r} is read about every {np.median(lead.gaps):.3g}; choose a step near that"
         )
     counts = sizes.astype(np.intp)
-    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    within = places_within(counts)
     return np.repeat(firsts, counts) + step * within, within == 0
 
 
@@ -135,11 +139,7 @@ def on_grid(signals: Sequence[Readings], start: float, end: float, notes: list[s
             )
         if signal.on_change and len(signal.gaps):
             notes.append(f"{signal.name!r} is taken as logged on change, and is held for up to {signal.gaps.max():.4g}")
-    if (
-        early := int(np.searchsorted(signals[0].times, grid[0]) - np.searchsorted(signals[0].times, start))
-        if len(grid)
-        else 0
-    ):
+    if len(grid) and (early := int(((start <= signals[0].times) & (signals[0].times < grid[0])).sum())):
         notes.append(f"{early} reading(s) of {signals[0].name!r} come before every signal has begun, and were left out")
     first[1:] |= missing[:-1].any(axis=1)
     alone = first & missing[:, n:].any(axis=1)  # nothing led to it, and it leads nowhere

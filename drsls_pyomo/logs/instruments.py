@@ -1,5 +1,6 @@
 """LabVIEW's and oscilloscopes' text exports, rewritten as plain tables. Each line keeps its number."""
 
+import math
 import re
 from collections.abc import Callable
 
@@ -13,7 +14,7 @@ Rows = list[list[str]]
 
 def _value(source: str, cell: str, key: str) -> float:
     found = number(cell.replace(",", "."), ".")
-    if found is None or found != found:
+    if found is None or math.isnan(found):
         raise InputError(f"{source}: its header's {key} is {cell!r}, which is not a number")
     return found
 
@@ -53,20 +54,20 @@ def _line_of(rows: Rows, word: str) -> int:
 
 def _rigol(source: str, rows: Rows) -> Rows:
     """Rows are numbered under X, and the line of units also holds the start time and the increment."""
-    words = [[tidy(cell).lower() for cell in row] for row in rows[:_HEAD_BYTES]]
+    words = [[tidy(cell).lower() for cell in row] for row in rows[:_HEAD_BYTES]]  # a line takes a byte at least
     top = next((line for line, row in enumerate(words) if {"x", "start", "increment"} <= set(row)), None)
     if top is None or not any("sequence" in row for row in words[top + 1 : top + 2]):
         return rows
     index, *places = (words[top].index(word) for word in ("x", "start", "increment"))
     width = len(rows[top])
-    units, *body = [row + [""] * (width - len(row)) for row in rows[top + 1 :] or [[]]]
+    units, *body = [row + [""] * (width - len(row)) for row in rows[top + 1 :]]
     start, step = (_value(source, units[place], "Start or Increment") for place in places)
     mark = "," if any("," in units[place] for place in places) else "."
     channels = [column for column, word in enumerate(words[top]) if word and column not in (index, *places)]
     plain = [*[[]] * top, ["Time", *(rows[top][column] for column in channels)], []]
     for row in body:
         count = number(row[index], ".")
-        time = row[index] if count is None or count != count else f"{start + count * step:.12g}".replace(".", mark)
+        time = row[index] if count is None or math.isnan(count) else f"{start + count * step:.12g}".replace(".", mark)
         plain.append([time, *(row[column] for column in channels)])
         if any(tidy(cell) for column, cell in enumerate(row) if column != index and column not in channels):
             raise InputError(f"{source}, line {len(plain)}: the row has more fields than there are channels")

@@ -20,6 +20,7 @@ from .table import Table
 _CLOCK = re.compile(r"(?:\d+ days?,? )?\d+:\d\d(?::\d\d)?(?:[.,]\d+)?")
 _OFFSET = re.compile(r":\d\d(?:[.,]\d+)? ?([+-])(\d\d):?(\d\d)?$")
 _DAY = 86400.0
+_SPREADSHEET_DAYS = (3e4, 7e4)  # a spreadsheet counts days since 1900, and these are the years 1982 to 2091
 _PACKED = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S", 17: "%Y%m%d%H%M%S%f"}
 _MILLISECONDS = re.compile(r"(\d:\d\d:\d\d):(\d{1,6})\b")
 _ZONE_HOURS = {  # where one name serves two zones, only the shift between its summer and winter matters
@@ -110,18 +111,25 @@ def read_times(table: Table, column: int, wanted: Mask, time_format: str | None)
     return times
 
 
+def _steps_like_days(values: Array) -> bool:
+    """Whole seconds, counted in days. Seconds since midnight are as large, but step by round decimals."""
+    steps = np.diff(values[np.isfinite(values)][:100])
+    if not len(steps) or not 0 < (usual := float(np.median(steps))) < 1:
+        return False
+    seconds = usual * _DAY
+    is_whole_seconds = round(seconds) > 0 and abs(seconds - round(seconds)) < 0.01
+    is_round_decimal = abs(usual - round(usual, 4)) <= 1e-7
+    return is_whole_seconds and not is_round_decimal
+
+
 def _unit(name: str, values: Array) -> float:
     """From the column's name, or from the size of an epoch time. Otherwise seconds."""
     for pattern, seconds in _UNIT_SECONDS.items():
         if re.search(rf"(?:^|[\s_(\[/])(?:{pattern})[)\]]?$", name.lower()):
             return seconds
     first = float(np.nan_to_num(values[np.isfinite(values).argmax()])) if len(values) else 0.0
-    # A spreadsheet's dates count days since 1900. Unlike seconds of that size, their steps are no round decimals.
-    steps = np.diff(values[np.isfinite(values)][:100])
-    if 3e4 < first < 7e4 and len(steps) and 0 < (usual := float(np.median(steps))) < 1:
-        is_whole_seconds = round(usual * _DAY) and abs(usual * _DAY - round(usual * _DAY)) < 0.01
-        if is_whole_seconds and abs(usual - round(usual, 4)) > 1e-7:
-            return _DAY
+    if _SPREADSHEET_DAYS[0] < first < _SPREADSHEET_DAYS[1] and _steps_like_days(values):
+        return _DAY
     return next((unit for unit in (1e-3, 1e-6, 1e-9) if 5e8 < first * unit < 5e9), 1.0)
 
 

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..dynamics import Dynamics
 from ..errors import InputError
-from ..support.arrays import Array, Indices, Mask, as_array, as_count, frozen, stack
+from ..support.arrays import Array, Indices, Mask, as_array, as_count, frozen, places_within, stack
 from .names import find_column
 
 _CHUNK_ROWS = 16_384  # long logs are gone through in pieces that fit the processor's cache
@@ -152,6 +152,12 @@ class Trajectories:
     def lengths(self) -> Indices:
         return np.diff(self.starts)
 
+    @property
+    def typical_length(self) -> int:
+        """That of the stretch in which the middle row lies: many short scraps do not count."""
+        lengths = np.sort(self.lengths)
+        return int(lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)])
+
     def transitions(self, depth: int = 0) -> Indices:
         """The rows that have a next row, and `depth` earlier ones."""
         return np.flatnonzero(self.usable(depth))
@@ -205,7 +211,7 @@ class Trajectories:
 
     def _spaced(self, counts: Indices, step: int) -> Indices:
         """The first `counts[j]` of every `step`-th row of each stretch j."""
-        within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+        within = places_within(counts)
         return np.repeat(self.starts[:-1], counts) + step * within
 
     def downsampled(self, factor: int) -> "Trajectories":

@@ -120,7 +120,12 @@ class Blueprint:
 
     @cached_property
     def Phi(self) -> Array:
-        return self.model.driven(self.gains, np.eye(self.n * self.horizon))
+        return self.model.response(self.gains)
+
+    @cached_property
+    def channels(self) -> Indices:
+        """For each entry of y, the position of its column among the states and inputs."""
+        return self.along_plan(np.arange(self.n + self.m, dtype=float)).astype(np.intp)
 
     def along_plan(self, values: Array) -> Array:
         """From a value for each state and input to one for each entry of y."""

@@ -71,14 +71,10 @@ def _blueprint(
     )
 
 
-def _response(problem: Problem, gains: Array) -> Array:
-    return problem.model.driven(gains, np.eye(problem.n * problem.horizon))
-
-
 def _spreads(replay: Replay, rows: Rows, gains: Array, rate: float) -> Array:
     """Of each row about its planned value, indexed [row, window]."""
     surprises = replay.surprises(windows(replay.problem), rate, replay.modes[-1])
-    return np.asarray(rows.slopes @ _response(replay.problem, gains) @ surprises)
+    return np.asarray(rows.slopes @ replay.problem.model.response(gains) @ surprises)
 
 
 def _settings(replay: Replay, rows: Rows, gains_at: Callable[[float], Array]) -> tuple[float, float]:
@@ -132,14 +128,15 @@ def build(problem: Problem, solver: str) -> Pilot:
     gains_at = cache(partial(design_gains, replay, solver=solver))
     rate, charge = _settings(replay, rows, gains_at)
     gains = gains_at(rate)
-    protection = protect(replay, rows, _response(problem, gains), rate)
+    Phi = problem.model.response(gains)
+    protection = protect(replay, rows, Phi, rate)
     doubts = tuple(f"the model is right in spite of a failed check: {doubt}" for doubt in problem.doubts)
     protection = dataclasses.replace(protection, assumptions=protection.assumptions + doubts)
     if not np.isfinite(protection.sensitivities).all() or protection.distance_weights.max() > 1e12:
         raise InputError(
             'the error bounds are so wide that no plan has a finite bound; try ambiguity.bound = "sampled"'
         )
-    within_reach = steerable(replay, rows, _response(problem, gains), protection.error_factors)
+    within_reach = steerable(replay, rows, Phi, protection.error_factors)
     lp = plan_lp(problem, rows, _spreads(replay, rows, gains, rate), protection.distance_weights, within_reach, charge)
     set_points = np.array(reference(problem.statement.cost, "x_ref", T + 1, problem.n))
     pilot = Pilot.start(

@@ -24,7 +24,7 @@ def moved(blueprint: Blueprint, offsets: Array, name: str, sides: Mapping[str, A
     if not sides:
         raise InputError("set_limits needs upper, lower or both")
     entry, keys, offsets = np.abs(rows.slopes).argmax(axis=1), np.array(rows.keys), offsets.copy()
-    column = blueprint.along_plan(np.arange(len(columns), dtype=float)).astype(int)[entry]
+    column = blueprint.channels[entry]
     first_input = blueprint.n * (T + 1)
     place = np.where(entry < first_input, entry // blueprint.n - 1, (entry - first_input) // blueprint.m)
     own = {side: np.isin(rows.owners, named) & (keys == side) for side in _SIGNS}

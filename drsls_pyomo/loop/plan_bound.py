@@ -54,7 +54,7 @@ class PlanBound:
         """Enough while only one side of one column binds in each limit, as is usual."""
         slopes, blueprint = self._blueprint.rows.slopes[self.pieces], self._blueprint
         leading = np.abs(slopes).argmax(axis=1)
-        column = blueprint.along_plan(np.arange(blueprint.n + blueprint.m, dtype=float))[leading]
+        column = blueprint.channels[leading]
         keys = np.unique(blueprint.rows.keys[self.pieces], return_inverse=True)[1]
         sides = np.column_stack([self.owners, keys, column, np.sign(slopes[np.arange(len(slopes)), leading])])
         return self._joint_margins(np.unique(sides, axis=0, return_inverse=True)[1].ravel())

@@ -82,7 +82,6 @@ class Planner:
         self._centre, self._units = (
             blueprint.along_plan(part)[n:] for part in (blueprint.baseline.mean, blueprint.baseline.spread)
         )
-        self._entries = blueprint.along_plan(np.arange(n + blueprint.m, dtype=float)).astype(np.intp)
         self._on_set_points = rows.slopes[:, : n * (T + 1)] * (rows.owners == TERM)[:, None]
         self._read = lp.fixed >= 0
         self._pieces = self.bounds[0].pieces
@@ -102,7 +101,9 @@ class Planner:
         known = run.ravel()[self._reading] @ plant.taps.T + observer.load
         offsets = task.offsets + rows.slopes[:, :n] @ state + rows.on_before @ before
         offsets -= self._on_set_points @ task.set_points.ravel()
-        return _Start(observer, task.mode, run, before, known.ravel(), offsets, observer.anchor[-1, self._entries])
+        return _Start(
+            observer, task.mode, run, before, known.ravel(), offsets, observer.anchor[-1, self.blueprint.channels]
+        )
 
     def _changing(self, start: _Start, margins: Array) -> Array:
         """The values of the LP's CHANGING variables, in its own units."""

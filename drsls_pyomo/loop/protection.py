@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ..bound_table import BOUNDS
-from ..bounds.drawn_plants import Evidence, separate_windows, windows
-from ..bounds.figures import betas
+from ..bounds.drawn_plants import Evidence, separate_windows, source_of_draws, windows
+from ..bounds.figures import WITHIN_ERROR_BOUNDS, betas, within_lags
 from ..bounds.sampled_bound import CERTIFICATE_SEED
 from ..bounds.sharp_bound import by_slot, error_feedback, error_map
 from ..bounds.tails import cvars
@@ -101,12 +101,11 @@ def _statistical(replay: Replay, rows: Rows, Phi: Array, rate: float) -> Protect
         for_size = np.abs(spreads)[:, picks].mean(axis=2).std(axis=1)  # of a term that the plan brings to 0
         errors = np.where(rows.owners == TERM, np.maximum(errors, for_size), errors)
         found.append(Sample(surprises, level * errors[:, None], problem.numeric_kappa))
-    source = "the fit's uncertainty" if problem.estimate else "the corners of the error bounds"
     assumptions = (
         "this is a statistical bound and no worst-case proof: its figures hold together at about "
-        f"{100 * problem.confidence:g} % confidence, with the model's error taken to first order from {source}",
-        f"the plant is linear and time-invariant, with at most {problem.model.lags} lag(s) after a delay of "
-        f"{list(problem.model.delay)}",
+        f"{100 * problem.confidence:g} % confidence, with the model's error taken to first order from "
+        f"{source_of_draws(problem)}",
+        within_lags(problem),
         f"{_like_the_log(rate)} are like those in {len(samples)} windows of the log",
     )
     by_row = np.abs(rows.slopes * problem.signal_scale @ _in_scaled_units(problem, Phi))
@@ -154,7 +153,7 @@ def _proof(replay: Replay, rows: Rows, Phi: Array, rate: float) -> Protection:
             kappa = _cross_validated_kappa(problem, rows, rows.slopes @ Phi @ surprises, sensitivities)
         found.append(Sample(surprises, weights @ np.abs(Phi @ surprises - logged_distances), float(kappa)))
     assumptions = (
-        "the plant is linear and time-invariant, with A and B within the error bounds",
+        WITHIN_ERROR_BOUNDS,
         f"{_like_the_log(rate)} are distributed within kappa of the logged ones (1-Wasserstein distance, l1 norm "
         "over the horizon, scaled units)",
         "the states are measured exactly"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import null_space
 
-from ..bounds.drawn_plants import Evidence
+from ..bounds.drawn_plants import draw_changes
 from ..dynamics import Dynamics
 from ..problem.definition import Problem
 from ..problem.terms import reference, weight_rows
@@ -112,7 +112,7 @@ def drawn_plants(
     problem, model, rest = replay.problem, replay.problem.model, Equilibria(replay)
     residuals = replay.residuals(mode) - replay.residuals(mode).mean(axis=0)
     at_centre = np.tile(rest.centre, model.depth + 1)
-    for change in Evidence.of(problem, problem.samples.take(slice(1))).draw(count, generator):
+    for change in draw_changes(problem, count, generator):
         firsts = generator.integers(len(residuals), size=(-(-steps // problem.horizon), 1))
         rows = (firsts + np.arange(problem.horizon)).ravel()[:steps] % len(residuals)
         yield model.changed(change), residuals[rows] + rest.offset - change @ at_centre

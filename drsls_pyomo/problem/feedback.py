@@ -48,9 +48,6 @@ class Feedback:
         free[-1] = 0
         return free[numbers]
 
-    def restricts(self, n: int, m: int, horizon: int) -> bool:
-        return self.count(n, m, horizon) < Feedback().count(n, m, horizon)
-
     def cheapest(self) -> "Feedback":
         """Time-invariant, unless the user said otherwise."""
         return self if self.time_invariant is not None else replace(self, time_invariant=True)

@@ -17,7 +17,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.repn.plugins.lp_writer import LPWriter
 
-from .protocol import Outcome, Status
+from .protocol import Outcome, Status, deadline_after
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Answer:
 
 class _Glpk(ABC):
     def solve(self, instance: pyo.ConcreteModel, time_limit: float | None = None) -> Outcome:
-        deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
+        deadline = deadline_after(time_limit)
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "model.lp"
             with path.open("w") as stream:

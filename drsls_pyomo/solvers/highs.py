@@ -1,6 +1,5 @@
 """HiGHS through Pyomo's persistent interface: a re-solve starts from the last simplex basis."""
 
-import math
 import signal
 import threading
 import time
@@ -12,7 +11,7 @@ import pyomo.environ as pyo
 from pyomo.contrib.solver.solvers.highs import Highs
 
 from .generic import ONE_AT_A_TIME, has_integers, load, status_of
-from .protocol import Outcome
+from .protocol import Outcome, deadline_after
 
 _OPTIONS = {
     "output_flag": False,  # or HiGHS prints a warning for each parameter that is updated to 0
@@ -86,7 +85,7 @@ class HighsSolver:
             model.setBasis(basis)
 
     def _solve(self, instance: pyo.ConcreteModel, time_limit: float | None, read: bool) -> Outcome:
-        deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
+        deadline = deadline_after(time_limit)
         with ONE_AT_A_TIME:
             if read:
                 self._read(instance)

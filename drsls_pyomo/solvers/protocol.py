@@ -1,5 +1,7 @@
 """What the driver asks of an LP, and what comes back, whichever solver is behind it."""
 
+import math
+import time
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
@@ -8,6 +10,11 @@ from ..bounds.policy import Policy
 
 Status = Literal["optimal", "infeasible", "unbounded", "time_limit", "error"]
 Instance = Any  # a Pyomo ConcreteModel; the structured solver runs without importing Pyomo
+
+
+def deadline_after(time_limit: float | None) -> float:
+    """On the monotonic clock. With no limit it is infinite."""
+    return time.monotonic() + (math.inf if time_limit is None else time_limit)
 
 
 @dataclass(frozen=True)

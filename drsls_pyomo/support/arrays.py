@@ -61,6 +61,11 @@ def as_count(value: Any, key: str, least: int = 1) -> int:
     return int(value)
 
 
+def places_within(counts: Indices) -> Indices:
+    """For groups of those sizes laid end to end, each item's place in its group: [2, 3] gives [0, 1, 0, 1, 2]."""
+    return np.asarray(np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts))
+
+
 def stack(states: Array, inputs: Array) -> Array:
     """y = (x_0 ... x_T, u_0 ... u_{T-1}) for each run, from arrays indexed [run, step, column]."""
     return np.hstack([states.reshape(len(states), -1), inputs.reshape(len(inputs), -1)])

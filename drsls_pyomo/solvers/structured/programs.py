@@ -1,7 +1,5 @@
 """Requests answered by the structured interior-point method."""
 
-import math
-import time
 from collections.abc import Callable
 from functools import cache, partial
 from typing import TypeVar
@@ -11,7 +9,7 @@ from threadpoolctl import ThreadpoolController
 
 from ...bounds.linearisation import Linearisation, Norms
 from ...problem.definition import Problem
-from ..protocol import Request, Solution
+from ..protocol import Request, Solution, deadline_after
 from .basis import Basis
 from .interior_point import Point, Structure, minimise
 from .normal_matrix import normal_matrix
@@ -25,7 +23,7 @@ S = TypeVar("S", bound=Structure)
 
 
 def _run(build: Callable[[float], S], time_limit: float | None, **options: float) -> tuple[S, Point, str]:
-    deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
+    deadline = deadline_after(time_limit)
     # NumPy and SciPy each bring a BLAS whose idle threads spin, and so slow the other one down.
     with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
         lp = build(deadline)
