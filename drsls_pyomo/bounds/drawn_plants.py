@@ -1,21 +1,31 @@
 """Plants that the log leaves possible, each with the disturbances that it would have needed to produce it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..logs.trajectories import Samples
 from ..problem.definition import Problem
 from ..support.arrays import Array, Indices
+from .fresh_noise import FreshNoise, each_row_once
+from .tails import has_heavy_tail, rows_needed
 
 _WINDOWS, _MOST_WINDOWS = (300, 2000)  # overlapping ones add little beyond the first; a long log gets the second
 _BLOCK_HORIZONS = 2  # the length of a resampled block: windows further apart share no step
+_ROWS_PER_TAP = 10  # with fewer, a regression on the taps would explain the noise itself
+LEAST_BETA = 0.0005  # the runs that a CVaR needs grow as 1 / beta: below this a design would take many minutes
+
+
+def least_beta(problem: Problem) -> float:
+    return min((risk.beta for risk in problem.constraints), default=1.0)
 
 
 def windows(problem: Problem, most: int | None = None) -> Samples:
     """Windows from all over the log, overlapping unless the user said which ones count."""
     data, T, depth = problem.trajectories, problem.horizon, problem.model.depth
-    most = most or int(np.clip(len(problem.samples), _WINDOWS, _MOST_WINDOWS))
+    for_tails = -(-rows_needed(max(least_beta(problem), LEAST_BETA)) * 2 // T)
+    most = most or max(int(np.clip(len(problem.samples), _WINDOWS, _MOST_WINDOWS)), for_tails)
     if data is None or problem.statement is None or problem.statement.strided or problem.statement.capped:
         return problem.samples.take(_spread(len(problem.samples), most))
     starts = data.window_starts(T, 1, depth)[0]
@@ -26,6 +36,32 @@ def separate_windows(problem: Problem) -> int:
     """How many windows the log holds that share no step."""
     rows = problem.samples.rows
     return len(problem.samples) if rows is None else len(np.unique(rows // problem.horizon))
+
+
+def _rows_of(samples: Samples) -> Indices:
+    """The log's row at each [step, window]."""
+    T = samples.inputs.shape[1]
+    firsts = T * np.arange(len(samples)) if samples.rows is None else samples.rows
+    return np.asarray(firsts + np.arange(T)[:, None])
+
+
+def too_short(problem: Problem, samples: Samples) -> dict[str, str]:
+    """For each limit whose beta those windows cannot support, the reason."""
+    held = len(np.unique(_rows_of(samples)))
+    data, statement = problem.trajectories, problem.statement
+    is_cut = data is not None and statement is not None and (statement.strided or statement.capped)
+    reasons = {}
+    for risk in problem.constraints:
+        needed = rows_needed(risk.beta)
+        if risk.beta < LEAST_BETA:
+            reasons[risk.name] = f"beta = {risk.beta:g} of {risk.table!r} is below the sampled bound's limit of {LEAST_BETA:g}"
+        elif held < needed:
+            reasons[risk.name] = (
+                f"the log is too short for beta = {risk.beta:g} of {risk.table!r}: that needs {needed + 1 + problem.model.depth} rows, "
+                f"and {'the chosen windows hold' if is_cut else 'it has'} {held} usable steps. "
+                f"Log for longer, or raise beta to {rows_needed(1) / held * 1.05:.2g}"
+            )
+    return reasons
 
 
 def _spread(count: int, most: int) -> Indices:
@@ -59,13 +95,40 @@ class Evidence:
         run = samples.run
         residuals = problem.model.residuals(run)
         if problem.estimate and samples.rows is not None:
-            rows = samples.rows + np.arange(problem.horizon)[:, None]
-            residuals = residuals + problem.estimate.uncertainty.optimism(rows).transpose(0, 2, 1)
+            residuals = residuals + problem.estimate.uncertainty.optimism(_rows_of(samples)).transpose(0, 2, 1)
         return cls(problem, samples, residuals, problem.model.recent(run))
 
     def disturbances(self, changes: Array) -> Array:
         """w-hat - Delta z, indexed [plant, step, state, window]."""
         return self.residuals - np.tensordot(changes, self.recent, (2, 1)).swapaxes(1, 2)
+
+    @cached_property
+    def _noise(self) -> Array:
+        """The residuals, less what a given model's own error explains of them."""
+        if self.problem.estimate:
+            return self.residuals
+        rows = _rows_of(self.samples)
+        read, residuals = each_row_once(self.recent, rows), each_row_once(self.residuals, rows)
+        centre = read.mean(axis=1, keepdims=True)
+        sizes = np.maximum(read.std(axis=1, keepdims=True), 1e-9 * np.abs(centre) + 1e-300)
+        if read.shape[1] < _ROWS_PER_TAP * len(read):
+            return self.residuals
+        error = np.linalg.lstsq(((read - centre) / sizes).T, residuals.T, rcond=1e-6)[0].T
+        return np.asarray(self.residuals - error @ ((self.recent - centre) / sizes))
+
+    @cached_property
+    def _fresh(self) -> FreshNoise:
+        return FreshNoise.of(self._noise, _rows_of(self.samples))
+
+    def refreshed(self, disturbances: Array, runs: int, generator: np.random.Generator) -> Array:
+        """As many runs of each plant's disturbances, with fresh noise in place of the logged noise."""
+        kept = (disturbances - self._noise)[..., np.arange(runs) * len(self.samples) // runs]
+        return np.asarray(kept + self._fresh.draw(len(kept), self.problem.horizon, runs, generator))
+
+    def heavy_tailed(self) -> list[str]:
+        """The states whose residuals contradict the assumed tail."""
+        is_heavy = has_heavy_tail(each_row_once(self._noise, _rows_of(self.samples)))
+        return [name for name, heavy in zip(self.problem.states, is_heavy, strict=True) if heavy]
 
     def resample(self, count: int, generator: np.random.Generator) -> Indices:
         """For each plant, as many windows as there are, drawn in circular blocks of neighbours."""

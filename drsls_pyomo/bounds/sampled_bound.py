@@ -6,21 +6,22 @@ It is a statistical statement and no proof. docs/sampled-bound.md has the method
 import math
 
 import numpy as np
-from scipy import sparse
 
 from ..actuators import Actuators
 from ..controller import Controller, RunningLaw
 from ..problem.definition import Problem
 from ..support.arrays import Array
-from .drawn_plants import Evidence, draw_changes, source_of_draws
-from .figures import Figures, within_kappa, within_lags
+from .drawn_plants import LEAST_BETA, Evidence, draw_changes, least_beta, source_of_draws, too_short
+from .figures import Figures, betas, within_kappa, within_lags
 from .policy import Response
-from .tails import cvars
+from .tails import TAIL_ASSUMPTION, cvars
 
 CERTIFICATE_SEED, DESIGN_SEED = 1, 2  # the design never sees the certificate's draws
 _LEAST_PLANTS, _PLANTS_IN_TAIL, _MOST_PLANTS = 400, 10, 20_000
 # The draws only approximate the estimator's distribution, so they are given half of the allowed chance of a miss.
 _SHARE_OF_MISSES = 0.5
+# Fewer fresh runs are safe, since their own scatter widens the bound. With these it widens it by a few per cent.
+_LEAST_FRESH_RUNS, _FRESH_RUNS_IN_TAIL = 200, 10
 _CHUNK_VALUES = 500_000  # of the runs simulated at once, which then stay in the processor's cache
 
 
@@ -33,27 +34,28 @@ def plant_count(problem: Problem) -> int:
 
 
 def outcomes(evidence: Evidence, controller: Controller, plants: int, seed: int) -> Array:
-    """The mean cost and then each CVaR on each drawn plant, with clipping: [plant, figure]."""
+    """The mean cost and then each CVaR on each drawn plant, with clipping: [plant, figure].
+
+    Each is the worse of two: on a resample of the logged windows, which keep whatever pattern the disturbances have,
+    and on fresh ones, which reach further into the tail and which the design cannot have fitted.
+    """
     problem, generator = evidence.problem, np.random.default_rng(seed)
-    model, cost, N = problem.model, problem.cost, len(evidence.samples)
+    model, N = problem.model, len(evidence.samples)
+    fresh_runs = max(_LEAST_FRESH_RUNS, math.ceil(_FRESH_RUNS_IN_TAIL / max(least_beta(problem), LEAST_BETA)))
     changes, picks = draw_changes(problem, plants, generator), evidence.resample(plants, generator)
-    functions = [(cost.W, -cost.r), (cost.a, cost.b), *((risk.c, risk.d) for risk in problem.constraints)]
-    pieces = [(sparse.csr_array(slopes), offsets[:, None]) for slopes, offsets in functions]
     unknown = _unknown_limits(problem, controller)
-    chunk = max(_CHUNK_VALUES // (N * problem.signals.size), 1)
+    chunk = max(_CHUNK_VALUES // ((N + fresh_runs) * problem.signals.size), 1)
     found = np.empty((plants, 1 + len(problem.constraints)))
     for first in range(0, plants, chunk):
         part = slice(first, first + chunk)
-        noise, taps = evidence.disturbances(changes[part]), model.taps + changes[part]
+        logged, taps = evidence.disturbances(changes[part]), model.taps + changes[part]
+        noise = np.concatenate([logged, evidence.refreshed(logged, fresh_runs, generator)], axis=-1)
         run = model.roll(_start(evidence, noise), noise, RunningLaw(controller, problem.input_before, unknown), taps)
-        y = model.stacked(run).swapaxes(0, 1).reshape(problem.signals.size, -1)
-        distances, affine, *limits = (slopes @ y + offsets for slopes, offsets in pieces)
-        costs = np.abs(distances).sum(axis=0) + (affine.max(axis=0) if len(affine) else 0)
-        values = np.array([costs, *(excess.max(axis=0) for excess in limits)]).reshape(found.shape[1], -1, N)
-        resampled = np.take_along_axis(values, picks[None, part], axis=2)
-        found[part, 0] = resampled[0].mean(axis=1)
-        for column, risk in enumerate(problem.constraints, start=1):
-            found[part, column] = cvars(resampled[column], risk.beta)
+        y = model.stacked(run).swapaxes(0, 1).reshape(problem.signals.size, -1).T
+        for column, (function, beta) in enumerate(zip([problem.cost, *problem.constraints], betas(problem), strict=True)):
+            values = function(y).reshape(len(taps), -1)
+            resampled = np.take_along_axis(values, picks[part], axis=1)
+            found[part, column] = np.maximum(cvars(resampled, beta), cvars(values[:, N:], beta))
         if problem.numeric_kappa:
             found[part] += problem.numeric_kappa * _sensitivities(problem, controller, taps)
     return np.where(np.isfinite(found), found, np.inf)
@@ -110,6 +112,11 @@ def figures(problem: Problem, response: Response, gamma: float | None = None) ->
         f"the disturbances to come are like those in the log, of which {len(evidence.samples)} windows were resampled",
         "the plant rests at (x0, u0) before the start" if model.depth else "the run starts at x0",
     ]
+    if problem.constraints:
+        assumptions.append(TAIL_ASSUMPTION)
+    unsupported = too_short(problem, evidence.samples)
+    bounds[1:][[risk.name in unsupported for risk in problem.constraints]] = np.inf
+    assumptions += [f"nothing is claimed where {reason}" for reason in dict.fromkeys(unsupported.values())]
     if _unknown_limits(problem, response.controller):
         assumptions.append("the controller is told each input that was really applied")
     if problem.numeric_kappa:

@@ -1,8 +1,19 @@
-"""The conditional value at risk of a sample."""
+"""The conditional value at risk of a sample, and the tail that is assumed beyond the sample's largest values.
+
+A log holds nothing worse than its worst row, but a plant does. So above a threshold the log is replaced by an
+exponential tail. That is exact for Laplace noise, cautious for Gaussian noise, and too light for Student's t.
+"""
+
+import math
 
 import numpy as np
 
-from ..support.arrays import Array
+from ..support.arrays import Array, Mask
+
+TAIL_ASSUMPTION = "beyond the largest few per cent in the log, the disturbances' tails fall off exponentially or faster"
+# beta x rows. With fewer rows in the tail, a bound would rest on the assumed shape alone.
+_LEAST_ROWS_IN_TAIL = 5
+_HEAVY_LEVEL = 0.002  # of the test for a heavier tail, on each side of each column
 
 
 def cvars(values: Array, beta: float) -> Array:
@@ -14,3 +25,45 @@ def cvars(values: Array, beta: float) -> Array:
 
 def cvar(values: Array, beta: float) -> float:
     return float(cvars(values, beta))
+
+
+def rows_needed(beta: float) -> int:
+    return math.ceil(round(_LEAST_ROWS_IN_TAIL / beta, 6))
+
+
+def tail_count(size: int) -> int:
+    """How many of the largest values form the tail: ever more of them, and an ever smaller share."""
+    return max(min(round(2 * math.sqrt(size)), size // 3), 1)
+
+
+def upper_tail(values: Array) -> tuple[Array, Array]:
+    """The threshold, and by how much the tail's values exceed it, along the last axis."""
+    size = values.shape[-1]
+    first = size - tail_count(size)
+    ordered = np.sort(values)
+    threshold = ordered[..., max(first - 1, 0)]
+    return threshold, ordered[..., first:] - threshold[..., None]
+
+
+def extrapolated_cvars(values: Array, beta: float) -> Array:
+    """As `cvars`, with the exponential tail in place of the largest values."""
+    share = tail_count(values.shape[-1]) / values.shape[-1]
+    if beta >= share:  # the tail keeps its mean, so nothing changes
+        return cvars(values, beta)
+    threshold, excess = upper_tail(values)
+    return np.asarray(threshold + excess.mean(axis=-1) * (1 + math.log(share / beta)))
+
+
+def has_heavy_tail(values: Array) -> Mask:
+    """Whether the values along the last axis contradict an exponential tail, on either side.
+
+    It is Greenwood's test: the tail's mean square is compared with that of simulated exponential samples.
+    """
+
+    def unevenness(excess: Array) -> Array:
+        return np.asarray((excess**2).mean(axis=-1) / np.maximum(excess.mean(axis=-1) ** 2, 1e-300))
+
+    excess = upper_tail(np.stack([values, -values]))[1]
+    simulated = np.random.default_rng(0).exponential(size=(round(10 / _HEAVY_LEVEL), excess.shape[-1]))
+    is_coarse = (np.diff(excess) == 0).mean(axis=-1) > 0.5  # a quantised signal has ties, and no tail to speak of
+    return np.asarray(((unevenness(excess) > np.quantile(unevenness(simulated), 1 - _HEAVY_LEVEL)) & ~is_coarse).any(0))

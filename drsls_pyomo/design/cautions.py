@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..bounds.certificate import certify
-from ..bounds.drawn_plants import separate_windows
+from ..bounds.drawn_plants import Evidence, separate_windows
 from ..bounds.policy import holding, policy_response
 from ..bounds.record import Certificate
 from ..controller import Controller
@@ -41,6 +41,14 @@ def unlike_units(problem: Problem) -> Iterator[str]:
         )
 
 
+def heavy_tails(problem: Problem) -> Iterator[str]:
+    if problem.constraints and (names := Evidence.of(problem).heavy_tailed()):
+        yield (
+            f"the residuals of {names} have heavier tails than the sampled bound assumes, so a CVaR bound may be too "
+            "low, the more so the smaller its beta. Leave room below the limit, or log for longer"
+        )
+
+
 def cautions(problem: Problem, controller: Controller, found: Certificate, held_still: float) -> Iterator[str]:
     if found.nominal_cost >= held_still * (1 - 1e-6 * np.sign(held_still)):
         yield (
@@ -63,6 +71,8 @@ def cautions(problem: Problem, controller: Controller, found: Certificate, held_
         )
     if found.kind == "statistical" and (count := separate_windows(problem)) < _FEW_WINDOWS:
         yield f"the log holds only {count} separate windows, too few to tell the sampling error; log for longer"
+    if found.kind == "statistical":
+        yield from heavy_tails(problem)
     if problem.held_out is not None and found.kind != "average":
         yield from _broken_on_held_out(problem, controller, found)
 

@@ -17,6 +17,8 @@ _CAUSES = {
     "actuators": "the limits could be met if the actuators allowed more",
     "gamma": "the chosen values of gamma do not suit the problem",
     "added constraints": "the limits conflict with the constraints added to the instance",
+    "short log": "the log says too little about the tail",
+    "feedback": "the log cannot show what the inputs do",
     "unknown": "the cause was not established",
 }
 
@@ -46,8 +48,16 @@ class Diagnosis:
     violations: list[dict[str, str | float]] = field(default_factory=list)  # of the closest controller
     remedies: list[str] = field(default_factory=list)
 
+    @classmethod
+    def of_the_log(cls, cause: str, reason: str) -> "Diagnosis":
+        """Where no design is tried. The reason's last sentence is the remedy."""
+        detail, _, remedy = reason.rpartition(". ")
+        return cls(False, cause, reason, remedies=[remedy[0].lower() + remedy[1:]] if detail else [])
+
     @property
     def message(self) -> str:
+        if self.cause in ("short log", "feedback"):
+            return f"no certificate: {self.detail}"
         verdict = "infeasible" if self.proven else "none found (the search is local, so this is no proof)"
         return f"{verdict}: {_CAUSES[self.cause]}" + (f"; {self.detail}" if self.detail else "")
 

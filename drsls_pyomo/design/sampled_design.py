@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..bounds.certificate import tolerances
-from ..bounds.drawn_plants import Evidence
+from ..bounds.drawn_plants import Evidence, too_short, windows
 from ..bounds.policy import Policy, holding, policy_response, to_controller
 from ..bounds.sampled_bound import DESIGN_SEED, joint_quantiles, miss_rate, outcomes, plant_count
 from ..bounds.tails import cvar
@@ -164,7 +164,10 @@ class _Search:
 
 
 def design(runner: Runner, settings: Settings) -> Finding:
-    problem, search = runner.problem, _Search(runner, settings)
+    problem = runner.problem
+    if reasons := too_short(problem, windows(problem)):
+        return Finding(Verdict.LOCAL, diagnosis=Diagnosis.of_the_log("short log", "; ".join(dict.fromkeys(reasons.values()))))
+    search = _Search(runner, settings)
     try:
         search.scan_moves()
         if search.trials and problem.estimate and search.is_fragile():
