@@ -44,7 +44,8 @@ def tolerances(problem: Problem) -> list[float]:
 def evaluate(problem: Problem, response: Response, bound: str, gamma: float | None = None) -> Certificate:
     kappa = 0.0 if BOUNDS[bound].kind == "average" else problem.numeric_kappa
     found = BOUNDS[bound].module("certificate").figures(problem, response, gamma)
-    cost, *risks = [float(value) if math.isfinite(value) else math.inf for value in found.values]
+    void = () if BOUNDS[bound].kind == "average" else problem.unexcited
+    cost, *risks = [float(value) if math.isfinite(value) and not void else math.inf for value in found.values]
     constraints = tuple(
         RiskBound(risk.name, risk.beta, value, tolerance)
         for risk, value, tolerance in zip(problem.constraints, risks, tolerances(problem), strict=True)
@@ -57,6 +58,6 @@ def evaluate(problem: Problem, response: Response, bound: str, gamma: float | No
         nominal_cost=float(problem.scaled.cost(response.predicted).mean()),
         gain=gain(response),
         deviation=deviation(problem, response),
-        assumptions=found.assumptions,
+        assumptions=(*found.assumptions, *(f"nothing is claimed where {reason}" for reason in void)),
         **found.details,
     )

@@ -127,6 +127,9 @@ class _Job:
 
     def run(self) -> None:
         problem, bound = self.runner.problem, self.runner.bound
+        if bound != "saa" and problem.unexcited:
+            self.diagnosis = Diagnosis.of_the_log("feedback", problem.unexcited[0])
+            return
         if bound != "saa" and problem.kappa == "cv":
             kappa = choose_kappa(self._cheaper() or self.runner, self.settings.solver, self.kappa_table)
             self.validated = kappa is not None  # if not, go on at kappa = 0 only to say what is infeasible

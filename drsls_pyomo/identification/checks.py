@@ -50,11 +50,6 @@ def weak_columns(found: Estimate) -> Iterator[str]:
         others = [other for other in newest if other != own]
         if data.moments[2][column]:
             yield f"{kind} {name!r} is constant in the log, so its effect is unknown. {effect}. Omit or vary it"
-        elif column >= n and _unexplained(found.correlation, own, newest[:n]) < 0.01:
-            yield (
-                f"input {name!r} follows the states almost exactly, as under pure feedback, so the log cannot "
-                f"tell A from B. {effect}. Log again with a random signal added to it"
-            )
         elif _unexplained(found.correlation, own, others) < (0.01 if column >= n else 1e-4):
             yield f"{kind} {name!r} is collinear with other columns, so their effects cannot be told apart. {effect}"
         elif column >= n and not _shows_effect(found, column):
@@ -109,7 +104,7 @@ def failed_checks(found: Estimate, horizon: int, lags_chosen: bool, delay_chosen
             yield (
                 f"the residuals correlate with the next row's {name!r} ({largest:.2f}). Either a row's input led "
                 "to that same row's outputs, and then set model.delay = -1; or the log was taken under feedback, "
-                "which is harmless. The data cannot tell which"
+                "which does no harm only if the input also moved by itself. The data cannot tell which"
             )
     for name, share in zip(data.states, curvature(found), strict=True):
         if share > _CURVED:

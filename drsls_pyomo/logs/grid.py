@@ -144,4 +144,5 @@ def on_grid(signals: Sequence[Readings], start: float, end: float, notes: list[s
     first[1:] |= missing[:-1].any(axis=1)
     alone = first & missing[:, n:].any(axis=1)  # nothing led to it, and it leads nowhere
     kept = ~missing[:, :n].any(axis=1) & ~alone
-    return Stretches(values[kept], first[kept], np.zeros(kept.sum(), dtype=np.intp), signals[0].step)
+    one_run, lines = np.zeros(kept.sum(), dtype=np.intp), np.flatnonzero(kept) + 1
+    return Stretches(values[kept], first[kept], one_run, signals[0].step, lines, "grid step")

@@ -17,7 +17,7 @@ from .formats import tables_from_file
 from .signals import Keys
 from .stretches import Stretches
 from .table import Column, Table, table_from_frame
-from .trajectories import Trajectories
+from .trajectories import Origins, Trajectories
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Moment = float | str | datetime.date | datetime.time
@@ -153,7 +153,13 @@ def read_logs(
     }
     values = blocks[0] if len(blocks) == 1 else np.vstack(blocks)
     usual = next((part.step for part in parts.values() if part.step), None)
-    data = Trajectories(values, np.flatnonzero(first), runs, names[0], names[1], names[2], tuple(notes), numbers, usual)
+    origins = Origins(
+        tuple(f"{source}, {part.unit}" for source, part in parts.items()),
+        np.repeat(np.arange(len(parts), dtype=np.int32), [len(block) for block in blocks]),
+        np.concatenate([part.lines for part in parts.values()]),
+    )
+    starts = np.flatnonzero(first)
+    data = Trajectories(values, starts, runs, names[0], names[1], names[2], tuple(notes), numbers, usual, 1, origins)
     return data.downsampled(downsample)
 
 

@@ -22,6 +22,8 @@ class Stretches:
     first: Mask  # rows that begin a stretch
     runs: Indices
     step: float | None  # the usual time between rows
+    lines: Indices  # where each row stands in its source
+    unit: str  # what those numbers count
 
 
 def split_runs(
@@ -62,8 +64,8 @@ def split_runs(
         cause = f"column {empty[0]!r} has no values" if empty else "every row lacks a value"
         raise InputError(f"{table.source}: {cause}")
     if unusable.any():
-        values, first, runs = values[~unusable], first[~unusable], runs[~unusable]
-    return Stretches(values, first, runs, step)
+        values, first, runs, rows = (part[~unusable] for part in (values, first, runs, rows))
+    return Stretches(values, first, runs, step, table.lines[rows], table.unit)
 
 
 def _already_tidy(table: Table, values: Array, n: int, labels: Indices, times: Array | None) -> Stretches | None:
@@ -75,11 +77,11 @@ def _already_tidy(table: Table, values: Array, n: int, labels: Indices, times: A
     if np.isnan(values[:, :n]).any() or ((np.isnan(values[:-1, n:]).any(axis=1) | table.short[:-1]) & inner).any():
         return None
     if times is None:
-        return Stretches(values, first, labels, None)
+        return Stretches(values, first, labels, None, table.lines, table.unit)
     steps = np.diff(times) if inner.all() else np.diff(times)[inner]
     usual = usual_step(steps)
     even = 0 < (1 - _JITTER) * usual <= steps.min() and steps.max() <= (1 + _JITTER) * usual
-    return Stretches(values, first, labels, usual) if even and not np.isnan(times).any() else None
+    return Stretches(values, first, labels, usual, table.lines, table.unit) if even and not np.isnan(times).any() else None
 
 
 def read_values(table: Table, columns: list[int]) -> tuple[Array, Mask, Mask]:

@@ -14,6 +14,7 @@ from ..support.arrays import Array, Indices, Mask, as_array, as_count, frozen, p
 from .names import find_column
 
 _CHUNK_ROWS = 16_384  # long logs are gone through in pieces that fit the processor's cache
+_NAMED_ROWS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,26 @@ class Samples:
 
 
 @dataclass(frozen=True, eq=False)
+class Origins:
+    """Where each row was read, for messages."""
+
+    labels: tuple[str, ...]  # such as "log.csv, line"
+    label: Indices
+    lines: Indices
+
+    def take(self, rows: Any) -> "Origins":
+        return Origins(self.labels, self.label[rows], self.lines[rows])
+
+    def describe(self, rows: Indices) -> str:
+        shown = rows[:_NAMED_ROWS]
+        places = (
+            f"{self.labels[label]} " + ", ".join(map(str, self.lines[shown[self.label[shown] == label]]))
+            for label in np.unique(self.label[shown])
+        )
+        return "; ".join(places) + (", ..." if len(rows) > len(shown) else "")
+
+
+@dataclass(frozen=True, eq=False)
 class Trajectories:
     """Rows of states, inputs and measured disturbances, end to end.
 
@@ -85,6 +106,7 @@ class Trajectories:
     numbers: dict[str, str] = field(default_factory=dict)  # names of the columns that were given by number
     step: float | None = None  # the time between rows, where the log has a clock
     thinning: int = 1  # how many logged rows each row stands for
+    origins: Origins | None = None
 
     def __post_init__(self) -> None:
         self.values.flags.writeable = False
@@ -184,7 +206,30 @@ class Trajectories:
         blind = np.isnan(self.values[np.ix_(lasts, columns)]).any(axis=1) & (self.lengths > 1)
         starts = np.concatenate([[0], np.cumsum(self.lengths - blind)])
         note = [f"{blind.sum()} last row(s) lack the input that led to them, and were left out"] * int(blind.any())
-        return replace(self, values=np.delete(values, lasts[blind], axis=0), starts=starts, notes=(*self.notes, *note))
+        kept = np.delete(np.arange(len(values)), lasts[blind])
+        return replace(self, values=values[kept], starts=starts, notes=(*self.notes, *note), origins=self._from(kept))
+
+    def _from(self, rows: Indices) -> Origins:
+        return self.origins.take(rows) if self.origins else Origins(("row",), 0 * rows, rows + 1)
+
+    def without(self, cells: Mask, reason: str) -> "Trajectories":
+        """Split at the rows of those cells, indexed [row, column], with a note that names them."""
+        if not cells.any():
+            return self
+        notes = []
+        for name, marked in zip(self.columns, cells.T, strict=False):
+            if len(rows := np.flatnonzero(marked)):
+                places = self._from(rows).describe(np.arange(len(rows)))
+                notes.append(f"{len(rows)} reading(s) of {name!r} ({places}) {reason}")
+        dropped = cells.any(axis=1)
+        kept, begins = np.flatnonzero(~dropped), np.append(True, dropped[:-1] | ~self.leads_on[:-1])
+        if begins[kept].all():
+            raise InputError(f"no two rows in a row are left of the log: {'; '.join(notes)}")
+        starts = np.append(np.flatnonzero(begins[kept]), len(kept))
+        runs = np.repeat(self.runs, self.lengths)[kept[starts[:-1]]]
+        return replace(
+            self, values=self.values[kept], starts=starts, runs=runs, notes=(*self.notes, *notes), origins=self._from(kept)
+        )
 
     @cached_property
     def leads_on(self) -> Mask:
@@ -230,7 +275,7 @@ class Trajectories:
         values[:, n:] = np.add.reduceat(self.values[:, n:], kept) / factor
         values[starts[1:] - 1, n:] = np.nan
         step = None if self.step is None else self.step * factor
-        return replace(self, values=values, starts=starts, step=step, thinning=self.thinning * factor)
+        return replace(self, values=values, starts=starts, step=step, thinning=self.thinning * factor, origins=self._from(kept))
 
     def window_starts(self, horizon: int, stride: int, depth: int = 0) -> tuple[Indices, list[str]]:
         """The first row of each window of horizon + 1 rows, and notes on the rows that no window covers.

@@ -16,6 +16,7 @@ from .definition import DEFAULT_CONFIDENCE, Problem, Statement
 from .feedback import Feedback
 from .model_keys import identify, make_plant
 from .radius import concentration_radius
+from .readings import sensor_ranges, trusted
 from .schema import ActuatorKeys, ConstraintKeys, CostKeys, FeedbackKeys, KappaKeys, LoopKeys, ModelKeys, parse
 from .sizes import check_horizon, check_magnitudes, check_windows
 from .terms import Cost
@@ -45,15 +46,17 @@ def make_problem(
     actuators: Table | None = None,
     feedback: Table | None = None,
     loop: Table | None = None,
+    sensors: Table | None = None,
+    outliers: str | None = None,
 ) -> Problem:
     """Build a problem with no file. docs/problem-file.md describes every key.
 
     Args:
         data: From `read_logs` or `Trajectories.from_arrays`.
         horizon, x0, u0: The number of steps, the start, and the input before it.
-        model, cost, constraints, plant, actuators, feedback, loop: The tables of those names, as dictionaries.
+        model, cost, constraints, plant, actuators, feedback, loop, sensors: The tables of those names, as dictionaries.
         kappa, bound: The keys of [ambiguity]. Only the sampled bound needs no kappa.
-        stride, scale, max_samples, seed: The keys of [data] that cut and scale the samples.
+        stride, scale, max_samples, seed, outliers: The keys of [data] that pick, cut and scale the samples.
 
     Returns:
         The checked, frozen problem. Its notes and warnings are also logged.
@@ -79,6 +82,8 @@ def make_problem(
     if keys.confidence is not None and not keys.fit and kind == "proof":
         raise InputError("model.confidence has no effect without model.fit = true or the sampled bound")
     confidence = keys.confidence or DEFAULT_CONFIDENCE
+    ranges = sensor_ranges(sensors, data)
+    data = trusted(data, ranges, ("drop" if keys.fit else "keep") if outliers is None else outliers)
     found = identify(keys, data, horizon, confidence)
     if keys.system is not None and found.model.lags > 1 and not BOUNDS[bound].takes_lags:
         raise InputError(
@@ -121,6 +126,8 @@ def make_problem(
         estimate=found.estimate,
         doubts=found.doubts,
         statement=statement,
+        sensors=ranges,
+        unexcited=found.unexcited,
     ).restated(bound)
     check_magnitudes(problem)
     for note in problem.notes:

@@ -71,6 +71,8 @@ class Problem:
     estimate: Estimate | None = None  # for as long as the error bounds are the fit's own
     doubts: tuple[str, ...] = ()  # the residual checks that the model fails
     statement: Statement | None = None
+    sensors: Array | None = None  # the least and the most that each output can read, indexed [side, output]
+    unexcited: tuple[str, ...] = ()  # for each input whose effect the log cannot show, why not
 
     def __post_init__(self) -> None:
         check_bound(self.bound, "ambiguity.bound", robust_bounds())

@@ -20,7 +20,7 @@ from .sizes import check_horizon
 
 log = logging.getLogger("drsls_pyomo")
 
-_SAMPLING_KEYS = {"stride", "scale", "max_samples", "seed"}
+_SAMPLING_KEYS = {"stride", "scale", "max_samples", "seed", "outliers"}
 
 
 @contextmanager
@@ -87,6 +87,7 @@ def load_problem(path: PathLike, data: Any = None) -> Problem:
             actuators=raw.get("actuators"),
             feedback=raw.get("feedback"),
             loop=raw.get("loop"),
+            sensors=raw.get("sensors"),
             **keys.data.model_dump(include=_SAMPLING_KEYS),
         )
 

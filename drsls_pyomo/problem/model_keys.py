@@ -9,6 +9,7 @@ import numpy as np
 from ..dynamics import MAX_LAGS, Dynamics, checked_delay
 from ..errors import InputError
 from ..identification.checks import failed_checks, weak_columns
+from ..identification.excitation import followers
 from ..identification.fit import Estimate, estimate
 from ..identification.orders import choose
 from ..identification.system import from_system
@@ -26,6 +27,7 @@ class Identified:
     estimate: Estimate | None = None
     warnings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    unexcited: tuple[str, ...] = ()
 
 
 def _is_auto(value: Any) -> bool:
@@ -102,7 +104,9 @@ def _fitted(
     found = estimate(choose(data, horizon, lags, delay), confidence)
     errors = np.split(found.uncertainty.entry_bounds(confidence), [found.dynamics.A.shape[1]], axis=1)
     doubts = tuple(failed_checks(found, horizon, lags is None, None in delay))
-    return Identified(data, Model.around(found.dynamics, *errors), found, (*weak_columns(found), *doubts), doubts)
+    unexcited = tuple(followers(data))
+    warnings = (*unexcited, *weak_columns(found), *doubts)
+    return Identified(data, Model.around(found.dynamics, *errors), found, warnings, doubts, unexcited)
 
 
 def make_plant(values: Mapping[str, Any], data: Trajectories) -> Plant:

@@ -36,6 +36,7 @@ class DataKeys(Keys):
     end: Any = None
     tag: Any = None
     value: Any = None
+    outliers: str | None = None
 
 
 class ModelKeys(Keys):
@@ -96,6 +97,12 @@ class ActuatorKeys(Keys):
     lower: dict[str, Any] = {}
     upper: dict[str, Any] = {}
     rate: dict[str, Any] = {}
+    safe: dict[str, Any] = {}
+
+
+class SensorKeys(Keys):
+    lower: dict[str, Any] = {}
+    upper: dict[str, Any] = {}
 
 
 class FeedbackKeys(Keys):
@@ -122,6 +129,7 @@ class FileKeys(Keys):
     actuators: ActuatorKeys | None = None
     feedback: FeedbackKeys | None = None
     loop: LoopKeys | None = None
+    sensors: SensorKeys | None = None
 
 
 K = TypeVar("K", bound=Keys)

@@ -87,3 +87,10 @@ def distinct_directions(rows: Array) -> tuple[Array, Array]:
     factors = np.zeros((len(rows), len(numbers)))
     factors[np.arange(len(rows)), which] = leading
     return normalised[np.unique(which, return_index=True)[1]], factors
+
+
+def resolution(values: Array) -> float:
+    """The smallest step between two values: a quantised sensor's, and next to nothing for any other."""
+    steps = np.diff(np.unique(values))
+    steps = steps[steps > 1e-9 * np.abs(values).max(initial=0)]
+    return float(steps.min()) if len(steps) else 0.0
