@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .logs.reader import read_logs as read_logs
     from .logs.trajectories import Trajectories as Trajectories
     from .loop.running import Loop as Loop
+    from .loop.scripted import build_plan as build_plan
     from .model.export import export as export
     from .model.instance import build_instance as build_instance
     from .model.paper_lp import abstract_model as abstract_model
@@ -43,6 +44,7 @@ _HOMES = {
     "SolverUnavailableError": "errors",
     "read_logs": "logs.reader",
     "Loop": "loop.running",
+    "build_plan": "loop.scripted",
     "export": "model.export",
     "build_instance": "model.instance",
     "abstract_model": "model.paper_lp",

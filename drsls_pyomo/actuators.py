@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError
-from .support.arrays import Array, as_array, frozen
+from .support.arrays import Array, Indices, Mask, as_array, frozen
 from .support.files import plain
 
 ABSENT = {"lower": -np.inf, "upper": np.inf, "rate": np.inf}
@@ -60,3 +60,20 @@ class Actuators:
         if previous is not None and np.isfinite(self.rate).any():
             wanted = np.clip(wanted, previous - self.rate[:, None], previous + self.rate[:, None])
         return np.clip(wanted, self.lower[:, None], self.upper[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class InputRules:
+    """What only a loop can keep to. One entry for each input."""
+
+    safe: Array  # where it goes once there are no readings; NaN where it has no such place
+    levels: tuple[Array, ...]  # the only values that it can take, rising; none where it can take any
+    dwell: Indices  # the fewest steps between two switches
+
+    @classmethod
+    def none(cls, m: int) -> "InputRules":
+        return cls(np.full(m, np.nan), (np.zeros(0),) * m, np.ones(m, dtype=np.intp))
+
+    @property
+    def stepped(self) -> Mask:
+        return np.array([len(levels) > 0 for levels in self.levels])

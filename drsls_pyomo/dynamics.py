@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import InputError
-from .support.arrays import Array, as_array, as_count
+from .support.arrays import Array, Indices, as_array, as_count
 
 Law = Callable[[int, Array], Array]  # (k, the run up to x_k) -> u_k
 MAX_LAGS, MAX_DELAY = 50, 200
@@ -85,6 +85,15 @@ class Dynamics:
         """What the taps act on at each step of a run that has a next one, indexed [..., step, tap, column]."""
         steps = run.shape[-3] - self.depth - 1
         return np.concatenate([run[..., back : back + steps, :, :] for back in range(self.depth + 1)], axis=-2)
+
+    def predict(self, recent: Array) -> Array:
+        """The next states, less w, from what the taps act on along the last axis."""
+        return np.asarray(recent @ self.taps.T)
+
+    def reading(self, horizon: int) -> Indices:
+        """`recent` of one run over a horizon, as places in that run laid end to end: [step, tap]."""
+        places = np.arange((self.depth + horizon + 1) * (self.n + self.m), dtype=float)
+        return self.recent(places.reshape(-1, self.n + self.m, 1))[..., 0].astype(np.intp)
 
     def residuals(self, run: Array) -> Array:
         """w of a run that begins `depth` steps before its start, indexed [step, state, column]."""

@@ -12,6 +12,10 @@ class SolverUnavailableError(InputError):
     """The solver is unknown or not installed. The message says how to get it."""
 
 
+class UnsatisfiableError(InputError):
+    """The user's instance has no solution, and that shows without a solver."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or else lists them."""
     by_lower = {name.lower(): name for name in known}

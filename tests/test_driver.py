@@ -8,7 +8,7 @@ import pytest
 from helpers import edited_case, expected, load_case, random_problem
 
 import drsls_pyomo as drsls
-from drsls_pyomo.design.crossval import assign_folds
+from drsls_pyomo.bounds.kappa import assign_folds
 from drsls_pyomo.design.envelope import Cut, Envelope
 from drsls_pyomo.design.finding import Finding, Verdict
 from drsls_pyomo.solvers import factory

@@ -11,15 +11,16 @@ from ..bounds.policy import check_columns
 from ..bounds.tails import cvar
 from ..dynamics import Dynamics
 from ..errors import InputError
-from ..loop.blueprint import UNKNOWN
-from ..loop.pilot import Pilot, Status
+from ..loop.design import UNKNOWN
+from ..loop.replay import Replay
 from ..loop.running import Loop
-from ..loop.surprises import Replay
-from ..loop.trials import Equilibria, Scenario, Trace, drawn_plants, hold, phase_length, run, running_cost
+from ..loop.runtime import Runtime, Status
+from ..loop.trials import Equilibria, Trace, Trial, drawn_plants, hold, phase_length, run, running_cost, values_along
 from ..problem.definition import Problem
+from ..problem.rows import SIGNS, Rows
 from ..support.arrays import Array, as_count
 from ..support.files import plain
-from .simulation import NoiseKind, draw_noise
+from .simulation import NoiseKind, draw_noise, has_run_away
 from .validation import at_most, check_confidence, interval
 
 FORMAT_VERSION = 1
@@ -75,25 +76,10 @@ def _plants(
     return "drawn", text, list(drawn_plants(replay, UNKNOWN, runs, steps, generator))
 
 
-def _next_step_rows(pilot: Pilot) -> Iterator[tuple[str, int, np.ndarray]]:
-    """For each stated table: its name, one of its limits, and its rows that read no further than u_0 and x_1."""
-    blueprint = pilot.blueprint
-    n, first_input, rows = blueprint.n, blueprint.n * (blueprint.horizon + 1), blueprint.rows
-    near = ~np.delete(rows.slopes, np.r_[: 2 * n, first_input : first_input + blueprint.m], axis=1).any(axis=1)
-    for table in dict.fromkeys(limit.table for limit in blueprint.limits if limit.table):
-        numbers = [number for number, limit in enumerate(blueprint.limits) if limit.table == table]
-        yield table, numbers[0], near & np.isin(rows.owners, numbers)
-
-
-def _excess(pilot: Pilot, chosen: np.ndarray, outputs: Array, inputs: Array, u0: Array) -> Array:
-    """The largest of those rows, indexed [run, step]."""
-    blueprint, n = pilot.blueprint, pilot.blueprint.n
-    slopes, first_input = blueprint.rows.slopes[chosen], n * (blueprint.horizon + 1)
-    before = np.concatenate([np.broadcast_to(u0, inputs[:, :1].shape), inputs[:, :-1]], axis=1)
-    on_states = outputs[:, :-1] @ slopes[:, :n].T + outputs[:, 1:] @ slopes[:, n : 2 * n].T
-    on_inputs = inputs @ slopes[:, first_input : first_input + blueprint.m].T
-    values = on_states + on_inputs + before @ blueprint.rows.on_before[chosen].T + pilot.state.offsets[chosen]
-    return np.asarray(np.nan_to_num(values.max(axis=2), nan=np.inf))
+def _next_step_rows(runtime: Runtime) -> Rows:
+    """Of the stated limits, as they now stand: the rows that read no further than u_0 and x_1."""
+    rows = dataclasses.replace(runtime.design.rows, offsets=runtime.state.schedule.offsets)
+    return rows.take((rows.tables != "") & (rows.stages <= 0))
 
 
 def _check(name: str, beta: float, tolerance: float, excess: Array, confidence: float) -> LimitCheck:
@@ -109,15 +95,12 @@ def _check(name: str, beta: float, tolerance: float, excess: Array, confidence: 
     return max(checks, key=lambda check: (check.met is False, check.met is None, check.value))
 
 
-def _levels(pilot: Pilot) -> Array:
-    blueprint, n = pilot.blueprint, pilot.blueprint.n
-    limits, keys = blueprint.actuators, np.array(blueprint.rows.keys)
+def _levels(runtime: Runtime) -> Array:
+    n, limits, rows = runtime.design.n, runtime.state.schedule.actuators, _next_step_rows(runtime)
     levels = np.hstack([[[-np.inf] * n, [np.inf] * n], [limits.lower, limits.upper]])
-    for _, _, chosen in _next_step_rows(pilot):
-        for side, (key, sign, tighter) in enumerate((("lower", 1, max), ("upper", -1, min))):
-            for row in np.flatnonzero(chosen & (keys == key)):
-                column = blueprint.channels[np.abs(blueprint.rows.slopes[row]).argmax()]
-                levels[side, column] = tighter(levels[side, column], sign * pilot.state.offsets[row])
+    for ends, side, tighter in zip(levels, ("lower", "upper"), (np.maximum, np.minimum), strict=True):
+        own = rows.take(rows.keys == side)
+        tighter.at(ends, own.columns, -SIGNS[side] * own.offsets)
     return np.where(np.isfinite(levels), levels, np.nan)
 
 
@@ -125,8 +108,9 @@ def _warnings(found: LoopValidation) -> Iterator[str]:
     for limit in found.constraints:
         if limit.met is False:
             why = "; no margin covers a load that the log did not show" if limit.phase == PHASES[-1] else ""
-            yield f"the limit {limit.name!r} is broken in the phase {limit.phase!r}: CVaR {limit.value:+.4g}{why}"
-    if not found.cost < found.hold_cost:
+            size = f": CVaR {limit.value:+.4g}{why}" if np.isfinite(found.cost) else ""
+            yield f"the limit {limit.name!r} is broken in the phase {limit.phase!r}{size}"
+    if not found.cost < found.hold_cost and np.isfinite(found.hold_cost):
         yield "the loop does no better than holding the input still"
     if found.statuses["fallback"]:
         yield f"{100 * found.statuses['fallback']:.3g} % of the steps had no new plan"
@@ -161,32 +145,44 @@ def validate_loop(
     generator, replay = np.random.default_rng(as_count(seed, "seed", 0)), Replay(problem)
     x0, u0, phase, rest = problem.x0, problem.resting_input, phase_length(problem), Equilibria(replay)
     first = loop._double(x0, u0)
-    own, step = first.state.set_points[-1], rest.step(generator)[: problem.n]
+    if first.design.horizon != problem.horizon:
+        raise InputError(f"the loop has a horizon of {first.design.horizon}, and the problem one of {problem.horizon}")
+    own, step = first.state.schedule.set_points[-1], rest.step(generator)[: problem.n]
     set_points = np.repeat([own, own + step, own - step, own, own], phase, axis=0)
     loads = np.outer(np.repeat([0, 0, 0, 0, 1], phase), rest.load(problem.m, generator))
     source, text, plants = _plants(replay, runs, len(loads), noise, generator)
-    scenarios = [Scenario(plant, x0, u0, w, set_points, loads) for plant, w in plants]
-    traces = [run(loop._double(x0, u0), scenario) for scenario in scenarios]
+    trials = [Trial(plant, x0, u0, w, set_points, loads) for plant, w in plants]
+    traces = [run(loop._double(x0, u0), trial) for trial in trials]
 
     def mean_cost(traces: list[Trace]) -> float:
-        return float(np.mean([running_cost(problem, *pair) for pair in zip(scenarios, traces, strict=True)]))
+        if any(has_run_away(problem, trace.outputs) for trace in traces):
+            return np.inf
+        return float(np.mean([running_cost(problem, *pair) for pair in zip(trials, traces, strict=True)]))
 
     outputs, inputs = (np.array([trace.outputs for trace in traces]), np.array([trace.inputs for trace in traces]))
     statuses, checks, notes = np.array([trace.statuses for trace in traces]), [], []
-    for table, number, chosen in _next_step_rows(first):
-        if not chosen.any():
+    near, design = _next_step_rows(first), first.design
+    tables = {
+        limit.table: (limit.beta, tolerance) for limit, tolerance in zip(design.limits, design.tolerances, strict=True)
+    }
+    for table in filter(None, tables):
+        if not len(own := near.take(near.tables == table)):
             notes.append(f"the limit {table!r} reads only later steps of a plan, so it was not measured")
             continue
-        limit = first.blueprint.limits[number]
+        excess = np.array([values_along(problem, own, *pair).max(axis=1) for pair in zip(trials, traces, strict=True)])
         with np.errstate(all="ignore"):
-            excess = _excess(first, chosen, outputs, inputs, u0)
-            checks.append(_check(table, limit.beta, limit.tolerance, excess, confidence))
+            checks.append(_check(table, *tables[table], np.nan_to_num(excess, nan=np.inf), confidence))
+    runaway = [has_run_away(problem, trace.outputs) for trace in traces]
+    if any(runaway):
+        notes.append(
+            f"{sum(runaway)} of the {runs} runs ran away: their plants are unstable, and the loop does not hold them"
+        )
     found = LoopValidation(
         source,
         f"{runs} simulated runs of {len(loads)} steps, on {text}",
         confidence,
         mean_cost(traces),
-        mean_cost([hold(scenario) for scenario in scenarios]),
+        mean_cost([hold(trial) for trial in trials]),
         tuple(checks),
         {status: float((statuses == status).mean()) for status in get_args(Status)},
         (),

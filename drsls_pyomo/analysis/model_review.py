@@ -8,13 +8,14 @@ import numpy as np
 from ..bounds.drawn_plants import draw_changes, windows
 from ..errors import InputError
 from ..identification.orders import colour_limit, held_out
-from ..loop.surprises import Replay
+from ..loop.replay import Replay
 from ..problem.definition import Problem
 from ..support.arrays import Array, Indices
 
 _PLANTS = 200
 _RESPONSE_HORIZONS = 3  # enough to see whether one horizon spans the response
 _CORRELATION_LAGS = 20
+_WIDEST = 20  # times the model's response, or the ratio of the logged spreads
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +49,8 @@ def _predictions(problem: Problem) -> tuple[bool, Indices, Array]:
     samples, model = windows(problem), problem.model
     assert samples.rows is not None
     residuals = model.residuals(samples.run)
-    surprises = residuals - residuals.mean(axis=(0, 2), keepdims=True)
-    missed = model.unforced(surprises)
+    innovations = residuals - residuals.mean(axis=(0, 2), keepdims=True)
+    missed = model.unforced(innovations)
     return False, samples.rows, samples.states[:, 1:] - missed.transpose(2, 0, 1)
 
 
@@ -59,7 +60,12 @@ def _step_response(problem: Problem) -> Array:
     taps = model.taps + np.concatenate([0 * changes[:1], changes])
     run = model.roll(np.zeros(1), np.zeros((steps, problem.n, problem.m)), lambda k, _: np.eye(problem.m), taps)
     states, tail = run[:, :, : problem.n], (1 - problem.confidence) / 2
-    return np.concatenate([states[:1], np.quantile(states[1:], [tail, 1 - tail], axis=0)])
+    ends = np.quantile(states[1:], [tail, 1 - tail], axis=0)
+    # An end that unstable plants set, far beyond the model's own response, is no figure to go by.
+    usual = np.maximum(np.abs(states[0]), np.divide.outer(*problem.samples.spreads()))
+    return np.concatenate(
+        [states[:1], np.where((np.abs(ends) < _WIDEST * usual) & (not problem.unexcited), ends, np.nan)]
+    )
 
 
 def step_residuals(problem: Problem) -> Array:

@@ -10,6 +10,7 @@ from ..controller import Controller, RunningLaw
 from ..dynamics import Dynamics, Law
 from ..errors import InputError
 from ..logs.trajectories import Samples, Trajectories
+from ..problem.definition import Problem
 from ..support.arrays import Array, as_array, as_count
 
 # (A, B), or a function from the states and inputs of all runs, as rows, to their next states before noise.
@@ -17,6 +18,12 @@ PlantLike = tuple[ArrayLike, ArrayLike] | Dynamics | Callable[[Array, Array], An
 NoiseKind = str | Callable[[np.random.Generator, tuple[int, int, int]], Any]
 
 MAX_NOISE_VALUES = 50_000_000
+_RUNAWAY_SPREADS = 1e4  # logged standard deviations: no figure of a linear model means anything so far out
+
+
+def has_run_away(problem: Problem, states: Array) -> bool:
+    """Whether a run, indexed [step, state], has left the plant's whole range far behind."""
+    return not (np.abs(states - states[0]) < _RUNAWAY_SPREADS * problem.samples.spreads()[0]).all()
 
 
 def draw_noise(

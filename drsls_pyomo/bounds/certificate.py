@@ -7,6 +7,7 @@ import numpy as np
 from ..bound_table import BOUNDS, check_bound
 from ..controller import Controller
 from ..problem.definition import Problem
+from ..problem.rows import SQUARE_NOTE
 from .figures import deviation, gain
 from .policy import Response, controller_response
 from .record import Certificate, RiskBound
@@ -41,6 +42,13 @@ def tolerances(problem: Problem) -> list[float]:
     return [max(1e-6 * min(size, 1), 1e-9 * size) for size in sizes]
 
 
+def square_note(problem: Problem) -> tuple[str, ...]:
+    if problem.statement is None or not problem.statement.cost.squared:
+        return ()
+    ranges = problem.task.rows.ranges
+    return (f"{SQUARE_NOTE} (ranges: {', '.join(dict.fromkeys(f'{size:.6g}' for size in ranges[ranges > 0]))})",)
+
+
 def evaluate(problem: Problem, response: Response, bound: str, gamma: float | None = None) -> Certificate:
     kappa = 0.0 if BOUNDS[bound].kind == "average" else problem.numeric_kappa
     found = BOUNDS[bound].module("certificate").figures(problem, response, gamma)
@@ -58,6 +66,10 @@ def evaluate(problem: Problem, response: Response, bound: str, gamma: float | No
         nominal_cost=float(problem.scaled.cost(response.predicted).mean()),
         gain=gain(response),
         deviation=deviation(problem, response),
-        assumptions=(*found.assumptions, *(f"nothing is claimed where {reason}" for reason in void)),
+        assumptions=(
+            *found.assumptions,
+            *square_note(problem),
+            *(f"nothing is claimed where {reason}" for reason in void),
+        ),
         **found.details,
     )

@@ -54,10 +54,13 @@ def too_short(problem: Problem, samples: Samples) -> dict[str, str]:
     for risk in problem.constraints:
         needed = rows_needed(risk.beta)
         if risk.beta < LEAST_BETA:
-            reasons[risk.name] = f"beta = {risk.beta:g} of {risk.table!r} is below the sampled bound's limit of {LEAST_BETA:g}"
+            reasons[risk.name] = (
+                f"beta = {risk.beta:g} of {risk.table!r} is below the sampled bound's limit of {LEAST_BETA:g}"
+            )
         elif held < needed:
             reasons[risk.name] = (
-                f"the log is too short for beta = {risk.beta:g} of {risk.table!r}: that needs {needed + 1 + problem.model.depth} rows, "
+                f"the log is too short for beta = {risk.beta:g} of {risk.table!r}: "
+                f"that needs {needed + 1 + problem.model.depth} rows, "
                 f"and {'the chosen windows hold' if is_cut else 'it has'} {held} usable steps. "
                 f"Log for longer, or raise beta to {rows_needed(1) / held * 1.05:.2g}"
             )

@@ -43,7 +43,7 @@ class _Rows:
         found = np.empty((plants, n, count))
         for plant in range(plants):
             resample = generator.integers(size, size=size)
-            rows = resample[generator.integers(size, size=count)]
+            rows = np.take(resample, generator.integers(size, size=count))
             reach = np.where(self.reach > 0, upper[plant], lower[plant]) * self.reach
             found[plant] = self.body.take(rows, axis=1) + reach.take(rows, axis=1) * generator.exponential(size=count)
         return found

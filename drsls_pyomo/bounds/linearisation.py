@@ -12,7 +12,7 @@ import numpy as np
 from ..problem.definition import Problem
 from ..support.arrays import Array, Indices, Mask, distinct_directions
 from .policy import Policy, policy_response
-from .sharp_bound import cost_pieces, error_map, propagate
+from .sharp_bound import error_map, propagate
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ def find_norms(problem: Problem) -> Norms:
     """Rows that differ only by a factor share a direction, and equal norms (a box's two sides) are one."""
     scaled, E = problem.scaled, error_map(problem)
     steps = problem.signals.steps
-    slopes = [cost_pieces(problem)[0], *(risk.c for risk in scaled.constraints)]
+    slopes = [scaled.cost.pieces[0], *(risk.c for risk in scaled.constraints)]
     # Nothing at k = 0 responds to w.
     rows = np.vstack([np.eye(len(steps)), scaled.cost.W, *slopes]) * (steps > 0)
     directions, factors = distinct_directions(rows)

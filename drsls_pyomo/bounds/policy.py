@@ -37,7 +37,7 @@ class Response:
 
 def holding(problem: Problem) -> Policy:
     """Hold each input where it stood before the start."""
-    held = problem.limits.clip(problem.resting_input[:, None], None)[:, 0] / problem.scale[problem.n :]
+    held = problem.actuator_limits.clip(problem.resting_input[:, None], None)[:, 0] / problem.scale[problem.n :]
     return Policy(np.tile(held, problem.horizon), open_loop(problem).gains)
 
 
@@ -109,5 +109,5 @@ def to_controller(problem: Problem, policy: Policy) -> Controller:
         inputs=problem.inputs,
         delay=problem.model.delay,
         u0=problem.input_before,
-        actuators=problem.limits.to_dict(),
+        actuators=problem.actuator_limits.to_dict(),
     )

@@ -13,6 +13,7 @@ from ..problem.definition import Problem
 from ..support.arrays import Array
 from .drawn_plants import LEAST_BETA, Evidence, draw_changes, least_beta, source_of_draws, too_short
 from .figures import Figures, betas, within_kappa, within_lags
+from .kappa import sensitivities
 from .policy import Response
 from .tails import TAIL_ASSUMPTION, cvars
 
@@ -52,18 +53,19 @@ def outcomes(evidence: Evidence, controller: Controller, plants: int, seed: int)
         noise = np.concatenate([logged, evidence.refreshed(logged, fresh_runs, generator)], axis=-1)
         run = model.roll(_start(evidence, noise), noise, RunningLaw(controller, problem.input_before, unknown), taps)
         y = model.stacked(run).swapaxes(0, 1).reshape(problem.signals.size, -1).T
-        for column, (function, beta) in enumerate(zip([problem.cost, *problem.constraints], betas(problem), strict=True)):
+        for column, (function, beta) in enumerate(zip(problem.functions, betas(problem), strict=True)):
             values = function(y).reshape(len(taps), -1)
             resampled = np.take_along_axis(values, picks[part], axis=1)
             found[part, column] = np.maximum(cvars(resampled, beta), cvars(values[:, N:], beta))
         if problem.numeric_kappa:
-            found[part] += problem.numeric_kappa * _sensitivities(problem, controller, taps)
+            Phi_w = controller.closed_loop(model, problem.past, taps)[..., problem.n : -1]  # where nothing clips
+            found[part] += problem.numeric_kappa * sensitivities(problem, Phi_w * problem.noise_scale)
     return np.where(np.isfinite(found), found, np.inf)
 
 
 def _unknown_limits(problem: Problem, controller: Controller) -> Actuators | None:
     """The problem's actuators, if the controller was made for others."""
-    return problem.actuators if problem.limits.to_dict() != controller.actuators.to_dict() else None
+    return problem.actuators if problem.actuator_limits.to_dict() != controller.actuators.to_dict() else None
 
 
 def _noisy_start(problem: Problem) -> bool:
@@ -80,16 +82,6 @@ def _start(evidence: Evidence, noise: Array) -> Array:
     unrelated = np.roll(noise[:, 0], noise.shape[-1] // 2, axis=-1)
     past[:, -1, : problem.n] += unrelated - unrelated.mean(axis=-1, keepdims=True)
     return past
-
-
-def _sensitivities(problem: Problem, controller: Controller, taps: Array) -> Array:
-    """Each figure's Lipschitz constant in the scaled w, on each plant, where nothing clips."""
-    n, cost = problem.n, problem.cost
-    Phi_w = controller.closed_loop(problem.model, problem.past, taps)[..., n:-1]
-    Phi_w = Phi_w * np.tile(problem.scale[:n], problem.horizon)
-    on_cost = np.abs(cost.W @ Phi_w).sum(axis=1) + np.abs(cost.a @ Phi_w).max(axis=1, initial=0)
-    on_risks = [np.abs(risk.c @ Phi_w).max(axis=(1, 2)) / risk.beta for risk in problem.constraints]
-    return np.column_stack([on_cost.max(axis=1), *on_risks])
 
 
 def joint_quantiles(found: Array, misses: float) -> Array:

@@ -20,12 +20,6 @@ def error_map(problem: Problem) -> Array:
     return np.hstack([np.kron(np.eye(T, T + 1), step[:, :n]), np.kron(np.eye(T), step[:, n:])])
 
 
-def cost_pieces(problem: Problem) -> tuple[Array, Array]:
-    """The max-affine part of the cost, as one zero piece where there is none."""
-    cost = problem.scaled.cost
-    return (cost.a, cost.b) if len(cost.a) else (np.zeros((1, cost.W.shape[1])), np.zeros(1))
-
-
 @dataclass(frozen=True, eq=False)
 class Propagation:
     """How model error spreads through one closed loop."""
@@ -54,10 +48,7 @@ def error_feedback(problem: Problem, Phi_w: Array) -> tuple[Array, Array]:
 def propagate(problem: Problem, response: Response) -> Propagation:
     scaled, E, Phi_w = problem.scaled, error_map(problem), response.Phi_w
     M, R = error_feedback(problem, Phi_w)
-    cost = np.abs(scaled.cost.W @ Phi_w).sum(axis=0) + np.abs(cost_pieces(problem)[0] @ Phi_w)
-    sensitivities = [
-        by_slot(problem, part) for part in (cost, *(np.abs(risk.c @ Phi_w) for risk in scaled.constraints))
-    ]
+    sensitivities = [by_slot(problem, function.reach(Phi_w)) for function in scaled.functions]
     return Propagation(M, R, np.abs(response.predicted - scaled.samples.y) @ (R @ E).T, sensitivities)
 
 
@@ -65,7 +56,7 @@ def worst_cases(problem: Problem, response: Response) -> list[tuple[Array, float
     """For the cost and each constraint: a bound on each replayed run, and the Lipschitz constant in w."""
     scaled, y = problem.scaled, response.predicted
     spread = propagate(problem, response)
-    pieces = [cost_pieces(problem), *((risk.c, risk.d) for risk in scaled.constraints)]
+    pieces = [problem.scaled.cost.pieces, *((risk.c, risk.d) for risk in scaled.constraints)]
     bounds = [
         ((y @ slopes.T + offsets + spread.mismatch @ L.T).max(axis=1), float((L @ spread.resolvent).max()))
         for (slopes, offsets), L in zip(pieces, spread.sensitivities, strict=True)

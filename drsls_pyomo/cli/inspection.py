@@ -87,9 +87,19 @@ def _predictions(problem: Problem, about: dict[str, Any]) -> str:
 
 
 def _step_response(problem: Problem, about: dict[str, Any]) -> str:
+    def entry(value: float | None, low: float | None, high: float | None) -> str:
+        if problem.unexcited:
+            return "the log cannot show it"
+        ends = (
+            "no interval: some plants that fit the log are unstable"
+            if None in (low, high)
+            else f"{low:.3g} to {high:.3g}"
+        )
+        return f"{_brief(value)} ({ends})"
+
     found = about["step_response"]
     rows = [
-        [name, *("{} ({} to {})".format(*map(_brief, entry)) for entry in zip(*figures, strict=True))]
+        [name, *map(entry, *figures)]
         for name, *figures in zip(problem.states, found["value"], found["low"], found["high"], strict=True)
     ]
     title = f"{found['steps']} steps after a unit step of each input ({100 * problem.confidence:g} % interval):"
@@ -99,7 +109,9 @@ def _step_response(problem: Problem, about: dict[str, Any]) -> str:
 def text(problem: Problem, about: dict[str, Any]) -> str:
     counts = "{rows} rows in {runs} run(s) and {stretches} unbroken stretch(es) "
     counts += "give {samples} samples of {horizon} steps"
-    passed = "The model passes its residual checks." if problem.fit and not problem.doubts else ""
+    passed = (
+        "The model passes its residual checks." if problem.fit and not (problem.doubts or problem.unexcited) else ""
+    )
     return paragraphs(
         counts.format(**about) + (f", and {about['held_out']} held out." if about["held_out"] else "."),
         _columns(problem, about),

@@ -100,13 +100,17 @@ def validation(found: "Validation") -> str:
     )
 
 
+def _or_runaway(cost: float) -> float | str:
+    return cost if cost < float("inf") else "runs away"
+
+
 def loop_validation(found: "LoopValidation") -> str:
     rows = [
         [
             f"CVaR of {limit.name}",
             _MET[limit.met],
-            limit.value,
-            f"{limit.low:.4g} to {limit.high:.4g}",
+            limit.value if found.cost < float("inf") else "runs away",
+            f"{limit.low:.4g} to {limit.high:.4g}" if found.cost < float("inf") else "",
             limit.phase,
             f"{100 * limit.violation_rate:.3g} %",
         ]
@@ -117,7 +121,13 @@ def loop_validation(found: "LoopValidation") -> str:
     return paragraphs(
         textwrap.fill(f"Validated a loop in {found.description}.", 100),
         grid(rows, ["", "your limit", "at a step", interval, "worst phase", "steps past it"]) if rows else "",
-        grid([("cost a step", found.cost), ("holding still", found.hold_cost), ("statuses", statuses)]),
+        grid(
+            [
+                ("cost a step", _or_runaway(found.cost)),
+                ("holding still", _or_runaway(found.hold_cost)),
+                ("statuses", statuses),
+            ]
+        ),
     )
 
 

@@ -1,31 +1,24 @@
 """`drsls run`: one JSON object in on each line, and one out. A saved loop needs NumPy and highspy alone here too."""
 
+import copy
 import json
 import math
-import signal
+import os
 import sys
-import threading
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
 from ..errors import InputError, suggestion
+from ..loop.keeping import Keeper, check_save_path, open_loop
 from ..loop.running import Loop
-from ..support.files import parse_json, starts_as_json
-from .reply import Reply
+from ..support.files import parse_json
+from .reply import FAILED, Reply
 
 MAX_LINE_BYTES = 2**20
-_ARGUMENTS = ("x", "x_ref", "applied", "disturbances")
-
-
-def open_loop(path: str) -> Loop:
-    if starts_as_json(path):
-        return Loop.load(path)
-    from ..problem.file import load_problem
-
-    return Loop(load_problem(path))
+_ARGUMENTS = ("x", "x_ref", "applied", "disturbances", "prices", "limits", "u_ref", "reset")
 
 
 def _lines(stream: IO[Any]) -> Iterator[str | bytes]:
@@ -58,50 +51,55 @@ def parse_line(line: str | bytes) -> dict[str, Any]:
     return {key: _with_gaps(value) for key, value in content.items() if value is not None}
 
 
-def _answer(loop: Loop, line: str | bytes, number: int) -> dict[str, Any]:
+def reply_to(loop: Loop, u: Any) -> dict[str, Any]:
+    return {"u": u.tolist(), "status": loop.status, "drifting": loop.drifting, "alarms": list(map(vars, loop.alarms))}
+
+
+def _answer(keeper: Keeper, line: str | bytes, number: int) -> dict[str, Any]:
     try:
-        u = loop.step(**parse_line(line))
+        arguments, loop = parse_line(line), keeper.loop
+        if not isinstance(is_reset := arguments.pop("reset", False), bool):
+            raise InputError('reset must be true or false: {"reset": true, "x": [1.5], "applied": [40]}')
+        if is_reset:  # on a copy, since the step may still refuse its arguments
+            (loop := copy.copy(loop)).reset(arguments["x"], arguments.get("applied"))
+        u = loop.step(**arguments)
     except InputError as error:  # this is no step: the input stays where it is
-        return {"u": loop._held_input.tolist(), "status": "error", "message": f"line {number}: {error}"}
-    return {"u": u.tolist(), "status": loop.status, "drifting": loop.drifting}
+        return {"u": keeper.loop._held_input.tolist(), "status": "error", "message": f"line {number}: {error}"}
+    keeper.loop = loop
+    return reply_to(loop, u)
 
 
-class _Stop:
-    """Ctrl-C and SIGTERM end the run between two steps, so that a loop is never saved half way through one."""
+def say(keeper: Keeper, content: dict[str, Any], out: IO[str]) -> None:
+    try:
+        with keeper.waiting():  # for a reader that has stalled
+            print(json.dumps(content), file=out, flush=True)
+    except (KeyboardInterrupt, OSError):
+        with (
+            suppress(OSError, ValueError),
+            Path(os.devnull).open("w") as nowhere,
+        ):  # or Python would try again at its exit
+            os.dup2(nowhere.fileno(), out.fileno())
+        raise
 
-    def __init__(self) -> None:
-        self.asked = self.stepping = False
 
-    def __call__(self, *_: object) -> None:
-        self.asked = True
-        if not self.stepping:
-            raise KeyboardInterrupt
-
-    @contextmanager
-    def listening(self) -> Iterator[None]:
-        may_listen = threading.current_thread() is threading.main_thread()
-        kinds = (signal.SIGINT, signal.SIGTERM) if may_listen else ()
-        earlier = {kind: signal.signal(kind, self) for kind in kinds}
-        try:
-            yield
-        finally:
-            for kind, handler in earlier.items():
-                signal.signal(kind, handler)
+def _serve(keeper: Keeper, out: IO[str]) -> None:
+    lines = enumerate(_lines(getattr(sys.stdin, "buffer", sys.stdin)), start=1)
+    while True:
+        with keeper.waiting():
+            number, line = next(lines, (0, ""))
+        if not number:
+            return
+        say(keeper, _answer(keeper, line, number), out)
+        keeper.stepped()
 
 
 def run(options: Namespace, out: IO[str]) -> Reply:
-    if options.save and Path(options.save).is_file() and not starts_as_json(options.save):
-        raise InputError(f"{options.save} exists and is no saved loop; choose another name for --save")
-    loop, stop = open_loop(options.file), _Stop()
-    if options.save:
-        loop.save(options.save)
-    with stop.listening(), suppress(KeyboardInterrupt, BrokenPipeError):
-        for number, line in enumerate(_lines(getattr(sys.stdin, "buffer", sys.stdin)), start=1):
-            stop.stepping = True
-            print(json.dumps(_answer(loop, line, number)), file=out, flush=True)
-            stop.stepping = False
-            if stop.asked:
-                break
-    if options.save:
-        loop.save(options.save)
+    check_save_path(options.save)
+    keeper = Keeper(open_loop(options.file), options.save)
+    try:
+        with keeper.running(), suppress(BrokenPipeError):
+            _serve(keeper, out)
+    except OSError as error:
+        print(f"drsls: error: the run ended, since it cannot read or write a line: {error.strerror}", file=sys.stderr)
+        return Reply({}, "", FAILED)
     return Reply({}, "")

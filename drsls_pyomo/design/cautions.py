@@ -41,8 +41,8 @@ def unlike_units(problem: Problem) -> Iterator[str]:
         )
 
 
-def heavy_tails(problem: Problem) -> Iterator[str]:
-    if problem.constraints and (names := Evidence.of(problem).heavy_tailed()):
+def heavy_tails(evidence: Evidence) -> Iterator[str]:
+    if evidence.problem.constraints and (names := evidence.heavy_tailed()):
         yield (
             f"the residuals of {names} have heavier tails than the sampled bound assumes, so a CVaR bound may be too "
             "low, the more so the smaller its beta. Leave room below the limit, or log for longer"
@@ -72,7 +72,7 @@ def cautions(problem: Problem, controller: Controller, found: Certificate, held_
     if found.kind == "statistical" and (count := separate_windows(problem)) < _FEW_WINDOWS:
         yield f"the log holds only {count} separate windows, too few to tell the sampling error; log for longer"
     if found.kind == "statistical":
-        yield from heavy_tails(problem)
+        yield from heavy_tails(Evidence.of(problem))
     if problem.held_out is not None and found.kind != "average":
         yield from _broken_on_held_out(problem, controller, found)
 

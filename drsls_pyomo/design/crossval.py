@@ -14,35 +14,17 @@ import numpy as np
 
 from ..bound_table import BOUNDS
 from ..bounds.certificate import certify
+from ..bounds.kappa import assign_folds, kappa_needed, with_headroom
 from ..bounds.policy import Policy
 from ..controller import Controller
-from ..errors import InputError
 from ..problem.definition import Problem
-from ..support.arrays import Array, Indices, Mask
+from ..support.arrays import Array, Mask
 from .finding import Settings
 from .runner import Runner
 from .sharp_design import descend
 
-FOLDS = 4
 _ROUNDS = 3
-HEADROOM = 1.1
 _GAP = 0.02  # a fold's controller need only be typical of the final one
-
-
-def assign_folds(runs: Indices) -> Indices:
-    """Whole runs, balanced by their number of windows. A single run is cut into consecutive parts."""
-    if len(runs) < FOLDS:
-        raise InputError(
-            f'ambiguity.kappa = "cv" needs at least {FOLDS} samples, and there are {len(runs)}; give a number'
-        )
-    _, run, sizes = np.unique(runs, return_inverse=True, return_counts=True)
-    if sizes.max() > 0.75 * len(runs):
-        return np.arange(len(runs)) * FOLDS // len(runs)
-    fold, load = np.zeros(len(sizes), dtype=np.intp), np.zeros(FOLDS)
-    for index in np.argsort(-sizes, kind="stable"):
-        fold[index] = load.argmin()
-        load[fold[index]] += sizes[index]
-    return fold[run]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +40,7 @@ class _Fold:
 
     @property
     def needs(self) -> float:
-        moving = self.slope > 1e-9 * self.slope.max()
-        return float(((self.held_out - self.base)[moving] / self.slope[moving]).max(initial=0))
+        return kappa_needed(self.held_out, self.base, self.slope)
 
     def row(self, kappa: float) -> dict[str, Any]:
         bounds = self.base + kappa * self.slope
@@ -118,7 +99,7 @@ def choose_kappa(runner: Runner, solver: str, table: list[dict[str, Any]]) -> fl
         if needed <= kappa:
             holding.append(kappa)
         settled = needed >= 0.75 * kappa and (round_ > 0 or needed == 0)
-        kappa = float(f"{HEADROOM * needed:.3g}")
+        kappa = with_headroom(needed)
         if settled:
             break
     if not holding:  # the last controllers, under the kappa that they were found to need

@@ -166,7 +166,9 @@ class _Search:
 def design(runner: Runner, settings: Settings) -> Finding:
     problem = runner.problem
     if reasons := too_short(problem, windows(problem)):
-        return Finding(Verdict.LOCAL, diagnosis=Diagnosis.of_the_log("short log", "; ".join(dict.fromkeys(reasons.values()))))
+        return Finding(
+            Verdict.LOCAL, diagnosis=Diagnosis.of_the_log("short log", "; ".join(dict.fromkeys(reasons.values())))
+        )
     search = _Search(runner, settings)
     try:
         search.scan_moves()

@@ -29,8 +29,7 @@ class Charges:
 
 def _effect_on_cost(cost: Cost, response: Array, horizon: int) -> Array:
     """For each channel of a stacked signal, the most that a unit of it at one step does to the cost."""
-    effect = np.abs(cost.W @ response).sum(axis=0) + np.abs(cost.a @ response).max(axis=0, initial=0)
-    return np.asarray(effect.reshape(horizon, -1).max(axis=0))
+    return np.asarray(cost.reach(response).max(axis=0).reshape(horizon, -1).max(axis=0))
 
 
 def input_reach(problem: Problem) -> Array:
@@ -72,7 +71,7 @@ def _with_hinges(cost: Cost, rows: Array, limits: Array, weights: Array) -> Cost
     linear = halves @ rows[stated]
     if not stated.any():
         return cost
-    a, b = (cost.a, cost.b) if len(cost.a) else (np.zeros((1, len(linear))), np.zeros(1))
+    a, b = cost.pieces
     return Cost(cost.W, cost.r, a + linear, b - halves @ limits[stated])
 
 
@@ -92,7 +91,7 @@ class SampledLP:
 
     def at(self, charges: Charges, back_offs: Array) -> Problem:
         """The problem whose SAA LP it is."""
-        problem, limits, T = self._problem, self._problem.limits, self._problem.horizon
+        problem, limits, T = self._problem, self._problem.actuator_limits, self._problem.horizon
         inputs, (moves, before) = problem.signals.inputs(), problem.signals.moves(problem.input_before)
         moved = slice(len(inputs) - len(moves), None)  # the first input has no move without one before it
         on_inputs = np.tile(self._reach, T)
@@ -114,7 +113,7 @@ class SampledLP:
         problem = self._problem
         wanted = policy.feedforward.reshape(problem.horizon, problem.m, 1) * problem.scale[problem.n :, None]
         first = wanted[0] if problem.input_before is None else problem.input_before[:, None]
-        allowed = problem.limits.clip(wanted, np.concatenate([first[None], wanted[:-1]]))
+        allowed = problem.actuator_limits.clip(wanted, np.concatenate([first[None], wanted[:-1]]))
         clips = (np.abs(wanted - allowed) > _CLIPPED * problem.samples.spreads()[1][:, None]).any()
         if not clips or self._clip_charge >= _MOST_CLIP_CHARGE:
             return False

@@ -6,7 +6,7 @@ import numpy as np
 import scipy  # loads scipy.special on first use, which a given model never comes to
 
 from ..support.arrays import Array
-from .fit import Estimate
+from .fit import Identification
 from .orders import colour_limit, held_out, lag_candidates, silent_steps, thinned
 from .regressors import Regressors, inverse_of
 
@@ -29,14 +29,14 @@ def _newest(regressors: Regressors) -> list[int]:
     return [int((regressors.reads[1] == column).argmax()) for column in range(len(regressors.data.columns))]
 
 
-def _shows_effect(found: Estimate, column: int) -> bool:
+def _shows_effect(found: Identification, column: int) -> bool:
     taps = np.flatnonzero(found.uncertainty.regressors.reads[1] == column)
     precision, gains = inverse_of(inverse_of(found.correlation)[np.ix_(taps, taps)]), found.coefficients[taps]
     evidence = found.fit.transitions * np.diag(gains.T @ precision @ gains) / np.maximum(found.variance, 1e-12)
     return bool((evidence > scipy.special.chdtri(len(taps), _EFFECT_LEVEL / len(evidence))).any())
 
 
-def weak_columns(found: Estimate) -> Iterator[str]:
+def weak_columns(found: Identification) -> Iterator[str]:
     """Columns whose effect the log does not show. The error bounds allow for these."""
     regressors = found.uncertainty.regressors
     data, n, newest = regressors.data, regressors.n, _newest(regressors)
@@ -59,7 +59,7 @@ def weak_columns(found: Estimate) -> Iterator[str]:
             )
 
 
-def next_input_correlation(found: Estimate) -> Array:
+def next_input_correlation(found: Identification) -> Array:
     """Of each state's residual with the next row's inputs, indexed [state, input]. 0 for a delayed input."""
     regressors = found.uncertainty.regressors
     newest = _newest(regressors)[regressors.n : regressors.n + len(regressors.delay)]
@@ -67,7 +67,7 @@ def next_input_correlation(found: Estimate) -> Array:
     return np.asarray(correlation * (np.array(regressors.delay) == 0))
 
 
-def curvature(found: Estimate) -> Array:
+def curvature(found: Identification) -> Array:
     """The share of each state's residual that the squares of the regressors explain, where that is no chance."""
     regressors = found.uncertainty.regressors
     rows = thinned(np.flatnonzero(regressors.usable), _CHECKED_ROWS)
@@ -84,7 +84,7 @@ def curvature(found: Estimate) -> Array:
     return np.asarray(share * is_significant)
 
 
-def failed_checks(found: Estimate, horizon: int, lags_chosen: bool, delay_chosen: bool) -> Iterator[str]:
+def failed_checks(found: Identification, horizon: int, lags_chosen: bool, delay_chosen: bool) -> Iterator[str]:
     """Signs that the fit is biased, which neither the error bounds nor the drawn plants cover."""
     regressors, limit = found.uncertainty.regressors, colour_limit(found.fit.transitions)
     data = regressors.data

@@ -35,7 +35,9 @@ def _is_relay_of(u: Array, outputs: Array) -> bool:
     on = u == u.max()
     if np.count_nonzero(np.diff(on)) < _LEAST_SWITCHES:
         return False
-    apart = (outputs[on].min(axis=0) >= outputs[~on].max(axis=0)) | (outputs[on].max(axis=0) <= outputs[~on].min(axis=0))
+    apart = (outputs[on].min(axis=0) >= outputs[~on].max(axis=0)) | (
+        outputs[on].max(axis=0) <= outputs[~on].min(axis=0)
+    )
     return bool((apart & (np.ptp(outputs, axis=0) > 0)).any())
 
 
@@ -69,6 +71,6 @@ def followers(data: Trajectories) -> Iterator[str]:
         if _follows(data, column):
             yield (
                 f"input {name!r} only follows the outputs, as under pure feedback, so the log cannot show its effect, "
-                "not even its sign (unless each row's input led to that same row's outputs: then set model.delay = -1). "
-                f"Log again with steps of the set point, or with a random signal added to {name!r}"
+                "not even its sign (unless each row's input led to that same row's outputs: then set model.delay = "
+                f"-1). Log again with steps of the set point, or with a random signal added to {name!r}"
             )

@@ -28,7 +28,7 @@ class Fit:
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class Identification:
     """A fit, with the sums that its checks need. Those are in standard deviations."""
 
     dynamics: Dynamics
@@ -40,7 +40,7 @@ class Estimate:
     with_next: Array  # the covariance of each state's residual with the next step's regressors
 
 
-def estimate(regressors: Regressors, confidence: float) -> Estimate:
+def estimate(regressors: Regressors, confidence: float) -> Identification:
     data, n, width = regressors.data, regressors.n, regressors.width
     rows = np.flatnonzero(regressors.usable)
     count = len(rows)
@@ -85,4 +85,6 @@ def estimate(regressors: Regressors, confidence: float) -> Estimate:
         autocorrelation=frozen(autocorrelation),
     )
     with_next = has_noise[:, None] * (residual.T @ lagged)[:, Z] / count
-    return Estimate(regressors.dynamics(gains), fit, uncertainty, coefficients, gram / count, power / count, with_next)
+    return Identification(
+        regressors.dynamics(gains), fit, uncertainty, coefficients, gram / count, power / count, with_next
+    )

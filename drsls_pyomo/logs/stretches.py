@@ -81,7 +81,9 @@ def _already_tidy(table: Table, values: Array, n: int, labels: Indices, times: A
     steps = np.diff(times) if inner.all() else np.diff(times)[inner]
     usual = usual_step(steps)
     even = 0 < (1 - _JITTER) * usual <= steps.min() and steps.max() <= (1 + _JITTER) * usual
-    return Stretches(values, first, labels, usual, table.lines, table.unit) if even and not np.isnan(times).any() else None
+    return (
+        Stretches(values, first, labels, usual, table.lines, table.unit) if even and not np.isnan(times).any() else None
+    )
 
 
 def read_values(table: Table, columns: list[int]) -> tuple[Array, Mask, Mask]:

@@ -221,14 +221,19 @@ class Trajectories:
             if len(rows := np.flatnonzero(marked)):
                 places = self._from(rows).describe(np.arange(len(rows)))
                 notes.append(f"{len(rows)} reading(s) of {name!r} ({places}) {reason}")
-        dropped = cells.any(axis=1)
+        dropped = np.asarray(cells.any(axis=1))
         kept, begins = np.flatnonzero(~dropped), np.append(True, dropped[:-1] | ~self.leads_on[:-1])
         if begins[kept].all():
             raise InputError(f"no two rows in a row are left of the log: {'; '.join(notes)}")
         starts = np.append(np.flatnonzero(begins[kept]), len(kept))
         runs = np.repeat(self.runs, self.lengths)[kept[starts[:-1]]]
         return replace(
-            self, values=self.values[kept], starts=starts, runs=runs, notes=(*self.notes, *notes), origins=self._from(kept)
+            self,
+            values=self.values[kept],
+            starts=starts,
+            runs=runs,
+            notes=(*self.notes, *notes),
+            origins=self._from(kept),
         )
 
     @cached_property
@@ -275,7 +280,9 @@ class Trajectories:
         values[:, n:] = np.add.reduceat(self.values[:, n:], kept) / factor
         values[starts[1:] - 1, n:] = np.nan
         step = None if self.step is None else self.step * factor
-        return replace(self, values=values, starts=starts, step=step, thinning=self.thinning * factor, origins=self._from(kept))
+        return replace(
+            self, values=values, starts=starts, step=step, thinning=self.thinning * factor, origins=self._from(kept)
+        )
 
     def window_starts(self, horizon: int, stride: int, depth: int = 0) -> tuple[Indices, list[str]]:
         """The first row of each window of horizon + 1 rows, and notes on the rows that no window covers.

@@ -5,131 +5,123 @@ from functools import cached_property
 
 import numpy as np
 
+from ..actuators import Actuators
 from ..bound_table import BOUNDS
 from ..bounds.record import Certificate, RiskBound
 from ..bounds.tails import cvars
 from ..support.arrays import Array, Indices
-from .blueprint import COST_PIECE, TERM, Blueprint
+from .design import LoopDesign, Scenarios
 
 
 def error_sizes(on_rows: Array, factors: Array, distances: Array) -> Array:
     """The root of the summed squares of each factor's first-order effect on rows that read w through `on_rows`."""
     effects = (distances @ factors.reshape(-1, factors.shape[2]).T).reshape(len(distances), *factors.shape[:2])
-    by_noise = effects.transpose(0, 2, 1).reshape(on_rows.shape[1], len(factors))
-    return np.asarray(np.linalg.norm(on_rows @ by_noise, axis=1))
+    by_factor = on_rows @ effects.transpose(0, 2, 1).reshape(on_rows.shape[1], len(factors))
+    return np.asarray(np.sqrt((by_factor * by_factor).sum(axis=1)))
 
 
 class PlanBound:
-    """For one state of knowledge about the measured disturbances."""
+    """For one set of scenarios."""
 
-    def __init__(self, blueprint: Blueprint, mode: int) -> None:
-        self._blueprint, self._sample = blueprint, blueprint.protection.samples[mode]
-        owners, protection = blueprint.rows.owners, blueprint.protection
-        self.pieces = slice(int((owners < 0).sum()), None)  # the limits' rows
-        self.owners = owners[self.pieces]
-        self._firsts = np.searchsorted(self.owners, np.arange(len(blueprint.limits)))
-        betas = np.array([limit.beta for limit in blueprint.limits])
+    def __init__(self, design: LoopDesign, scenarios: Scenarios) -> None:
+        self._design, self.scenarios, owners = design, scenarios, design.rows.owners
+        self.limit_rows = slice(int((owners < 0).sum()), None)
+        self.owners = owners[self.limit_rows]
+        self._firsts = np.searchsorted(self.owners, np.arange(len(design.limits)))
+        betas = np.array([limit.beta for limit in design.limits])
         self._by_beta = [(beta, np.flatnonzero(betas == beta)) for beta in np.unique(betas)]
-        self._on_rows = blueprint.rows.slopes @ blueprint.Phi
-        self._spreads = self._on_rows @ self._sample.surprises
-        self._piece_spreads = (self._spreads + self._sample.allowance)[self.pieces]
-        self._premiums = self._sample.kappa * protection.sensitivities
-        self._feedback = blueprint.gains @ self._sample.surprises
-        self._clips = BOUNDS[protection.bound].covers_clipping and bool(blueprint.actuators)
+        self.on_rows = design.rows.slopes @ design.Phi
+        self._scatter = self.on_rows @ scenarios.innovations
+        self.limit_scatter = (self._scatter + scenarios.allowance + scenarios.tail[:, None])[self.limit_rows]
+        self.premiums = scenarios.kappa * design.tightening.sensitivities
+        self.feedback = design.gains @ scenarios.innovations
+        self.clips = BOUNDS[design.tightening.bound].covers_clipping
 
     def _joint_margins(self, groups: Indices) -> Array:
-        """Margins with which the pieces of each group, all riding them at once, just meet their limit."""
+        """Margins with which the rows of each group, all riding them at once, just meet their limit."""
         margins = np.zeros(len(groups))
-        for group in np.unique(groups):
-            spreads, beta = (
-                self._piece_spreads[groups == group],
-                self._blueprint.limits[self.owners[groups == group][0]].beta,
-            )
-            alone = cvars(spreads, beta)
-            margins[groups == group] = alone + cvars((spreads - alone[:, None]).max(axis=0), beta)
-        return np.asarray(margins + self._premiums[1 + self.owners])
+        for own in (groups == group for group in np.unique(groups)):
+            scatter, beta = self.limit_scatter[own], self._design.limits[self.owners[own][0]].beta
+            alone = cvars(scatter, beta)
+            margins[own] = alone + cvars((scatter - alone[:, None]).max(axis=0), beta)
+        return np.asarray(margins + self.premiums[1 + self.owners])
 
     @cached_property
     def margins(self) -> Array:
         """Enough while only one side of one column binds in each limit, as is usual."""
-        slopes, blueprint = self._blueprint.rows.slopes[self.pieces], self._blueprint
-        leading = np.abs(slopes).argmax(axis=1)
-        column = blueprint.channels[leading]
-        keys = np.unique(blueprint.rows.keys[self.pieces], return_inverse=True)[1]
-        sides = np.column_stack([self.owners, keys, column, np.sign(slopes[np.arange(len(slopes)), leading])])
-        return self._joint_margins(np.unique(sides, axis=0, return_inverse=True)[1].ravel())
+        rows = self._design.rows.take(self.limit_rows)
+        kinds = np.column_stack([self.owners, np.unique(rows.keys, return_inverse=True)[1], rows.columns, rows.sides])
+        return self._joint_margins(np.unique(kinds, axis=0, return_inverse=True)[1].ravel())
 
     @cached_property
     def full_margins(self) -> Array:
-        """Enough whichever pieces bind."""
+        """Enough whichever rows bind."""
         return self._joint_margins(self.owners)
 
     def model_error(self, distances: Array, rows: slice) -> Array:
         """A statistical bound's allowance in those rows. `distances` is the taps' reading less the anchor, by step."""
-        factors = self._blueprint.protection.error_factors
+        factors = self._design.tightening.error_factors
         if not len(factors):
-            return np.zeros(len(self._on_rows[rows]))
-        for_sample = self._sample.allowance[rows, 0]  # an independent error, so the two add as squares
-        return np.asarray(np.hypot(error_sizes(self._on_rows[rows], factors, distances), for_sample) - for_sample)
+            return np.zeros(len(self.on_rows[rows]))
+        for_sample = self.scenarios.allowance[rows, 0]  # an independent error, so the two add as squares
+        return np.asarray(np.hypot(error_sizes(self.on_rows[rows], factors, distances), for_sample) - for_sample)
 
     @cached_property
-    def _on_inputs(self) -> Array:
-        return self._blueprint.rows.slopes @ self._blueprint.model.steering(self._blueprint.horizon)
+    def on_inputs(self) -> Array:
+        return self._design.rows.slopes @ self._design.model.steering(self._design.horizon)
 
     @cached_property
     def _extremes(self) -> tuple[Array, Array, Array]:
         """The least and the most feedback, and its largest move, indexed [step, input]."""
-        by_step = self._feedback.reshape(self._blueprint.horizon, self._blueprint.m, -1)
+        by_step = self.feedback.reshape(self._design.horizon, self._design.m, -1)
         return (by_step.min(axis=2), by_step.max(axis=2), np.abs(np.diff(by_step, axis=0)).max(axis=2, initial=0))
 
-    def _clipping(self, inputs: Array, rows: slice) -> Array | float:
+    def _clipping(self, inputs: Array, limits: Actuators, rows: slice) -> Array | float:
         """What the actuators, by clipping the feedback, add to those rows on each run."""
-        if not self._clips:
+        if not self.clips:
             return 0.0
-        limits, (least, most, fastest) = self._blueprint.actuators, self._extremes
+        least, most, fastest = self._extremes
         too_fast = (np.abs(inputs[1:] - inputs[:-1]) + fastest > limits.rate).any()
         if not too_fast and (inputs + least >= limits.lower).all() and (inputs + most <= limits.upper).all():
             return 0.0
-        wanted = inputs[:, :, None] + self._feedback.reshape(*inputs.shape, -1)
+        wanted = inputs[:, :, None] + self.feedback.reshape(*inputs.shape, -1)
         allowed = limits.clip(wanted, None)
         for k in range(1, len(wanted) if too_fast else 0):
             allowed[k] = limits.clip(wanted[k], allowed[k - 1])
-        return np.asarray(self._on_inputs[rows] @ (allowed - wanted).reshape(inputs.size, -1))
+        return np.asarray(self.on_inputs[rows] @ (allowed - wanted).reshape(inputs.size, -1))
 
-    def risks(self, values: Array, inputs: Array) -> Array:
-        """Each CVaR's bound. `values` is each piece on the plan, plus its allowance for the model's error."""
+    def risks(self, values: Array, inputs: Array, actuators: Actuators) -> Array:
+        """Each CVaR's bound. `values` is each limit's row on the plan, plus its allowance for the model's error."""
         found = np.zeros(len(self._firsts))
         if len(found):
-            runs = values[:, None] + self._piece_spreads + self._clipping(inputs, self.pieces)
+            runs = values[:, None] + self.limit_scatter + self._clipping(inputs, actuators, self.limit_rows)
             worst = runs if len(runs) == len(found) else np.maximum.reduceat(runs, self._firsts)
             for beta, limits in self._by_beta:
                 found[limits] = cvars(worst[limits], beta)
-        return np.asarray(found + self._premiums[1:])
+        return np.asarray(found + self.premiums[1:])
 
-    def certificate(self, values: Array, for_model: Array, inputs: Array, notes: tuple[str, ...]) -> Certificate:
+    def certificate(
+        self, values: Array, for_model: Array, inputs: Array, actuators: Actuators, prices: Array
+    ) -> Certificate:
         """From every row's value on the plan, and its allowance for the model's error."""
-        blueprint, owners, protection = (self._blueprint, self._blueprint.rows.owners, self._blueprint.protection)
-        runs = values[:, None] + self._spreads + self._clipping(inputs, slice(None))
-        runs[owners == TERM] = np.abs(runs[owners == TERM])
-
-        def mean_cost(runs: Array) -> float:
-            largest = runs[owners == COST_PIECE].max(axis=0) if (owners == COST_PIECE).any() else 0
-            return float((runs[owners == TERM].sum(axis=0) + largest).mean())
-
-        cost = mean_cost(runs + for_model[:, None] + self._sample.allowance) + self._premiums[0]
-        figures = [cost, *self.risks((values + for_model)[self.pieces], inputs)]
-        cost, *risks = (float(figure) if math.isfinite(figure) else math.inf for figure in figures)
+        design, rows, tightening = self._design, self._design.rows, self._design.tightening
+        runs = (values[:, None] + self._scatter + self._clipping(inputs, actuators, slice(None))).T
+        for_prices = self.scenarios.kappa * np.abs(prices - rows.prices) @ tightening.row_sensitivities
+        cost = rows.cost(runs, prices, for_model + self.scenarios.allowance.T).mean() + self.premiums[0] + for_prices
+        risks = self.risks((values + for_model)[self.limit_rows], inputs, actuators)
+        risks[[limit.name in tightening.unsupported for limit in design.limits]] = np.inf
+        cost, *bounds = (float(figure) if math.isfinite(figure) else math.inf for figure in (cost, *risks))
         return Certificate(
-            protection.bound,
+            tightening.bound,
             cost,
             tuple(
-                RiskBound(limit.name, limit.beta, risk, limit.tolerance)
-                for limit, risk in zip(blueprint.limits, risks, strict=True)
+                RiskBound(limit.name, limit.beta, bound, float(tolerance))
+                for limit, bound, tolerance in zip(design.limits, bounds, design.tolerances, strict=True)
             ),
-            self._sample.kappa,
-            nominal_cost=mean_cost(runs),
-            gain=protection.gain,
+            self.scenarios.kappa,
+            nominal_cost=float(rows.cost(runs, prices).mean()),
+            gain=tightening.gain,
             deviation=None,
-            confidence=protection.confidence,
-            assumptions=protection.assumptions + notes,
+            confidence=tightening.confidence,
+            assumptions=tightening.assumptions,
         )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..support.arrays import Array
+from .design import LoopDesign
 
 MOST_ROWS = 50_000
 
@@ -21,6 +22,10 @@ class Recorder:
         if self._count and not self._at_break:
             self._ring[(self._count - 1) % MOST_ROWS, columns] = values
 
+    def blank(self, column: int, count: int) -> None:
+        """In the latest rows, whose readings have proved false."""
+        self._ring[np.arange(max(self._count - min(count, MOST_ROWS), 0), self._count) % MOST_ROWS, column] = np.nan
+
     def mark_break(self) -> None:
         """A row of NaN, at which `read_logs` splits the run."""
         if self._count and not self._at_break:
@@ -34,3 +39,10 @@ class Recorder:
     def rows(self) -> Array:
         """A copy, the oldest first."""
         return self._ring[np.arange(max(self._count - MOST_ROWS, 0), self._count) % MOST_ROWS]
+
+
+def as_logged(design: LoopDesign, rows: Array) -> Array:
+    """In the habit of the problem's own log: under model.delay = -1, a row holds the input that led to it."""
+    early = [design.n + u for u, delay in enumerate(design.plant.delay) if delay < 0]
+    rows[1:, early], rows[:1, early] = rows[:-1, early], np.nan
+    return rows

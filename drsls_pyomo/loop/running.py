@@ -1,30 +1,34 @@
 """The loop as users hold it. Once saved, it runs on NumPy and highspy alone."""
 
-import dataclasses
+import copy
 import logging
-import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..bounds.record import Certificate
-from ..errors import InputError
-from ..support.arrays import Array, as_array
+from ..errors import InputError, UnsatisfiableError
+from ..problem.rows import HARD
+from ..support.arrays import Array
 from ..support.files import PathLike
-from .blueprint import Blueprint
-from .limits import moved
-from .observer import ABSURD
-from .pilot import Pilot, Status
+from .arguments import checked, checked_disturbances, with_input_reference
+from .design import LoopDesign
+from .guards import Alarm
 from .planner import Plan
-from .recorder import Recorder
-from .storage import read_loop, write_loop
+from .recorder import Recorder, as_logged
+from .runtime import Runtime, Status
+from .schedule import Schedule, Scheduler
+from .storage import Stored, read_loop, write_loop
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from ..problem.definition import Problem
+    from ..solvers.protocol import Instance
+    from .scripted import Link
 
 log = logging.getLogger("drsls_pyomo")
 
@@ -32,11 +36,6 @@ Levels = float | ArrayLike | Mapping[str, Any]
 DRIFT_WARNING = (
     "recent residuals no longer look like the log's, so the margins may be too small. "
     "If that lasts, fit again with loop.log() added to the data"
-)
-_KNOWLEDGE = (
-    "the measured disturbances are not given, and vary as in the log",
-    "the measured disturbances change from their present values as they did in the log",
-    "the forecast of the measured disturbances is right",
 )
 
 
@@ -48,7 +47,10 @@ class Loop:
 
     Args:
         problem: From `load_problem` or `make_problem`. Its `cost.x_ref` is the first set point.
-        solver: For the design of the gains, as in `solve`. Each step's LP goes to HiGHS.
+        solver: For the design of the gains, as in `solve`; each step's LP then goes to HiGHS. With `instance`,
+            the solver of each step.
+        instance: From `build_plan(problem)`, with your own rows. Its mutable parameters are read at every step,
+            and it holds each plan's values afterwards.
 
     Example:
         >>> loop = drsls.Loop(problem)
@@ -58,84 +60,96 @@ class Loop:
         ('ok', True, True)
     """
 
-    def __init__(self, problem: "Problem", solver: str = "auto") -> None:
+    def __init__(self, problem: "Problem", solver: str = "auto", instance: "Instance" = None) -> None:
         from .build import build
+        from .scripted import Link
 
-        self._pilot = build(problem, solver)
-        self._recorder = Recorder(np.zeros((0, len(self._pilot.now))))
-        if self.status != "ok":
+        link = None if instance is None else Link(instance, solver, problem)
+        built = link.built if link else build(problem, solver)
+        design = link.refreshed(built.design) if link else built.design
+        assert design is not None
+        schedule = Schedule.stated(design, built.problem.task.reference)
+        runtime = Runtime.start(design, problem.x0, built.problem.resting_input, schedule)
+        self._take(runtime, np.zeros((0, len(runtime.now))), link)
+        self._check_hard_limits(schedule)
+        if runtime.state.plan is None and "unbounded" in runtime.state.failure:
+            raise InputError(
+                "the cost has no lower bound. If some input lowers cost.a or a price without end, "
+                "add cost.R or [actuators]"
+            )
+        if runtime.state.plan is None:
+            log.warning("warning: there is no plan from x0: %s", runtime.state.failure)
+        elif self.status != "ok" and not design.tightening.unsupported:
             broken = [risk.name for risk in self.certificate().constraints if not risk.met]
             advice = "" if problem.bound == "sampled" else ' If that lasts, try ambiguity.bound = "sampled"'
             log.warning("warning: from x0 no plan meets %r, so the loop starts relaxed.%s", broken[0], advice)
 
+    def _take(self, runtime: Runtime, rows: Array, link: "Link | None") -> None:
+        self._runtime, self._recorder, self._link = runtime, Recorder(rows), link
+        self._scheduler = Scheduler(runtime.design)
+
     @property
-    def _blueprint(self) -> Blueprint:
-        return self._pilot.blueprint
+    def _design(self) -> LoopDesign:
+        return self._runtime.design
 
     @property
     def _held_input(self) -> Array:
-        """The latest input, inside the actuators' range."""
-        blueprint = self._blueprint
-        latest = self._pilot.now[blueprint.n : blueprint.n + blueprint.m]
-        return np.clip(latest, blueprint.actuators.lower, blueprint.actuators.upper)
+        """The latest input, as far as it is allowed."""
+        return self._runtime.admit(self._runtime.now[self._design.input_columns])
 
-    def _double(self, x: Array, u: Array) -> Pilot:
+    def _double(self, x: Array, u: Array) -> Runtime:
         """The same loop with the same limits, placed at (x, u) for a trial. This one is left as it is."""
-        state = self._pilot.state
-        double = Pilot.start(self._blueprint, x, u, state.set_points[-1:])
-        double.state.offsets = state.offsets
-        return double
+        schedule = self._runtime.state.schedule
+        return Runtime.start(self._design, x, u, replace(schedule, set_points=schedule.set_points[-1:], previews=()))
 
     @property
     def states(self) -> tuple[str, ...]:
-        return self._blueprint.states
+        return self._design.states
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        return self._blueprint.inputs
+        return self._design.inputs
 
     @property
     def adapt(self) -> float:
-        """How fast it learns an unmeasured load, as stated or as chosen."""
-        return self._blueprint.adapt
+        """How fast its disturbance estimate follows: as stated or as chosen, or calmer after an oscillation."""
+        return self._runtime.adapt
 
     @property
     def move_charge(self) -> float:
-        """The charge on moves that it chose; 0 where `cost.move` is given."""
-        return self._blueprint.move_charge
+        """The charge on moves that it chose; 0 where `cost.move` is given. An oscillation raises it."""
+        return self._runtime.move_charge
 
     @property
     def status(self) -> Status:
-        """Of the last step: "ok"; "relaxed" if a CVaR limit cannot be met; "fallback" if there is no new plan."""
-        return self._pilot.state.status
+        """Of the last step: "ok"; "relaxed" if its plan is not certified; "fallback" with no reading or no plan."""
+        return self._runtime.state.status
+
+    @property
+    def alarms(self) -> tuple[Alarm, ...]:
+        """What is wrong now. Each has a `kind`, a `column` and a `message`."""
+        return self._runtime.alarms()
 
     @property
     def drifting(self) -> bool:
         """Whether recent residuals no longer look like the log's."""
-        return self._pilot.state.observer.drifting
+        return self._runtime.state.guards.drifting
 
     @property
     def plan(self) -> Plan:
         """The latest plan, with its `inputs` and `outputs`."""
-        if self._pilot.state.plan is None:
-            raise InputError("there is no plan yet: the solver has failed ever since the reset")
-        return self._pilot.state.plan
+        if self._runtime.state.plan is None:
+            raise InputError(f"there is no plan yet: {self._runtime.state.failure}")
+        return self._runtime.state.plan
 
-    def _checked(
-        self, value: ArrayLike, key: str, first: int, count: int, *, many: bool = False, gaps: bool = False
-    ) -> Array:
-        """One value for each of `count` columns, or with `many` rows of them. With `gaps`, some may be NaN."""
-        shapes: list[tuple[int | None, ...]] = [
-            (count,),
-            *([(None, count)] if many else []),
-            *([()] if count == 1 else []),
-        ]
-        values = as_array(value, key, *shapes, finite=not gaps).reshape(-1, count)
-        baseline, columns = self._blueprint.baseline, slice(first, first + count)
-        absurd = np.abs(values - baseline.mean[columns]) >= ABSURD * baseline.spread[columns]
-        if absurd.any() and not gaps:
-            raise InputError(f"{key} has the value {values[absurd][0]:g}, out of all proportion to the log")
-        return np.where(absurd, np.nan, values)
+    def _read_instance(self) -> None:
+        planner = self._runtime.planner
+        try:
+            if self._link and (design := self._link.refreshed(self._design)):
+                planner.use(design)
+            planner.impossible = ""
+        except UnsatisfiableError as error:
+            planner.impossible = str(error)
 
     def reset(self, x: ArrayLike, u: ArrayLike | None = None) -> None:
         """Start afresh from a plant that is at rest. The set point, the limits and the log stay.
@@ -144,21 +158,34 @@ class Loop:
             x: The measured outputs.
             u: The input that holds them there. By default, the latest one.
         """
-        n, m = self._blueprint.n, self._blueprint.m
-        held = self._pilot.now[n : n + m] if u is None else self._checked(u, "u", n, m)[0]
-        self._pilot.reset(self._checked(x, "x", 0, n)[0], held)
+        design, inputs = self._design, self._design.input_columns
+        held = self._runtime.now[inputs].copy() if u is None else checked(design, u, "u", inputs)[0]
+        start = checked(design, x, "x", slice(design.n))[0]
+        self._read_instance()
+        self._runtime.reset(start, held)
         self._recorder.mark_break()
 
-    def _forecast(self, disturbances: ArrayLike) -> Array | None:
-        """Up to its first gap."""
-        blueprint = self._blueprint
-        if not blueprint.disturbances:
-            raise InputError("disturbances were given, but the problem names none in data.disturbances")
-        rows = self._checked(
-            disturbances, "disturbances", blueprint.n + blueprint.m, len(blueprint.disturbances), many=True, gaps=True
-        )
-        known = rows[np.cumsum(np.isnan(rows).any(axis=1)) == 0]
-        return known if len(known) else None
+    def _check_hard_limits(self, schedule: Schedule) -> None:
+        design, gate = self._design, self._runtime.planner.gate
+        for offsets in self._scheduler.hard_courses(schedule) if design.nearest else ():
+            if gate.refuge(schedule.actuators, offsets, self._runtime.state.handed) is None:
+                names = list(dict.fromkeys(design.rows.tables[design.rows.roles == HARD].tolist()))
+                raise InputError(
+                    f"the hard limits {names} contradict each other or the actuators: no input keeps them all"
+                )
+
+    def _scheduled(self, x_ref: Any, u_ref: Any, prices: Any, limits: Any) -> Schedule:
+        design, schedule = self._design, self._runtime.state.schedule
+        if x_ref is not None:
+            schedule = replace(schedule, set_points=checked(design, x_ref, "x_ref", slice(design.n), many=True))
+        if u_ref is not None:
+            schedule = with_input_reference(design, schedule, u_ref)
+        if prices is not None:
+            schedule = self._scheduler.with_prices(schedule, prices)
+        if limits is not None:
+            schedule = self._scheduler.with_limits(schedule, limits, advancing=True)
+            self._check_hard_limits(schedule)
+        return schedule
 
     def step(
         self,
@@ -166,72 +193,147 @@ class Loop:
         x_ref: ArrayLike | None = None,
         applied: ArrayLike | None = None,
         disturbances: ArrayLike | None = None,
+        *,
+        prices: Mapping[str, Any] | None = None,
+        limits: Mapping[str, Any] | None = None,
+        u_ref: Levels | None = None,
     ) -> Array:
         """The input to apply now, always inside the actuators' limits. A call that raises changes nothing.
 
+        A preview has an entry for each step from now on. It advances by itself, and its last entry stays.
+
         Args:
             x: The measured outputs. NaN stands for a missing reading.
-            x_ref: The set point, or a preview with a row for each step from now on. Its last row stays.
+            x_ref: The set point, or a preview of it.
             applied: The input that really acted since the last call, where that was not ours.
             disturbances: The measured ones now, or a forecast with a row for each step from now on.
+            prices: By column, a number or a preview. An output's entry 0 is for the next reading.
+            limits: By name and side, the same: {"band": {"lower": {"room": [17, 21]}}, "fuse": {"at_most": 80}}.
+            u_ref: The reference of `cost.R`, or a preview of it.
         """
-        pilot, n, m = self._pilot, self._blueprint.n, self._blueprint.m
-        reading = self._checked(x, "x", 0, n, gaps=True)[0]
-        set_points = None if x_ref is None else self._checked(x_ref, "x_ref", 0, n, many=True)
-        acted = None if applied is None else self._checked(applied, "applied", n, m)[0]
-        forecast = None if disturbances is None else self._forecast(disturbances)
-        was_drifting = self.drifting
-        u = pilot.step(reading, set_points, acted, forecast)
-        if acted is not None:
-            self._recorder.correct(slice(n, n + m), acted)
-        measured = pilot.now[n + m :] if pilot.state.measuring else np.nan * pilot.now[n + m :]
-        self._recorder.add(np.concatenate([reading, u, measured]))
+        design, runtime = self._design, self._runtime
+        reading = checked(design, x, "x", slice(design.n), gaps=True)[0]
+        acted = None if applied is None else checked(design, applied, "applied", design.input_columns)[0]
+        measured, forecast = np.full(len(design.disturbances), np.nan), None
+        if disturbances is not None:
+            measured, forecast = checked_disturbances(design, disturbances)
+        schedule = self._scheduled(x_ref, u_ref, prices, limits)
+        self._read_instance()
+
+        was_drifting, earlier = self.drifting, {(alarm.kind, alarm.column) for alarm in self._alarms_to_log()}
+        runtime.state.schedule = schedule
+        u, believed = runtime.step(reading, acted, forecast)
+        self._record(believed, u, acted, measured)
+        if self._link and runtime.planner.solution is not None and not runtime.state.failure:
+            self._link.show(runtime.planner.solution, runtime.now[: design.n])
+        for alarm in self._alarms_to_log():
+            if (alarm.kind, alarm.column) not in earlier:
+                log.warning("alarm: %s", alarm.message)
         if self.drifting and not was_drifting:
             log.warning("warning: %s", DRIFT_WARNING)
         return u
 
+    def _alarms_to_log(self) -> tuple[Alarm, ...]:
+        return () if self.status == "ok" else self.alarms
+
+    def _record(self, reading: Array, u: Array, acted: Array | None, measured: Array) -> None:
+        if acted is not None:
+            self._recorder.correct(self._design.input_columns, acted)
+        for output, guard in enumerate(self._runtime.state.guards.sensors):
+            if guard.verdict == "frozen" and self._runtime.state.observer.gaps[output] == 1:
+                self._recorder.blank(output, guard.repeats)
+        self._recorder.add(np.concatenate([reading, u, measured]))
+
     def certificate(self) -> Certificate:
         """The latest plan's bounds, recomputed from it and the gains, apart from the solver."""
-        state, plan = self._pilot.state, self.plan
-        notes = ["this speaks of one plan: the running loop inherits only its limits on the next outputs"]
-        notes += [_KNOWLEDGE[plan.mode]] if self._blueprint.disturbances else []
-        notes += [f"the plan was made {len(state.surprises)} or more step(s) ago"] if len(state.surprises) else []
-        notes += ["the plant has not changed, though recent residuals suggest it has"] if self.drifting else []
-        found = self._pilot.planner.certificate(plan, tuple(notes))
-        if state.blind:  # nothing is known of a plan that starts from no reading
-            unknown = tuple(dataclasses.replace(risk, cvar_bound=math.inf) for risk in found.constraints)
-            return dataclasses.replace(found, cost=math.inf, constraints=unknown)
-        return found
+        return self._runtime.certificate(self.plan)
 
-    def set_limits(self, name: str, upper: Levels | None = None, lower: Levels | None = None) -> None:
-        """Move a CVaR limit, from the next step on.
+    def set_limits(
+        self,
+        name: str,
+        upper: Levels | None = None,
+        lower: Levels | None = None,
+        *,
+        at_least: Levels | None = None,
+        at_most: Levels | None = None,
+    ) -> None:
+        """Move a limit, from the next step on. A list goes by place in the plan, and does not advance.
 
         Args:
             name: Of its [[constraints]] table.
             upper, lower: A table by column, as in the problem file; or a number, if it limits one column.
+            at_least, at_most: The ends of its weighted sum.
         """
-        sides = {side: given for side, given in (("upper", upper), ("lower", lower)) if given is not None}
-        self._pilot.state.offsets = moved(self._blueprint, self._pilot.state.offsets, name, sides)
+        given = {"upper": upper, "lower": lower, "at_least": at_least, "at_most": at_most}
+        sides = {side: level for side, level in given.items() if level is not None}
+        schedule = self._scheduler.with_limits(self._runtime.state.schedule, {str(name): sides}, advancing=False)
+        if not sides:
+            raise InputError("set_limits needs upper, lower or both")
+        self._check_hard_limits(schedule)
+        self._runtime.state.schedule = schedule
+
+    def set_actuators(self, lower: Levels | None = None, upper: Levels | None = None) -> None:
+        """Move an actuator's range, from the next step on. Equal ends take it out of service.
+
+        Args:
+            lower, upper: A table by input; or a number, if there is one input.
+        """
+        if not (sides := {side: ends for side, ends in (("lower", lower), ("upper", upper)) if ends is not None}):
+            raise InputError("set_actuators needs lower, upper or both")
+        schedule = self._scheduler.with_range(self._runtime.state.schedule, sides)
+        self._check_hard_limits(schedule)
+        self._runtime.state.schedule = schedule
 
     def log(self) -> "pd.DataFrame":
         """The latest 50,000 steps, as a frame that `read_logs` takes. A row of NaN stands at each reset."""
         import pandas as pd
 
-        blueprint, rows = self._blueprint, self._recorder.rows
-        # Under model.delay = -1, a row holds the input that led to it.
-        early = [blueprint.n + u for u, delay in enumerate(blueprint.plant.delay) if delay < 0]
-        rows[1:, early], rows[:1, early] = rows[:-1, early], np.nan
-        return pd.DataFrame(rows, columns=[*blueprint.states, *blueprint.inputs, *blueprint.disturbances])
+        design = self._design
+        return pd.DataFrame(
+            as_logged(design, self._recorder.rows), columns=[*design.states, *design.inputs, *design.disturbances]
+        )
+
+    def __getstate__(self) -> Stored:
+        self._runtime.planner.solver.forget()  # as the copy will have
+        return Stored(self._design, copy.deepcopy(self._runtime.state), self._recorder.rows)
+
+    def __setstate__(self, stored: Stored) -> None:
+        self._take(Runtime(stored.design, stored.state), stored.log, None)
+
+    def __copy__(self) -> "Loop":
+        twin = Loop.__new__(Loop)
+        twin.__setstate__(self.__getstate__())
+        twin._link = copy.copy(self._link)
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Loop":
+        return self.__copy__()
 
     def save(self, path: PathLike) -> None:
         """Write the loop with its running state and its log, so that `Loop.load` continues from here."""
-        write_loop(path, (self._blueprint, self._pilot.state, self._recorder.rows))
-        self._pilot.planner.solver.forget()  # as the loaded one will have
+        self._read_instance()
+        write_loop(path, self.__getstate__())
 
     @classmethod
-    def load(cls, path: PathLike) -> "Loop":
-        """Open a saved loop. Its next step is the one that would have followed the save."""
-        blueprint, state, rows = read_loop(path)
+    def load(cls, path: PathLike, instance: "Instance" = None) -> "Loop":
+        """Open a saved loop. Its next step is the one that would have followed the save.
+
+        Args:
+            path: From `save`.
+            instance: For a loop that ran one, the same built again. Without it, the loop keeps the instance's rows,
+                with its mutable parameters as they last stood.
+        """
         loop = cls.__new__(cls)
-        loop._pilot, loop._recorder = Pilot(blueprint, state), Recorder(rows)
+        loop.__setstate__(read_loop(path))
+        design = loop._design
+        if instance is not None:
+            from .scripted import Link
+
+            loop._link = Link(instance, design.lp.solver)
+            loop._link.check_fits(design, str(path))
+        elif design.lp.has_parameters:
+            log.warning(
+                "note: %s has mutable parameters, which stay as saved; Loop.load(path, instance=...) reads them again",
+                path,
+            )
         return loop

@@ -1,7 +1,7 @@
 """Run a loop in simulation, through changes of its set point and of an unmeasured load."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import null_space
@@ -9,17 +9,15 @@ from scipy.linalg import null_space
 from ..bounds.drawn_plants import draw_changes
 from ..dynamics import Dynamics
 from ..problem.definition import Problem
-from ..problem.terms import reference, weight_rows
+from ..problem.rows import PIECE, Rows
 from ..support.arrays import Array
-from .pilot import Pilot
-from .surprises import Replay
-
-_PHASE_HORIZONS, LEAST_PHASE, _MOST_PHASE = 3, 20, 100  # steps between one change and the next
-_LOAD_SHARE = 0.3  # of an input's logged standard deviation, which is about 8 % of its range
+from .replay import Replay
+from .runtime import Runtime
+from .settings import LEAST_PHASE, LOAD_SHARE, MOST_PHASE, PHASE_HORIZONS
 
 
 @dataclass(frozen=True, eq=False)
-class Scenario:
+class Trial:
     plant: Dynamics
     x0: Array
     u0: Array
@@ -35,50 +33,61 @@ class Trace:
     statuses: list[str]
 
 
-def _trace(scenario: Scenario, decide: Callable[[int, Array], Array]) -> tuple[Array, Array]:
+def _trace(trial: Trial, decide: Callable[[int, Array], Array]) -> tuple[Array, Array]:
     """The outputs and the inputs, where `decide` takes the step and its reading."""
-    plant, inputs = scenario.plant, []
+    plant, inputs = trial.plant, []
 
     def law(k: int, so_far: Array) -> Array:
         inputs.append(decide(k, so_far[k, : plant.n, 0]))
-        return np.asarray((inputs[-1] + scenario.loads[k])[:, None])
+        return np.asarray((inputs[-1] + trial.loads[k])[:, None])
 
     with np.errstate(all="ignore"):
-        found = plant.roll(plant.at_rest(scenario.x0, scenario.u0)[..., None], scenario.noise[..., None], law)
+        found = plant.roll(plant.at_rest(trial.x0, trial.u0)[..., None], trial.noise[..., None], law)
     return found[:, : plant.n, 0], np.array(inputs)
 
 
-def run(pilot: Pilot, scenario: Scenario) -> Trace:
+def run(runtime: Runtime, trial: Trial) -> Trace:
     statuses: list[str] = []
 
     def decide(k: int, reading: Array) -> Array:
-        u = pilot.step(reading, scenario.set_points[k : k + 1])
-        statuses.append(pilot.state.status)
+        runtime.state.schedule = replace(runtime.state.schedule, set_points=trial.set_points[k : k + 1])
+        u = runtime.step(reading)[0]
+        statuses.append(runtime.state.status)
         return u
 
-    return Trace(*_trace(scenario, decide), statuses)
+    return Trace(*_trace(trial, decide), statuses)
 
 
-def hold(scenario: Scenario) -> Trace:
+def hold(trial: Trial) -> Trace:
     """With the input held still."""
-    return Trace(*_trace(scenario, lambda k, reading: scenario.u0), [])
+    return Trace(*_trace(trial, lambda k, reading: trial.u0), [])
 
 
-def running_cost(problem: Problem, scenario: Scenario, trace: Trace) -> float:
-    """The mean over the steps of cost.Q, cost.R and cost.move."""
-    assert problem.statement is not None
-    keys, n, m = problem.statement.cost, problem.n, problem.m
-    parts = (
-        (trace.outputs[1:] - scenario.set_points) @ weight_rows(keys, "Q", n).T,
-        (trace.inputs - reference(keys, "u_ref", problem.horizon, m)[0]) @ weight_rows(keys, "R", m).T,
-        np.diff(trace.inputs, axis=0, prepend=scenario.u0[None]) @ weight_rows(keys, "move", m).T,
-    )
-    cost = float(sum(np.abs(part).sum() for part in parts)) / len(trace.inputs)
+def values_along(problem: Problem, rows: Rows, trial: Trial, trace: Trace) -> Array:
+    """Each row's value on the horizon that starts at each step: [step, row]. Past its end, the trace stands still."""
+    signals, steps = problem.signals, np.arange(len(trace.inputs))[:, None]
+    is_state = np.arange(signals.size) < signals.first_input
+    logged = np.hstack([trace.outputs, np.vstack([trace.inputs, trace.inputs[-1]])])
+    y = logged[np.minimum(steps + signals.steps, len(steps)), signals.channels]
+    reference = np.tile(problem.task.reference, (len(steps), 1))
+    reference[:, is_state] = trial.set_points[:, signals.channels[is_state]]
+    with np.errstate(all="ignore"):
+        return np.asarray(y @ rows.slopes.T + rows.constants(np.vstack([trial.u0, trace.inputs[:-1]]), reference))
+
+
+def running_cost(problem: Problem, trial: Trial, trace: Trace) -> float:
+    """The mean cost of a step: that of the first stage, and one step's share of the max-affine part."""
+    rows, cost = problem.task.rows, 0.0
+    is_piece = rows.roles == PIECE
+    for chosen, share in ((rows.in_cost & ~is_piece & (rows.stages == 0), 1), (is_piece, 1 / problem.horizon)):
+        own = rows.take(chosen)
+        with np.errstate(all="ignore"):
+            cost += share * float(own.cost(values_along(problem, own, trial, trace)).mean())
     return cost if np.isfinite(cost) else np.inf
 
 
 def phase_length(problem: Problem) -> int:
-    return int(np.clip(_PHASE_HORIZONS * problem.horizon, LEAST_PHASE, _MOST_PHASE))
+    return int(np.clip(PHASE_HORIZONS * problem.horizon, LEAST_PHASE, MOST_PHASE))
 
 
 class Equilibria:
@@ -102,7 +111,7 @@ class Equilibria:
         return np.asarray(self.spread * direction / np.abs(direction).max())
 
     def load(self, m: int, generator: np.random.Generator) -> Array:
-        return np.asarray(_LOAD_SHARE * self.spread[-m:] * np.eye(m)[generator.integers(m)] * generator.choice([-1, 1]))
+        return np.asarray(LOAD_SHARE * self.spread[-m:] * np.eye(m)[generator.integers(m)] * generator.choice([-1, 1]))
 
 
 def drawn_plants(

@@ -15,36 +15,36 @@ from typing import Any, TypeAlias
 
 import pyomo.environ as pyo
 
-Model: TypeAlias = pyo.Model
+Block: TypeAlias = pyo.Model
 Expression = Any  # Pyomo's expressions and relations share no base class with the numbers that they fold to
-Margin = Callable[[Model, int, int, int], Expression]  # (model, sample, term or risk, piece) -> what is added
+Margin = Callable[[Block, int, int, int], Expression]  # (model, sample, term or risk, piece) -> what is added
 
 
-def no_margin(m: Model, i: int, group: int, piece: int) -> float:
+def no_margin(m: Block, i: int, group: int, piece: int) -> float:
     return 0
 
 
-def _time_blocks(m: Model) -> range:
+def _time_blocks(m: Block) -> range:
     return range(pyo.value(m.horizon) + 1)
 
 
-def _input_blocks(m: Model) -> range:
+def _input_blocks(m: Block) -> range:
     return range(pyo.value(m.horizon))
 
 
-def _signals(m: Model) -> list[tuple[int, str]]:
+def _signals(m: Block) -> list[tuple[int, str]]:
     return [(k, s) for k in m.TIME_BLOCKS for s in m.STATES] + [(k, u) for k in m.INPUT_BLOCKS for u in m.INPUTS]
 
 
-def _noises(m: Model) -> list[tuple[int, str]]:
+def _noises(m: Block) -> list[tuple[int, str]]:
     return [(j, s) for j in m.INPUT_BLOCKS for s in m.STATES]
 
 
-def _responses(m: Model) -> list[tuple[int, str, int, str]]:
+def _responses(m: Block) -> list[tuple[int, str, int, str]]:
     return [(k, c, j, s) for k, c in m.SIGNALS for j, s in m.NOISES if j < k]
 
 
-def declare_indices(m: Model) -> None:
+def declare_indices(m: Block) -> None:
     m.horizon = pyo.Param(within=pyo.PositiveIntegers, doc="T")
     m.TIME_BLOCKS = pyo.Set(dimen=1, initialize=_time_blocks, doc="k = 0 ... T")
     m.INPUT_BLOCKS = pyo.Set(dimen=1, initialize=_input_blocks, doc="k = 0 ... T-1")
@@ -56,7 +56,7 @@ def declare_indices(m: Model) -> None:
     m.RESPONSES = pyo.Set(dimen=4, initialize=_responses, doc="The causal entries of Phi_w")
 
 
-def declare_data(m: Model) -> None:
+def declare_data(m: Block) -> None:
     m.nominal_a = pyo.Param(m.STATES, m.STATES, within=pyo.Reals, doc="A-hat")
     m.nominal_b = pyo.Param(m.STATES, m.INPUTS, within=pyo.Reals, doc="B-hat")
     m.OLDER_TAPS = pyo.Set(dimen=3, initialize=(), doc="(state, steps back, channel) that lags and delays read")
@@ -69,7 +69,7 @@ def declare_data(m: Model) -> None:
     m.scale = pyo.Param(m.STATES | m.INPUTS, within=pyo.PositiveReals, doc="User's units per scaled unit")
 
 
-def _recursion(m: Model, k: int, s: str, signal: Callable[[int, str], Expression], first: int) -> Expression:
+def _recursion(m: Block, k: int, s: str, signal: Callable[[int, str], Expression], first: int) -> Expression:
     """Entry s of sum_l (A_l x_{k-1-l} + B_l u_{k-1-l}), over the steps from `first` on."""
     free = sum(m.nominal_a[s, x] * signal(k - 1, x) for x in m.STATES)
     forced = sum(m.nominal_b[s, u] * signal(k - 1, u) for u in m.INPUTS)
@@ -77,7 +77,7 @@ def _recursion(m: Model, k: int, s: str, signal: Callable[[int, str], Expression
     return free + forced + sum(m.older_tap[s, back, c] * signal(k - 1 - back, c) for _, back, c in older)
 
 
-def _achievability(m: Model, k: int, c: str, j: int, s: str) -> Expression:
+def _achievability(m: Block, k: int, c: str, j: int, s: str) -> Expression:
     if c in m.INPUTS:
         return pyo.Constraint.Skip
     if k == j + 1:
@@ -85,11 +85,11 @@ def _achievability(m: Model, k: int, c: str, j: int, s: str) -> Expression:
     return m.Response[k, c, j, s] == _recursion(m, k, c, lambda at, read: m.Response[at, read, j, s], j + 1)
 
 
-def _may_respond(m: Model, k: int, u: str, j: int, s: str) -> bool:
+def _may_respond(m: Block, k: int, u: str, j: int, s: str) -> bool:
     return k - j <= pyo.value(m.memory) and (u, s) not in m.UNREAD
 
 
-def _structure(m: Model, k: int, c: str, j: int, s: str) -> Expression:
+def _structure(m: Block, k: int, c: str, j: int, s: str) -> Expression:
     if c in m.INPUTS and not _may_respond(m, k, c, j, s):
         return m.Response[k, c, j, s] == 0
     if c in m.INPUTS and j > 0 and pyo.value(m.time_invariant):
@@ -97,7 +97,7 @@ def _structure(m: Model, k: int, c: str, j: int, s: str) -> Expression:
     return pyo.Constraint.Skip
 
 
-def declare_response(m: Model) -> None:
+def declare_response(m: Block) -> None:
     """Achievability: Phi_x[k] = A Phi_x[k-1] + B Phi_u[k-1], from Phi_x[j+1, j] = I.
 
     This is the paper's subspace constraint [I - Z A, -Z B] Phi = I. Its demand that Phi be block lower
@@ -107,7 +107,7 @@ def declare_response(m: Model) -> None:
     m.Achievability = pyo.Constraint(m.RESPONSES, rule=_achievability, doc="The SLS subspace constraint")
 
 
-def declare_structure(m: Model) -> None:
+def declare_structure(m: Block) -> None:
     """The [feedback] table, which the paper does not have. By default it adds no row."""
     m.time_invariant = pyo.Param(default=0, within=pyo.Binary, doc="1: Phi_u[k, j] depends on k - j alone")
     m.memory = pyo.Param(default=float("inf"), doc="Phi_u[k, j] = 0 where k - j is larger")
@@ -115,24 +115,24 @@ def declare_structure(m: Model) -> None:
     m.Gain_Structure = pyo.Constraint(m.RESPONSES, rule=_structure, doc="The restrictions on Phi_u")
 
 
-def _policy(m: Model, i: int, k: int, u: str) -> Expression:
+def _policy(m: Block, i: int, k: int, u: str) -> Expression:
     read = ((j, s) for j in range(k) for s in m.STATES if _may_respond(m, k, u, j, s))
     feedback = sum(m.residual[i, j, s] * m.Response[k, u, j, s] for j, s in read)
     return m.Trajectory[i, k, u] == m.Feedforward[k, u] + feedback
 
 
-def _dynamics(m: Model, i: int, k: int, s: str) -> Expression:
+def _dynamics(m: Block, i: int, k: int, s: str) -> Expression:
     if k == 0:
         return m.Trajectory[i, 0, s] == m.start[s]
     known = m.mean_residual[k - 1, s] + m.residual[i, k - 1, s] + m.past_effect[k - 1, s]
     return m.Trajectory[i, k, s] == _recursion(m, k, s, lambda at, read: m.Trajectory[i, at, read], 0) + known
 
 
-def _predicted(m: Model, i: int, k: int, c: str) -> Expression:
+def _predicted(m: Block, i: int, k: int, c: str) -> Expression:
     return m.scale[c] * m.Trajectory[i, k, c]
 
 
-def declare_predictions(m: Model) -> None:
+def declare_predictions(m: Block) -> None:
     """y-hat^i = phi + Phi_w w-hat^i. Only the inputs are written that way; the states follow by recursion.
 
     These are the paper's empirical predictive runs, in the affine form of its section on arbitrary starts.
@@ -144,26 +144,26 @@ def declare_predictions(m: Model) -> None:
     m.Predicted = pyo.Expression(m.SAMPLES, m.SIGNALS, rule=_predicted, doc="y-hat^i in the user's units")
 
 
-def _deviation_split(m: Model, i: int, k: int, c: str) -> Expression:
+def _deviation_split(m: Block, i: int, k: int, c: str) -> Expression:
     return m.Trajectory[i, k, c] - m.logged[i, k, c] == m.Above[i, k, c] - m.Below[i, k, c]
 
 
-def declare_deviations(m: Model) -> None:
+def declare_deviations(m: Block) -> None:
     """y-hat^i - y^i = Above - Below, so that Above + Below bounds its absolute value."""
     m.Above = pyo.Var(m.SAMPLES, m.SIGNALS, within=pyo.NonNegativeReals, doc="Prediction above the log")
     m.Below = pyo.Var(m.SAMPLES, m.SIGNALS, within=pyo.NonNegativeReals, doc="Prediction below the log")
     m.Deviation_Split = pyo.Constraint(m.SAMPLES, m.SIGNALS, rule=_deviation_split, doc="abs(y-hat^i - y^i)")
 
 
-def _response_split(m: Model, *entry: Any) -> Expression:
+def _response_split(m: Block, *entry: Any) -> Expression:
     return m.Response[entry] == m.ResponsePlus[entry] - m.ResponseMinus[entry]
 
 
-def _column_sum(m: Model, j: int, s: str) -> Expression:
+def _column_sum(m: Block, j: int, s: str) -> Expression:
     return m.Gain >= sum(m.ResponsePlus[k, c, j, s] + m.ResponseMinus[k, c, j, s] for k, c in m.SIGNALS if k > j)
 
 
-def declare_gain(m: Model) -> None:
+def declare_gain(m: Block) -> None:
     """G >= the absolute sum of each column of Phi_w."""
     m.ResponsePlus = pyo.Var(m.RESPONSES, within=pyo.NonNegativeReals, doc="Positive part of Phi_w")
     m.ResponseMinus = pyo.Var(m.RESPONSES, within=pyo.NonNegativeReals, doc="Negative part of Phi_w")
@@ -172,21 +172,21 @@ def declare_gain(m: Model) -> None:
     m.Column_Sum = pyo.Constraint(m.NOISES, rule=_column_sum, doc="The norm is the largest column sum")
 
 
-def _mean_deviation(m: Model) -> Expression:
+def _mean_deviation(m: Block) -> Expression:
     return len(m.SAMPLES) * m.Deviation == sum(m.Above.values()) + sum(m.Below.values())
 
 
-def _radius(m: Model) -> Expression:
+def _radius(m: Block) -> Expression:
     return m.gamma / (1 - m.gamma) * m.Deviation + m.kappa / (1 - m.gamma) * m.Gain - m.Radius <= 0
 
 
-def _small_gain(m: Model) -> Expression:
+def _small_gain(m: Block) -> Expression:
     if pyo.value(m.model_error) == 0:
         return pyo.Constraint.Skip
     return m.Gain <= (m.gamma + m.gamma_width) / m.model_error
 
 
-def declare_radius(m: Model) -> None:
+def declare_radius(m: Block) -> None:
     """epsilon >= (gamma D + kappa G) / (1 - gamma), under the small-gain condition e G <= gamma.
 
     The paper's lemma "Small-gain bound": if the model's error times ||Phi-hat Z|| is at most gamma < 1, the
@@ -203,22 +203,22 @@ def declare_radius(m: Model) -> None:
     m.Small_Gain = pyo.Constraint(rule=_small_gain, doc="e G <= gamma")
 
 
-def _cost_piece(m: Model, i: int, term: int, j: int) -> Expression:
+def _cost_piece(m: Block, i: int, term: int, j: int) -> Expression:
     linear = sum(m.cost_slope[term, j, k, c] * m.Trajectory[i, k, c] for k, c in m.COST_SUPPORT[term, j])
     return linear + m.cost_offset[term, j] + m.cost_margin(m, i, term, j)
 
 
-def _epigraph(m: Model, i: int, term: int, j: int) -> Expression:
+def _epigraph(m: Block, i: int, term: int, j: int) -> Expression:
     if j == 0:
         return pyo.Constraint.Skip
     return _cost_piece(m, i, term, j) - _cost_piece(m, i, term, 0) - m.Surplus[i, term] <= 0
 
 
-def _mean_cost(m: Model) -> Expression:
+def _mean_cost(m: Block) -> Expression:
     return sum(_cost_piece(m, i, term, 0) + m.Surplus[i, term] for i, term in m.Surplus) / len(m.SAMPLES)
 
 
-def declare_cost(m: Model, margin: Margin = no_margin) -> None:
+def declare_cost(m: Block, margin: Margin = no_margin) -> None:
     """h(y) = the sum over terms of max_j (a_j y + b_j). An absolute value is a term of two pieces.
 
     These are the rows s_i >= a_j y-hat^i + b_j of the paper's theorem "Approximate Reformulation".
@@ -236,12 +236,12 @@ def declare_cost(m: Model, margin: Margin = no_margin) -> None:
     m.MeanCost = pyo.Expression(rule=_mean_cost, doc="The mean over i of h(y-hat^i)")
 
 
-def _tail(m: Model, i: int, r: int, piece: int) -> Expression:
+def _tail(m: Block, i: int, r: int, piece: int) -> Expression:
     linear = sum(m.risk_slope[r, piece, k, c] * m.Trajectory[i, k, c] for k, c in m.RISK_SUPPORT[r, piece])
     return linear + m.risk_offset[r, piece] + m.risk_margin(m, i, r, piece) + m.Threshold[r] - m.Tail[i, r] <= 0
 
 
-def declare_tails(m: Model, margin: Margin = no_margin) -> None:
+def declare_tails(m: Block, margin: Margin = no_margin) -> None:
     """q_i >= max(0, c_l y-hat^i + d_l + t) for every piece l of a constraint.
 
     The CVaR rows of the paper's theorem "Approximate Reformulation", once for each of our constraints.
@@ -259,22 +259,22 @@ def declare_tails(m: Model, margin: Margin = no_margin) -> None:
     m.Tail_Bound = pyo.Constraint(m.SAMPLES, m.RISK_PIECES, rule=_tail, doc="q_i is above each piece")
 
 
-def _cvar_limit(m: Model, r: int) -> Expression:
+def _cvar_limit(m: Block, r: int) -> Expression:
     mean_tail = sum(m.Tail[i, r] for i in m.SAMPLES) / len(m.SAMPLES)
     bound = (m.risk_premium(m, r) + mean_tail) / m.beta[r] - m.Threshold[r]
     return bound - m.elastic * (m.risk_lipschitz[r] or 1) * m.Excess[r] <= 0
 
 
-def _objective(m: Model) -> Expression:
+def _objective(m: Block) -> Expression:
     return m.cost_weight * m.Cost + m.price * sum(m.Excess.values())
 
 
-def _cost(m: Model) -> Expression:
+def _cost(m: Block) -> Expression:
     return m.Cost == m.cost_premium(m) + m.MeanCost
 
 
 def declare_goal(
-    m: Model, cost_premium: Callable[[Model], Expression], risk_premium: Callable[[Model, int], Expression]
+    m: Block, cost_premium: Callable[[Block], Expression], risk_premium: Callable[[Block, int], Expression]
 ) -> None:
     """Minimise lambda epsilon + mean cost, subject to (theta epsilon + mean q_i) / beta - t <= 0.
 
@@ -293,7 +293,7 @@ def declare_goal(
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
 
 
-def closed_loop_model(name: str) -> Model:
+def closed_loop_model(name: str) -> Block:
     """What every LP here starts from: the system response and the predicted runs."""
     m = pyo.AbstractModel(name=name)
     declare_indices(m)

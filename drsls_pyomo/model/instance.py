@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..problem.definition import Problem
 from ..problem.sizes import SMALLEST, check_pyomo_size
 from ..support.arrays import Array
-from .components import Model
+from .components import Block
 from .paper_lp import abstract_model
 
 Data = dict[str, dict[Any, Any]]  # Pyomo's dictionary format, less its outer namespace
@@ -150,7 +150,7 @@ def fingerprint(problem: Problem, method: str) -> str:
     return hashlib.sha256(b"".join(part.tobytes() for part in parts) + settings.encode()).hexdigest()
 
 
-def build_instance(problem: Problem, method: str = "rr", gamma: float = 0.5) -> Model:
+def build_instance(problem: Problem, method: str = "rr", gamma: float = 0.5) -> Block:
     """The concrete LP. Add variables and constraints to it, then pass it to `solve` as `instance`.
 
     Args:
@@ -169,7 +169,7 @@ def build_instance(problem: Problem, method: str = "rr", gamma: float = 0.5) -> 
     return instance
 
 
-def read_policy(instance: Model, problem: Problem) -> Policy:
+def read_policy(instance: Block, problem: Problem) -> Policy:
     """A variable that no row mentions has no value, and is as good at 0 as anywhere."""
     labels = Labels(problem)
     feedforward = [instance.Feedforward[control].value or 0.0 for control in labels.controls]

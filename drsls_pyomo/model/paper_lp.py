@@ -2,10 +2,10 @@
 
 from ..errors import InputError
 from . import components
-from .components import Expression, Model
+from .components import Block, Expression
 
 
-def abstract_model(method: str = "rr") -> Model:
+def abstract_model(method: str = "rr") -> Block:
     """The doubly robust LP ("rr"), or the sample average approximation ("saa"), as an AbstractModel.
 
     Example:
@@ -27,13 +27,13 @@ def abstract_model(method: str = "rr") -> Model:
     return m
 
 
-def _nothing(m: Model, *risk: int) -> float:
+def _nothing(m: Block, *risk: int) -> float:
     return 0
 
 
-def _cost_premium(m: Model) -> Expression:
+def _cost_premium(m: Block) -> Expression:
     return m.cost_lipschitz * m.Radius
 
 
-def _risk_premium(m: Model, r: int) -> Expression:
+def _risk_premium(m: Block, r: int) -> Expression:
     return m.risk_lipschitz[r] * m.Radius

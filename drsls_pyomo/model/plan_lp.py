@@ -1,31 +1,33 @@
-"""The LP that a loop solves at each step. docs/loop.md derives it.
+"""The LP that a loop solves at each step. docs/loop.md states it.
 
 Signals are in standard deviations about their logged means. What changes from step to step is declared as a
 variable and listed in CHANGING: the model is compiled to matrices once, and each step only fixes those columns.
 """
 
+from collections.abc import Sequence
+
 import pyomo.environ as pyo
 
-from .components import Expression, Model
+from .components import Block, Expression
 
-CHANGING = ("Known", "Offset", "Margin", "Anchor", "LastInput")
+CHANGING = ("Known", "Offset", "Margin", "Anchor", "LastInput", "Present")
 _BREACH_PRICE = 10  # a plan that is itself past a limit pays this many times more than one that eats its margin
 
 
-def _row(m: Model, r: int) -> Expression:
+def _row(m: Block, r: int) -> Expression:
     return m.Offset[r] + sum(m.slope[r, k, c] * m.Plan[k, c] for k, c in m.ROW_SUPPORT[r])
 
 
-def _signal_range(m: Model, k: int, c: str) -> tuple[float | None, float | None]:
+def _signal_range(m: Block, k: int, c: str) -> tuple[float | None, float | None]:
     return (m.lowest[c] if c in m.BOUNDED_BELOW else None, m.highest[c] if c in m.BOUNDED_ABOVE else None)
 
 
-def _dynamics(m: Model, j: int, s: str) -> Expression:
+def _dynamics(m: Block, j: int, s: str) -> Expression:
     return sum(m.tap[j, s, k, c] * m.Plan[k, c] for k, c in m.TAP_SUPPORT[j, s]) == m.Known[j, s]
 
 
-def declare_plan(m: Model) -> None:
-    """x_{j+1} - sum_l (A_l x_{j-l} + B_l u_{j-l}) = the load, and all that the past and the forecasts add."""
+def declare_plan(m: Block) -> None:
+    """x_{j+1} - sum_l (A_l x_{j-l} + B_l u_{j-l}) = the disturbance estimate, the past and the forecasts."""
     m.SIGNALS = pyo.Set(dimen=2, doc="x_1 ... x_T and u_0 ... u_{T-1}, as (step, channel)")
     m.CONTROLS = pyo.Set(dimen=2, doc="The inputs among them")
     m.NOISES = pyo.Set(dimen=2, doc="(j, s): state s's equation for step j + 1")
@@ -35,21 +37,23 @@ def declare_plan(m: Model) -> None:
     m.tap = pyo.Param(m.NOISES, m.SIGNALS, within=pyo.Reals)
     m.lowest = pyo.Param(m.BOUNDED_BELOW, within=pyo.Reals)
     m.highest = pyo.Param(m.BOUNDED_ABOVE, within=pyo.Reals)
-    m.Plan = pyo.Var(m.SIGNALS, bounds=_signal_range, doc="The run if there is no surprise")
+    m.Plan = pyo.Var(m.SIGNALS, bounds=_signal_range, doc="The run if every innovation is 0")
+    m.STATES = pyo.Set(dimen=1)
+    m.Present = pyo.Var(m.STATES, doc="x_0 in the user's units, for the user's own rows")
     m.Known = pyo.Var(m.NOISES, doc="The right-hand side of each equation")
     m.Plan_Dynamics = pyo.Constraint(m.NOISES, rule=_dynamics, doc="The nominal model")
 
 
-def _move_width(m: Model, k: int, u: str, size: int) -> tuple[float, float | None]:
+def _move_width(m: Block, k: int, u: str, size: int) -> tuple[float, float | None]:
     return 0, m.move_width[u, size] if (u, size) in m.FINITE_MOVES else None
 
 
-def _move(m: Model, k: int, u: str) -> Expression:
+def _move(m: Block, k: int, u: str) -> Expression:
     previous = m.Plan[k - 1, u] if k else m.LastInput[u]
     return m.Plan[k, u] - previous == sum(m.Rise[k, u, size] - m.Fall[k, u, size] for size in m.MOVE_SIZES)
 
 
-def declare_moves(m: Model) -> None:
+def declare_moves(m: Block) -> None:
     """Each move is cut into parts whose price rises. Their widths add up to the rate limit."""
     m.INPUTS = pyo.Set(dimen=1)
     m.MOVE_SIZES = pyo.Set(dimen=1, doc="The parts of a move, from the cheapest on")
@@ -62,58 +66,75 @@ def declare_moves(m: Model) -> None:
     m.Move_Parts = pyo.Constraint(m.CONTROLS, rule=_move, doc="u_k - u_{k-1}, in parts")
 
 
-def _error_width(m: Model, r: int, size: int) -> tuple[float, float | None]:
-    return 0, None if size == m.ERROR_SIZES.last() else m.error_width[r, size]
+def _error_width(m: Block, r: int, size: int) -> tuple[float, float | None]:
+    return 0, m.error_width[r, size] if (r, size) in m.FINITE_ERRORS else None
 
 
-def _term(m: Model, r: int) -> Expression:
-    return _row(m, r) == sum(m.Above[r, size] - m.Below[r, size] for size in m.ERROR_SIZES)
+def _error_sizes(m: Block) -> dict[int, list[int]]:
+    sizes: dict[int, list[int]] = {r: [] for r in m.TERMS}
+    for r, size in m.ERROR_PARTS:
+        sizes[r].append(size)
+    return sizes
 
 
-def _cost_piece(m: Model, r: int) -> Expression:
+def _term(m: Block, r: int) -> Expression:
+    return _row(m, r) == sum(m.Above[r, size] - m.Below[r, size] for size in m.ERROR_SIZES[r])
+
+
+def _cost_piece(m: Block, r: int) -> Expression:
     return m.weight[r] * _row(m, r) <= m.Largest
 
 
-def declare_cost(m: Model) -> None:
-    """The mean of h(y) over the runs: the sum of abs(term), each rounded off by its spread, and the largest piece."""
+def declare_cost(m: Block) -> None:
+    """The mean of h(y) over the runs: the terms, each rounded off or squared; the largest piece; the bill."""
     m.TERMS = pyo.Set(dimen=1, doc="The rows of the l1 part")
     m.COST_PIECES = pyo.Set(dimen=1, doc="The rows of the max-affine part")
     m.LIMIT_PIECES = pyo.Set(dimen=1, doc="The rows of every CVaR limit")
-    m.ROWS = m.TERMS | m.COST_PIECES | m.LIMIT_PIECES
+    m.HARD_LIMITS = pyo.Set(dimen=1, doc="The rows of every hard limit")
+    m.ROWS = m.TERMS | m.COST_PIECES | m.HARD_LIMITS | m.LIMIT_PIECES
     m.ROW_SUPPORT = pyo.Set(m.ROWS, dimen=2, doc="The signals that a row reads")
     m.slope = pyo.Param(m.ROWS, m.SIGNALS, within=pyo.Reals, doc="Each row is scaled to a largest slope of 1")
     m.weight = pyo.Param(m.ROWS, within=pyo.Reals, doc="What a unit of the row costs, or of its excess")
     m.Offset = pyo.Var(m.ROWS, doc="What the present state, the last input, set points and limits add")
-    m.ERROR_SIZES = pyo.Set(dimen=1, doc="The parts of a term, from the cheapest on")
-    m.error_width = pyo.Param(m.TERMS, m.ERROR_SIZES, within=pyo.NonNegativeReals, doc="The last has no end")
-    m.error_slope = pyo.Param(m.ERROR_SIZES, within=pyo.PercentFraction)
-    m.Above = pyo.Var(m.TERMS, m.ERROR_SIZES, bounds=_error_width)
-    m.Below = pyo.Var(m.TERMS, m.ERROR_SIZES, bounds=_error_width)
+    m.ERROR_PARTS = pyo.Set(dimen=2, doc="(term, part), from its cheapest part on")
+    m.FINITE_ERRORS = pyo.Set(dimen=2, doc="All but the last part of each term")
+    m.ERROR_SIZES = pyo.Set(m.TERMS, dimen=1, initialize=_error_sizes)
+    m.error_width = pyo.Param(m.FINITE_ERRORS, within=pyo.NonNegativeReals)
+    m.error_slope = pyo.Param(m.ERROR_PARTS, within=pyo.PercentFraction)
+    m.Above = pyo.Var(m.ERROR_PARTS, bounds=_error_width)
+    m.Below = pyo.Var(m.ERROR_PARTS, bounds=_error_width)
+    m.price = pyo.Param(m.SIGNALS, within=pyo.Reals, doc="As stated. A step adds what has changed since")
+    m.cost_unit = pyo.Param(within=pyo.PositiveReals, doc="One unit of the goal, in the user's units")
+    m.Extra_Cost = pyo.Expression(initialize=0, doc="The user's own, in their units")
     m.Largest = pyo.Var()
     m.Term_Parts = pyo.Constraint(m.TERMS, rule=_term)
     m.Largest_Piece = pyo.Constraint(m.COST_PIECES, rule=_cost_piece)
 
 
-def _distance(m: Model, k: int, c: str) -> Expression:
+def _distance(m: Block, k: int, c: str) -> Expression:
     return m.Plan[k, c] - m.Anchor[k, c] == m.Beyond[k, c] - m.Short[k, c]
 
 
-def _tightened(m: Model, r: int) -> Expression:
+def _tightened(m: Block, r: int) -> Expression:
     for_model = sum(m.distance_weight[r, k, c] * (m.Beyond[k, c] + m.Short[k, c]) for k, c in m.DISTANCE_SUPPORT[r])
     return _row(m, r) + m.Margin[r] + for_model <= m.Excess[r]
 
 
-def _untightened(m: Model, r: int) -> Expression:
+def _untightened(m: Block, r: int) -> Expression:
     return _row(m, r) <= m.Breach[r]
 
 
-def declare_limits(m: Model) -> None:
+def _hard(m: Block, r: int) -> Expression:
+    return _row(m, r) <= 0
+
+
+def declare_limits(m: Block) -> None:
     """piece + margin + weights . abs(y - anchor) <= 0, made elastic so that there always is a plan."""
     m.WEIGHED = pyo.Set(dimen=2, doc="The signals whose distance from the anchor a proof charges for")
     m.DISTANCE_SUPPORT = pyo.Set(m.LIMIT_PIECES, dimen=2)
     m.distance_weight = pyo.Param(m.LIMIT_PIECES, m.WEIGHED, within=pyo.Reals, doc="The sharp bound's L R E")
     m.Margin = pyo.Var(m.LIMIT_PIECES, doc="For the spread of the runs, and for the small sample")
-    m.Anchor = pyo.Var(m.SIGNALS, doc="Where the load was learnt")
+    m.Anchor = pyo.Var(m.SIGNALS, doc="Where the disturbance was estimated")
     m.Beyond = pyo.Var(m.WEIGHED, within=pyo.NonNegativeReals)
     m.Short = pyo.Var(m.WEIGHED, within=pyo.NonNegativeReals)
     m.Excess = pyo.Var(m.LIMIT_PIECES, within=pyo.NonNegativeReals, doc="How much of its margin a piece eats")
@@ -121,16 +142,18 @@ def declare_limits(m: Model) -> None:
     m.Distance_Parts = pyo.Constraint(m.WEIGHED, rule=_distance)
     m.Tightened_Limit = pyo.Constraint(m.LIMIT_PIECES, rule=_tightened)
     m.Plain_Limit = pyo.Constraint(m.LIMIT_PIECES, rule=_untightened)
+    m.Hard_Limit = pyo.Constraint(m.HARD_LIMITS, rule=_hard)
 
 
-def _goal(m: Model) -> Expression:
-    terms = sum(m.weight[r] * m.error_slope[size] * (m.Above[r, size] + m.Below[r, size]) for r, size in m.Above)
+def _goal(m: Block) -> Expression:
+    terms = sum(m.weight[r] * m.error_slope[r, size] * (m.Above[r, size] + m.Below[r, size]) for r, size in m.Above)
     moves = sum(price * (m.Rise[part] + m.Fall[part]) for part, price in m.move_price.items())
     limits = sum(m.weight[r] * (m.Excess[r] + _BREACH_PRICE * m.Breach[r]) for r in m.LIMIT_PIECES)
-    return terms + (m.Largest if len(m.COST_PIECES) else 0) + moves + limits
+    bill = sum(price * m.Plan[signal] for signal, price in m.price.items() if price)
+    return terms + (m.Largest if len(m.COST_PIECES) else 0) + bill + m.Extra_Cost / m.cost_unit + moves + limits
 
 
-def plan_model() -> Model:
+def plan_model() -> Block:
     m = pyo.AbstractModel("drsls_plan")
     declare_plan(m)
     declare_moves(m)
@@ -138,3 +161,17 @@ def plan_model() -> Model:
     declare_limits(m)
     m.Goal = pyo.Objective(rule=_goal)
     return m
+
+
+def declare_user_view(
+    m: Block, outputs: Sequence[str], inputs: Sequence[str], mean: Sequence[float], spread: Sequence[float]
+) -> None:
+    """Add the plan to an instance by the user's own names, and in their units."""
+    place = {label: number for number, label in enumerate([*m.STATES, *m.INPUTS])}
+    names = [*outputs, *inputs]
+    signals = {(k, names[place[c]]): mean[place[c]] + spread[place[c]] * m.Plan[k, c] for k, c in m.SIGNALS}
+    signals = {(0, names[place[s]]): m.Present[s] for s in m.STATES} | signals
+    steps = len(m.CONTROLS) // len(inputs)
+    for name, columns, count in (("Output", outputs, steps + 1), ("Input", inputs, steps)):
+        own = {index: value for index, value in signals.items() if index[1] in columns}
+        m.add_component(name, pyo.Expression(range(count), list(columns), initialize=own))

@@ -10,27 +10,26 @@ import numpy as np
 import pyomo.environ as pyo
 
 from ..bounds.linearisation import Linearisation, Norms
-from ..bounds.sharp_bound import cost_pieces
 from ..problem.definition import Problem
 from ..problem.sizes import SMALLEST
 from . import components
-from .components import Expression, Model
+from .components import Block, Expression
 from .instance import Labels, closed_loop_data, sparse_data
 
 
-def _projection_split(m: Model, d: int, j: int, s: str) -> Expression:
+def _projection_split(m: Block, d: int, j: int, s: str) -> Expression:
     response = sum(m.direction[d, k, c] * m.Response[k, c, j, s] for k, c in m.DIRECTION_SUPPORT[d] if k > j)
     return response == m.Plus[d, j, s] - m.Minus[d, j, s]
 
 
-def _column(m: Model, v: int, j: int, s: str) -> Expression:
+def _column(m: Block, v: int, j: int, s: str) -> Expression:
     if m.slot[j, s] >= m.reach[v]:
         return pyo.Constraint.Skip
     present = (d for d in m.NORM_SUPPORT[v] if (d, j, s) in m.PROJECTIONS)
     return m.Norm[v, m.slot[j, s]] >= sum(m.weight[v, d] * (m.Plus[d, j, s] + m.Minus[d, j, s]) for d in present)
 
 
-def declare_norms(m: Model) -> None:
+def declare_norms(m: Block) -> None:
     """Norm[v, h] >= sum_d weight[v, d] abs(direction_d . Phi_w[:, j]) for each noise j of slot h."""
     m.SLOTS = pyo.Set(dimen=1, doc="Entries of w under entrywise errors, steps under norm errors")
     m.NORMS = pyo.Set(dimen=1, doc="The rows of M, numbered like the slots, and then each distinct L")
@@ -51,22 +50,22 @@ def declare_norms(m: Model) -> None:
     m.Norm_Bound = pyo.Constraint(m.NORMS, m.NOISES, rule=_column, doc="The largest column of the slot")
 
 
-def _change(m: Model, i: int, v: int) -> Expression:
+def _change(m: Block, i: int, v: int) -> Expression:
     return sum(m.current_mismatch[i, h] * m.Norm[v, h] for h in range(m.reach[v])) - m.current_product[i, v]
 
 
-def _source(m: Model, i: int, g: int) -> Expression:
+def _source(m: Block, i: int, g: int) -> Expression:
     direct = sum(m.error[g, k, c] * (m.Above[i, k, c] + m.Below[i, k, c]) for k, c in m.ERROR_SUPPORT[g])
     return m.Source[i, g] == direct + _change(m, i, g)
 
 
-def _margin(m: Model, i: int, v: int) -> Expression:
+def _margin(m: Block, i: int, v: int) -> Expression:
     return m.Margin[i, v] == _change(m, i, v) + sum(
         m.current_influence[v, g] * m.Source[i, g] for g in range(m.reach[v])
     )
 
 
-def declare_mismatch(m: Model) -> None:
+def declare_mismatch(m: Block) -> None:
     """To first order, delta^i = R-bar Source^i.
 
     Source^i = E abs(y-hat^i - y^i) + (M - M-bar) delta-bar^i.
@@ -82,7 +81,7 @@ def declare_mismatch(m: Model) -> None:
     m.Piece_Margin = pyo.Constraint(m.SAMPLES, m.PIECE_NORMS, rule=_margin, doc="What it adds to a piece")
 
 
-def _influence(m: Model, v: int, h: int) -> Expression:
+def _influence(m: Block, v: int, h: int) -> Expression:
     echo = sum(
         m.current_norm[g, h] * m.Influence[v, g] + m.current_influence[v, g] * m.Norm[g, h]
         for g in range(m.reach[v])
@@ -91,11 +90,11 @@ def _influence(m: Model, v: int, h: int) -> Expression:
     return m.Influence[v, h] == m.Norm[v, h] + echo - m.current_echo[v, h]
 
 
-def _largest(m: Model, f: int, v: int, h: int) -> Expression:
+def _largest(m: Block, f: int, v: int, h: int) -> Expression:
     return m.Lipschitz[f] >= m.Influence[v, h]
 
 
-def declare_lipschitz(m: Model) -> None:
+def declare_lipschitz(m: Block) -> None:
     """Influence = L R solves P = L + P M. A function's Lipschitz constant in w is its largest entry."""
     m.FUNCTIONS = pyo.Set(dimen=1, doc="-1 for the cost, and each constraint")
     m.FUNCTION_SLOTS = pyo.Set(dimen=3, doc="(function, norm of one of its pieces, slot)")
@@ -109,30 +108,30 @@ def declare_lipschitz(m: Model) -> None:
     m.Lipschitz_Bound = pyo.Constraint(m.FUNCTION_SLOTS, rule=_largest, doc="The largest entry of L R")
 
 
-def _confine(m: Model, *gain: Any) -> None:
+def _confine(m: Block, *gain: Any) -> None:
     m.Response[gain].bounds = m.current_low[gain], m.current_high[gain]
 
 
-def declare_trust_region(m: Model) -> None:
+def declare_trust_region(m: Block) -> None:
     m.GAINS = pyo.Set(dimen=4, doc="The causal entries of Phi_u")
     m.current_low = pyo.Param(m.GAINS, mutable=True, initialize=0.0, doc="The least that a gain may become")
     m.current_high = pyo.Param(m.GAINS, mutable=True, initialize=0.0, doc="The most that a gain may become")
     m.Trust_Region = pyo.BuildAction(m.GAINS, rule=_confine)
 
 
-def _cost_margin(m: Model, i: int, term: int, piece: int) -> Expression:
+def _cost_margin(m: Block, i: int, term: int, piece: int) -> Expression:
     return m.Margin[i, m.piece_norm[-1, piece]] if term == m.COST_TERMS.last() else 0
 
 
-def _risk_margin(m: Model, i: int, r: int, piece: int) -> Expression:
+def _risk_margin(m: Block, i: int, r: int, piece: int) -> Expression:
     return m.Margin[i, m.piece_norm[r, piece]]
 
 
-def _premium(m: Model, function: int = -1) -> Expression:
+def _premium(m: Block, function: int = -1) -> Expression:
     return m.kappa * m.Lipschitz[function]
 
 
-def sharp_model() -> Model:
+def sharp_model() -> Block:
     m = components.closed_loop_model("drsls_sharp")
     components.declare_deviations(m)
     declare_norms(m)
@@ -147,7 +146,7 @@ def sharp_model() -> Model:
     return m
 
 
-def build_sharp_instance(problem: Problem, norms: Norms) -> Model:
+def build_sharp_instance(problem: Problem, norms: Norms) -> Block:
     labels, reach = Labels(problem), norms.reach.tolist()
     slots, directions, every = (list(range(len(part))) for part in (norms.error_map, norms.directions, norms.weights))
     pieces = {(f - 1, piece): int(v) for f, of in enumerate(norms.of_pieces) for piece, v in enumerate(of)}
@@ -165,7 +164,9 @@ def build_sharp_instance(problem: Problem, norms: Norms) -> Model:
         "FUNCTION_SLOTS": sorted({(f, v, h) for (f, _), v in pieces.items() for h in range(reach[v])}),
         "GAINS": [(k, u, j, s) for k, u in labels.controls for j, s in labels.noises if j < k],
     }
-    data = closed_loop_data(problem, cost_pieces(problem)) | {name: {None: members} for name, members in sets.items()}
+    data = closed_loop_data(problem, problem.scaled.cost.pieces) | {
+        name: {None: members} for name, members in sets.items()
+    }
     data["DIRECTION_SUPPORT"], data["direction"] = sparse_data(norms.directions, directions, labels.signals)
     data["NORM_SUPPORT"], data["weight"] = sparse_data(norms.weights, every, directions)
     data["ERROR_SUPPORT"], data["error"] = sparse_data(norms.error_map, slots, labels.signals)
@@ -174,7 +175,7 @@ def build_sharp_instance(problem: Problem, norms: Norms) -> Model:
     return sharp_model().create_instance({None: data})
 
 
-def move_to(instance: Model, problem: Problem, point: Linearisation) -> None:
+def move_to(instance: Block, problem: Problem, point: Linearisation) -> None:
     """Set the point of expansion and the trust region."""
     mismatch, norms, influence = (
         np.where(part > SMALLEST, part, 0) for part in (point.mismatch, point.norms, point.influence)

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..actuators import ABSENT, Actuators
 from ..bound_table import BOUNDS, check_bound, robust_bounds
 from ..errors import InputError
 from ..logs.trajectories import Samples, Trajectories
 from ..support.arrays import Array, as_array, as_count, frozen
+from .actuator_keys import read_actuators
 from .definition import DEFAULT_CONFIDENCE, Problem, Statement
 from .feedback import Feedback
 from .model_keys import identify, make_plant
 from .radius import concentration_radius
 from .readings import sensor_ranges, trusted
-from .schema import ActuatorKeys, ConstraintKeys, CostKeys, FeedbackKeys, KappaKeys, LoopKeys, ModelKeys, parse
+from .schema import ConstraintKeys, CostKeys, FeedbackKeys, KappaKeys, LoopKeys, ModelKeys, parse
 from .sizes import check_horizon, check_magnitudes, check_windows
 from .terms import Cost
 
@@ -102,6 +102,7 @@ def make_problem(
             f"windows overlap (data.stride {stride} is below horizon {horizon}), so the samples are not "
             "independent and say less than their number suggests; allow a larger kappa"
         )
+    actuator_limits, input_rules = read_actuators(actuators, data)
     problem = Problem(
         x0=start,
         states=data.states,
@@ -120,7 +121,8 @@ def make_problem(
         notes=(*data.notes, *notes),
         warnings=(*warnings, *_distant_start(start, data)),
         u0=before,
-        actuators=_actuators(actuators, data),
+        actuators=actuator_limits,
+        input_rules=input_rules,
         feedback=structure,
         confidence=confidence,
         estimate=found.estimate,
@@ -143,10 +145,11 @@ def _statement(
     if isinstance(constraints, str | Mapping) or not hasattr(constraints, "__iter__"):
         raise InputError("constraints must be a list of tables")
     tables = tuple(parse(ConstraintKeys, table, f"constraints[{i}]") for i, table in enumerate(constraints, start=1))
-    adapt = parse(LoopKeys, {} if loop is None else loop, "loop").adapt
+    loop_keys = parse(LoopKeys, {} if loop is None else loop, "loop")
+    adapt = loop_keys.adapt
     if adapt != "auto" and (isinstance(adapt, bool) or not isinstance(adapt, int | float) or not 0 <= adapt <= 1):
         raise InputError(f'loop.adapt must be a number from 0 to 1, or "auto", not {adapt!r:.40}')
-    return Statement(parse(CostKeys, cost, "cost"), tables, has_kappa, adapt, strided, capped)
+    return Statement(parse(CostKeys, cost, "cost"), tables, has_kappa, adapt, strided, capped, loop_keys.time_limit)
 
 
 def _radius(kappa: Any, samples: int, dimension: int) -> Any:
@@ -186,17 +189,6 @@ def _feedback(table: Table | None, data: Trajectories) -> Feedback:
             raise InputError(f"{key} names the input {data.columns[max(columns)]!r}; it takes states only")
         reads[data.input_position(name, "feedback.reads")] = np.isin(np.arange(n), columns)
     return Feedback(keys.time_invariant, keys.memory, None if reads.all() else reads)
-
-
-def _actuators(table: Table | None, data: Trajectories) -> Actuators | None:
-    keys = parse(ActuatorKeys, {} if table is None else table, "actuators")
-    limits = {side: np.full(len(data.inputs), absent) for side, absent in ABSENT.items()}
-    for side, values in limits.items():
-        for name, value in getattr(keys, side).items():
-            values[data.input_position(name, f"actuators.{side}")] = as_array(value, f"actuators.{side}.{name}", ())
-    if (crossed := limits["lower"] > limits["upper"]).any():
-        raise InputError(f"actuators: the lower limit of {data.inputs[crossed.argmax()]!r} is above its upper limit")
-    return Actuators(*map(frozen, limits.values())) or None
 
 
 def _scale(setting: Any, data: Trajectories) -> Array:

@@ -8,17 +8,19 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..actuators import Actuators
+from ..actuators import Actuators, InputRules
 from ..bound_table import BOUNDS, check_bound, robust_bounds
 from ..dynamics import Dynamics
 from ..errors import InputError
-from ..identification.fit import Estimate, Fit
+from ..identification.fit import Fit, Identification
 from ..logs.trajectories import Samples, Trajectories
 from ..support.arrays import Array, as_array, frozen
 from .error_set import Model
 from .feedback import Feedback
-from .schema import ConstraintKeys, CostKeys
-from .terms import Cost, Risk, Signals, actuator_risks, build_constraints, build_cost
+from .rows import Task
+from .schema import DEFAULT_TIME_LIMIT, ConstraintKeys, CostKeys
+from .task import state_task, with_actuator_limits
+from .terms import Cost, Risk, Signals
 
 DEFAULT_CONFIDENCE = 0.9
 
@@ -42,6 +44,7 @@ class Statement:
     adapt: float | Literal["auto"] = "auto"
     strided: bool = False  # whether data.stride or data.max_samples says which windows count
     capped: bool = False
+    time_limit: float = DEFAULT_TIME_LIMIT
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +71,12 @@ class Problem:
     actuators: Actuators | None = None
     feedback: Feedback = Feedback()
     confidence: float = DEFAULT_CONFIDENCE
-    estimate: Estimate | None = None  # for as long as the error bounds are the fit's own
+    estimate: Identification | None = None  # for as long as the error bounds are the fit's own
     doubts: tuple[str, ...] = ()  # the residual checks that the model fails
     statement: Statement | None = None
     sensors: Array | None = None  # the least and the most that each output can read, indexed [side, output]
     unexcited: tuple[str, ...] = ()  # for each input whose effect the log cannot show, why not
+    input_rules: InputRules | None = None
 
     def __post_init__(self) -> None:
         check_bound(self.bound, "ambiguity.bound", robust_bounds())
@@ -99,9 +103,26 @@ class Problem:
         return Signals(self.n, self.m, self.horizon)
 
     @property
-    def limits(self) -> Actuators:
-        """The actuators' limits, infinite where there are none."""
+    def actuator_limits(self) -> Actuators:
+        """Infinite where there are none."""
         return self.actuators or Actuators.unlimited(self.m)
+
+    limits = actuator_limits  # its released name
+
+    @property
+    def functions(self) -> list[Cost | Risk]:
+        return [self.cost, *self.constraints]
+
+    @cached_property
+    def task(self) -> Task:
+        """The cost and the limits as the user stated them, stage by stage."""
+        assert self.statement and self.trajectories
+        return state_task(self.statement.cost, self.statement.constraints, self.trajectories, self.signals)
+
+    def task_under(self, bound: str) -> Task:
+        if BOUNDS[bound].covers_clipping:
+            return self.task
+        return with_actuator_limits(self.task, self.actuator_limits, self.inputs, self.signals)
 
     def replace(
         self,
@@ -136,24 +157,31 @@ class Problem:
 
     def restated(self, bound: str) -> "Problem":
         """With the cost and the limits built from the user's keys."""
-        assert self.statement and self.trajectories
-        signals, before = self.signals, self.input_before
-        return dataclasses.replace(
-            self,
-            cost=build_cost(self.statement.cost, signals, before),
-            constraints=build_constraints(self.statement.constraints, self.trajectories, signals, before),
-        )._with_actuators_for(bound)
+        task, before = self.task_under(bound), self.input_before
+        cost, risks = task.cost(before), task.risks(before)
+        if cost.lipschitz == 0:
+            raise InputError("the cost is constant; give cost.Q, cost.R, cost.price or cost.a an entry other than 0")
+        if idle := {limit.table for limit in self.task.limits} - {risk.table for risk in risks}:
+            raise InputError(f"{min(idle)!r} limits nothing: a rate needs u0, or a horizon above 1")
+        return dataclasses.replace(self, cost=cost, constraints=risks)
 
     def _with_actuators_for(self, bound: str) -> "Problem":
         if not self.actuators or not self.statement:
             return self
         stated = tuple(risk for risk in self.constraints if risk.table)
-        added = actuator_risks(self.actuators, self.inputs, self.signals, self.input_before)
-        wanted = stated if BOUNDS[bound].covers_clipping else stated + added
+        added = tuple(risk for risk in self.task_under(bound).risks(self.input_before) if not risk.table)
+        wanted = stated + added
         return self if len(wanted) == len(self.constraints) else dataclasses.replace(self, constraints=wanted)
 
-    def under(self, bound: str) -> "Problem":
+    def under(self, bound: str, in_loop: bool = False) -> "Problem":
         """The problem as one bound, or the sample average, sees it."""
+        has_levels = self.input_rules is not None and self.input_rules.stepped.any()
+        has_hard = self.statement is not None and any(keys.hard for keys in self.statement.constraints)
+        if not in_loop and (has_levels or has_hard):
+            raise InputError(
+                f"{'actuators.levels' if has_levels else 'a limit with hard = true'} needs the loop (drsls.Loop, "
+                "`drsls run`): the affine feedback of a one-horizon controller cannot keep to it"
+            )
         if self.model.depth and not BOUNDS[bound].takes_lags:
             raise InputError(
                 f"the {BOUNDS[bound].title} takes a model with one lag and no delay, but this one has "
@@ -175,6 +203,10 @@ class Problem:
     def signal_scale(self) -> Array:
         return self.scale[self.signals.channels]
 
+    @property
+    def noise_scale(self) -> Array:
+        return np.tile(self.scale[: self.n], self.horizon)
+
     @cached_property
     def residuals(self) -> Array:
         """The stacked nominal residuals, N x nT."""
@@ -189,7 +221,7 @@ class Problem:
         usual = self.samples.inputs.mean(axis=(0, 1))
         drift = A @ self.x0 + B @ usual + self.residuals.reshape(-1, self.n).mean(axis=0) - self.x0
         change = np.linalg.lstsq(B * input_spread / state_spread[:, None], -drift / state_spread, rcond=1e-6)[0]
-        return frozen(self.limits.clip((usual + change * input_spread)[:, None], None)[:, 0])
+        return frozen(self.actuator_limits.clip((usual + change * input_spread)[:, None], None)[:, 0])
 
     @property
     def input_before(self) -> Array | None:
@@ -222,6 +254,6 @@ class Problem:
             bound=self.bound,
             scale=frozen(np.ones_like(self.scale)),
             u0=None if before is None else before / on_inputs,
-            actuators=self.limits.scaled(on_inputs),
+            actuators=self.actuator_limits.scaled(on_inputs),
             feedback=self.feedback,
         )

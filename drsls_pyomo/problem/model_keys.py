@@ -10,7 +10,7 @@ from ..dynamics import MAX_LAGS, Dynamics, checked_delay
 from ..errors import InputError
 from ..identification.checks import failed_checks, weak_columns
 from ..identification.excitation import followers
-from ..identification.fit import Estimate, estimate
+from ..identification.fit import Identification, estimate
 from ..identification.orders import choose
 from ..identification.system import from_system
 from ..logs.trajectories import Trajectories
@@ -24,7 +24,7 @@ from .schema import ModelKeys, PlantKeys, parse
 class Identified:
     data: Trajectories  # realigned, where a delay is -1
     model: Model
-    estimate: Estimate | None = None
+    estimate: Identification | None = None
     warnings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     unexcited: tuple[str, ...] = ()

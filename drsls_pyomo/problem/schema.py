@@ -8,6 +8,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ..errors import InputError, suggestion
 
+DEFAULT_TIME_LIMIT = 10.0  # seconds for one step of a loop: thousands of times what an LP takes
+
 
 class Keys(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
@@ -71,17 +73,25 @@ class CostKeys(Keys):
     move: Any = None
     a: Any = None
     b: Any = None
+    price: dict[str, Any] = {}
+    squared: bool = False
+    squared_range: float | None = Field(None, gt=0)
 
 
 class ConstraintKeys(Keys):
     name: str | None = None
-    beta: float = Field(gt=0, le=1)
+    beta: float | None = Field(None, gt=0, le=1)
     per_step: bool = False
     upper: dict[str, Any] = {}
     lower: dict[str, Any] = {}
     rate: dict[str, Any] = {}
     c: Any = None
     d: Any = None
+    weights: dict[str, Any] = {}
+    at_least: Any = None
+    at_most: Any = None
+    hard: bool = False
+    priority: int = 0
 
 
 class PlantKeys(Keys):
@@ -98,6 +108,8 @@ class ActuatorKeys(Keys):
     upper: dict[str, Any] = {}
     rate: dict[str, Any] = {}
     safe: dict[str, Any] = {}
+    levels: dict[str, Any] = {}
+    dwell: dict[str, Any] = {}
 
 
 class SensorKeys(Keys):
@@ -113,6 +125,7 @@ class FeedbackKeys(Keys):
 
 class LoopKeys(Keys):
     adapt: Any = "auto"
+    time_limit: float = Field(DEFAULT_TIME_LIMIT, gt=0)
 
 
 class FileKeys(Keys):

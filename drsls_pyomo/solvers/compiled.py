@@ -1,29 +1,97 @@
-"""A Pyomo instance as matrices, for an LP that is solved far too often to go through Pyomo each time."""
+"""Between Pyomo and matrices, for an LP that is solved far too often to go through Pyomo each time."""
 
-from collections.abc import Iterable, Sequence
+import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
 
-from ..support.arrays import Indices
-from .matrix import Matrices
-from .protocol import Instance
+from ..errors import InputError, UnsatisfiableError
+from ..support.arrays import Array, Indices
+from .matrix import Answer, Matrices
+from .protocol import Instance, Solver
 
 
-def compiled(instance: Instance, *groups: Iterable[Any]) -> tuple[Matrices, Sequence[Indices]]:
-    """The matrices, and the columns of each group of variables. One that no row reads has the column -1."""
-    form = LinearStandardFormCompiler().write(instance, format=StandardFormFormat.MIXED_STANDARD_FORM)
-    matrix, sides = form.A.tocsr(), np.array([row.bound_type for row in form.rows])  # -1 is >=, and 1 is <=
-    lp = Matrices(
-        cost=form.c.toarray()[0],
-        lower=np.array([-np.inf if column.lb is None else column.lb for column in form.columns], dtype=float),
-        upper=np.array([np.inf if column.ub is None else column.ub for column in form.columns], dtype=float),
-        row_lower=np.where(sides > 0, -np.inf, form.rhs),
-        row_upper=np.where(sides < 0, np.inf, form.rhs),
-        row_starts=matrix.indptr[:-1].astype(np.intp),
-        columns=matrix.indices.astype(np.intp),
-        values=matrix.data,
-    )
-    place = {id(variable): column for column, variable in enumerate(form.columns)}
-    return lp, [np.array([place.get(id(variable), -1) for variable in group], dtype=np.intp) for group in groups]
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    matrices: Matrices
+    variables: list[Any]  # by column
+
+    @classmethod
+    def of(cls, instance: Instance) -> "Compiled":
+        if instance.nobjectives() != 1 or not instance.Goal.active:
+            raise InputError("the instance must keep its one objective; add to the cost through Extra_Cost")
+        try:
+            form = LinearStandardFormCompiler().write(instance, format=StandardFormFormat.MIXED_STANDARD_FORM)
+        except InfeasibleConstraintException as error:  # a row without variables, which its parameters break
+            raise UnsatisfiableError(str(error)) from None
+        except (ValueError, TypeError) as error:
+            raise InputError(f"the instance must be linear, with a number for each parameter: {error}") from None
+        matrix, sides = form.A.tocsr(), np.array([row.bound_type for row in form.rows])  # -1 is >=, and 1 is <=
+        lp = Matrices(
+            cost=form.c.toarray()[0],
+            lower=np.array([-np.inf if column.lb is None else column.lb for column in form.columns], dtype=float),
+            upper=np.array([np.inf if column.ub is None else column.ub for column in form.columns], dtype=float),
+            row_lower=np.where(sides > 0, -np.inf, form.rhs),
+            row_upper=np.where(sides < 0, np.inf, form.rhs),
+            row_starts=matrix.indptr[:-1].astype(np.intp),
+            columns=matrix.indices.astype(np.intp),
+            values=matrix.data,
+            integers=np.flatnonzero([column.is_integer() for column in form.columns]),
+        )
+        if not np.isfinite(np.concatenate([form.rhs, lp.values, lp.cost])).all():
+            raise InputError("the instance has a coefficient or a parameter that is NaN or infinite")
+        return cls(lp, list(form.columns))
+
+    def columns(self, instance: Instance, *names: str) -> Indices:
+        """Of those components' variables. One that no row reads has the column -1."""
+        place = {id(variable): column for column, variable in enumerate(self.variables)}
+        return np.array(
+            [place.get(id(v), -1) for name in names for v in instance.component(name).values()], dtype=np.intp
+        )
+
+    def load(self, x: Array) -> None:
+        x = x.copy()
+        x[self.matrices.integers] = np.round(x[self.matrices.integers])
+        for variable, value in zip(self.variables, x.tolist(), strict=True):
+            variable.set_value(value, skip_validation=True)
+
+
+class ThroughPyomo:
+    """Matrices on any solver that takes a Pyomo instance."""
+
+    def __init__(self, lp: Matrices, solver: Solver) -> None:
+        m = self._model = pyo.ConcreteModel()
+        self._solver, self._cost, places = solver, lp.cost.copy(), range(len(lp.cost))
+        m.x = pyo.Var(places, bounds=dict(enumerate(zip(lp.lower.tolist(), lp.upper.tolist(), strict=True))))
+        for column in lp.integers.tolist():
+            m.x[column].domain = pyo.Integers
+        m.Rows, m.Goal = pyo.ConstraintList(), pyo.Objective(expr=0)
+        entries = zip(np.split(lp.columns, lp.row_starts[1:]), np.split(lp.values, lp.row_starts[1:]), strict=True)
+        for (columns, values), low, high in zip(entries, lp.row_lower.tolist(), lp.row_upper.tolist(), strict=True):
+            m.Rows.add((low, self._sum(columns, values), high))
+
+    def _sum(self, columns: Indices, values: Array) -> Any:
+        return sum(
+            value * self._model.x[column] for column, value in zip(columns.tolist(), values.tolist(), strict=True)
+        )
+
+    def set_costs(self, columns: Indices, costs: Array) -> None:
+        self._cost[columns] = costs
+
+    def forget(self) -> None:
+        """Each solve starts afresh as it is."""
+
+    def solve(self, columns: Indices, lower: Array, upper: Array, seconds: float = math.inf) -> Answer:
+        m = self._model
+        for column, bounds in zip(columns.tolist(), zip(lower.tolist(), upper.tolist(), strict=True), strict=True):
+            m.x[column].bounds = bounds
+        m.Goal.expr = self._sum(np.arange(len(self._cost)), self._cost)
+        outcome = self._solver.solve(m, None if math.isinf(seconds) else max(seconds, 0.0))
+        if outcome.status != "optimal":
+            return Answer(None, reason=outcome.message or outcome.status)
+        x = np.array([variable.value or 0.0 for variable in m.x.values()])
+        return Answer(x, float(self._cost @ x))

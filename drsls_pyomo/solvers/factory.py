@@ -1,18 +1,19 @@
 """The one factory: solvers by name, and the program that answers a problem's LPs on one of them."""
 
+from __future__ import annotations
+
 import importlib.util
 import shutil
 from collections.abc import Callable
 from typing import TYPE_CHECKING, cast
 
-from ..bounds.linearisation import Norms
 from ..errors import InputError, SolverUnavailableError
-from ..problem.definition import Problem
-from ..problem.sizes import check_size, nonzeros
-from .fallback import WithFallback
-from .protocol import Instance, Program, SharpProgram, Solver
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # a saved loop comes here too, and has nothing but NumPy and highspy
+    from ..bounds.linearisation import Norms
+    from ..problem.definition import Problem
+    from .matrix import Matrices, StepSolver
+    from .protocol import Instance, Program, SharpProgram, Solver
     from .pyomo_program import PyomoProgram
 
 BUILT_IN = ("highs", "glpk", "structured")
@@ -56,7 +57,7 @@ def make_solver(name: str = "highs") -> Solver:
 
     if name in _registered:
         solver = _registered[name]()
-        return PyomoSolver(solver) if hasattr(solver, "available") else cast(Solver, solver)
+        return PyomoSolver(solver) if hasattr(solver, "available") else cast("Solver", solver)
     if name in ("highs", "auto"):
         from .highs import HighsSolver
 
@@ -98,11 +99,24 @@ def available_solvers() -> list[str]:
     return names + [name for name in _COMMON if name not in names and find_pyomo_solver(name) is not None]
 
 
+def open_step_solver(lp: Matrices, name: str = "highs") -> StepSolver:
+    """For an LP that is solved again and again, with new bounds."""
+    if name == "highs":
+        from .matrix import WarmLP
+
+        return WarmLP(lp)
+    from .compiled import ThroughPyomo
+
+    return ThroughPyomo(lp, make_solver(name))
+
+
 def _wants_pyomo(problem: Problem, solver: str) -> bool:
+    from ..problem.sizes import nonzeros
+
     return solver != "structured" and (solver != "auto" or nonzeros(problem) <= SMALL_LP)
 
 
-def pyomo_program(problem: Problem, method: str, solver: str, instance: Instance = None) -> "PyomoProgram":
+def pyomo_program(problem: Problem, method: str, solver: str, instance: Instance = None) -> PyomoProgram:
     from ..model.instance import build_instance, fingerprint
     from .pyomo_program import PyomoProgram
 
@@ -115,6 +129,9 @@ def pyomo_program(problem: Problem, method: str, solver: str, instance: Instance
 
 
 def open_program(problem: Problem, method: str, solver: str, instance: Instance = None) -> Program:
+    from ..problem.sizes import check_size
+    from .fallback import WithFallback
+
     check_size(problem)
     if instance is not None or _wants_pyomo(problem, solver):
         return pyomo_program(problem, method, solver, instance)
@@ -134,6 +151,7 @@ def open_sharp_program(problem: Problem, norms: Norms, solver: str) -> SharpProg
 
     if _wants_pyomo(problem, solver):
         return through_pyomo()
+    from .fallback import WithFallback
     from .structured.programs import StructuredSharpProgram
 
     structured = StructuredSharpProgram(problem, norms)

@@ -22,6 +22,6 @@ def least_gain(problem: Problem) -> float:
         ones, impulse = np.ones(matrix.shape[1]), np.eye(1, n * T, state)[0]
         starts = np.searchsorted(rows, np.arange(n * T))
         lp = Matrices(ones, 0 * ones, np.inf * ones, impulse, impulse, starts, columns, matrix[rows, columns])
-        if (parts := WarmLP(lp).solve(columns[:0], ones[:0])) is not None:
+        if (parts := WarmLP(lp).solve(columns[:0], ones[:0], ones[:0]).x) is not None:
             gain = max(gain, float(parts.sum()))
     return gain

@@ -1,11 +1,12 @@
 """Writing results so that a file is either whole or untouched."""
 
 import csv
+import glob
 import json
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -14,6 +15,7 @@ from ..errors import InputError
 
 PathLike = str | os.PathLike[str]
 MAX_STORED_BYTES = 2**28
+_NAME_IN_SCRATCH = 48  # characters, so that a long name stays within the file system's limit
 
 
 def make_folder(path: PathLike) -> Path:
@@ -48,6 +50,9 @@ def replacing_together(folder: PathLike, stale: Sequence[str] = ()) -> Iterator[
 
     try:
         yield scratch_for
+        for scratch in scratches.values():  # or a power cut could leave the new name on an empty file
+            with scratch.open("rb+") as stream:
+                os.fsync(stream.fileno())
         _swap(scratches, [home / name for name in stale])
     except OSError as error:
         raise InputError(f"cannot write {next(reversed(scratches), home)}: {error.strerror}") from None
@@ -57,7 +62,15 @@ def replacing_together(folder: PathLike, stale: Sequence[str] = ()) -> Iterator[
 
 
 def _scratch(target: Path) -> Path:
-    return target.parent / f".{uuid4().hex}{target.suffix.lower()}"
+    return target.parent / f".{target.name[:_NAME_IN_SCRATCH]}.{uuid4().hex}{target.suffix.lower()}"
+
+
+def clear_scratch(path: PathLike) -> None:
+    """Remove what a killed writer of that file left behind."""
+    target = Path(path)
+    for scratch in target.parent.glob(f".{glob.escape(target.name[:_NAME_IN_SCRATCH])}.{'[0-9a-f]' * 32}*"):
+        with suppress(OSError):
+            scratch.unlink()
 
 
 def _swap(scratches: dict[Path, Path], stale: list[Path]) -> None:

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from ...bounds.linearisation import Linearisation, Norms
-from ...bounds.sharp_bound import cost_pieces
 from ...problem.definition import Problem
 from ...support.arrays import Array
 from .basis import Basis
@@ -24,7 +23,7 @@ def sample_blocks(problem: Problem, basis: Basis, norms: Norms, influence: Array
     Also returns how many of the t are deviations. The others are the cost's absolute values.
     """
     risks, slots, logged = problem.constraints, len(norms.error_map), problem.samples.y
-    functions = [*((risk.c, risk.d) for risk in risks), cost_pieces(problem)]
+    functions = [*((risk.c, risk.d) for risk in risks), problem.scaled.cost.pieces]
     slopes, offsets = (np.concatenate(parts) for parts in zip(*functions, strict=True))
     of_norm = np.eye(len(influence))[np.concatenate([*norms.of_pieces[1:], norms.of_pieces[0]]) - slots]
     of_function = np.repeat(np.eye(len(functions)), [len(part) for _, part in functions], axis=0)

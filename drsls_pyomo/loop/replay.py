@@ -1,4 +1,4 @@
-"""Replay the log through the loop's estimate of the load, to see the surprises that the loop will meet."""
+"""Replay the log through the loop's disturbance estimate, to see the innovations that the loop will meet."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +10,8 @@ from ..dynamics import Dynamics
 from ..logs.trajectories import Samples
 from ..problem.definition import Problem
 from ..support.arrays import Array, Indices
-from .blueprint import FORECAST, MEASURED, UNKNOWN, Baseline
+from .design import FORECAST, MEASURED, UNKNOWN, Baseline
+from .settings import RARE_REPEATS
 
 _CHUNK_ROWS = 50_000
 
@@ -37,7 +38,7 @@ def running_means(values: Array, rate: float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    """The log's steps, end to end. The estimate of the load is carried from each run into the next."""
+    """The log's steps, end to end. The disturbance estimate is carried from each run into the next."""
 
     problem: Problem
 
@@ -67,12 +68,11 @@ class Replay:
     def _parts(self) -> tuple[Array, Array]:
         """Each step's residual, out of sample where there is a fit, and what the measured disturbances explain."""
         problem, residuals, explained = self.problem, [], []
-        taps = self.plant.taps.reshape(problem.n, self.plant.depth + 1, -1)
-        measured = slice(problem.n + problem.m, None)
         for rows in np.split(self.rows, range(_CHUNK_ROWS, len(self.rows), _CHUNK_ROWS)):
             read = self._read(rows)
-            residuals.append(self.values[rows + 1, : problem.n] - np.tensordot(read, taps, ((1, 2), (1, 2))))
-            explained.append(np.tensordot(read[:, :, measured], taps[:, :, measured], ((1, 2), (1, 2))))
+            residuals.append(self.values[rows + 1, : problem.n] - self.plant.predict(read.reshape(len(rows), -1)))
+            read[:, :, : problem.n + problem.m] = 0
+            explained.append(self.plant.predict(read.reshape(len(rows), -1)))
             if problem.estimate:
                 residuals[-1] += problem.estimate.uncertainty.optimism(rows)
         return np.concatenate(residuals), np.concatenate(explained)
@@ -86,7 +86,7 @@ class Replay:
         assert samples.rows is not None
         return np.searchsorted(self.rows, samples.rows)
 
-    def surprises(self, samples: Samples, rate: float, mode: int) -> Array:
+    def innovations(self, samples: Samples, rate: float, mode: int) -> Array:
         """Indexed [entry of w, window]."""
         T, first, residuals = self.problem.horizon, self._places(samples), self.residuals(mode)
         found = residuals[first[:, None] + np.arange(T)] - running_means(residuals, rate)[first, None]
@@ -109,4 +109,10 @@ class Replay:
         anchor = np.array([self.values[self.rows - back].mean(axis=0) for back in range(self.plant.depth, -1, -1)])
         one_step = [self.residuals(mode) - running_means(self.residuals(mode), rate) for mode in self.modes]
         noise = np.sqrt((np.array(one_step) ** 2).mean(axis=1))
-        return Baseline(mean, spread, self.residuals().mean(axis=0), anchor, noise)
+        repeats = (self.values[self.rows + 1] == self.values[self.rows])[:, : self.problem.n].mean(axis=0)
+        largest = np.abs(one_step[0]).max(axis=0)
+        return Baseline(mean, spread, self.residuals().mean(axis=0), anchor, noise, largest, repeats < RARE_REPEATS)
+
+    @staticmethod
+    def words_for_innovations(rate: float) -> str:
+        return "the residuals to come" + (f", less the disturbance estimate (loop.adapt = {rate:g})," if rate else "")

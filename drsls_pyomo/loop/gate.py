@@ -1,0 +1,103 @@
+"""The last word on every input: inside the range, the rate and the hard limits, on its levels, and after its dwell.
+
+Where they conflict, the rate and the dwell give way.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..actuators import Actuators
+from ..problem.rows import HARD, Rows
+from ..problem.terms import Signals
+from ..solvers.factory import open_step_solver
+from ..solvers.matrix import Answer
+from ..support.arrays import Array, Indices
+from .design import LoopDesign
+from .levels import Box, best_on_levels, nearest_levels
+from .settings import HARD_TOLERANCE
+
+
+@dataclass(frozen=True, eq=False)
+class Latitude:
+    """What this step's input has to keep to."""
+
+    actuators: Actuators
+    offsets: Array  # of the task's rows
+    before: Array  # the input that acted
+    handed: Array  # the one that was handed out
+    waits: Indices  # the steps for which that has still to be held
+
+
+def hard_rows(rows: Rows, signals: Signals) -> tuple[Indices, Array]:
+    """This step's, and their slopes on its input."""
+    now = np.flatnonzero((rows.roles == HARD) & (rows.stages == 0))
+    return now, rows.slopes[now, signals.first_input : signals.first_input + signals.m]
+
+
+class Gate:
+    def __init__(self, design: LoopDesign) -> None:
+        self._design, self._rules, self._is_stepped = design, design.input_rules, design.input_rules.stepped.any()
+        self._rows, self._slopes = hard_rows(design.rows, design.signals)
+        self._mean = design.baseline.mean[design.n : design.n + design.m]
+        self._sizes = np.abs(self._slopes * design.input_spread).max(axis=1)
+        self._solver = open_step_solver(design.nearest.matrices) if design.nearest else None
+
+    def box(self, latitude: Latitude) -> Box:
+        """After an input outside the range, the range wins over the rate."""
+        limits, before = latitude.actuators, latitude.before
+        lower = np.minimum(np.maximum(before - limits.rate, limits.lower), limits.upper)
+        upper = np.maximum(np.minimum(before + limits.rate, limits.upper), limits.lower)
+        for u, levels in enumerate(self._rules.levels if self._is_stepped else ()):
+            if len(levels := levels[(limits.lower[u] <= levels) & (levels <= limits.upper[u])]):
+                inside = levels[(lower[u] <= levels) & (levels <= upper[u])]
+                if latitude.waits[u] and latitude.handed[u] in levels:
+                    inside = latitude.handed[u : u + 1]
+                elif not len(inside):
+                    inside = levels[[np.abs(levels - before[u]).argmin()]]
+                lower[u], upper[u] = inside[[0, -1]]
+        return lower, upper
+
+    def _inside(self, u: Array, box: Box) -> Array:
+        u = np.minimum(np.maximum(u, box[0]), box[1])
+        return nearest_levels(self._rules, u, box) if self._is_stepped else u
+
+    def _keeps(self, u: Array, constants: Array) -> bool:
+        return bool((self._slopes @ u + constants <= HARD_TOLERANCE * (self._sizes + np.abs(constants))).all())
+
+    def admit(self, wanted: Array, latitude: Latitude, box: Box | None = None, weights: Array | float = 1.0) -> Array:
+        """The nearest input that is allowed. An input with a small weight is the first to give way."""
+        box = box or self.box(latitude)
+        u = self._inside(wanted, box)
+        if not len(self._rows):
+            return u
+        on_before, offsets = self._design.rows.on_before[self._rows], latitude.offsets[self._rows]
+        if self._keeps(u, constants := offsets + on_before @ latitude.before):
+            return u
+        if (found := self._nearest(u, box, constants, weights)) is None:
+            found = self.refuge(latitude.actuators, offsets, latitude.before)
+        return u if found is None else found
+
+    def refuge(self, actuators: Actuators, offsets: Array, near: Array) -> Array | None:
+        """An input that keeps the range, the levels and the hard limits other than rates, if there is one."""
+        is_rate = self._design.rows.on_before[self._rows].any(axis=1)
+        return self._nearest(near, (actuators.lower, actuators.upper), np.where(is_rate, -np.inf, offsets), 1.0)
+
+    def _nearest(self, wanted: Array, box: Box, constants: Array, weights: Array | float) -> Array | None:
+        lp, solver, mean, spread = self._design.nearest, self._solver, self._mean, self._design.input_spread
+        assert lp is not None
+        assert solver is not None
+        fixed = np.concatenate([(wanted - mean) / spread, (constants + self._slopes @ mean) / self._sizes])
+        columns, free = np.concatenate([lp.fixed, lp.inputs]), np.isinf(fixed)
+        solver.forget()
+        solver.set_costs(lp.distances.ravel(), np.full(lp.distances.shape, weights).ravel())
+
+        def solve(box: Box) -> Answer:
+            lower, upper = ((end - mean) / spread for end in box)
+            return solver.solve(columns, np.append(fixed, lower), np.append(np.where(free, np.inf, fixed), upper))
+
+        answer = best_on_levels(self._rules, box, solve, lambda x: mean + spread * x[lp.inputs])
+        if answer.x is None:
+            return None
+        u = self._inside(mean + spread * answer.x[lp.inputs], box)
+        return u if self._keeps(u, constants) else None

@@ -1,0 +1,103 @@
+"""A step's Pyomo instance in the user's hands, and the link through which a loop runs it."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from ..errors import InputError
+from ..model.plan_lp import declare_user_view
+from ..problem.definition import Problem
+from ..solvers.factory import make_solver
+from ..solvers.protocol import Instance
+from ..support.arrays import Array
+from .build import Built, build
+from .design import LoopDesign
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Origin:
+    problem: Problem
+    built: Built
+    components: frozenset[str]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Origin":
+        return self  # a clone of the instance has the same origin
+
+
+def build_plan(problem: Problem) -> Instance:
+    """The Pyomo instance of one step of the problem's loop, for `Loop(problem, instance=...)`.
+
+    `Input[k, name]` for k = 0 ... T-1 and `Output[k, name]` for k = 0 ... T are in the user's units, and step 0 is
+    now. `Extra_Cost` is added to the cost. Any linear rows and variables may be added, integer ones too.
+
+    Example:
+        >>> plan = drsls.build_plan(problem)
+        >>> plan.Gentle = pyo.Constraint(expr=plan.Input[0, "u1"] <= 0.1)
+        >>> round(float(drsls.Loop(problem, instance=plan).step([0.0, 0.0], x_ref=[1.0, 0.0])[0]), 6)
+        0.1
+    """
+    built = build(problem, "auto")
+    design, instance = built.design, built.instance
+    declare_user_view(
+        instance, design.states, design.inputs, design.baseline.mean.tolist(), design.baseline.spread.tolist()
+    )
+    instance.origin = _Origin(problem, dataclasses.replace(built, instance=None), frozenset(instance.component_map()))
+    return instance
+
+
+def _same(first: Problem, second: Problem) -> bool:
+    arrays = [(p.x0, p.model.taps, p.task.rows.slopes, p.task.rows.offsets, p.task.reference) for p in (first, second)]
+    return (first.bound, first.kappa, first.task.limits) == (second.bound, second.kappa, second.task.limits) and all(
+        np.array_equal(one, other) for one, other in zip(*arrays, strict=True)
+    )
+
+
+class Link:
+    """Reads the instance before each step, and writes the plan's values into it afterwards."""
+
+    def __init__(self, instance: Instance, solver: str, problem: Problem | None = None) -> None:
+        origin = getattr(instance, "origin", None)
+        if not isinstance(origin, _Origin) or not (problem is None or _same(problem, origin.problem)):
+            raise InputError("the instance must come from build_plan(problem) for this very problem")
+        make_solver(solver)
+        self.instance, self.built, self._own = instance, origin.built, origin.components
+        self.solver = "highs" if solver == "auto" else solver
+        self._seen: list[Any] | None = None
+
+    def check_fits(self, design: LoopDesign, source: str) -> None:
+        own = self.built.design
+        pairs = (
+            (own.rows.slopes, design.rows.slopes),
+            (own.plant.taps, design.plant.taps),
+            (own.lp.row_sizes, design.lp.row_sizes),
+        )
+        if not all(one.shape == other.shape and np.allclose(one, other, rtol=1e-9, atol=0) for one, other in pairs):
+            raise InputError(f"the instance must come from build_plan(problem) for the problem of {source}")
+
+    def _added(self, kind: type) -> list[Any]:
+        return [part for part in self.instance.component_objects(kind) if part.name not in self._own]
+
+    def _parameters(self) -> list[Any]:
+        return [entry.value for part in self._added(pyo.Param) if part.mutable for entry in part.values()]
+
+    def _snapshot(self) -> list[Any]:
+        """All that the user can change between two steps."""
+        variables = [(v.bounds, v.fixed and v.value, v.fixed) for part in self._added(pyo.Var) for v in part.values()]
+        rows = [(id(row.expr), row.active) for part in self._added(pyo.Constraint) for row in part.values()]
+        return [self._parameters(), variables, rows, id(self.instance.Extra_Cost.expr)]
+
+    def refreshed(self, design: LoopDesign) -> LoopDesign | None:
+        """The design with the instance as it now stands, or None if that has not changed."""
+        if (snapshot := self._snapshot()) == self._seen:
+            return None
+        lp, self._form = self.built.layout.compiled(self.instance)
+        self._seen = snapshot
+        lp = dataclasses.replace(lp, solver=self.solver, scripted=True, has_parameters=bool(snapshot[0]))
+        return dataclasses.replace(design, lp=lp)
+
+    def show(self, solution: Array, present: Array) -> None:
+        self._form.load(solution)
+        for variable, value in zip(self.instance.Present.values(), present.tolist(), strict=True):
+            variable.set_value(value)
