@@ -8,7 +8,7 @@ from helpers import Tank, cvar_by_definition, load_case, tank_problem
 import drsls_pyomo as drsls
 from drsls_pyomo import analysis, plots
 from drsls_pyomo.loop import recorder
-from drsls_pyomo.solvers.matrix import WarmLP
+from drsls_pyomo.solvers.matrix import Answer, WarmLP
 
 UNTUNED = {"loop": {"adapt": 0.2}, "cost": {"Q": [[1.0]], "x_ref": [0.7], "move": [[0.02]]}}  # builds quickly
 
@@ -102,7 +102,7 @@ def test_the_certificate_is_that_of_the_plan_by_plain_simulation():
     loop.step(problem.x0)
     residuals, runs = problem.samples.residuals(A, B), []
     for w in residuals:
-        u = loop.plan.inputs + (loop._blueprint.gains @ (w - residuals.mean(axis=(0, 1))).ravel())[:, None]
+        u = loop.plan.inputs + (loop._design.gains @ (w - residuals.mean(axis=(0, 1))).ravel())[:, None]
         runs.append([problem.x0])
         for k in range(10):
             runs[-1].append(A @ runs[-1][-1] + B @ u[k] + w[k])
@@ -171,14 +171,14 @@ def test_without_readings_or_a_solver_the_last_plan_is_followed(loop, monkeypatc
     tank.step(planned[1])
     assert drive(loop, tank, 30)[2][-1] == "ok"
     with monkeypatch.context() as patch:
-        patch.setattr(WarmLP, "solve", lambda *_: None)
+        patch.setattr(WarmLP, "solve", lambda *_: Answer(None, reason="it is broken"))
         y, _, statuses = drive(loop, tank, 15)
     assert set(statuses) == {"fallback"} and np.abs(y - 0.7).max() < 0.3
     assert drive(loop, tank, 1)[2] == ["ok"]
 
 
 def test_a_wrong_answer_of_the_solver_is_not_called_ok(loop, monkeypatch):
-    monkeypatch.setattr(WarmLP, "solve", lambda *given, solve=WarmLP.solve: solve(*given) + 3)
+    monkeypatch.setattr(WarmLP, "solve", lambda *given, solve=WarmLP.solve: Answer(solve(*given).x + 3))
     loop.reset([0.9], [0.9])
     assert abs(loop.step([0.9])[0]) <= 2 and loop.status == "relaxed"
 

@@ -5,10 +5,11 @@ exponential tail. That is exact for Laplace noise, cautious for Gaussian noise, 
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
-from ..support.arrays import Array, Mask
+from ..support.arrays import Array, Mask, frozen
 
 TAIL_ASSUMPTION = "beyond the largest few per cent in the log, the disturbances' tails fall off exponentially or faster"
 # beta x rows. With fewer rows in the tail, a bound would rest on the assumed shape alone.
@@ -16,11 +17,17 @@ _LEAST_ROWS_IN_TAIL = 5
 _HEAVY_LEVEL = 0.002  # of the test for a heavier tail, on each side of each column
 
 
+@lru_cache(maxsize=256)
+def tail_weights(beta: float, size: int) -> Array:
+    """Of the largest values in their CVaR, the largest last."""
+    weights = np.clip(beta * size - np.arange(size), 0, 1)
+    return frozen(weights[weights > 0][::-1] / weights.sum())
+
+
 def cvars(values: Array, beta: float) -> Array:
     """The mean of the worst `beta` share of equally likely values, along the last axis."""
-    weights = np.clip(beta * values.shape[-1] - np.arange(values.shape[-1]), 0, 1)
-    weights = weights[weights > 0]
-    return np.asarray(np.sort(values)[..., : -len(weights) - 1 : -1] @ weights / weights.sum())
+    weights = tail_weights(float(beta), values.shape[-1])
+    return np.asarray(np.sort(values)[..., -len(weights) :] @ weights)
 
 
 def cvar(values: Array, beta: float) -> float:

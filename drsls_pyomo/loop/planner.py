@@ -94,6 +94,7 @@ class Planner:
         self._known_at_centre = self.equations @ self._centre
         self._rows_at_centre = design.rows.slopes[:, n:] @ self._centre
         self._is_stepped, self._is_proof = design.input_rules.stepped.any(), design.tightening.distance_weights.any()
+        self._last_error = np.zeros(0), self.bounds[0], np.zeros(0)
         self.use(design)
 
     def use(self, design: LoopDesign) -> None:
@@ -222,6 +223,13 @@ class Planner:
     def _for_proof(self, plan: Plan, rows: slice) -> Array | float:
         return self.design.tightening.distance_weights[rows] @ np.abs(plan.y - plan.anchor) if self._is_proof else 0.0
 
+    def _model_error(self, plan: Plan, bound: PlanBound) -> Array:
+        """In the limits' rows. The next step asks for it again."""
+        distances, of_bound, _ = self._last_error
+        if plan.distances is not distances or bound is not of_bound:
+            self._last_error = plan.distances, bound, bound.model_error(plan.distances, self._limit_rows)
+        return self._last_error[2]
+
     def certificate(self, plan: Plan) -> Certificate:
         bound, every = self.bounds[plan.mode], slice(None)
         with np.errstate(all="ignore"):
@@ -232,13 +240,13 @@ class Planner:
         """None if the solver finds none, and then `failure` says why."""
         self._set_prices(order.prices, order.move_charge)
         bound, start, rows = self.bounds[order.scenarios], self._start(order), self._limit_rows
-        extra = np.zeros(len(bound.owners)) if last is None else HEADROOM * bound.model_error(last.distances, rows)
+        extra = np.zeros(len(bound.owners)) if last is None else HEADROOM * self._model_error(last, bound)
         plan, margins = None, bound.margins
         for round_ in range(ROUNDS):
             if (found := self._solve(start, margins + extra)) is None:
                 break
             plan, values = found, found.values[rows] + self._for_proof(found, rows)
-            for_model = bound.model_error(plan.distances, rows)
+            for_model = self._model_error(plan, bound)
             risks = bound.risks(values + for_model, plan.inputs, plan.actuators)
             over = ~(risks <= self.design.tolerances)
             if not over.any():
