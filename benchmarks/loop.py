@@ -24,14 +24,16 @@ from hidden_plants import LIMIT, Rig
 import drsls_pyomo as drsls
 from drsls_pyomo.plots.style import BLUE, ORANGE, RED, grid, save_figure, shared_legend
 
-TRACK_SEEDS, RIDE_SEED = range(100, 105), 7
+TRACK_SEEDS, RIDE_SEEDS = range(100, 105), range(7, 12)
+HINDSIGHT = "mpc, margin in hindsight"
 FIGURE = Path(__file__).parent.parent / "docs" / "img" / "ride.png"
 
 
 def draw(rides: dict[str, dict[str, Any]], limit: float) -> None:
     figure, axes = grid(1, 1, 8, 2.9)
-    for name, label, colour in (("mpc", "MPC", ORANGE), ("drsls", "drsls.Loop", BLUE)):
-        past = f"{label}: {100 * rides[name]['over']:.1f} % of steps past it"
+    shown = (("mpc", "MPC, no margin", ORANGE), (HINDSIGHT, "MPC, margin set in hindsight", "0.55"))
+    for name, label, colour in (*shown, ("drsls", "drsls.Loop", BLUE)):
+        past = f"{label}: {100 * rides[name]['over']:.0f} % past"
         axes[0, 0].plot(limit + np.array(rides[name]["excess"]), color=colour, linewidth=1, label=past)
     axes[0, 0].axhline(limit, color=RED, linestyle="--", label="limit")
     axes[0, 0].set(ylim=(limit - 1.3, limit + 0.6), xlabel="step", ylabel="speed, rad/s")
@@ -40,34 +42,33 @@ def draw(rides: dict[str, dict[str, Any]], limit: float) -> None:
     save_figure(figure, FIGURE)
 
 
+def _row(name: str, tracks: list[dict[str, Any]], rides: list[dict[str, Any]]) -> dict[str, Any]:
+    figures = {
+        "worst ride CVaR": max(ride["cvar"] for ride in rides),
+        "% past": 100 * np.mean([ride["over"] for ride in rides]),
+        "distance": np.mean([ride["gap"] for ride in rides]),
+    }
+    if tracks:
+        ms = 1e3 * np.concatenate([run["seconds"] for run in tracks])
+        figures |= {"track cost": np.mean([run["cost"] for run in tracks]), "ms a step": ms.mean()}
+    return {"controller": name} | {title: round(value, 3) for title, value in figures.items()}
+
+
 def against_peers() -> None:
-    ratios = []
     for name, make in PLANTS.items():
         plant = make()
         task, log, x0 = plant.task, plant.log(0), plant.reset(0)
-        controllers = {key: peer(task, log, **peers.tune(peer, task, log)) for key, peer in peers.PEERS.items()}
-        controllers["drsls"] = product.Looped(task, log, x0)
-        controllers["drsls, 150 rows"] = product.Looped(task, plant.log(0, 150), x0)
+        tuned = {key: peers.tune(peer, task, log) for key, peer in peers.PEERS.items()}
+        controllers = {key: peer(task, log, **tuned[key]) for key, peer in peers.PEERS.items()}
+        controllers |= {"FastMPC": peers.FastMPC(task, log, **tuned["mpc"]), "drsls": product.Looped(task, log, x0)}
         # Seed by seed, so that a change in the machine's load hits all.
         tracks = [{key: jobs.track(plant, one, seed) for key, one in controllers.items()} for seed in TRACK_SEEDS]
-        rides = {key: jobs.ride(plant, one, RIDE_SEED) for key, one in controllers.items()}
-        costs, rows = {key: np.mean([run[key]["cost"] for run in tracks]) for key in controllers}, []
-        for key, ride in rides.items():
-            ms = 1e3 * np.concatenate([run[key]["seconds"] for run in tracks])
-            figures = {
-                "track cost": costs[key],
-                "ride CVaR": ride["cvar"],
-                "% past": 100 * ride["over"],
-                "distance": ride["gap"],
-                "ms a step": ms.mean(),
-                "99th percentile": np.quantile(ms, 0.99),
-            }
-            rows.append({"controller": key} | {title: round(value, 3) for title, value in figures.items()})
-        ratios.append(costs["drsls"] / min(costs[key] for key in peers.PEERS))
-        show(f"{name}: our cost is {ratios[-1]:.3f} of the best peer's ({machine()})", rows)
+        rides = {key: [jobs.ride(plant, one, seed) for seed in RIDE_SEEDS] for key, one in controllers.items()}
+        rides[HINDSIGHT] = [peers.with_hindsight_margin(plant, log, tuned["mpc"], seed) for seed in RIDE_SEEDS]
+        rows = [_row(key, [run[key] for run in tracks if key in run], runs) for key, runs in rides.items()]
+        show(f"{name}, over five seeds ({machine()})", rows)
         if name == "motor":
-            draw(rides, task.limit)
-    print(f"\nGeometric mean: {np.exp(np.log(ratios).mean()):.3f}")
+            draw({key: runs[0] for key, runs in rides.items()}, task.limit)
 
 
 def linear(count: int = 15) -> None:

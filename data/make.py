@@ -47,6 +47,25 @@ def oven(path: Path) -> None:
     path.write_bytes(("Oven log (simulated)\r\n# one row a minute\r\n\r\n" + body).encode("latin-1"))
 
 
+def house(path: Path) -> None:
+    """Four weeks of a room and its walls, by the hour, under a thermostat whose dial is turned now and then."""
+    rng, hours = np.random.default_rng(3), np.arange(28 * 24)
+    weather = np.interp(hours, hours[::24], rng.normal(0, 3, 28))
+    outdoor = (4 - 4 * np.cos(2 * np.pi * (hours - 3) / 24) + weather).round(1)
+    dial = np.repeat(rng.uniform(18, 23, len(hours)), rng.integers(3, 12, len(hours)))
+    room, walls, heat, rows = 20.0, 17.5, 1.5, []
+    for hour in hours:
+        heat = float(np.clip(heat + 0.25 * (dial[hour] - room), 0, 4))
+        rows.append([hour, room + rng.normal(0, 0.03), heat, outdoor[hour]])
+        room, walls = (
+            0.55 * room + 0.43 * walls + 0.02 * outdoor[hour] + 0.9 * heat + rng.normal(0, 0.05),
+            0.08 * room + 0.905 * walls + 0.015 * outdoor[hour],
+        )
+    table = pd.DataFrame(rows, columns=["hour", "room", "heat", "outdoor"])
+    table.to_csv(path, index=False, float_format="%.2f", lineterminator="\n")
+
+
 if __name__ == "__main__":
     paper_example(HERE / "paper_example.csv")
     oven(HERE / "oven_log.csv")
+    house(HERE / "house_log.csv")

@@ -202,3 +202,45 @@ def tank_problem(log=None, **changes):
     log = Tank().log() if log is None else log
     data = drsls.read_logs(log, states=["y"], inputs=["u"], disturbances=["d"] * ("d" in log))
     return drsls.make_problem(data, **settings | changes)
+
+
+UNTUNED = {"loop": {"adapt": 0.2}, "cost": {"Q": [[1.0]], "x_ref": [0.7], "move": [[0.02]]}}  # builds quickly
+
+
+def drive(loop, tank, steps, **arguments):
+    """Readings, inputs and statuses."""
+    rows, y = [], tank.read()
+    for _ in range(steps):
+        u = loop.step(y, **arguments)
+        y = tank.step(u)
+        rows.append((y[0], u[0], loop.status))
+    return [np.array(column) for column in zip(*rows, strict=True)]
+
+
+def oven(x, u, rng):
+    return 0.9 * x + 0.1 * (20 + u) + 0.1 * rng.standard_normal(np.shape(x))
+
+
+def oven_log(rows=600, seed=0, delay=0, freedom=1e9):
+    """A simulated oven whose whole state is measured. Its noise is Student's t."""
+    rng, x = np.random.default_rng(seed), [75.0]
+    u = np.repeat(rng.uniform(30, 80, rows), 5)[:rows]
+    for k in range(rows - 1):
+        x.append(0.9 * x[-1] + 0.1 * (20 + u[max(k - delay, 0)]) + 0.1 * rng.standard_t(freedom))
+    return pd.DataFrame({"T": x, "heat": u})
+
+
+def oven_problem(log, **changes):
+    inputs = [name for name in log if name not in ("T", "room")]
+    settings = {
+        "horizon": 10,
+        "x0": [80.0],
+        "model": {"fit": True},
+        "bound": "sampled",
+        "cost": {"Q": [[1.0]], "x_ref": [80.0], "move": np.eye(len(inputs)) / 1000},
+        "constraints": [{"name": "hot", "beta": 0.2, "upper": {"T": 83.0}}],
+        "actuators": {"lower": dict.fromkeys(inputs, 0), "upper": dict.fromkeys(inputs, 100)},
+        "loop": {"adapt": 0.2},
+    }
+    data = drsls.read_logs(log, states=["T"], inputs=inputs, disturbances=["room"] * ("room" in log))
+    return drsls.make_problem(data, **settings | changes)

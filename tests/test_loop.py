@@ -1,16 +1,16 @@
 """The loop, on a simulated plant that is not its model."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Tank, cvar_by_definition, load_case, tank_problem
+from helpers import UNTUNED, Tank, cvar_by_definition, drive, load_case, tank_problem
 
 import drsls_pyomo as drsls
 from drsls_pyomo import analysis, plots
-from drsls_pyomo.loop import recorder
-from drsls_pyomo.solvers.matrix import Answer, WarmLP
-
-UNTUNED = {"loop": {"adapt": 0.2}, "cost": {"Q": [[1.0]], "x_ref": [0.7], "move": [[0.02]]}}  # builds quickly
+from drsls_pyomo.loop import recorder, storage
+from drsls_pyomo.solvers.matrix import Answer, Matrices, WarmLP
 
 
 @pytest.fixture(scope="module")
@@ -23,16 +23,6 @@ def saved(tmp_path_factory):
 def loop(saved):
     (loop := drsls.Loop.load(saved)).reset([0.0], [0.0])
     return loop
-
-
-def drive(loop, tank, steps, **arguments):
-    """Readings, inputs and statuses."""
-    rows, y = [], tank.read()
-    for _ in range(steps):
-        u = loop.step(y, **arguments)
-        y = tank.step(u)
-        rows.append((y[0], u[0], loop.status))
-    return [np.array(column) for column in zip(*rows, strict=True)]
 
 
 def test_it_follows_set_points_with_no_offset_under_a_load(loop):
@@ -110,6 +100,64 @@ def test_the_certificate_is_that_of_the_plan_by_plain_simulation():
     assert found.cost == pytest.approx(np.abs(x[:, :, 0] - 2).sum(axis=1).mean())
     risk = cvar_by_definition(x[:, 1:, 1].max(axis=1) - 1, 0.3)
     assert found.constraints[0].cvar_bound == pytest.approx(risk, abs=1e-9) and -0.05 < risk <= 1e-6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_proof_covers_plain_simulation_on_the_worst_plants(seed):
+    """With model error, kappa > 0, adaptation, two inputs and a max-affine cost. The true plant made the log."""
+    rng, T, rate, kappa, error = np.random.default_rng(seed), 4, 0.3, 0.02, 0.01
+    A, B = np.array([[0.7, 0.2], [-0.1, 0.6]]), np.array([[0.5, 0.1], [0.2, -0.4]])
+    x, u = [np.zeros(2)], rng.normal(size=(120, 2))
+    for row in u:
+        x.append(A @ x[-1] + B @ row + 0.05 * rng.normal(size=2))
+    wrong_A, wrong_B = (matrix + error * rng.choice([-1, 1], (2, 2)) for matrix in (A, B))
+    model = {"A": wrong_A, "B": wrong_B, "error_A": np.full((2, 2), error), "error_B": np.full((2, 2), error)}
+    a, b = 0.1 * rng.normal(size=(3, 4 * T + 2)), rng.normal(size=3)
+    cost = {"Q": [[1, 0]], "x_ref": [1.5, 0], "R": 0.1 * np.eye(2), "move": np.zeros((1, 2)), "a": a, "b": b}
+    stated = {"cost": cost, "constraints": [{"beta": 0.3, "upper": {"x1": 1.0}}], "loop": {"adapt": rate}}
+    data = drsls.Trajectories.from_arrays(x, u)
+    loop = drsls.Loop(drsls.make_problem(data, horizon=T, x0=[0, 0], model=model, kappa=kappa, bound="sharp", **stated))
+    now, load = np.zeros(2), np.array([0.05, -0.03])
+    for _ in range(25):
+        now = A @ (before := now) + B @ loop.step(now) + load + 0.05 * rng.normal(size=2)
+    plan, found = loop.plan, loop.certificate()
+
+    def less_running_mean(values):
+        means = [values.mean(axis=0)]
+        for row in values:
+            means.append(means[-1] + rate * (row - means[-1]))
+        return np.array([values[k : k + T] - means[k] for k in range(0, len(values), T)])
+
+    # The disturbances to come, less the estimate, are the logged ones, each taken on the true plant.
+    x, anchor = np.array(x), plan.anchor[[0, 1, -2, -1]]
+    estimate = plan.load - np.hstack([A - wrong_A, B - wrong_B]) @ anchor
+    logged, worst = estimate + less_running_mean(x[1:] - x[:-1] @ A.T - u @ B.T), np.full(2, -np.inf)
+    for push in kappa * np.vstack([np.eye(2 * T), -np.eye(2 * T)]):
+        runs = []
+        for w in logged + push.reshape(T, 2):
+            states, inputs, seen = [before], [], np.zeros((T, 2))
+            for k in range(T):
+                inputs.append(plan.inputs[k] + loop._design.gains[2 * k : 2 * k + 2] @ seen.ravel())
+                states.append(A @ states[-1] + B @ inputs[-1] + w[k])
+                seen[k] = states[-1] - wrong_A @ states[-2] - wrong_B @ inputs[-1] - plan.load
+            runs.append(np.concatenate(states + inputs))
+        y = np.array(runs)
+        costs = np.abs(y[:, : 2 * T + 2 : 2] - 1.5).sum(axis=1) + 0.1 * np.abs(y[:, 2 * T + 2 :]).sum(axis=1)
+        risk = cvar_by_definition(y[:, 2 : 2 * T + 2 : 2].max(axis=1) - 1, 0.3)
+        worst = np.maximum(worst, [(costs + (y @ a.T + b).max(axis=1)).mean(), risk])
+    bounds = np.array([found.cost, found.constraints[0].cvar_bound])
+    assert loop.status == "ok" and (worst <= bounds).all() and (bounds < worst + [1.0, 0.2]).all()
+
+
+def test_the_file_format_names_every_field():
+    for record, (holder, _) in storage.RECORDS.items():
+        assert set(storage.fields_by_key(record).values()) == {field.name for field in dataclasses.fields(holder)}
+
+
+def test_a_coefficient_that_highs_refuses_is_an_error():
+    one, first = np.ones(1), np.zeros(1, dtype=int)
+    with pytest.raises(drsls.InputError, match="HiGHS refuses a coefficient"):
+        WarmLP(Matrices(one, 0 * one, one, one, one, first, first, 1e30 * one))
 
 
 def test_a_preview_is_acted_on_early(loop, saved):

@@ -2,8 +2,11 @@
 
 import io
 import json
+import signal
 import subprocess
 import sys
+import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -58,3 +61,33 @@ def test_each_malformed_line_gets_an_error_and_the_loop_goes_on(monkeypatch, cap
     loop = drsls.Loop.load(SAVED)
     assert [first["u"], blind["u"], last["u"]] == [loop.step([y]).tolist() for y in (0.5, np.nan, 0.6)]
     assert blind["status"] == "fallback"
+
+
+def test_a_line_can_reset_and_shows_the_alarms(monkeypatch, capsys):
+    lines = b'{"reset": true, "x": [0.5], "applied": [0.5], "x_ref": [0.5]}\n{"x": [-40]}'
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(lines)))
+    assert main(["run", str(SAVED)]) == 0
+    first, second = map(json.loads, capsys.readouterr().out.splitlines())
+    assert first["u"] == pytest.approx([0.5], abs=1e-6) and first["alarms"] == []
+    assert [(alarm["kind"], alarm["column"]) for alarm in second["alarms"]] == [("rejected", "y")]
+
+
+def test_save_does_not_overwrite_another_file(tmp_path, capsys):
+    (other := tmp_path / "result.json").write_text('{"objective": 1}')
+    assert run_json(capsys, "run", SAVED, "--save", other)[0] == 2 and other.read_text() == '{"objective": 1}'
+
+
+@pytest.mark.parametrize("end", ["SIGHUP", "SIGTERM", "stalled", "full"])
+def test_however_a_run_ends_it_is_saved(tmp_path, end):
+    command = [sys.executable, "-m", "drsls_pyomo", "run", SAVED, "--save", tmp_path / "loop.json"]
+    if end == "full":
+        with Path("/dev/full").open("w") as full:
+            assert subprocess.run(command, input=b'{"x": [0.5]}\n', stdout=full, timeout=60).returncode == 4
+    else:
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as process:
+            process.stdin.write(b'{"x": [0.5]}\n' + b"?\n" * (5000 if end == "stalled" else 0))
+            process.stdout.readline()
+            time.sleep(0.5 * (end == "stalled"))  # until the pipe is full
+            process.send_signal(getattr(signal, end, signal.SIGTERM))
+            assert process.wait(60) == 0
+    assert len(drsls.Loop.load(tmp_path / "loop.json").log()) == 6 and len(list(tmp_path.iterdir())) == 1

@@ -60,7 +60,7 @@ def build_parser() -> argparse.ArgumentParser:
         init.add_argument("--" + key.replace("_", "-"), type=int if key == "header" else str, help=f"sets data.{key}")
 
     example = command("example", "write a packaged example's problem file and data", None)
-    example.add_argument("name", choices=("paper", "oven"), metavar="NAME", help="paper or oven")
+    example.add_argument("name", choices=("paper", "oven", "house"), metavar="NAME", help="paper, oven or house")
     example.add_argument("folder", metavar="DIR")
     example.add_argument("--force", action="store_true", help="replace files that exist")
 

@@ -4,11 +4,11 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 
 from ..errors import InputError
 from ..model.plan_lp import declare_user_view
 from ..problem.definition import Problem
+from ..solvers.compiled import changeable_parts
 from ..solvers.factory import make_solver
 from ..solvers.protocol import Instance
 from ..support.arrays import Array
@@ -76,21 +76,9 @@ class Link:
         if not all(one.shape == other.shape and np.allclose(one, other, rtol=1e-9, atol=0) for one, other in pairs):
             raise InputError(f"the instance must come from build_plan(problem) for the problem of {source}")
 
-    def _added(self, kind: type) -> list[Any]:
-        return [part for part in self.instance.component_objects(kind) if part.name not in self._own]
-
-    def _parameters(self) -> list[Any]:
-        return [entry.value for part in self._added(pyo.Param) if part.mutable for entry in part.values()]
-
-    def _snapshot(self) -> list[Any]:
-        """All that the user can change between two steps."""
-        variables = [(v.bounds, v.fixed and v.value, v.fixed) for part in self._added(pyo.Var) for v in part.values()]
-        rows = [(id(row.expr), row.active) for part in self._added(pyo.Constraint) for row in part.values()]
-        return [self._parameters(), variables, rows, id(self.instance.Extra_Cost.expr)]
-
     def refreshed(self, design: LoopDesign) -> LoopDesign | None:
         """The design with the instance as it now stands, or None if that has not changed."""
-        if (snapshot := self._snapshot()) == self._seen:
+        if (snapshot := changeable_parts(self.instance, self._own)) == self._seen:
             return None
         lp, self._form = self.built.layout.compiled(self.instance)
         self._seen = snapshot

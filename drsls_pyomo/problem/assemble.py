@@ -76,7 +76,7 @@ def make_problem(
     structure = _feedback(feedback, data)
     check_horizon(n, m, horizon, structure.cheapest() if kind == "statistical" else structure)
     start, before = as_array(x0, "x0", (n,)), None if u0 is None else as_array(u0, "u0", (m,))
-    statement = _statement(cost, constraints, loop, kappa is not None, stride is not None, max_samples is not None)
+    statement = _statement(start, cost, constraints, loop, kappa is not None, stride is not None, max_samples is not None)
 
     keys = parse(ModelKeys, model, "model")
     if keys.confidence is not None and not keys.fit and kind == "proof":
@@ -140,7 +140,7 @@ def make_problem(
 
 
 def _statement(
-    cost: Table, constraints: Sequence[Table], loop: Table | None, has_kappa: bool, strided: bool, capped: bool
+    x0: Array, cost: Table, constraints: Sequence[Table], loop: Table | None, has_kappa: bool, strided: bool, capped: bool
 ) -> Statement:
     if isinstance(constraints, str | Mapping) or not hasattr(constraints, "__iter__"):
         raise InputError("constraints must be a list of tables")
@@ -149,7 +149,7 @@ def _statement(
     adapt = loop_keys.adapt
     if adapt != "auto" and (isinstance(adapt, bool) or not isinstance(adapt, int | float) or not 0 <= adapt <= 1):
         raise InputError(f'loop.adapt must be a number from 0 to 1, or "auto", not {adapt!r:.40}')
-    return Statement(parse(CostKeys, cost, "cost"), tables, has_kappa, adapt, strided, capped, loop_keys.time_limit)
+    return Statement(x0, parse(CostKeys, cost, "cost"), tables, has_kappa, adapt, strided, capped, loop_keys.time_limit)
 
 
 def _radius(kappa: Any, samples: int, dimension: int) -> Any:

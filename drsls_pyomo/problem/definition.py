@@ -38,6 +38,7 @@ class Plant(Dynamics):
 class Statement:
     """What the user wrote, for whatever has to be built again from another start or under another bound."""
 
+    x0: Array
     cost: CostKeys
     constraints: tuple[ConstraintKeys, ...]
     has_kappa: bool = True
@@ -117,7 +118,7 @@ class Problem:
     def task(self) -> Task:
         """The cost and the limits as the user stated them, stage by stage."""
         assert self.statement and self.trajectories
-        return state_task(self.statement.cost, self.statement.constraints, self.trajectories, self.signals)
+        return state_task(self.statement.cost, self.statement.constraints, self.trajectories, self.signals, self.statement.x0)
 
     def task_under(self, bound: str) -> Task:
         if BOUNDS[bound].covers_clipping:

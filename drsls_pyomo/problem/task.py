@@ -15,17 +15,18 @@ from .schema import ConstraintKeys, CostKeys
 from .terms import Signals
 
 ACTUATOR_BETA = 0.05  # where a bound cannot follow the clipping, clipping has to be rare
-_SQUARED_SPREADS = 4  # a square's default range covers a reading this far from the logged mean
+_SQUARED_SPREADS = 4  # a square's default range covers a reading this far from the logged mean, or from x0
 
 
-def state_task(cost: CostKeys, tables: Sequence[ConstraintKeys], data: Trajectories, signals: Signals) -> Task:
+def state_task(cost: CostKeys, tables: Sequence[ConstraintKeys], data: Trajectories, signals: Signals, x0: Array) -> Task:
     reference = np.concatenate(
         [
             _reference(cost, "x_ref", signals.horizon + 1, signals.n),
             _reference(cost, "u_ref", signals.horizon, signals.m),
         ]
     )
-    task = Task(_cost_rows(cost, data, signals, reference), (), reference)
+    rows = _cost_rows(cost, data, signals)
+    task = Task(dataclasses.replace(rows, ranges=_square_ranges(cost, rows, data, signals, reference, x0)), (), reference)
     stated = [(f"constraints[{i}]", keys.name or f"constraint {i}", keys) for i, keys in enumerate(tables, start=1)]
     for key, name, keys in sorted(stated, key=lambda table: not table[2].hard):
         rows = _limit_rows(keys, data, signals, key, name)
@@ -72,7 +73,7 @@ def _weights(keys: CostKeys, key: str, width: int, steps: int) -> Array:
     return np.asarray(np.kron(np.eye(steps), weight[weight.any(axis=1)]), dtype=float)
 
 
-def _cost_rows(keys: CostKeys, data: Trajectories, signals: Signals, reference: Array) -> Rows:
+def _cost_rows(keys: CostKeys, data: Trajectories, signals: Signals) -> Rows:
     n, m, T = signals.n, signals.m, signals.horizon
     for key, needs in (("x_ref", "Q"), ("u_ref", "R"), ("b", "a")):
         if getattr(keys, key) is not None and getattr(keys, needs) is None:
@@ -91,11 +92,10 @@ def _cost_rows(keys: CostKeys, data: Trajectories, signals: Signals, reference: 
             as_array(value, f"cost.price.{name}", (), (T,)),
         )
         terms.append(Rows.of(signals, PRICE, "price", picked, prices=prices))
-    rows = Rows.joined(terms)
-    return dataclasses.replace(rows, ranges=_square_ranges(keys, rows, data, signals, reference))
+    return Rows.joined(terms)
 
 
-def _square_ranges(keys: CostKeys, rows: Rows, data: Trajectories, signals: Signals, reference: Array) -> Array:
+def _square_ranges(keys: CostKeys, rows: Rows, data: Trajectories, signals: Signals, reference: Array, x0: Array) -> Array:
     if keys.squared_range is not None and not keys.squared:
         raise InputError("cost.squared_range has no effect without cost.squared = true")
     if keys.squared and not rows.follows.any():
@@ -103,7 +103,8 @@ def _square_ranges(keys: CostKeys, rows: Rows, data: Trajectories, signals: Sign
     if not keys.squared:
         return rows.ranges
     mean, spread = (part[signals.channels] for part in data.moments[:2])
-    covering = np.abs(rows.slopes @ (mean - reference)) + _SQUARED_SPREADS * np.abs(rows.slopes) @ spread
+    start = np.where(signals.channels < signals.n, x0[signals.channels % signals.n], mean)
+    covering = np.abs((np.array([mean, start]) - reference) @ rows.slopes.T).max(axis=0) + _SQUARED_SPREADS * np.abs(rows.slopes) @ spread
     return np.asarray(rows.follows * (keys.squared_range or covering))
 
 

@@ -60,6 +60,18 @@ class Compiled:
             variable.set_value(value, skip_validation=True)
 
 
+def changeable_parts(instance: Instance, own: frozenset[str]) -> list[Any]:
+    """All that a user can change between two steps, the mutable parameters first. `own` names what is not theirs."""
+
+    def added(kind: type) -> list[Any]:
+        return [part for part in instance.component_objects(kind) if part.name not in own]
+
+    parameters = [entry.value for part in added(pyo.Param) if part.mutable for entry in part.values()]
+    variables = [(v.bounds, v.fixed and v.value, v.fixed) for part in added(pyo.Var) for v in part.values()]
+    rows = [(id(row.expr), row.active) for part in added(pyo.Constraint) for row in part.values()]
+    return [parameters, variables, rows, id(instance.Extra_Cost.expr)]
+
+
 class ThroughPyomo:
     """Matrices on any solver that takes a Pyomo instance."""
 
