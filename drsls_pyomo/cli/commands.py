@@ -1,6 +1,8 @@
 """One function for each command. Each imports only what it needs, to start quickly."""
 
 import logging
+import re
+import shlex
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import fields, replace
@@ -29,9 +31,28 @@ def _save_plots(folder: Path, **plots: Callable[[Any], Any]) -> None:
         save_figure(draw(module), folder / f"{name}.png")
 
 
+def _in_flags(message: str, options: Namespace) -> str:
+    """There is no problem file yet, so advice on one of its keys names the option in its place."""
+    message = re.sub(
+        r'data\.keep = \{ "(.*?)" = "(.*?)" \}', lambda m: f"--keep {shlex.quote(f'{m[1]}={m[2]}')}", message
+    )
+    message = message.replace("leave out data.time", "give --no-time")
+    return re.sub(r"\bdata\.(\w+)", lambda m: "--" + m[1].replace("_", "-") if m[1] in options else m[0], message)
+
+
+def _typed(options: Namespace) -> str:
+    """The `init` command, without its states and inputs."""
+    words = ["drsls", "init", *options.logs]
+    for key, value in vars(options).items():
+        if key not in ("command", "logs", "states", "inputs", "json") and value not in (None, [], "problem.toml"):
+            given = [] if isinstance(value, bool) else value if isinstance(value, list) else [value]
+            words += ["--" + key.replace("_", "-"), *map(str, given)] * (value is not False)
+    return shlex.join(words)
+
+
 def init(options: Namespace) -> Reply:
     from ..drafting.draft import Wishes, draft_problem
-    from ..drafting.roles import Roles
+    from ..drafting.structure import Roles
     from ..logs.delimited import Format
     from ..support.arrays import as_count
 
@@ -41,15 +62,20 @@ def init(options: Namespace) -> Reply:
         raise InputError(f"{target} exists; choose another name with --out, or replace it with --force")
     roles = Roles(**{field.name: getattr(options, field.name) for field in fields(Roles)})
     form = Format(**{field.name: getattr(options, field.name) for field in fields(Format)})
-    counts = [
+    horizon, downsample = (
         None if (given := getattr(options, key)) is None else as_count(given, f"--{key}")
         for key in ("horizon", "downsample")
-    ]
-    draft = draft_problem(
-        options.logs, target, Wishes(roles, form, options.no_time, counts[0], counts[1], options.step)
     )
+    keep: dict[str, Any] = {}
+    for name, _, value in (pair.partition("=") for pair in options.keep):
+        keep.setdefault(name, []).append(value)
+    wishes = Wishes(roles, form, options.no_time, horizon, downsample, options.step, keep, _typed(options))
+    try:
+        draft = draft_problem(options.logs, target, wishes)
+    except InputError as error:
+        raise InputError(_in_flags(str(error), options)) from None
     for note in draft.notes:
-        log.warning("note: %s", note)
+        log.warning("note: %s", _in_flags(note, options))
     write_text(target, draft.text)
     chosen = {"step": draft.step, "downsample": draft.pace.downsample, "horizon": draft.pace.horizon}
     content = {"status": "ok", "file": str(target), **vars(draft.roles), **chosen, "choices": draft.choices}

@@ -51,6 +51,9 @@ def build_parser() -> argparse.ArgumentParser:
     for key in ("horizon", "downsample"):
         init.add_argument(f"--{key}", type=int, help="default: chosen to span the plant's response")
     init.add_argument("--step", type=_duration, help="sets data.step; default: only where the log needs it")
+    init.add_argument(
+        "--keep", nargs="+", action="extend", default=[], metavar="COLUMN=VALUE", help="read only such rows"
+    )
     init.add_argument("--no-time", action="store_true", help="take no column as the time")
     for role in ("states", "inputs", "disturbances"):
         init.add_argument(f"--{role}", nargs="+", type=_column, default=[], metavar="COLUMN", help="default: guessed")

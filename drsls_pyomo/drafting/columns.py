@@ -1,6 +1,7 @@
-"""Tell a log's signals from its clocks, counters and tags."""
+"""Tell a log's signals from its clocks, counters and tags. The data decide, and names only break ties."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,41 +10,28 @@ import pandas as pd
 
 from ..errors import InputError
 from ..logs import cells
-from ..logs.table import Column, Table
+from ..logs.long_form import UNTANGLED, tag_codes, tangle
+from ..logs.table import Table
+from ..logs.times import read_times
 from ..support.arrays import Array
 
+_TIME = re.compile(r"time|date|stamp|zeit|elapsed|(?-i:^ts?\b)|^(k|step|x_value)\b|[(\[](m?s|sec|min|h)[)\]]", re.I)
+_RUN = re.compile(r"(run|traj(ectory)?|experiment|exp|batch|episode|trial|test)([\s_]?(id|no\.?|number))?", re.I)
+_VALUE = re.compile(r"_?(val(ue)?|state|reading|wert|measurement)(\s*[(\[].*)?", re.I)
 _ROWS_SEEN = 20_000
-_TIME = re.compile(
-    r"time|date|stamp|epoch|zeit|elapsed|last.(changed|updated)|(?-i:^(t|ts|tout)\b|^t_(s|ms|sec|min|h)\b)"
-    r"|^(k|step|index|sample|sec(onds?)?|min(utes?)?|hours?|days?|millis|x_value)\b|[(\[](m?s|sec|min|h|hr)[)\]]",
-    re.IGNORECASE,
-)
-_RUN = re.compile(
-    r"(run|traj(ectory)?|experiment|exp|batch|episode|trial|test)([\s_]?(id|no\.?|number))?", re.IGNORECASE
-)
-_BOOKKEEPING = re.compile(
-    r"(^|[\s_.])(id|tag|idx|index|no|nr|num|number|seq|sequence|count|counter|cycle|row|line|record|status|flag|quality"
-    r"|mode|year|month|day|weekday|hour|minute|second)([\s_.]|$)",
-    re.IGNORECASE,
-)
-_TAG = re.compile(
-    r"tag|entity|sensor|signal|variable|channel|metric|topic|item|point|field|name|key|(^|_)id$", re.IGNORECASE
-)
-_VALUE = re.compile(r"_?(val(ue)?|state|reading|wert|measurement)(\s*[(\[].*)?", re.IGNORECASE)
+_MOSTLY = 0.75  # of the steps or the cells: the rest may be restarts, gaps or slips
+_ALWAYS = 0.99  # all but a few rows out of order
+_LEAST_TICKS = 0.05  # of the rows: what moves more rarely may be a staircase input
+_LEAST_COUNTS = 6  # equal rises, which an input with a few levels does not make in a row
+_EPOCH = 5e8  # 1985 in seconds: no signal that runs one way is so large
+_FLAG_LEVELS = 5  # a column with no more values than this may be a flag beside the value
 
 
-def label(table: Table, column: int) -> Column:
-    """The column's name where that finds it again, and otherwise its number."""
-    name = table.name(column)
-    try:
-        return name if name and table.find(name, "") == column else column + 1
-    except InputError:
-        return column + 1
-
-
-def _rises_evenly(steps: Array) -> bool:
-    usual = np.median(steps)
-    return bool(usual > 0 and (np.abs(steps - usual) <= 0.2 * usual).mean() >= 0.75)
+def is_counter(steps: Array) -> bool:
+    """Whether it rises in equal steps, and only now and then starts again."""
+    rises = steps[steps > 0]
+    is_equal = len(rises) >= _LEAST_COUNTS and np.isclose(rises, np.median(rises), atol=0).mean() >= _ALWAYS
+    return bool(is_equal and len(rises) >= _LEAST_COUNTS * (steps < 0).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,116 +42,103 @@ class Survey:
 
     @cached_property
     def table(self) -> Table:
-        return self.whole.take(np.arange(len(self.whole.frame)) < _ROWS_SEEN)
+        return self.whole.take(np.arange(len(self.whole.frame)) < _ROWS_SEEN).unheard()
 
     @cached_property
-    def numbers(self) -> dict[int, Array]:
-        """The values of each column that holds numbers."""
+    def stamps(self) -> dict[int, Array]:
+        """The times in each column of dates or times of day."""
         found = {}
         for column in range(len(self.table.names)):
-            if self.table.frame[column].dtype.kind not in "Mm" and column not in self.stamped:
-                values, words = self.table.numbers(column)
-                if len(known := values[np.isfinite(values)]) > max(words.sum(), 2):
-                    found[column] = known
+            series = self.table.frame[column]
+            texts = series.head(200).dropna().astype(str)
+            looks = texts.str.contains(r"\d[:/.-]\w+[:/. -]\d|\d:\d\d") & ~texts.map(cells.is_number).astype(bool)
+            if series.dtype.kind in "Mm" or (series.dtype.kind not in "fiub" and looks.mean() > _MOSTLY):
+                found[column] = pd.factorize(series)[0].astype(float)
+                with suppress(InputError):  # the reader says why, if this is the time
+                    found[column] = read_times(self.table, column, series.notna().to_numpy(), None).values
         return found
 
     @cached_property
-    def stamped(self) -> list[int]:
-        """The columns of dates or times of day, the most detailed first."""
-        detail = {}
-        for column in range(len(self.table.names)):
-            series = self.table.frame[column].head(200).dropna()
-            if series.dtype.kind in "fiub" or not len(series):
-                continue
-            texts = series.astype(str)
-            looks = texts.str.contains(r"\d[:/.-]\w+[:/. -]\d|\d:\d\d") & ~texts.map(cells.is_number)
-            if series.dtype.kind in "Mm" or looks.mean() > 0.8:
-                detail[column] = self.table.frame[column].nunique()
-        return sorted(detail, key=lambda column: -detail[column])
+    def numbers(self) -> dict[int, Array]:
+        """The values of each other column that holds numbers."""
+        read = {
+            column: self.table.numbers(column) for column in range(len(self.table.names)) if column not in self.stamps
+        }
+        return {
+            column: values
+            for column, (values, words) in read.items()
+            if np.isfinite(values).sum() > max(words.sum(), 2)
+        }
+
+    def _steps(self, column: int) -> Array:
+        values = (self.numbers | self.stamps)[column]
+        return np.diff(values[np.isfinite(values)])
 
     def _is_clock(self, column: int) -> bool:
-        values = self.numbers[column]
-        steps = np.diff(values)
-        moving = steps[steps != 0]
-        if len(moving) < 2:
+        """It keeps rising, or rises evenly between restarts, or keeps step with a column that does."""
+        moves = (steps := self._steps(column))[steps != 0]
+        if len(moves) < max(2, _LEAST_TICKS * len(steps)):
             return False
-        rising, named = (moving > 0).mean(), bool(_TIME.search(self.table.name(column)))
-        is_epoch = values.min() > 5e8 and np.ptp(values) < 0.2 * values.min() and max(rising, 1 - rising) > 0.95
-        comes_first = column == 0 and not self.table.name(0) and rising > 0.98 and len(moving) > 0.3 * len(steps)
-        one_way = max(rising, 1 - rising) > (0.6 if named else 2) and 20 * len(moving) > len(steps)
-        return bool(_rises_evenly(steps) or is_epoch or comes_first or one_way)
+        rising, is_even = (moves > 0).mean(), np.isclose(moves, np.median(moves), rtol=0.2, atol=0).mean() >= _MOSTLY
+        is_hinted = _TIME.search(self.table.name(column)) or np.nanmin(self.numbers[column]) > _EPOCH
+        others = (self._steps(other) for other in self.numbers if other != column and (self._steps(other) > 0).all())
+        keeps_step = any(len(one) == len(steps) and np.isclose(one, steps, atol=0).mean() > _MOSTLY for one in others)
+        # An output can rise throughout a step test too, but its steps are smooth, and a clock's jitter is not.
+        jitters = np.abs(np.diff(moves)).mean() > 0.5 * moves.std()
+        runs_on = (rising >= _ALWAYS and jitters) or (is_hinted and max(rising, 1 - rising) >= _MOSTLY)
+        return bool(runs_on or keeps_step or (is_even and rising >= _MOSTLY and np.median(moves) > 0))
 
     @cached_property
     def clocks(self) -> list[int]:
         """Every column that counts time or rows, the best choice for data.time first."""
-        found = [column for column in self.numbers if self._is_clock(column)]
-        for column in set(self.numbers) - set(found):  # one that keeps step with a clock is a clock too
-            steps = np.diff(self.numbers[column])
-            others = (np.diff(self.numbers[clock]) for clock in found if len(self.numbers[clock]) == len(steps) + 1)
-            found += [column] * any(((np.abs(steps - other) < 1e-6 * np.abs(other)).mean() > 0.8) for other in others)
 
-        def rank(column: int) -> tuple[bool, bool, bool, int]:
-            steps, name = np.diff(self.numbers[column]), self.table.name(column)
-            restarts = (steps < 0).any() and (steps > 0).any()
-            return (
-                bool(restarts),
-                not _TIME.search(name),
-                bool(_BOOKKEEPING.search(name) or (steps == 0).mean() > 0.5),
-                column,
-            )
+        def faults(column: int) -> tuple[bool, ...]:
+            steps, is_named = self._steps(column), column in self.stamps or _TIME.search(self.table.name(column))
+            goes_back, stalls = (steps < 0).any() and (steps > 0).any(), (steps == 0).mean() > 1 - _MOSTLY
+            counts_rows = not is_named and np.isin(steps[steps >= 0], (0, 1)).all()  # and so hides the gaps
+            return counts_rows, stalls, goes_back, column not in self.stamps, not is_named
 
-        rows = len(self.table.frame)
-        fine = [column for column in self.stamped if 2 * self.table.frame[column].nunique() > min(rows, 400)]
-        return list(dict.fromkeys([*fine, *sorted(found, key=rank), *self.stamped]))
+        return sorted([*self.stamps, *filter(self._is_clock, self.numbers)], key=faults)
 
     @cached_property
     def run(self) -> int | None:
-        named = [column for column in range(len(self.table.names)) if _RUN.fullmatch(self.table.name(column))]
-        return next(iter(named), None)
+        return next(
+            (column for column in range(len(self.table.names)) if _RUN.fullmatch(self.table.name(column))), None
+        )
 
-    def _is_bookkeeping(self, column: int) -> bool:
-        values = self.numbers[column]
-        steps, is_whole = np.diff(values), bool((values % 1 == 0).all())
-        counts = is_whole and (steps >= 0).all() and (steps > 0).sum() > 5 and (steps[steps > 0] == 1).mean() > 0.9
-        return bool(counts or (is_whole and _BOOKKEEPING.search(self.table.name(column))))
+    @cached_property
+    def varying(self) -> list[int]:
+        return [column for column in self.numbers if pd.Series(self.whole.numbers(column)[0]).std() > 0]
 
     @cached_property
     def signals(self) -> list[int]:
-        """The columns that may be a state, an input or a disturbance."""
-        taken = {*self.clocks, self.run}
-        return [
-            column
-            for column in self.numbers
-            if column not in taken and np.ptp(self.whole_column(column)) > 0 and not self._is_bookkeeping(column)
-        ]
-
-    def whole_column(self, column: int) -> Array:
-        values = self.numbers[column] if np.ptp(self.numbers[column]) else self.whole.numbers(column)[0]
-        return values[np.isfinite(values)]
+        """The columns that may be given a role unasked. One with no heading, under a header, is someone's working."""
+        free = [c for c in self.varying if c not in (*self.clocks, self.run) and not is_counter(self._steps(c))]
+        named = [column for column in free if self.table.name(column)]
+        return named if len(named) > 1 else free
 
     @cached_property
     def long_form(self) -> tuple[int, int] | None:
         """The tag's column and the value's, if each row holds one reading of one signal."""
-        table, columns = self.whole, range(len(self.table.names))
+        table, levels = (
+            self.whole,
+            {column: self.whole.frame[column].nunique() for column in range(len(self.whole.names))},
+        )
         named = [column for column in self.numbers if _VALUE.fullmatch(table.name(column))]
-        times = [column for column in self.clocks if column not in named]
-        tags = []
-        for column in columns if times else ():
-            if (
-                column in (times[0], self.run, *self.stamped, *named)
-                or not 1 < table.frame[column].nunique() <= len(table.frame) / 3
-            ):
+        clocks = [column for column in self.clocks if column not in named]
+        if not clocks or not (named or self.signals):
+            return None
+        value, found = max(named or self.signals, key=levels.__getitem__), []
+        rich = [column for column in self.signals if column != value and levels[column] > _FLAG_LEVELS]
+        times = pd.factorize(table.frame[clocks[0]], sort=table.frame[clocks[0]].dtype != object)[0]
+        repeats, order = pd.Series(times).duplicated().mean(), np.argsort(times, kind="stable")
+        for tag in set(levels) - {value, self.run, *self.stamps, clocks[0]}:
+            is_label = tag not in self.numbers or not np.nanmax(self.numbers[tag] % 1)
+            if not is_label or not 1 < levels[tag] <= len(table.frame) / 3 or (set(rich) - {tag} and not named):
                 continue
-            is_text, is_named = column not in self.numbers, bool(_TAG.search(table.name(column)))
-            if is_text or ((self.numbers[column] % 1 == 0).all() and (is_named or self._sorts_ties(column, times[0]))):
-                tags.append((not is_named, column))
-        for unnamed, tag in sorted(tags):
-            rest = [column for column in self.signals if column != tag]
-            if (named and not unnamed) or len(rest) == 1:
-                return tag, (named or rest)[0]
-        return None
-
-    def _sorts_ties(self, column: int, time: int) -> bool:
-        """Whether times repeat, and never with one value of this column."""
-        pairs = pd.DataFrame({"time": self.table.frame[time], "tag": self.table.frame[column]})
-        return bool(pairs["time"].duplicated().mean() > 0.3 and pairs.duplicated().mean() < 0.01)
+            codes, tags = tag_codes(table, tag)
+            left = pd.Series(times * (len(tags) + 1) + codes).duplicated().mean()
+            if repeats - left > 1 - _MOSTLY or tangle(table.numbers(value)[0][order], codes[order]) < UNTANGLED:
+                # Of columns that sort the rows alike, a unit is the one that is shorter, or sometimes empty.
+                found.append((left, (codes < 0).mean(), -len(tags), -len("".join(tags)), tag))
+        return (min(found)[-1], value) if found else None

@@ -1,14 +1,15 @@
 """From a path to the bytes of each file in it: compressed files and archives are opened, within a size limit."""
 
 import bz2
-import gzip
 import io
 import lzma
 import mmap
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -18,7 +19,13 @@ from ..errors import InputError
 
 LARGE_BYTES, MAX_BYTES = 2**22, 2**30
 MAX_MEMBERS = 5000
-_OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
+_STREAMS: dict[bytes, Callable[[], Any]] = {
+    b"\x1f\x8b": partial(zlib.decompressobj, wbits=31),
+    b"BZh": bz2.BZ2Decompressor,
+    b"\xfd7zXZ\x00": lzma.LZMADecompressor,
+}
+_CHUNKS = 2000  # in which a compressed file is fed, so that its rate shows early
+_FAIR_SAMPLE, _SURE_SHARE = 2**26, 0.95  # after so many bytes, the whole is taken to reach this share of its forecast
 _ASIDES = {".md", ".pdf", ".png", ".jpg", ".jpeg", ".bmp", ".html", ".docx", ".py", ".m", ".toml", ".json", ".set"}
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
@@ -46,21 +53,39 @@ def map_if_plain(path: Path) -> mmap.mmap | None:
     return None
 
 
+def _pieces(raw: bytes, start: Callable[[], Any]) -> Iterator[tuple[bytes, int]]:
+    """The content of every stream in turn, each piece with how much of `raw` has been used."""
+    stream, chunk = start(), max(len(raw) // _CHUNKS, 16)
+    for place in range(0, len(raw), chunk):
+        pending = raw[place : place + chunk]
+        while True:
+            if stream.eof:  # the libraries' own readers would stop at a damaged further stream, and say nothing
+                if not (pending := pending.lstrip(b"\0")):
+                    break
+                stream = start()
+            piece = stream.decompress(pending, LARGE_BYTES)
+            pending = stream.unused_data if stream.eof else getattr(stream, "unconsumed_tail", b"")
+            yield piece, min(place + chunk, len(raw))
+            if not pending and len(piece) < LARGE_BYTES:
+                break
+    if not stream.eof:
+        raise EOFError("it ends before its end marker")
+
+
 def _decompressed(source: str, raw: bytes, already: int = 0) -> bytes:
     """`already` is how much of the size limit the rest of an archive takes."""
-    opener = next((opener for mark, opener in _OPENERS.items() if raw.startswith(mark)), None)
-    if opener is None or (opener is bz2.open and raw[4:10] != b"1AY&SY"):
+    start = next((start for mark, start in _STREAMS.items() if raw.startswith(mark)), None)
+    if start is None or (start is bz2.BZ2Decompressor and raw[4:10] != b"1AY&SY"):
         return raw
-    stated = int.from_bytes(raw[-4:], "little")  # gzip's own count, which a cut-off file does not have
-    if opener is gzip.open and stated <= 1032 * len(raw):  # deflate packs no tighter than that
-        check_size(f"{source}, unpacked,", already + stated)
     try:
-        with opener(io.BytesIO(raw)) as stream:
-            size = already
-            while piece := stream.read(LARGE_BYTES):  # measured first, so that too much never fills the memory
-                check_size(f"{source}, unpacked,", size := size + len(piece))
-            stream.seek(0)
-            return bytes(stream.read())
+        size = 0
+        for piece, used in _pieces(raw, start):  # measured first, so that too much never fills the memory
+            check_size(f"{source}, unpacked,", already + (size := size + len(piece)))
+            if size > _FAIR_SAMPLE:
+                check_size(
+                    f"{source}, unpacked at the rate of its beginning,", int(_SURE_SHARE * size * len(raw) / used)
+                )
+        return b"".join(piece for piece, _ in _pieces(raw, start))
     except InputError:
         raise
     except _DAMAGE as error:
@@ -83,6 +108,8 @@ def members(path: Path, notes: list[str]) -> Iterator[tuple[str, bytes]]:
             return
         if len(names) > MAX_MEMBERS:
             raise InputError(f"{path} holds {len(names):,} files, past the size limit of {MAX_MEMBERS:,}")
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
+            raise InputError(f"{path} holds two files named {twice[0]!r}; pack them again under different names")
         logs = [name for name in names if _may_be_log(PurePosixPath(name))]
         if others := [name for name in names if name not in logs and not name.startswith("__MACOSX")]:
             notes.append(f"{path}: left out {others[:5]}, which by their names are no logs")
@@ -99,5 +126,5 @@ def members(path: Path, notes: list[str]) -> Iterator[tuple[str, bytes]]:
 
 
 def _may_be_log(name: PurePosixPath) -> bool:
-    hidden = any(part.startswith((".", "__MACOSX")) for part in name.parts)
+    hidden = any(part.startswith((".", "__MACOSX", "~$")) for part in name.parts)
     return not (hidden or name.suffix.lower() in _ASIDES or name.stem.lower() in ("readme", "license", "licence"))

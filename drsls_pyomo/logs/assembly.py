@@ -12,13 +12,15 @@ import pandas as pd
 from ..errors import InputError
 from ..support.arrays import Array, as_count
 from .grid import RULES, Readings, on_grid, without_ties
+from .long_form import tagged_offers
 from .names import find_column
-from .signals import Keys, Offer, Signal, joined, matching, offers, on_clock
-from .stretches import Stretches, split_runs
+from .signals import Keys, Offer, Signal, check_zones, column_offers, joined, matching, on_clock
+from .stretches import JITTER, Stretches, split_runs, usual_step
 from .table import Column, Table, table_from_frame
 from .times import Times, read_times
 
 Wanted = list[tuple[str, Column]]  # each signal, with the key that names it
+_EVEN_SHARE = 0.75  # of the steps that lie near the usual one, in a log that needs no grid
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,33 @@ class Selection:
         if start > end:
             raise InputError("data.start must not lie after data.end")
         return start, end
+
+
+def offers(table: Table, keys: Keys) -> list[Offer]:
+    return column_offers(table, keys) if keys.tag is None else tagged_offers(table, keys)
+
+
+def needed_step(tables: Sequence[Table], keys: Keys, wanted: Sequence[Column]) -> float | None:
+    """A value for data.step: the first signal's usual gap, where the signals do not share one even clock."""
+    if keys.time is None:
+        return None
+    found, signals = [offers(table.unheard(), keys) for table in tables], []
+    for column in wanted:
+        for own in filter(None, found):
+            try:
+                offer = matching(column, own, "", keys.tag is not None)
+            except InputError:
+                continue  # it is in another file; if in none, the reader says so
+            signals.append(offer.read())
+            break
+    gaps = np.diff(signals[0].times.values) if signals else np.zeros(0)
+    if not (gaps := gaps[gaps > 0]).size:
+        return None
+    usual = usual_step(gaps)
+    is_even = (np.abs(gaps - usual) <= JITTER * usual).mean() >= _EVEN_SHARE
+    moments = [signal.times.values + signal.times.origin for signal in signals]
+    shared = all(min(np.isin(own, moments[0]).mean(), np.isin(moments[0], own).mean()) > _EVEN_SHARE for own in moments)
+    return None if is_even and shared and keys.tag is None else float(f"{usual:.6g}" if is_even else f"{usual:.2g}")
 
 
 def holds_all(table: Table, selection: Selection) -> bool:
@@ -118,6 +147,9 @@ def by_signals(tables: Sequence[Table], selection: Selection, notes: list[str]) 
         signals = [joined(name, parts) for name, parts in zip(names, group, strict=True)]
         if len({id(offer.table) for parts in group for offer in parts}) > 1 and any(one.runs.any() for one in signals):
             raise InputError(f"{source} and the files beside it cannot be joined on time: a clock starts again in one")
+        check_zones([(parts[0].table, signal.times) for parts, signal in zip(group, signals, strict=True)])
+        if selection.keys.run is None and len({signal.runs.max() for signal in signals}) > 1:
+            notes.append(f"{source}: the clock starts again more often for some signals than for others; see data.run")
         clock, count = signals[0].times, 0
         for run in np.flatnonzero(np.bincount(signals[0].runs)).tolist():
             series = [_in_run(name, signal, run, clock, notes) for name, signal in zip(names, signals, strict=True)]

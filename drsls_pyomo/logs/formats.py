@@ -1,7 +1,7 @@
 """From a path to its tables, whichever format its content shows."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import cast
 
@@ -39,7 +39,9 @@ _UNREAD = (  # how a file begins, what it is, and what to do
 )
 
 
-def tables_from_file(path: Path, form: Format, as_text: Mapping[str, Column | None] | None = None) -> Iterator[Table]:
+def tables_from_file(
+    path: Path, form: Format, as_text: Mapping[str, Column | None] | None = None, wanted: Sequence[Column] = ()
+) -> Iterator[Table]:
     """The columns in `as_text`, by their keys, stay text: runs "1.1" and "1.10" differ, and 0930 keeps its zero."""
     if (mapped := map_if_plain(path)) is not None:
         _refuse_unread(str(path), mapped[:512])
@@ -49,7 +51,7 @@ def tables_from_file(path: Path, form: Format, as_text: Mapping[str, Column | No
     for source, raw in members(path, notes):
         _refuse_unread(source, raw[:512])
         if raw.startswith(b"MATLAB 5.0") or (source.lower().endswith(".mat") and b"\x00" in raw[:8]):
-            table = table_from_mat(source, raw)
+            table = table_from_mat(source, raw, wanted)
         elif raw.startswith(b"PAR1") and b"\x00" in raw[:512]:
             table = table_from_parquet(source, raw)
         else:

@@ -16,7 +16,7 @@ _MOST_PER_READING, _ALWAYS_FINE = 200, 200_000  # rows: a grid far finer than ev
 _STALE_GAPS, _STALE_STEPS = (3.0, 2.0)  # a silence longer than both these many usual gaps and grid steps is stale
 _USUAL_GAP = 0.9  # the quantile that counts as a signal's usual gap, which allows for logging on change
 # A signal counts as logged on change if fewer than these shares of its values repeat, and of its gaps are even.
-_FEW_REPEATS, _FEW_EVEN_GAPS = 0.1, 0.8
+_FEW_REPEATS, _FEW_EVEN_GAPS = 0.5, 0.8
 _EVEN_GAP = 0.2  # how far an even gap may be from the median one, as a share of it
 _ON_TIME = 1e-6  # of a step
 

@@ -5,47 +5,10 @@ import re
 from collections.abc import Callable
 
 from ..errors import InputError
-from .cells import is_number, number, tidy
-from .table import REMARK
+from .cells import number, tidy
+from .labview import Rows, header_number, labview
 
 _HEAD_BYTES = 4096
-Rows = list[list[str]]
-
-
-def _value(source: str, cell: str, key: str) -> float:
-    found = number(cell.replace(",", "."), ".")
-    if found is None or math.isnan(found):
-        raise InputError(f"{source}: its header's {key} is {cell!r}, which is not a number")
-    return found
-
-
-def _labview(source: str, rows: Rows) -> Rows:
-    """Segments, each perhaps under its own header. Where X_Value is not written, X0 and Delta_X give it."""
-    plain: Rows = []
-    names, settings, count = list[str](), {"X0": "0", "Delta_X": "1"}, 0
-    decimal = "," if any(row[:2] == ["Decimal_Separator", ","] for row in rows[:30]) else "."
-    for row in rows:
-        first = row[0].strip() if row else ""
-        if first == "X_Value":
-            own = [cell for cell in row if cell.strip() not in ("", "Comment")]
-            if names and own != names:
-                raise InputError(f"{source}, line {len(plain) + 1}: this segment has other channels; split the file")
-            plain.append([] if names else own)
-            names, count = own, 0
-        elif names and (is_number(first) or (not first and any(map(is_number, row)))):
-            if not first:
-                start, step = (_value(source, settings[key], key) for key in ("X0", "Delta_X"))
-                row = [f"{start + count * step:.12g}".replace(".", decimal), *row[1:]]
-            plain.append(row[: len(names)])
-            count += 1
-        else:
-            if first in settings and len(row) > 1:
-                settings[first] = row[1]
-            plain.append([])
-    if not names:
-        raise InputError(f"{source} is a LabVIEW file with no X_Value line above its data")
-    top = plain.index(names)
-    return [row or ([REMARK] if line > top else []) for line, row in enumerate(plain)]
 
 
 def _line_of(rows: Rows, word: str) -> int:
@@ -61,7 +24,7 @@ def _rigol(source: str, rows: Rows) -> Rows:
     index, *places = (words[top].index(word) for word in ("x", "start", "increment"))
     width = len(rows[top])
     units, *body = [row + [""] * (width - len(row)) for row in rows[top + 1 :]]
-    start, step = (_value(source, units[place], "Start or Increment") for place in places)
+    start, step = (header_number(source, units[place], "Start or Increment") for place in places)
     mark = "," if any("," in units[place] for place in places) else "."
     channels = [column for column, word in enumerate(words[top]) if word and column not in (index, *places)]
     plain = [*[[]] * top, ["Time", *(rows[top][column] for column in channels)], []]
@@ -93,8 +56,8 @@ def _siglent(source: str, rows: Rows) -> Rows:
 
 
 _FORMATS: tuple[tuple[re.Pattern[bytes], Callable[[str, Rows], Rows]], ...] = (
-    (re.compile(rb"\ALabVIEW Measurement[^\n]*\n(?s:.*?)^Separator([\t,;])", re.MULTILINE), _labview),
-    (re.compile(rb"\ALabVIEW Measurement([\t,;])"), _labview),
+    (re.compile(rb"\ALabVIEW Measurement[^\n]*\n(?s:.*?)^Separator([\t,;])", re.MULTILINE), labview),
+    (re.compile(rb"\ALabVIEW Measurement([\t,;])"), labview),
     (re.compile(rb"(?im)^(?=.*\bX\b)(?=.*\bStart\b)(?=.*\bIncrement\b)[^,;\t\n]*([,;\t])"), _rigol),
     (re.compile(rb'\A"?Record Length"?([,;\t])[^,;\t\n]*\1[^,;\t\n]*\1 *[-+\d.]'), _tektronix),
     (re.compile(rb'(?im)^[ "]*x-axis[ "]*([,;\t])[^\n]*\n[ "]*second[ "]*\1'), _keysight),

@@ -83,7 +83,8 @@ def _find_layout(lines: list[str], source: str, separator: str | None, header: i
         raise InputError(f"{source} has no rows of numbers below line {start}; check data.header")
     above = [] if header == 0 else lines[start - 1 : start] if header else lines[:start]
     filled = 1 + max(i for row in body for i, cell in enumerate(row) if cell and i < usual)
-    names, used = _column_names(above, separator, filled, usual)
+    gaps = [column for column in range(1, filled) if not any(row[column : column + 1] > [""] for row in body)]
+    names, used = _column_names(above, separator, filled, usual, min([filled, *gaps]))
     notes = []
     skipped = sum(bool(line.strip(" \t,;")) for line in lines[:start]) - used
     if skipped:
@@ -171,8 +172,16 @@ def _header_cells(line: str, separator: str, least: int, most: int) -> list[str]
     return next((cells for cells in readings if least <= len(cells) <= most), readings[0])
 
 
-def _column_names(above: list[str], separator: str, least: int, most: int) -> tuple[list[list[str]], int]:
-    """Each column's names, and how many lines they took. A row has `least` filled and `most` fields."""
+def _column_names(above: list[str], separator: str, least: int, most: int, block: int) -> tuple[list[list[str]], int]:
+    """Each column's names, and how many lines they took.
+
+    A row has `most` fields, the last filled one is number `least`, and the first `block` stand side by side.
+    """
+    opened = [number for number, line in enumerate(above) if line.count('"') % 2]
+    for first in reversed(opened[:-1]) if opened and opened[-1] == len(above) - 1 else ():
+        whole = " ".join(above[first:])  # any name may hold line breaks of its own
+        if whole.count('"') % 2 == 0 and least <= len(quoted := split(whole, separator)) <= most:
+            return [[cell] for cell in quoted], len(above) - first
     lines = [line for line in above if re.search(r"[^\s,;|=_*#+-]", line)]
     rows = [_header_cells(line, separator, least, most) for line in lines]
     for last in range(len(rows) - 1, -1, -1):
@@ -180,7 +189,7 @@ def _column_names(above: list[str], separator: str, least: int, most: int) -> tu
         marked = bool(COMMENT.match(lines[last]))
         if marked and (not least <= len(row) <= most or last < len(rows) - 1 and _named(rows[:last], least)):
             continue
-        if len(row) >= least and 2 * sum(map(bool, row)) >= least:
+        if len(row) >= least and 2 * sum(map(bool, row)) >= max(block, min(least, 3)):
             stacked = len(before) == len(row) and sum(map(bool, before)) > 1 and not COMMENT.match(lines[last - 1])
             return (_stack(before, row), 2) if stacked else ([[cell] for cell in row], 1)
         if before and len(before) < most + 1:
@@ -191,9 +200,6 @@ def _column_names(above: list[str], separator: str, least: int, most: int) -> tu
             ):
                 if least <= len(joined) <= most:
                     return [[cell] for cell in joined], 2
-    quoted = split(" ".join(lines), separator)  # every name may hold a line break of its own
-    if lines and lines[0].count('"') % 2 and least <= len(quoted) <= most:
-        return [[cell] for cell in quoted], len(lines)
     return [], 0
 
 

@@ -3,7 +3,7 @@
 import datetime
 import glob
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,6 +14,7 @@ from ..errors import InputError
 from .assembly import Selection, by_rows, by_signals, holds_all
 from .delimited import Format
 from .formats import tables_from_file
+from .long_form import keep_rows
 from .signals import Keys
 from .stretches import Stretches
 from .table import Column, Table, table_from_frame
@@ -27,9 +28,13 @@ def expand(patterns: Sequence[str | os.PathLike[str]], folder: Path = Path()) ->
     """The files behind paths and globs, relative to `folder`. A file that is named twice counts once."""
     found: dict[Path, Path] = {}
     for pattern in patterns:
-        literal = folder / Path(pattern).expanduser()
-        names = glob.iglob(str(Path(pattern).expanduser()), root_dir=folder, recursive=True)  # noqa: PTH207
-        globbed = (folder / name for name in names if (folder / name).is_file())
+        literal = folder / (whole := os.path.expanduser(pattern))  # noqa: PTH111  Path's own raises on "~$log.xlsx"
+        names = (folder / name for name in glob.iglob(whole, root_dir=folder, recursive=True))  # noqa: PTH207
+        globbed = (name for name in names if name.is_file() and not name.name.startswith("~$"))
+        if literal.name.startswith("~$") and literal.exists():
+            raise InputError(
+                f"{literal} is Excel's lock on an open workbook, and holds no data; name {literal.name[2:]}"
+            )
         matches = [literal] if literal.exists() else sorted(globbed)
         if not matches:
             raise InputError(f"data.files: no file matches {literal}")
@@ -67,6 +72,7 @@ def read_logs(
     end: Moment | None = None,
     tag: Column | None = None,
     value: Column | None = None,
+    keep: Mapping[str, Any] | None = None,
 ) -> Trajectories:
     """Read logs. The arguments are the problem file's `data` keys, which docs/logs.md describes.
 
@@ -75,6 +81,7 @@ def read_logs(
         states, inputs, disturbances: The signals, by name or by column number from 1.
         run, time: The columns that tell runs apart, and that give each row's time.
         tag, value: For a log in long form, the columns with each row's signal name and its value.
+        keep: By column, the value or the values of the rows to read, such as {"quality": "Good"}.
         step: Put every signal on a grid of this step. Without it, nothing is resampled.
         start, end: Use only this stretch, ends included: times, or row numbers where there is no `time`.
         downsample: Keep one state in so many, with the mean of the inputs in between.
@@ -113,7 +120,10 @@ def read_logs(
     notes: list[str] = []
     names: list[tuple[str, ...]] = []
     apart: list[Table] = []  # the tables that are read signal by signal
-    for table in _tables(listed, form, selection.keys):
+    if keep and (time is None or not isinstance(keep, Mapping)):
+        raise InputError("data.keep must be a table by column, and needs data.time to show where rows were left out")
+    for table in _tables(listed, form, selection):
+        table = keep_rows(table, dict(keep or {}))
         if complete := holds_all(table, selection):
             found = [[table.find(column, key) for column in columns] for key, columns in groups.items()]
             own = _names(table, list(groups.values()), found)
@@ -163,14 +173,15 @@ def read_logs(
     return data.downsampled(downsample)
 
 
-def _tables(sources: Sequence[Source], form: Format, keys: Keys) -> Iterator[Table]:
+def _tables(sources: Sequence[Source], form: Format, selection: Selection) -> Iterator[Table]:
+    keys = selection.keys
     frames = [source for source in sources if isinstance(source, pd.DataFrame)]
     paths = expand([source for source in sources if not isinstance(source, pd.DataFrame)])
     for count, frame in enumerate(frames, start=1):
         yield table_from_frame(frame, f"frame {count}")
     as_text = {"data.run": keys.run, "data.tag": keys.tag, "data.time": keys.time if keys.time_format else None}
     for path in paths:
-        yield from tables_from_file(path, form, as_text)
+        yield from tables_from_file(path, form, as_text, [column for _, column in selection.wanted])
 
 
 def _names(table: Table, given: list[list[Column]], found: list[list[int]]) -> list[tuple[str, ...]]:

@@ -7,14 +7,13 @@ from functools import cache, partial
 from pathlib import PurePath
 
 import numpy as np
-import pandas as pd
 
 from ..errors import InputError
 from ..support.arrays import Array, Indices, Mask
-from . import cells
-from .names import clean, find_column
+from .names import find_column
+from .rounding import unrounded
 from .stretches import order_by_time, read_labels, read_values
-from .table import REMARK, Column, Table
+from .table import Column, Table
 from .times import Times, read_times
 
 _SUFFIXES = re.compile(r"(\.[A-Za-z][A-Za-z0-9]{1,6})?(\.(gz|bz2|xz))?$", re.IGNORECASE)
@@ -53,13 +52,11 @@ def stem(table: Table) -> str:
     return _SUFFIXES.sub("", PurePath(table.source).name, count=1)
 
 
-def offers(table: Table, keys: Keys) -> list[Offer]:
+def column_offers(table: Table, keys: Keys) -> list[Offer]:
     run = None if keys.run is None else table.find(keys.run, "data.run")
-    if keys.time is None and (keys.tag is not None or len(table.names) != 2):
+    if keys.time is None and len(table.names) != 2:
         raise InputError(f"{table.source}: data.time must name the time column, to put signals on one clock")
     time = 0 if keys.time is None else table.find(keys.time, "data.time")
-    if keys.tag is not None:
-        return _by_tag(table, keys, run, time)
     columns = [column for column in range(len(table.names)) if column not in (run, time)]
     clock = cache(partial(_row_order, table, columns, run, time, keys.time_format))
     found = []
@@ -83,6 +80,7 @@ def _row_order(
     numbers = np.array([table.numbers(column)[0] for column in columns]).T
     filled = ~np.isnan(numbers).all(axis=1)
     times, labels = read_times(table, time, filled, time_format), read_labels(table, run, ~table.remarks())
+    times = replace(times, values=unrounded(table, times.values, numbers))
     placed = ~np.isnan(times.values) & (labels >= 0)
     table.note(np.flatnonzero(filled & ~placed), "row(s) lack their run or time and were left out")
     rows = np.flatnonzero(placed)
@@ -90,7 +88,7 @@ def _row_order(
     return times, *order_by_time(table, rows, labels[rows], times.values, numbers)
 
 
-def _lost(table: Table, column: int, values: Array, words: Mask) -> Mask:
+def lost_cells(table: Table, column: int, values: Array, words: Mask) -> Mask:
     """Text such as "unavailable" or "Bad" marks a signal as lost. A slip in a number is refused."""
     texts = table.frame[column][words].astype(str)
     wrong = np.isinf(values)
@@ -104,49 +102,10 @@ def _from_column(table: Table, column: int, clock: Callable[[], tuple[Times, Ind
     (times, rows, runs), (values, words) = clock(), table.numbers(column)
     timed = np.zeros(len(values), dtype=bool)
     timed[rows] = True
-    lost = _lost(table, column, values, words & timed)
+    lost = lost_cells(table, column, values, words & timed)
     table.note(np.flatnonzero(lost), f"cell(s) of text in {table.name(column) or column + 1!r} mark it as lost")
     kept = (lost | ~np.isnan(values))[rows] & ~table.short[rows]
     return Signal(replace(times, values=times.values[rows[kept]]), values[rows[kept]], runs[kept])
-
-
-def tag_codes(table: Table, column: int) -> tuple[Indices, list[str]]:
-    """Each row's tag as a number, -1 where it has none, and the tags."""
-    codes, distinct = pd.factorize(table.frame[column])
-    names = [
-        f"{tag:.0f}" if isinstance(tag, float) and tag % 1 == 0 else clean(cells.tidy(str(tag))) for tag in distinct
-    ]
-    not_tags = ("", REMARK, table.name(column))  # the last is a repeated header
-    merged, tags = pd.factorize(np.array([None if name in not_tags else name for name in names], dtype=object))
-    return np.append(merged, -1)[codes], list(tags)
-
-
-def _by_tag(table: Table, keys: Keys, run: int | None, time: int) -> list[Offer]:
-    assert keys.tag is not None and keys.value is not None
-    tag, value = table.find(keys.tag, "data.tag"), table.find(keys.value, "data.value")
-    if len({tag, value, time, run}) < 4:
-        raise InputError(f"{table.source}: data.tag, data.value, data.time and data.run must be different columns")
-    codes, tags = tag_codes(table, tag)
-    values, words = table.numbers(value)
-    table.note(np.flatnonzero((codes < 0) & ~np.isnan(values)), "row(s) lack their tag and were left out")
-    times, labels = read_times(table, time, codes >= 0, keys.time_format), read_labels(table, run, codes >= 0)
-
-    def read(code: int) -> Signal:
-        rows = np.flatnonzero(codes == code)
-        own = Signal(replace(times, values=times.values[rows]), values[rows], labels[rows])
-        if run is None and np.isfinite(own.values).all() and len(rows) > 1 and (np.diff(own.times.values) >= 0).all():
-            return own  # the usual long log, with nothing to sort or to report
-        if (absent := ~np.isfinite(own.values)).any():
-            _lost(table, value, np.where(codes == code, values, 0), words & (codes == code))
-        placed = ~np.isnan(times.values[rows]) & (labels[rows] >= 0)
-        table.note(rows[~placed], "row(s) lack their run or time and were left out")
-        table.note(rows[placed & absent], f"row(s) with no number mark {tags[code]!r} as lost")
-        rows = rows[placed]
-        if run is not None or (np.diff(times.values[rows]) < 0).any():
-            rows = rows[np.lexsort((times.values[rows], labels[rows]))]
-        return Signal(replace(times, values=times.values[rows]), values[rows], labels[rows])
-
-    return [Offer(table, [name], partial(read, code)) for code, name in enumerate(tags)]
 
 
 def matching(wanted: Column, found: Sequence[Offer], key: str, by_tag: bool) -> Offer:
@@ -160,11 +119,13 @@ def matching(wanted: Column, found: Sequence[Offer], key: str, by_tag: bool) -> 
 
 def joined(name: Column, parts: Sequence[Offer]) -> Signal:
     """One signal from the files that each hold a period of it, on the first one's clock."""
-    signals = [signal for part in parts if len((signal := part.read()).values)]
+    read = [(part.table, signal) for part in parts if len((signal := part.read()).values)]
+    signals = [signal for _, signal in read]
     if not signals or all(np.isnan(signal.values).all() for signal in signals):
         raise InputError(f"{parts[0].table.source}: {name!r} has no values")
     if len(signals) == 1:
         return signals[0]
+    check_zones([(table, signal.times) for table, signal in read])
     times = sorted((on_clock(signal.times, signals[0].times) for signal in signals), key=lambda part: part[0])
     if any(late[len(late) // 2] < early[-1] for early, late in zip(times, times[1:], strict=False)):
         sources = [part.table.source for part in parts]
@@ -175,6 +136,19 @@ def joined(name: Column, parts: Sequence[Offer]) -> Signal:
     order = np.argsort(moments, kind="stable")
     values = np.concatenate([signal.values for signal in signals])[order]
     return Signal(replace(signals[0].times, values=moments[order]), values, np.zeros(len(order), dtype=np.intp))
+
+
+def check_zones(clocks: Sequence[tuple[Table, Times]]) -> None:
+    """Stamps with no zone count as UTC, which beside a log in local time is surely wrong."""
+    bare = [table for table, times in clocks if times.kind == "stamp" and times.utc_offset is None]
+    for table, times in clocks if bare else ():
+        if times.utc_offset is not None:
+            clash = f"{table.source} has the time zone UTC{times.utc_offset / 3600:+g}, and {bare[0].source} has none"
+            if times.utc_offset:
+                raise InputError(
+                    f"{clash}, so they cannot be joined on time. Export both with their zones, or both without"
+                )
+            table.notes.append(f"{clash}; both are taken as UTC")
 
 
 def on_clock(times: Times, like: Times) -> Array:

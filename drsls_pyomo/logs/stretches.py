@@ -8,12 +8,13 @@ import pandas as pd
 from ..errors import InputError
 from ..support.arrays import Array, Indices, Mask
 from . import cells
+from .rounding import shortest, unrounded
 from .table import Table
 from .times import read_times
 
 # A step outside this range, in units of the usual step, breaks a run.
 _SHORTEST, _LONGEST = 0.5, 1.5
-_JITTER = 0.2  # a step that is further than this from the usual one is reported
+JITTER = 0.2  # a step that is further than this from the usual one is reported
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,9 @@ def split_runs(
     """`columns` lists the n states, and then the inputs and disturbances."""
     values, filled, remarks = read_values(table, columns)
     labels = read_labels(table, run, filled)
-    times = None if time is None else read_times(table, time, filled, time_format).values
+    times = (
+        None if time is None else unrounded(table, read_times(table, time, filled, time_format).values, values[:, :n])
+    )
     if tidy := _already_tidy(table, values, n, labels, times):
         return tidy
     placed = filled & (labels >= 0) & (True if times is None else ~np.isnan(times))
@@ -79,8 +82,8 @@ def _already_tidy(table: Table, values: Array, n: int, labels: Indices, times: A
     if times is None:
         return Stretches(values, first, labels, None, table.lines, table.unit)
     steps = np.diff(times) if inner.all() else np.diff(times)[inner]
-    usual = usual_step(steps)
-    even = 0 < (1 - _JITTER) * usual <= steps.min() and steps.max() <= (1 + _JITTER) * usual
+    usual = usual_step(steps, times[-1])
+    even = 0 < (1 - JITTER) * usual <= steps.min() and steps.max() <= (1 + JITTER) * usual
     return (
         Stretches(values, first, labels, usual, table.lines, table.unit) if even and not np.isnan(times).any() else None
     )
@@ -160,11 +163,12 @@ def order_by_time(table: Table, rows: Indices, runs: Indices, times: Array, valu
     return ordered, runs
 
 
-def usual_step(steps: Array) -> float:
-    """The median; in a long log, that of a random sample."""
+def usual_step(steps: Array, at: float = 0.0) -> float:
+    """The median, without the round-off of times as large as `at`. In a long log, that of a random sample."""
     if len(steps) > 50_000:
         steps = steps[np.random.default_rng(0).integers(len(steps), size=50_000)]
-    return float(np.quantile(steps, 0.5, method="lower"))
+    median = float(np.quantile(steps, 0.5, method="lower"))
+    return shortest(median, min(4 * np.spacing(abs(at)), 1e-3 * abs(median)))
 
 
 def _breaks_by_time(
@@ -193,12 +197,12 @@ def _breaks_by_time(
     steps, within = np.diff(times[rows]), runs[1:] == runs[:-1]
     if not within.any():
         return rows, runs, np.zeros_like(within), None
-    usual = usual_step(steps[within])
+    usual = usual_step(steps[within], times[rows[-1]])
     gaps, hasty = within & (steps > _LONGEST * usual), within & (steps < _SHORTEST * usual)
     table.note(rows[1:][gaps], f"gap(s) in time split a run; the usual step is {usual:.6g}")
     table.note(rows[1:][hasty], f"step(s) of under half the usual {usual:.6g} split a run")
     if 4 * (gaps | hasty).sum() > within.sum():
         table.notes.append(f"{table.source}: the steps are uneven; data.step would put the log on an even grid")
-    uneven = within & ~gaps & ~hasty & (np.abs(steps - usual) > _JITTER * usual)
+    uneven = within & ~gaps & ~hasty & (np.abs(steps - usual) > JITTER * usual)
     table.note(rows[1:][uneven], f"step(s) differ from the usual {usual:.6g} by over 20 % and count as one step")
     return rows, runs, gaps | hasty, usual

@@ -1,6 +1,7 @@
 """One file or frame as a table of named columns, whose cells can be read as numbers."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -36,6 +37,17 @@ class Table:
 
     def find(self, column: Column, key: str) -> int:
         return locate(column, self.names, f"{self.source} ({key})")
+
+    def label(self, column: int) -> Column:
+        """The column's name where that finds it again, and otherwise its number."""
+        with suppress(InputError):
+            if (name := self.name(column)) and self.find(name, "") == column:
+                return name
+        return column + 1
+
+    def unheard(self) -> "Table":
+        """The same, for a look that leaves no notes."""
+        return replace(self, notes=[])
 
     def place(self, row: int, column: int) -> str:
         return f"{self.source}, {self.unit} {self.lines[row]}, column {self.name(column) or column + 1!r}"
@@ -111,7 +123,8 @@ def table_from_frame(frame: pd.DataFrame, source: str, with_plain_index: bool = 
     levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
     names = [[str(name)] for name in frame.columns]
     columns = [frame.iloc[:, i].reset_index(drop=True) for i in range(frame.shape[1])]
-    for level in levels if with_plain_index or not isinstance(frame.index, pd.RangeIndex) else ():
+    is_plain = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
+    for level in levels if with_plain_index or not is_plain else ():
         if [name := str(level.name or "index")] not in names:
             names.append([name])
             columns.append(pd.Series(level))

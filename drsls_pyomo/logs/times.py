@@ -3,9 +3,10 @@
 import datetime
 import re
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -20,7 +21,7 @@ from .table import Table
 _CLOCK = re.compile(r"(?:\d+ days?,? )?\d+:\d\d(?::\d\d)?(?:[.,]\d+)?")
 _OFFSET = re.compile(r":\d\d(?:[.,]\d+)? ?([+-])(\d\d):?(\d\d)?$")
 _DAY = 86400.0
-_SPREADSHEET_DAYS = (3e4, 7e4)  # a spreadsheet counts days since 1900, and these are the years 1982 to 2091
+_DAY_COUNTS = ((3e4, 7e4), (7.24e5, 7.64e5))  # 1982 to 2091: as a spreadsheet counts days, and as MATLAB does
 _PACKED = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S", 17: "%Y%m%d%H%M%S%f"}
 _MILLISECONDS = re.compile(r"(\d:\d\d:\d\d):(\d{1,6})\b")
 _ZONE_HOURS = {  # where one name serves two zones, only the shift between its summer and winter matters
@@ -47,7 +48,8 @@ class Times:
     kind: Literal["number", "clock", "stamp"] = "number"
     origin: float = 0.0  # of a stamp, in seconds since 1970 in UTC
     unit: float = 1.0  # in seconds, as far as the column shows
-    utc_offset: float = 0.0  # of the first stamp
+    utc_offset: float | None = None  # of the first stamp, if it names its zone
+    offset_near: Callable[[float], float | None] = lambda value: None  # of the stamp that is nearest to a value
 
     def place(self, moment: Any, key: str, time_format: str | None) -> float:
         """Where data.start or data.end lies among the `values`."""
@@ -65,8 +67,11 @@ class Times:
         if self.kind == "stamp" or is_epoch:
             for form in ("ISO8601", time_format):
                 if form and not pd.isna(stamp := pd.to_datetime(text, format=form, errors="coerce")):
-                    local = self.utc_offset if stamp.tzinfo is None else 0.0
-                    return (stamp.timestamp() - local - self.origin) / self.unit
+                    seconds = stamp.timestamp() - self.origin
+                    if stamp.tzinfo is None and self.utc_offset is not None:  # summer time may have begun or ended
+                        near = self.offset_near(seconds - self.utc_offset)
+                        seconds -= self.utc_offset if near is None else near
+                    return float(seconds / self.unit)
         example = {"number": "a number", "clock": '"13:30:00"', "stamp": '"2024-03-30 13:30"'}[self.kind]
         raise InputError(f"{key} must be a time like the log's, such as {example}, not {moment!r:.60}")
 
@@ -84,8 +89,24 @@ class Times:
         raise InputError(f'data.step must be a positive number, or a duration such as "15min", not {step!r:.60}')
 
 
+def _utc_offset(stamp: str) -> float | None:
+    if zone := _OFFSET.search(stamp.strip()):
+        return float(int(zone[1] + "1") * (3600 * int(zone[2]) + 60 * int(zone[3] or 0)))
+    named = _ZONE.search(stamp.replace("Z", " UTC") if stamp.endswith("Z") and stamp[-2:-1].isdigit() else stamp)
+    return None if named is None else 3600.0 * _ZONE_HOURS[named[1]]
+
+
 def read_times(table: Table, column: int, wanted: Mask, time_format: str | None) -> Times:
     """Only the `wanted` rows have to make sense."""
+    times = _read_times(table, column, wanted, time_format)
+
+    def offset_near(value: float) -> float | None:
+        return _utc_offset(str(table.frame[column].iloc[np.nanargmin(np.abs(times.values - value))]))
+
+    return replace(times, offset_near=offset_near)
+
+
+def _read_times(table: Table, column: int, wanted: Mask, time_format: str | None) -> Times:
     series = table.frame[column]
     if series.dtype.kind == "m":
         return Times(np.asarray(series.dt.total_seconds(), dtype=float), "clock")
@@ -128,7 +149,7 @@ def _unit(name: str, values: Array) -> float:
         if re.search(rf"(?:^|[\s_(\[/])(?:{pattern})[)\]]?$", name.lower()):
             return seconds
     first = float(np.nan_to_num(values[np.isfinite(values).argmax()])) if len(values) else 0.0
-    if _SPREADSHEET_DAYS[0] < first < _SPREADSHEET_DAYS[1] and _steps_like_days(values):
+    if any(low < first < high for low, high in _DAY_COUNTS) and _steps_like_days(values):
         return _DAY
     return next((unit for unit in (1e-3, 1e-6, 1e-9) if 5e8 < first * unit < 5e9), 1.0)
 
@@ -149,11 +170,9 @@ def _from_stamps(stamps: pd.Series, first: str = "") -> Times:
     """`first` is the first stamp's text, which shows the log's time zone."""
     if stamps.isna().all():
         return Times(np.full(len(stamps), np.nan), "stamp")
-    earliest, offset = stamps.min(), 0.0
-    if zone := _OFFSET.search(first):
-        offset = int(zone[1] + "1") * (3600 * int(zone[2]) + 60 * int(zone[3] or 0))
+    earliest = stamps.min()
     values = (stamps.to_numpy(f"M8[{stamps.dt.unit}]") - earliest.to_datetime64()) / np.timedelta64(1, "s")
-    return Times(values, "stamp", earliest.timestamp(), utc_offset=offset)
+    return Times(values, "stamp", earliest.timestamp(), utc_offset=_utc_offset(first))
 
 
 def _parse(text: pd.Series, form: str, dayfirst: bool = False) -> pd.Series:

@@ -3,16 +3,48 @@
 import csv
 import datetime
 import io
+import re
 import zipfile
 from collections import Counter
 from typing import Any
 
 from ..errors import InputError, suggestion
-from .archives import check_size
+from .archives import LARGE_BYTES, check_size
 from .layout import MAX_COLUMNS
 
 _MAX_CELLS = 50_000_000
+_ROW, _FILLED_CELL = re.compile(rb'<row r="(\d+)"'), re.compile(rb'<c r="([A-Z]{1,3})(\d+)"[^>/]*>')  # not an empty one
+_LOOK_BACK = 2**16  # bytes of each piece in which the widest cell is sought; the reader finds any that this misses
 _DAY_ZERO = datetime.datetime(1899, 12, 31)  # a duration past 24 hours in a clock's format shows as a date after it
+
+
+def _cell_past_limit(archive: zipfile.ZipFile, name: str) -> tuple[int, int] | None:
+    """Its row and column, from a scan of the sheet's XML that is a hundred times as quick as reading it."""
+    from openpyxl.utils import column_index_from_string
+
+    widest, count = (1, 1), 0
+    with archive.open(name) as stream:
+        while piece := stream.read(LARGE_BYTES):
+            count += piece.count(b"</c>")
+            start = piece.rfind(b"<row ", 0, max(piece.rfind(b"</c>"), 0))
+            row = int(found[1]) if start >= 0 and (found := _ROW.match(piece, start)) else 0
+            for letters, number in _FILLED_CELL.findall(piece[max(start - _LOOK_BACK, 0) : start + _LOOK_BACK]):
+                widest = max(
+                    widest, (int(number), column_index_from_string(letters.decode())), key=lambda cell: cell[1]
+                )
+            if max(count, row * widest[1]) > _MAX_CELLS:
+                return max(row, widest[0]), widest[1]
+    return None
+
+
+def _titles(raw: bytes) -> dict[str, str]:
+    """Of the sheets, by their files."""
+    from openpyxl.reader.excel import ExcelReader
+
+    reader = ExcelReader(io.BytesIO(raw), read_only=True)
+    reader.read_manifest()
+    reader.read_workbook()
+    return {link.target: page.name for page, link in reader.parser.find_sheets()}
 
 
 def worksheet(source: str, raw: bytes, sheet: str | None) -> bytes:
@@ -23,6 +55,13 @@ def worksheet(source: str, raw: bytes, sheet: str | None) -> bytes:
             check_size(source, sum(entry.file_size for entry in archive.infolist()))
             if "mimetype" in archive.namelist():
                 raise InputError(f"{source} is an OpenDocument file; save it as .xlsx or CSV")
+            parts = [name for name in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name)]
+            oversized = {name: cell for name in parts if (cell := _cell_past_limit(archive, name))}
+        if oversized:
+            titles = _titles(raw)
+            for name, cell in oversized.items():
+                if sheet in (None, title := titles.get(name, name)):
+                    raise _stray(source, title, *cell)
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
         pages = {page.title: page for page in book.worksheets}
         if sheet is not None and sheet not in pages:

@@ -76,7 +76,9 @@ def make_problem(
     structure = _feedback(feedback, data)
     check_horizon(n, m, horizon, structure.cheapest() if kind == "statistical" else structure)
     start, before = as_array(x0, "x0", (n,)), None if u0 is None else as_array(u0, "u0", (m,))
-    statement = _statement(start, cost, constraints, loop, kappa is not None, stride is not None, max_samples is not None)
+    statement = _statement(
+        start, cost, constraints, loop, kappa is not None, stride is not None, max_samples is not None
+    )
 
     keys = parse(ModelKeys, model, "model")
     if keys.confidence is not None and not keys.fit and kind == "proof":
@@ -140,7 +142,13 @@ def make_problem(
 
 
 def _statement(
-    x0: Array, cost: Table, constraints: Sequence[Table], loop: Table | None, has_kappa: bool, strided: bool, capped: bool
+    x0: Array,
+    cost: Table,
+    constraints: Sequence[Table],
+    loop: Table | None,
+    has_kappa: bool,
+    strided: bool,
+    capped: bool,
 ) -> Statement:
     if isinstance(constraints, str | Mapping) or not hasattr(constraints, "__iter__"):
         raise InputError("constraints must be a list of tables")

@@ -118,7 +118,9 @@ class Problem:
     def task(self) -> Task:
         """The cost and the limits as the user stated them, stage by stage."""
         assert self.statement and self.trajectories
-        return state_task(self.statement.cost, self.statement.constraints, self.trajectories, self.signals, self.statement.x0)
+        return state_task(
+            self.statement.cost, self.statement.constraints, self.trajectories, self.signals, self.statement.x0
+        )
 
     def task_under(self, bound: str) -> Task:
         if BOUNDS[bound].covers_clipping:

@@ -38,6 +38,7 @@ class DataKeys(Keys):
     end: Any = None
     tag: Any = None
     value: Any = None
+    keep: dict[str, Any] | None = None
     outliers: str | None = None
 
 

@@ -18,7 +18,9 @@ ACTUATOR_BETA = 0.05  # where a bound cannot follow the clipping, clipping has t
 _SQUARED_SPREADS = 4  # a square's default range covers a reading this far from the logged mean, or from x0
 
 
-def state_task(cost: CostKeys, tables: Sequence[ConstraintKeys], data: Trajectories, signals: Signals, x0: Array) -> Task:
+def state_task(
+    cost: CostKeys, tables: Sequence[ConstraintKeys], data: Trajectories, signals: Signals, x0: Array
+) -> Task:
     reference = np.concatenate(
         [
             _reference(cost, "x_ref", signals.horizon + 1, signals.n),
@@ -26,7 +28,9 @@ def state_task(cost: CostKeys, tables: Sequence[ConstraintKeys], data: Trajector
         ]
     )
     rows = _cost_rows(cost, data, signals)
-    task = Task(dataclasses.replace(rows, ranges=_square_ranges(cost, rows, data, signals, reference, x0)), (), reference)
+    task = Task(
+        dataclasses.replace(rows, ranges=_square_ranges(cost, rows, data, signals, reference, x0)), (), reference
+    )
     stated = [(f"constraints[{i}]", keys.name or f"constraint {i}", keys) for i, keys in enumerate(tables, start=1)]
     for key, name, keys in sorted(stated, key=lambda table: not table[2].hard):
         rows = _limit_rows(keys, data, signals, key, name)
@@ -95,7 +99,9 @@ def _cost_rows(keys: CostKeys, data: Trajectories, signals: Signals) -> Rows:
     return Rows.joined(terms)
 
 
-def _square_ranges(keys: CostKeys, rows: Rows, data: Trajectories, signals: Signals, reference: Array, x0: Array) -> Array:
+def _square_ranges(
+    keys: CostKeys, rows: Rows, data: Trajectories, signals: Signals, reference: Array, x0: Array
+) -> Array:
     if keys.squared_range is not None and not keys.squared:
         raise InputError("cost.squared_range has no effect without cost.squared = true")
     if keys.squared and not rows.follows.any():
@@ -104,7 +110,10 @@ def _square_ranges(keys: CostKeys, rows: Rows, data: Trajectories, signals: Sign
         return rows.ranges
     mean, spread = (part[signals.channels] for part in data.moments[:2])
     start = np.where(signals.channels < signals.n, x0[signals.channels % signals.n], mean)
-    covering = np.abs((np.array([mean, start]) - reference) @ rows.slopes.T).max(axis=0) + _SQUARED_SPREADS * np.abs(rows.slopes) @ spread
+    covering = (
+        np.abs((np.array([mean, start]) - reference) @ rows.slopes.T).max(axis=0)
+        + _SQUARED_SPREADS * np.abs(rows.slopes) @ spread
+    )
     return np.asarray(rows.follows * (keys.squared_range or covering))
 
 
