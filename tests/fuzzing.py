@@ -19,7 +19,7 @@ from helpers import FAULTS, ROOT
 import drsls_pyomo as drsls
 from drsls_pyomo.cli.serve import parse_line
 from drsls_pyomo.drafting.draft import Wishes, draft_problem
-from drsls_pyomo.drafting.roles import Roles
+from drsls_pyomo.drafting.structure import Roles
 from drsls_pyomo.logs import cells
 from drsls_pyomo.logs.delimited import Format
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..errors import InputError
 from ..logs import cells
-from ..logs.long_form import UNTANGLED, tag_codes, tangle
+from ..logs.long_form import are_tangled, tag_codes
 from ..logs.table import Table
 from ..logs.times import read_times
 from ..support.arrays import Array
@@ -23,6 +23,8 @@ _MOSTLY = 0.75  # of the steps or the cells: the rest may be restarts, gaps or s
 _ALWAYS = 0.99  # all but a few rows out of order
 _LEAST_TICKS = 0.05  # of the rows: what moves more rarely may be a staircase input
 _LEAST_COUNTS = 6  # equal rises, which an input with a few levels does not make in a row
+_JITTER = 0.7  # independent steps differ from the next by 1.4 times as much as from their middle
+_EVEN = 0.2  # of the usual step
 _EPOCH = 5e8  # 1985 in seconds: no signal that runs one way is so large
 _FLAG_LEVELS = 5  # a column with no more values than this may be a flag beside the value
 
@@ -79,12 +81,12 @@ class Survey:
         moves = (steps := self._steps(column))[steps != 0]
         if len(moves) < max(2, _LEAST_TICKS * len(steps)):
             return False
-        rising, is_even = (moves > 0).mean(), np.isclose(moves, np.median(moves), rtol=0.2, atol=0).mean() >= _MOSTLY
+        rising, is_even = (moves > 0).mean(), np.isclose(moves, np.median(moves), rtol=_EVEN, atol=0).mean() >= _MOSTLY
         is_hinted = _TIME.search(self.table.name(column)) or np.nanmin(self.numbers[column]) > _EPOCH
         others = (self._steps(other) for other in self.numbers if other != column and (self._steps(other) > 0).all())
         keeps_step = any(len(one) == len(steps) and np.isclose(one, steps, atol=0).mean() > _MOSTLY for one in others)
         # An output can rise throughout a step test too, but its steps are smooth, and a clock's jitter is not.
-        jitters = np.abs(np.diff(moves)).mean() > 0.5 * moves.std()
+        jitters = np.median(np.abs(np.diff(moves))) > _JITTER * np.median(np.abs(moves - np.median(moves)))
         runs_on = (rising >= _ALWAYS and jitters) or (is_hinted and max(rising, 1 - rising) >= _MOSTLY)
         return bool(runs_on or keeps_step or (is_even and rising >= _MOSTLY and np.median(moves) > 0))
 
@@ -92,7 +94,7 @@ class Survey:
     def clocks(self) -> list[int]:
         """Every column that counts time or rows, the best choice for data.time first."""
 
-        def faults(column: int) -> tuple[bool, ...]:
+        def faults(column: int) -> tuple[object, ...]:
             steps, is_named = self._steps(column), column in self.stamps or _TIME.search(self.table.name(column))
             goes_back, stalls = (steps < 0).any() and (steps > 0).any(), (steps == 0).mean() > 1 - _MOSTLY
             counts_rows = not is_named and np.isin(steps[steps >= 0], (0, 1)).all()  # and so hides the gaps
@@ -138,7 +140,11 @@ class Survey:
                 continue
             codes, tags = tag_codes(table, tag)
             left = pd.Series(times * (len(tags) + 1) + codes).duplicated().mean()
-            if repeats - left > 1 - _MOSTLY or tangle(table.numbers(value)[0][order], codes[order]) < UNTANGLED:
+            is_unique = repeats - left > 1 - _MOSTLY or (repeats and not left and tag not in self.numbers)
+            may_tag = (
+                tag not in self.numbers or np.diff(codes[order]).astype(bool).mean() > 1 - _MOSTLY
+            )  # or is an input
+            if is_unique or (may_tag and are_tangled(table.numbers(value)[0][order], codes[order])):
                 # Of columns that sort the rows alike, a unit is the one that is shorter, or sometimes empty.
                 found.append((left, (codes < 0).mean(), -len(tags), -len("".join(tags)), tag))
         return (min(found)[-1], value) if found else None

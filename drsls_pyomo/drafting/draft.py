@@ -80,25 +80,23 @@ def _assign(roles: Roles, columns: list[Candidate], read: Callable[[Roles], Traj
         )
     signals, guess = given + free, roles
     if 1 < len(signals) <= _MOST_JUDGED:
-        lead = max(signals, key=lambda signal: signal.readings)  # whose clock the others are put on
-        data = read(
-            replace(roles, states=[lead.key], inputs=[one.key for one in signals if one is not lead], disturbances=[])
-        )
-        order = [lead, *(one for one in signals if one is not lead)]
+        most = max(one.readings for one in signals)
+        order = sorted(signals, key=lambda one: 2 * one.readings < most)  # the first lends its clock to the rest
+        data = read(replace(roles, states=[order[0].key], inputs=[one.key for one in order[1:]], disturbances=[]))
         stated = ([order.index(one) for one in given if one.key in keys] for keys in (roles.states, roles.inputs))
         found = judge(data, [one.name for one in order], *stated)
         states, inputs, outside = (
-            [one.key for one in signals if order.index(one) in part] for part in astuple(found)[:3]
+            [one.key for one in order if order.index(one) in part] for part in astuple(found)[:3]
         )
         guess = replace(roles, states=states, inputs=inputs, disturbances=roles.disturbances or outside)
         if found.is_clear:
             return guess
     listed = list(dict.fromkeys([*guess.inputs, *guess.states, *(one.key for one in free + columns)]))
-    states, inputs = (shlex.join(map(str, keys)) or "COLUMN" for keys in (guess.states, guess.inputs))
+    measured, moved = (shlex.join(map(str, keys)) or "COLUMN" for keys in (guess.states, guess.inputs))
     raise InputError(
         "cannot tell which signals are measured and which are set; name them with --states and --inputs. These could "
-        f"serve, the likeliest inputs first: {str(listed)[1:-1] or 'none'}. For example: {command} --states {states} "
-        f"--inputs {inputs}"
+        f"serve, the likeliest inputs first: {str(listed)[1:-1] or 'none'}. For example: {command} --states {measured} "
+        f"--inputs {moved}"
     )
 
 

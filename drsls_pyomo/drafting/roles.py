@@ -48,8 +48,9 @@ def _loops(data: Trajectories, links: Influence, signals: list[int]) -> tuple[di
         follows = np.nanmedian(np.abs(data.values[:, r] - data.values[:, y])) < _FOLLOWS * data.moments[1][r]
         if not (follows or links.explained_by_difference(r, y, u) > _ERROR_LAW) or links.share([y, u], r):
             continue
-        if links.share([u], y) and not links.share([r], y, [u], at_once=True) and links.share([y], u, [r]):
-            kick = links.share([r], u, [y], at_once=True)
+        if links.share([u], y) and not links.share([r], y, [u], at_once=True):
+            is_closed = follows or (links.share([y], u, now=[r]) and links.share([u], y, [r]))
+            kick = links.share([r], u, [y], at_once=True) if is_closed else 0.0
             found[r], is_suspect = max(found.get(r, (0.0, u)), (kick, u)), True
     return {r: u for r, (kick, u) in found.items() if kick}, is_suspect
 
@@ -91,7 +92,7 @@ def judge(data: Trajectories, names: list[str], states: list[int], inputs: list[
         smooth, jumpy = sorted(live, key=rough.__getitem__)
         chosen = [one for one in live if one not in states] if states else actuators or sources or [jumpy]
         is_rougher = rough[jumpy] > _CLEARLY_ROUGHER * rough[smooth] and (jumpy in drives or smooth in tied)
-        is_clear = bool(states or actuators or sources) or is_rougher
+        is_clear = bool(states or actuators or (sources and smooth not in tied)) or is_rougher  # a tie may be feedback
     else:
         chosen = sorted({*actuators, *sources} - set(states))
         rest = [one for one in live if one not in chosen]

@@ -13,6 +13,7 @@ _EDGES = (0, 1, 2, 3, 5, 9, 17, 33)
 _ROWS_PER_UNKNOWN, _MOST_ROWS = 4, 20_000
 _LEVEL = 1e-6  # of each test. Dozens are made on one log, and the residuals are not Gaussian
 _LEAST_SHARE = 0.02  # of the error: in a long log, any slight nonlinearity would pass the test
+_FLUKES, _PLAIN_SHARE = 3, 0.5  # jumps of two staircases meet by chance, so a lesser share must outlast its best rows
 _EXACT = 1e-8  # of a signal's variance: a logger's rounding
 
 
@@ -34,27 +35,39 @@ class Influence:
         self._table -= self._table.sum(axis=0) / max(len(rows), 1)
         self.rows, self._spread = len(rows), spread
 
-    def _error(self, effect: int, columns: list[np.ndarray]) -> tuple[float, int]:
+    def _squared_errors(self, effect: int, columns: list[np.ndarray]) -> tuple[np.ndarray, int]:
         z, target = np.hstack([self._table[:, effect, 1:], *columns]), self._table[:, effect, 0]
         left = target - z @ np.linalg.lstsq(z, target, rcond=1e-9)[0]
-        return float(left @ left) + _EXACT * self.rows, z.shape[1]
+        return left**2 + _EXACT, z.shape[1]
 
-    def share(self, causes: Sequence[int], effect: int, given: Sequence[int] = (), at_once: bool = False) -> float:
+    def share(
+        self,
+        causes: Sequence[int],
+        effect: int,
+        given: Sequence[int] = (),
+        at_once: bool = False,
+        now: Sequence[int] = (),
+    ) -> float:
         """Of the effect's one-step error, what the causes' past takes away beyond the given signals' past.
 
-        With `at_once`, what their present takes away beyond all that past. It is 0 where chance could explain it.
+        With `at_once`, what their present takes away beyond all that past. Of the signals in `now`, the present is
+        given too. It is 0 where chance could explain it.
         """
         known = [self._table[:, one, 1:] for one in given if one != effect and one not in causes]
+        known += [self._table[:, one] for one in now]
         past, present = ([self._table[:, one, part] for one in causes] for part in (slice(1, None), slice(1)))
         base, added = (known + past, present) if at_once else (known, past)
-        (before, fewer), (after, more) = self._error(effect, base), self._error(effect, base + added)
+        (without, fewer), (with_them, more) = (self._squared_errors(effect, z) for z in (base, base + added))
         if not causes or (freedom := self.rows - more - 1) < 1:
             return 0.0
-        chance = scipy.special.fdtrc(more - fewer, freedom, max(before / after - 1, 0) * freedom / (more - fewer))
-        return 1 - after / before if chance < _LEVEL and 1 - after / before > _LEAST_SHARE else 0.0
+        gains = np.sort(without - with_them)
+        share = float(gains.sum() / without.sum())
+        sure = max(gains.sum() if share > _PLAIN_SHARE else gains[:-_FLUKES].sum(), 0)
+        chance = scipy.special.fdtrc(more - fewer, freedom, sure / with_them.sum() * freedom / (more - fewer))
+        return share if chance < _LEVEL and share > _LEAST_SHARE else 0.0
 
     def explained_by_difference(self, first: int, second: int, effect: int) -> float:
         """Of all that two signals explain of the effect, the share that their difference explains alone."""
         one, other = (self._table[:, signal] * self._spread[signal] for signal in (first, second))
-        alone, apart = self._error(effect, [])[0], self._error(effect, [one, other])[0]
-        return (alone - self._error(effect, [one - other])[0]) / max(alone - apart, 1e-300)
+        alone, apart, joined = (self._squared_errors(effect, z)[0].sum() for z in ([], [one, other], [one - other]))
+        return float((alone - joined) / max(alone - apart, 1e-300))

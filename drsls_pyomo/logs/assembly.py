@@ -14,6 +14,7 @@ from ..support.arrays import Array, as_count
 from .grid import RULES, Readings, on_grid, without_ties
 from .long_form import tagged_offers
 from .names import find_column
+from .rounding import shortest
 from .signals import Keys, Offer, Signal, check_zones, column_offers, joined, matching, on_clock
 from .stretches import JITTER, Stretches, split_runs, usual_step
 from .table import Column, Table, table_from_frame
@@ -68,7 +69,10 @@ def needed_step(tables: Sequence[Table], keys: Keys, wanted: Sequence[Column]) -
     is_even = (np.abs(gaps - usual) <= JITTER * usual).mean() >= _EVEN_SHARE
     moments = [signal.times.values + signal.times.origin for signal in signals]
     shared = all(min(np.isin(own, moments[0]).mean(), np.isin(moments[0], own).mean()) > _EVEN_SHARE for own in moments)
-    return None if is_even and shared and keys.tag is None else float(f"{usual:.6g}" if is_even else f"{usual:.2g}")
+    if is_even and shared and keys.tag is None:
+        return None
+    near = gaps[np.abs(gaps - usual) <= JITTER * usual]
+    return shortest(usual, max(3 * near.std() / np.sqrt(len(near)), 1e-6 * usual)) if is_even else float(f"{usual:.2g}")
 
 
 def holds_all(table: Table, selection: Selection) -> bool:

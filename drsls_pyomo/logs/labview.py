@@ -74,7 +74,7 @@ def labview(source: str, rows: Rows) -> Rows:
     """Where the channels share one clock, each line keeps its number. Otherwise there is a row for each time."""
     segments = _segments(source, rows)
     channels = [column for column, name in enumerate(segments[0].names) if name != "X_Value"]
-    lines, clocks, shift = [line for segment in segments for line in segment.lines], [], 0.0
+    lines, clocks, shift = [line for segment in segments for line in segment.lines], list[pd.DataFrame](), 0.0
     for segment in segments:
         own = pd.DataFrame({column: segment.times(source, rows, column) for column in channels})
         if clocks and own.min().min() + shift <= clocks[-1].max().max():  # it counts from its own stamp

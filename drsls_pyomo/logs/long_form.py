@@ -15,7 +15,7 @@ from .stretches import order_by_time, read_labels
 from .table import REMARK, Table
 from .times import read_times
 
-UNTANGLED = 0.5  # rows that are taken apart by a column are separate signals if that halves their jumps
+_UNTANGLED = 0.5  # one signal jumps as far where some label changes as elsewhere, or somewhat further
 _ROWS_SEEN = 20_000
 _MOST_FLAGS = 5  # values, beyond which a column is neither a flag nor a sensor's name
 _LEAST_TURNS = 10  # that two sensors take, where one that replaced the other takes one
@@ -32,12 +32,12 @@ def tag_codes(table: Table, column: int) -> tuple[Indices, list[str]]:
     return np.append(merged, -1)[codes], list(tags)
 
 
-def tangle(values: Array, codes: Indices) -> float:
-    """How much values in time order still jump once they are taken apart by their codes, as a share."""
-    known = np.isfinite(values)
-    values, order = values[known], np.argsort(codes[known], kind="stable")
-    apart = np.abs(np.diff(values[order]))[np.diff(codes[known][order]) == 0]
-    return float(apart.mean() / np.abs(np.diff(values)).mean()) if len(apart) and np.ptp(values) else 1.0
+def are_tangled(values: Array, codes: Indices) -> bool:
+    """Whether values in time order are several signals: they jump far more from code to code than within one."""
+    values, codes = values[np.isfinite(values)], codes[np.isfinite(values)]
+    order, passes = np.argsort(codes, kind="stable"), np.diff(codes) != 0
+    within = np.abs(np.diff(values[order]))[np.diff(codes[order]) == 0]
+    return bool(passes.any() and len(within) and within.mean() < _UNTANGLED * np.abs(np.diff(values))[passes].mean())
 
 
 def keep_rows(table: Table, keep: dict[str, object]) -> Table:
@@ -65,7 +65,7 @@ def _check_one_sensor(table: Table, columns: list[int], rows: Indices, values: A
         usual, name = np.unique(codes)[counts.argmax()], table.name(column) or str(column + 1)
         remedy = f'set data.keep = {{ "{name}" = "{labels[usual]}" }}'
         take_turns = np.count_nonzero(np.diff(codes)) >= _LEAST_TURNS and pd.Series(values[codes != usual]).std() > 0
-        if take_turns and tangle(values, codes) < UNTANGLED:
+        if take_turns and are_tangled(values, codes):
             raise InputError(
                 f"{table.source}: the readings of {tag!r} are two signals or more, which the column {name!r} tells "
                 f"apart as {labels}. To read one, {remedy}"

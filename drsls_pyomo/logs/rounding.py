@@ -8,6 +8,7 @@ from .table import Table
 _UNEVEN_SHARE, _UNEVEN_BY = 0.1, 0.2  # of the steps, and of the usual one: one lost row is a gap, and no rounding
 _MOST_SIZES = 12  # rounding leaves a few sizes of step, where jitter leaves many
 _ROWS_PER_STRETCH = 20  # a straight line fits any few rows
+_CLEARLY = 0.8  # two mean distances in white noise are nearer than this to each other
 _GAP = 1.5  # times the coarsest step that rounding makes
 
 
@@ -18,10 +19,10 @@ def shortest(value: float, error: float) -> float:
 
 
 def _interleaved(steps: Array, values: Array) -> bool:
-    """Whether the rows that share a time are different signals or runs: then each is nearer to the next time's."""
+    """Whether the rows that share a time may be different signals or runs. If not, each is nearest to the next row."""
     period = round(len(steps) / np.count_nonzero(steps))
     near, far = (np.nanmean(np.abs(values[lag:] - values[:-lag]), axis=0) for lag in (1, max(period, 1)))
-    return bool((near > far).any())
+    return period > 1 and not (near < _CLEARLY * far).all()
 
 
 def unrounded(table: Table, times: Array, values: Array) -> Array:
@@ -42,8 +43,8 @@ def unrounded(table: Table, times: Array, values: Array) -> Array:
     step = shortest(place @ late / (place @ place), kinds[0] * coarsest / counts.max() / 2)
     even = times - late + step * place
     # Rounding to the nearest digit moves a time by half of it, and cutting the digits off does so about the mean.
-    digit = coarsest if (steps == 0).any() else np.diff(kinds).max(initial=0) * coarsest
-    if np.abs(even - times).max() > 0.75 * digit:
+    digit = coarsest if (steps == 0).any() else np.ptp(kinds) * coarsest
+    if np.abs(even - times).max() >= 0.75 * digit or not np.isclose(coarsest / digit, round(coarsest / digit), 0.01):
         return times
     table.notes.append(f"{table.source}: the times are rounded, so the rows are taken as evenly spaced, at {step:.6g}")
     return np.asarray(even)
