@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .curves import Curves
 from .errors import InputError
 from .support.arrays import Array, Indices, Mask, as_array, frozen
 from .support.files import plain
@@ -51,6 +52,14 @@ class Actuators:
 
     def scaled(self, scale: Array) -> "Actuators":
         return Actuators(self.lower / scale, self.upper / scale, self.rate / scale)
+
+    def straight(self, curves: Curves, n: int, near: Array | None = None) -> "Actuators":
+        """A rate is taken at the slope `near` an input, or else where it allows the most. `n` counts the states."""
+        slopes = np.ones(len(self.rate)) if near is None else curves.slopes_at(curves.straight(near, n), n)
+        for curve in curves if near is None else ():
+            if curve.column >= n:
+                slopes[curve.column - n] = (np.diff(curve.knots) / np.diff(curve.values)).min()
+        return Actuators(curves.straight(self.lower, n), curves.straight(self.upper, n), self.rate / slopes)
 
     def clip(self, wanted: Array, previous: Array | None) -> Array:
         """The nearest inputs that are allowed, indexed [..., input, run].

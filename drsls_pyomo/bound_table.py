@@ -15,6 +15,7 @@ class Bound:
     design: str  # the module that has `design`
     tightening: str = ""  # the module that has `tighten`, which sizes a loop's margins
     takes_lags: bool = False  # whether the model may have more than one lag, or a delay
+    takes_curves: bool = False
     covers_clipping: bool = False  # if not, the actuators' limits become CVaR limits
 
     def module(self, role: str) -> ModuleType:
@@ -32,6 +33,7 @@ BOUNDS = {
         "design.sampled_design",
         "loop.sampled_tightening",
         takes_lags=True,
+        takes_curves=True,
         covers_clipping=True,
     ),
     "saa": Bound("sample average", "average", "bounds.sample_average", "design.saa_design", takes_lags=True),

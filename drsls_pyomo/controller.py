@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .actuators import Actuators
+from .curves import Curves
 from .dynamics import Dynamics, checked_dynamics, only_in_last_column
 from .errors import InputError
 from .support.arrays import Array, as_array, frozen
@@ -16,7 +17,7 @@ from .support.files import PathLike, read_stored, write_json
 
 log = logging.getLogger("drsls_pyomo")
 
-FORMAT_VERSION = 2  # adds `delay`, `u0`, `actuators`, and lags in A and B
+FORMAT_VERSION = 3  # 2 adds `delay`, `u0`, `actuators`, and lags in A and B; 3 adds `curves`
 _FAR_SHARE = 0.1  # of a state's size: how far a start may be from x0, where the certificate does not say
 
 
@@ -29,6 +30,7 @@ class Controller:
         x0, u0: The start. A model with lags or a delay rests there beforehand.
         states, inputs: The columns' names.
         actuators: Lists `lower`, `upper` and `rate` by input, with None for no limit.
+        curves: Each with its `column` and `points`. K, offset, A and B then act on the curves' straight values.
         certificate: A record of what was certified, and under which assumptions. `certify` recomputes it.
 
     Example:
@@ -51,6 +53,7 @@ class Controller:
         delay: Sequence[int] | None = None,
         u0: ArrayLike | None = None,
         actuators: Mapping[str, Any] | None = None,
+        curves: list[dict[str, Any]] | None = None,
     ) -> None:
         self.model = checked_dynamics(A, B, delay)
         self.A, self.B, n, m = self.model.A, self.model.B, self.model.n, self.model.m
@@ -63,7 +66,7 @@ class Controller:
             raise InputError("K must be block lower triangular: an input cannot depend on a later state")
         self.states, self.inputs = _names(states, n, "x", "states"), _names(inputs, m, "u", "inputs")
         self.actuators = Actuators.unlimited(m) if actuators is None else Actuators.from_dict(actuators, m)
-        self.certificate = certificate
+        self.certificate, self.curves = certificate, Curves.from_list([] if curves is None else curves, n + m)
         self.reset()
 
     def reset(self) -> None:
@@ -135,7 +138,7 @@ class Controller:
     def response(self, A: Array, B: Array) -> tuple[Array, Array]:
         """(Phi, shift) with y = Phi (x_0, w_0 ... w_{T-1}) + shift in closed loop with the plant (A, B)."""
         plant = Dynamics(np.asarray(A), np.asarray(B), delay=self.model.delay)
-        y = self.closed_loop(plant, plant.at_rest(self.x0, self.u0))
+        y = self.closed_loop(plant, self.curves.straight(plant.at_rest(self.x0, self.u0)))
         return y[:, :-1], y[:, -1]
 
     @cached_property
@@ -152,7 +155,7 @@ class Controller:
             "inputs": list(self.inputs),
             **{key: getattr(self, key).tolist() for key in ("x0", "A", "B", "K", "offset")},
         }
-        if self.model.depth or self.actuators:
+        if self.model.depth or self.actuators or self.curves:
             content |= {
                 "format_version": 2,
                 "lags": self.model.lags,
@@ -160,6 +163,8 @@ class Controller:
                 "u0": None if self.u0 is None else self.u0.tolist(),
                 "actuators": self.actuators.to_dict(),
             }
+        if self.curves:
+            content |= {"format_version": 3, "curves": self.curves.to_list()}
         return content | {"certificate": self.certificate}
 
     def save(self, path: PathLike) -> None:
@@ -174,6 +179,7 @@ class Controller:
             raise InputError(f"{path} holds a loop; open it with Loop.load")
         keys = ["K", "offset", "A", "B", "x0", "states", "inputs"]
         keys += ["delay", "u0", "actuators"] if stored["format_version"] > 1 else []
+        keys += ["curves"] if stored["format_version"] > 2 else []
         try:
             controller = cls(**{key: stored[key] for key in keys}, certificate=stored.get("certificate"))
             if stored["horizon"] != controller.horizon:
@@ -192,23 +198,32 @@ class RunningLaw:
         """`before` stands in for its u0, and `limits` are a plant's, which clip after the controller's own."""
         self._controller, self._before = controller, controller.u0 if before is None else before
         self._limits = [limit for limit in (controller.actuators, limits) if limit]
-        self._wanted = np.zeros(0)
+        self._wanted = self._straight = np.zeros(0)
         self._lost: list[Array] = []  # each step's applied input, less the wanted one
 
     def __call__(self, k: int, run: Array) -> Array:
         controller, n, m = self._controller, self._controller.model.n, self._controller.model.m
         rows = slice(k * m, (k + 1) * m)
-        wanted = controller._linear_law(k, run) + controller.offset[rows, None]
+        straight = self._straightened(k, run)
+        wanted = controller._linear_law(k, straight) + controller.offset[rows, None]
         previous = None if self._before is None else self._before[:, None]
         if k:
             previous = run[..., k - 1, n:, :]
-            self._lost.append(previous - self._wanted)
+            self._lost.append(controller.curves.straight(previous, n, axis=-2) - self._wanted)
         if any(part.any() for part in self._lost):
             wanted += controller._anti_windup[rows, : k * m] @ np.concatenate(self._lost, axis=-2)
-        self._wanted = allowed = wanted
+        self._wanted, allowed = wanted, controller.curves.user(wanted, n, axis=-2)
         for limit in self._limits:
             allowed = limit.clip(allowed, previous)
         return allowed
+
+    def _straightened(self, k: int, run: Array) -> Array:
+        """The states so far, of which only the newest have still to go through their curves."""
+        if not (curves := self._controller.curves):
+            return run
+        newest = curves.straight(run[..., k : k + 1, : self._controller.model.n, :], axis=-2)
+        self._straight = np.concatenate([self._straight, newest], axis=-3) if k else newest
+        return self._straight
 
 
 def _names(names: Sequence[str] | None, count: int, letter: str, key: str) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ from ..controller import Controller
 from ..problem.definition import Problem
 from ..problem.rows import SQUARE_NOTE
 from .figures import deviation, gain
-from .policy import Response, controller_response
+from .policy import Response, controller_response, nominal_cost
 from .record import Certificate, RiskBound
 
 
@@ -63,7 +63,7 @@ def evaluate(problem: Problem, response: Response, bound: str, gamma: float | No
         cost,
         constraints,
         kappa,
-        nominal_cost=float(problem.scaled.cost(response.predicted).mean()),
+        nominal_cost=nominal_cost(problem, response),
         gain=gain(response),
         deviation=deviation(problem, response),
         assumptions=(

@@ -80,7 +80,8 @@ def draw_changes(problem: Problem, count: int, generator: np.random.Generator) -
 
 
 def source_of_draws(problem: Problem) -> str:
-    return "the fit's uncertainty" if problem.estimate else "the corners of the error bounds"
+    of_curves = ", that of its curves included" * bool(problem.view)
+    return f"the fit's uncertainty{of_curves}" if problem.estimate else "the corners of the error bounds"
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,7 +62,13 @@ def within_kappa(kappa: float) -> str:
 
 def within_lags(problem: Problem) -> str:
     lags, delay = problem.model.lags, list(problem.model.delay)
-    return f"the plant is linear and time-invariant, with at most {lags} lag(s) after a delay of {delay}"
+    names = problem.states + problem.inputs
+    curves = " and ".join(
+        f"{names[curve.column]!r} (logged from {curve.knots[0]:.4g} to {curve.knots[-1]:.4g})"
+        for curve in problem.stated.curves
+    )
+    but = f", but for a monotone curve on {curves}, which goes straight on beyond the log" * bool(curves)
+    return f"the plant is linear and time-invariant, with at most {lags} lag(s) after a delay of {delay}{but}"
 
 
 def no_clipping(problem: Problem, response: Response) -> tuple[str, ...]:

@@ -11,6 +11,8 @@ from ..errors import InputError
 from ..problem.definition import Problem
 from ..support.arrays import Array
 
+_SAME_CURVE = 0.01  # of its range: two machines' fits of one log agree far better
+
 
 @dataclass(frozen=True, eq=False)
 class Policy:
@@ -33,6 +35,13 @@ class Response:
     Phi_w: Array
     predicted: Array
     controller: Controller | None = None  # where it was computed from one
+
+
+def nominal_cost(problem: Problem, response: Response) -> float:
+    """The mean over the predicted runs, in the user's units."""
+    if problem.view:
+        return float(problem.stated.cost(problem.in_user_units(response.predicted * problem.signal_scale)).mean())
+    return float(problem.scaled.cost(response.predicted).mean())
 
 
 def holding(problem: Problem) -> Policy:
@@ -63,6 +72,12 @@ def check_fits(problem: Problem, controller: Controller) -> None:
     if own != (wanted := (problem.n, problem.m, problem.horizon)):
         raise InputError(f"the controller has (states, inputs, horizon) = {own}, but the problem has {wanted}")
     check_columns(problem, controller.states, controller.inputs, "the controller")
+    ours, theirs = problem.stated.curves, controller.curves
+    if [one.column for one in ours] != [one.column for one in theirs] or any(
+        np.abs(other.straight(one.knots) - one.values).max() > _SAME_CURVE * np.ptp(one.values)
+        for one, other in zip(ours, theirs, strict=True)
+    ):
+        raise InputError("the controller and the problem differ in model.curves; design again for this problem")
 
 
 def check_columns(problem: Problem, states: Sequence[str], inputs: Sequence[str], owner: str) -> None:
@@ -104,10 +119,11 @@ def to_controller(problem: Problem, policy: Policy) -> Controller:
         offset * input_scale,
         A=problem.model.A,
         B=problem.model.B,
-        x0=problem.x0,
+        x0=problem.stated.x0,
         states=problem.states,
         inputs=problem.inputs,
         delay=problem.model.delay,
-        u0=problem.input_before,
-        actuators=problem.actuator_limits.to_dict(),
+        u0=problem.stated.input_before,
+        actuators=problem.stated.actuator_limits.to_dict(),
+        curves=problem.stated.curves.to_list(),
     )

@@ -9,8 +9,10 @@ import numpy as np
 
 from ..actuators import Actuators
 from ..controller import Controller, RunningLaw
+from ..curves import CurvedDynamics, Curves
 from ..problem.definition import Problem
 from ..support.arrays import Array
+from .drawn_curves import noise_factors, rival_problems
 from .drawn_plants import LEAST_BETA, Evidence, draw_changes, least_beta, source_of_draws, too_short
 from .figures import Figures, betas, within_kappa, within_lags
 from .kappa import sensitivities
@@ -23,6 +25,7 @@ _LEAST_PLANTS, _PLANTS_IN_TAIL, _MOST_PLANTS = 400, 10, 20_000
 _SHARE_OF_MISSES = 0.5
 # Fewer fresh runs are safe, since their own scatter widens the bound. With these it widens it by a few per cent.
 _LEAST_FRESH_RUNS, _FRESH_RUNS_IN_TAIL = 200, 10
+_PLANTS_PER_CURVE = 5  # each drawn curve takes a fit of its own
 _CHUNK_VALUES = 500_000  # of the runs simulated at once, which then stay in the processor's cache
 
 
@@ -40,7 +43,20 @@ def outcomes(evidence: Evidence, controller: Controller, plants: int, seed: int)
     Each is the worse of two: on a resample of the logged windows, which keep whatever pattern the disturbances have,
     and on fresh ones, which reach further into the tail and which the design cannot have fitted.
     """
-    problem, generator = evidence.problem, np.random.default_rng(seed)
+    generator = np.random.default_rng(seed)
+    if not evidence.problem.view:
+        return _outcomes(evidence, controller, plants, generator, Curves())
+    rivals = rival_problems(evidence.problem, plants // _PLANTS_PER_CURVE, generator)
+    return np.vstack(
+        [_outcomes(Evidence.of(one), controller, _PLANTS_PER_CURVE, generator, own) for one, own in rivals]
+    )
+
+
+def _outcomes(
+    evidence: Evidence, controller: Controller, plants: int, generator: np.random.Generator, curves: Curves
+) -> Array:
+    problem, stated = evidence.problem, evidence.problem.stated
+    plant = CurvedDynamics(problem.model.A, problem.model.B, delay=problem.model.delay, curves=curves)
     model, N = problem.model, len(evidence.samples)
     fresh_runs = max(_LEAST_FRESH_RUNS, math.ceil(_FRESH_RUNS_IN_TAIL / max(least_beta(problem), LEAST_BETA)))
     changes, picks = draw_changes(problem, plants, generator), evidence.resample(plants, generator)
@@ -51,9 +67,13 @@ def outcomes(evidence: Evidence, controller: Controller, plants: int, seed: int)
         part = slice(first, first + chunk)
         logged, taps = evidence.disturbances(changes[part]), model.taps + changes[part]
         noise = np.concatenate([logged, evidence.refreshed(logged, fresh_runs, generator)], axis=-1)
-        run = model.roll(_start(evidence, noise), noise, RunningLaw(controller, problem.input_before, unknown), taps)
+        if curves:
+            mean = noise.mean(axis=(1, 3), keepdims=True)
+            noise = mean + noise_factors(problem)[:, None] * (noise - mean)
+        start = curves.user(_start(evidence, noise), axis=-2)
+        run = plant.roll(start, noise, RunningLaw(controller, stated.input_before, unknown), taps)
         y = model.stacked(run).swapaxes(0, 1).reshape(problem.signals.size, -1).T
-        for column, (function, beta) in enumerate(zip(problem.functions, betas(problem), strict=True)):
+        for column, (function, beta) in enumerate(zip(stated.functions, betas(problem), strict=True)):
             values = function(y).reshape(len(taps), -1)
             resampled = np.take_along_axis(values, picks[part], axis=1)
             found[part, column] = np.maximum(cvars(resampled, beta), cvars(values[:, N:], beta))
@@ -65,7 +85,8 @@ def outcomes(evidence: Evidence, controller: Controller, plants: int, seed: int)
 
 def _unknown_limits(problem: Problem, controller: Controller) -> Actuators | None:
     """The problem's actuators, if the controller was made for others."""
-    return problem.actuators if problem.actuator_limits.to_dict() != controller.actuators.to_dict() else None
+    stated = problem.stated
+    return stated.actuators if stated.actuator_limits.to_dict() != controller.actuators.to_dict() else None
 
 
 def _noisy_start(problem: Problem) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..bounds.certificate import certify
 from ..bounds.drawn_plants import Evidence, separate_windows
-from ..bounds.policy import holding, policy_response
+from ..bounds.policy import holding, nominal_cost, policy_response
 from ..bounds.record import Certificate
 from ..controller import Controller
 from ..problem.definition import Problem
@@ -22,7 +22,7 @@ _START_NOISES, _START_SHARE = 5.0, 0.25  # how far from x0 a start is still near
 def hold_cost(problem: Problem) -> float:
     """The nominal cost of holding the input still."""
     with np.errstate(all="ignore"):
-        return float(problem.scaled.cost(policy_response(problem, holding(problem)).predicted).mean())
+        return nominal_cost(problem, policy_response(problem, holding(problem)))
 
 
 def start_tolerance(problem: Problem) -> Array:
@@ -79,8 +79,8 @@ def cautions(problem: Problem, controller: Controller, found: Certificate, held_
 
 def _broken_on_held_out(problem: Problem, controller: Controller, found: Certificate) -> Iterator[str]:
     assert problem.held_out is not None
-    if found.kind == "statistical" and problem.actuators:
-        return  # the replay below does not clip
+    if found.kind == "statistical" and (problem.actuators or problem.view):
+        return  # the replay below neither clips nor curves
     replayed = certify(dataclasses.replace(problem, samples=problem.held_out), controller, "saa")
     figures = [("the cost", replayed.cost, found.cost)] + [
         (f"the CVaR of {own.name!r}", other.cvar_bound, own.cvar_bound + own.tolerance)

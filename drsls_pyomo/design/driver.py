@@ -174,7 +174,7 @@ class _Job:
         problem, kind = runner.problem, BOUNDS[runner.bound].kind
         units = tuple(unlike_units(problem)) if kind == "proof" else ()
         common: dict[str, Any] = {
-            "problem": problem,
+            "problem": problem.stated,
             "method": method,
             "solver": runner.journal.last_solver or self.settings.solver,
             "seconds": runner.journal.seconds,

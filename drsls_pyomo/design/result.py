@@ -76,7 +76,7 @@ class Result:
             "horizon": problem.horizon,
             "constraints": [{"name": risk.name, "cvar_bound": risk.cvar_bound} for risk in bounds],
             "feedback": problem.feedback.describe() or None,
-            "model": problem.model.to_dict(),
+            "model": problem.model.to_dict() | ({"curves": problem.curves.to_list()} if problem.curves else {}),
             "scale": dict(zip(problem.states + problem.inputs, problem.scale, strict=True)),
             "controller": controller and {"K": controller.K, "offset": controller.offset},
             "certificate": self.certificate and self.certificate.to_dict(),

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..bounds.certificate import tolerances
 from ..bounds.drawn_plants import Evidence, too_short, windows
-from ..bounds.policy import Policy, holding, policy_response, to_controller
+from ..bounds.policy import Policy, holding, nominal_cost, policy_response, to_controller
 from ..bounds.sampled_bound import DESIGN_SEED, joint_quantiles, miss_rate, outcomes, plant_count
 from ..bounds.tails import cvar
 from ..errors import InputError
@@ -97,11 +97,11 @@ class _Search:
             found = outcomes(self.evidence, controller, plants, DESIGN_SEED)
             bounds = joint_quantiles(found, miss_rate(self.problem))
             low, high = np.quantile(found[:, 1:], _ONE_SIGMA, axis=0)
-            y = policy_response(self.nominal, policy).predicted
-            nominal_cost = float(self.nominal.scaled.cost(y).mean())
+            response = policy_response(self.nominal, policy)
+            y, cost = response.predicted, nominal_cost(self.nominal, response)
         nominal = np.array([cvar(risk(y), risk.beta) for risk in self.nominal.scaled.constraints])
         spreads = np.maximum(np.nan_to_num((high - low) / 2, posinf=0), 10 * np.array(tolerances(self.problem)))
-        return _Trial(policy, charges, back_offs, float(bounds[0]), nominal_cost, bounds[1:], spreads, nominal)
+        return _Trial(policy, charges, back_offs, float(bounds[0]), cost, bounds[1:], spreads, nominal)
 
     def _recentred(self, policy: Policy) -> Policy:
         """The same controller, written about the problem's own mean residual and not the LP's."""

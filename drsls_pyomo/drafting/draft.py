@@ -205,6 +205,7 @@ def _design(logged: Trajectories, data: Trajectories) -> list[str]:
         "fit = true  # or give A, B, error_A and error_B",
         'lags = "auto"',
         'delay = "auto"',
+        'curves = "auto"',
         "confidence = 0.9",
         "",
         "[ambiguity]",

@@ -110,8 +110,8 @@ def failed_checks(found: Identification, horizon: int, lags_chosen: bool, delay_
         if share > _CURVED:
             yield (
                 f"the plant looks nonlinear over the logged range: squared terms explain {100 * share:.0f} % of the "
-                f"residuals of {name!r}. Keep to a stretch near the operating point with data.start and data.end, "
-                "or use a Loop, which learns the offset as it goes"
+                f"residuals of {name!r}. Try model.curves, keep to a stretch near the operating point with data.start "
+                "and data.end, or use a Loop, which learns the offset as it goes"
             )
     if not delay_chosen and not any(regressors.delay):
         late = Regressors(data, regressors.lags, silent_steps(data, horizon, _CHECKED_ROWS))

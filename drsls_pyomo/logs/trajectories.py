@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ..curves import Curves
 from ..dynamics import Dynamics
 from ..errors import InputError
 from ..support.arrays import Array, Indices, Mask, as_array, as_count, frozen, places_within, stack
@@ -43,6 +44,10 @@ class Samples:
         past = None if self.past is None else self.past / scale
         states, inputs = frozen(self.states / scale[:n]), frozen(self.inputs / scale[n:])
         return replace(self, states=states, inputs=inputs, past=past)
+
+    def straight(self, curves: Curves) -> "Samples":
+        past, n = None if self.past is None else curves.straight(self.past), self.states.shape[2]
+        return replace(self, states=curves.straight(self.states), inputs=curves.straight(self.inputs, n), past=past)
 
     @property
     def run(self) -> Array:

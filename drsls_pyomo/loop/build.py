@@ -32,7 +32,7 @@ log = logging.getLogger("drsls_pyomo")
 
 @dataclass(frozen=True, eq=False)
 class Built:
-    problem: Problem  # as the loop sees it
+    problem: Problem  # as the loop sees it, in straight units
     design: LoopDesign
     instance: Instance  # the Pyomo model of its plan
     layout: Layout
@@ -133,8 +133,12 @@ def _checked(problem: Problem, solver: str) -> Problem:
             f"horizon = {problem.horizon} is too short for a loop with a delay of {delay}: it needs at least "
             f"{max(delay + 1, 2)} steps, and should span the plant's response"
         )
-    problem = problem.under(problem.bound, in_loop=True)
-    return dataclasses.replace(problem, u0=problem.resting_input).restated(problem.bound)
+    if problem.statement.to_learn and not BOUNDS[problem.bound].takes_lags:
+        raise InputError(
+            f'loop.learn needs ambiguity.bound = "sampled": the {BOUNDS[problem.bound].title} speaks of one model'
+        )
+    problem = dataclasses.replace(problem, u0=problem.resting_input).under(problem.bound, in_loop=True)
+    return problem.restated(problem.bound)
 
 
 def _task(problem: Problem) -> tuple[Rows, tuple[Limit, ...]]:
@@ -165,10 +169,14 @@ def designing(problem: Problem, solver: str) -> Work[Built]:
     scatter = _scatter(replay, rows, gains, rate)
     instance, layout = plan_instance(problem, rows, limits, scatter, tightening.distance_weights, steerable)
     plain = _design(replay, rate, charge, rows, gains, tightening, layout.compiled(instance)[0])
+    stated = problem.stated
     design = dataclasses.replace(
         plain,
+        rows=_task(stated)[0],
+        actuators=stated.actuator_limits,
+        curves=stated.curves,
         input_rules=problem.input_rules or plain.input_rules,
-        sensors=plain.sensors if problem.sensors is None else problem.sensors,
+        sensors=plain.sensors if problem.sensors is None else stated.curves.straight(problem.sensors),
         limits=limits,
         tolerances=np.array(tolerances(problem)),
         nearest=nearest_lp(problem, rows),

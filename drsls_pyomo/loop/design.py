@@ -4,13 +4,15 @@ A plan is one vector y = (x_0 ... x_T, u_0 ... u_{T-1}) that starts now. Under t
 i-th logged window's innovations e^i is y + Phi e^i.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from ..actuators import Actuators, InputRules
+from ..curves import Curves
 from ..dynamics import Dynamics
+from ..problem.curved_rows import CurvedRows
 from ..problem.rows import Limit, Rows
 from ..problem.terms import Signals
 from ..solvers.matrix import Matrices
@@ -79,6 +81,7 @@ class PlanLP:
     solver: str = "highs"
     scripted: bool = False  # whether it holds the user's own rows
     has_parameters: bool = False  # and whether those read mutable parameters
+    parts: Indices = field(default_factory=lambda: np.zeros((2, 0), dtype=np.intp))  # of each term: columns, and rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +115,8 @@ class LoopDesign:
     lp: PlanLP
     nearest: NearestLP | None
     time_limit: float  # seconds, for all of one step's LPs
+    # The rows, the actuators and the input rules are in the user's units, and all the rest in straight ones.
+    curves: Curves = Curves()
 
     @cached_property
     def n(self) -> int:
@@ -134,6 +139,10 @@ class LoopDesign:
     @cached_property
     def Phi(self) -> Array:
         return self.model.response(self.gains)
+
+    @cached_property
+    def curved_rows(self) -> CurvedRows:
+        return CurvedRows(self.rows, self.signals, self.curves)
 
     @cached_property
     def input_columns(self) -> slice:

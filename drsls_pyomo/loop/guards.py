@@ -197,7 +197,10 @@ class Guards:
         moves = np.abs(design.plant.taps) @ away.ravel() + np.abs(
             explained + observer.disturbance - observer.history[-1, :n]
         )
-        columns = np.array([reading, explained, observer.disturbance, moves, design.baseline.least_noise[mode]]).T
+        noise = design.baseline.least_noise[mode]
+        if design.curves:
+            noise = noise * design.curves.noise_at(explained + observer.disturbance)
+        columns = np.array([reading, explained, observer.disturbance, moves, noise]).T
         believed, is_whole = reading.copy(), not observer.gaps.any()
         for output, (value, *parts) in enumerate(columns.tolist()):
             sensor, expected = self.sensors[output], Expectation(*parts)

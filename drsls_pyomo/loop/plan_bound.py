@@ -9,6 +9,7 @@ from ..actuators import Actuators
 from ..bound_table import BOUNDS
 from ..bounds.record import Certificate, RiskBound
 from ..bounds.tails import cvars
+from ..problem.curved_rows import Bends
 from ..support.arrays import Array, Indices
 from .design import LoopDesign, Scenarios
 
@@ -80,35 +81,47 @@ class PlanBound:
         """What the actuators, by clipping the feedback, add to those rows on each run."""
         if not self.clips:
             return 0.0
-        least, most, fastest = self._extremes
-        too_fast = (np.abs(inputs[1:] - inputs[:-1]) + fastest > limits.rate).any()
-        if not too_fast and (inputs + least >= limits.lower).all() and (inputs + most <= limits.upper).all():
+        (least, most, fastest), curves, n = self._extremes, self._design.curves, self._design.n
+        planned, lowest, highest = (curves.straight(part, n) for part in (inputs, limits.lower, limits.upper))
+        too_fast = (np.abs(inputs[1:] - inputs[:-1]) + (np.inf if curves else fastest) > limits.rate).any()
+        if not too_fast and (planned + least >= lowest).all() and (planned + most <= highest).all():
             return 0.0
-        wanted = inputs[:, :, None] + self.feedback.reshape(*inputs.shape, -1)
-        allowed = limits.clip(wanted, None)
+        wanted = planned[:, :, None] + self.feedback.reshape(*inputs.shape, -1)
+        asked = curves.user(wanted, n, axis=1)
+        allowed = limits.clip(asked, None)
         for k in range(1, len(wanted) if too_fast else 0):
-            allowed[k] = limits.clip(wanted[k], allowed[k - 1])
-        return np.asarray(self.on_inputs[rows] @ (allowed - wanted).reshape(inputs.size, -1))
+            allowed[k] = limits.clip(asked[k], allowed[k - 1])
+        return np.asarray(
+            self.on_inputs[rows] @ (curves.straight(allowed, n, axis=1) - wanted).reshape(inputs.size, -1)
+        )
 
-    def risks(self, values: Array, inputs: Array, actuators: Actuators) -> Array:
+    def risks(self, values: Array, inputs: Array, actuators: Actuators, bends: Bends | None) -> Array:
         """Each CVaR's bound. `values` is each limit's row on the plan, plus its allowance for the model's error."""
-        found = np.zeros(len(self._firsts))
+        found, rows = np.zeros(len(self._firsts)), self.limit_rows
         if len(found):
-            runs = values[:, None] + self.limit_scatter + self._clipping(inputs, actuators, self.limit_rows)
+            scatter = self.limit_scatter * bends.noise[rows, None] if bends else self.limit_scatter
+            runs = values[:, None] + scatter + self._clipping(inputs, actuators, rows)
+            if bends:
+                runs = self._design.curved_rows.true_values(runs, bends.take(rows), rows)
             worst = runs if len(runs) == len(found) else np.maximum.reduceat(runs, self._firsts)
             for beta, limits in self._by_beta:
                 found[limits] = cvars(worst[limits], beta)
         return np.asarray(found + self.premiums[1:])
 
     def certificate(
-        self, values: Array, for_model: Array, inputs: Array, actuators: Actuators, prices: Array
+        self, values: Array, for_model: Array, inputs: Array, actuators: Actuators, prices: Array, bends: Bends | None
     ) -> Certificate:
         """From every row's value on the plan, and its allowance for the model's error."""
         design, rows, tightening = self._design, self._design.rows, self._design.tightening
-        runs = (values[:, None] + self._scatter + self._clipping(inputs, actuators, slice(None))).T
+        noise = bends.noise[:, None] if bends else 1.0
+        runs = values[:, None] + noise * self._scatter + self._clipping(inputs, actuators, slice(None))
+        slack = for_model[:, None] + noise * self.scenarios.allowance
+        if bends:
+            low, runs, high = (design.curved_rows.true_values(runs + side * slack, bends) for side in (-1, 0, 1))
+            slack = np.maximum(high - runs, runs - low)
         for_prices = self.scenarios.kappa * np.abs(prices - rows.prices) @ tightening.row_sensitivities
-        cost = rows.cost(runs, prices, for_model + self.scenarios.allowance.T).mean() + self.premiums[0] + for_prices
-        risks = self.risks((values + for_model)[self.limit_rows], inputs, actuators)
+        cost = rows.cost(runs.T, prices, slack.T).mean() + self.premiums[0] + for_prices
+        risks = self.risks((values + for_model)[self.limit_rows], inputs, actuators, bends)
         risks[[limit.name in tightening.unsupported for limit in design.limits]] = np.inf
         cost, *bounds = (float(figure) if math.isfinite(figure) else math.inf for figure in (cost, *risks))
         return Certificate(
@@ -119,7 +132,7 @@ class PlanBound:
                 for limit, bound, tolerance in zip(design.limits, bounds, design.tolerances, strict=True)
             ),
             self.scenarios.kappa,
-            nominal_cost=float(rows.cost(runs, prices).mean()),
+            nominal_cost=float(rows.cost(runs.T, prices).mean()),
             gain=tightening.gain,
             deviation=None,
             confidence=tightening.confidence,

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..actuators import Actuators
 from ..bounds.record import Certificate
+from ..problem.curved_rows import Bends
 from ..solvers.factory import open_step_solver
 from ..solvers.matrix import Answer
 from ..support.arrays import Array
@@ -37,6 +38,7 @@ class Plan:
     anchor: Array = field(repr=False)  # along y
     prices: Array = field(repr=False, kw_only=True)
     actuators: Actuators = field(repr=False, kw_only=True)
+    bends: Bends | None = field(default=None, repr=False, kw_only=True)  # with curves, `values` are straight ones
 
     @property
     def states(self) -> Array:
@@ -104,6 +106,18 @@ class Planner:
         self._columns = np.concatenate([lp.fixed[self._read], lp.signals[self._first.start :]])
         self._priced_for = design.rows.prices, 0.0
 
+    def _weigh_curves(self, now: Array) -> Array:
+        """Count each term by its curve's slope here, so that they trade off as in the user's units.
+
+        Only their ratios change: the charge on moves was tuned against the terms in straight units.
+        """
+        design, (columns, owners), rows = self.design, self.design.lp.parts, self.design.rows
+        factors = design.curves.slopes_at(now[rows.columns], rows.columns) ** np.where(rows.ranges > 0, 2, 1)
+        weights = (rows.keys == "Q") * (np.abs(rows.slopes[:, design.n :]) @ self._units)
+        factors /= weights @ factors / weights.sum() if weights.any() else 1
+        self.solver.set_costs(columns, design.lp.matrices.cost[columns] * factors[owners])
+        return factors
+
     def _set_prices(self, prices: Array, move_charge: float) -> None:
         (old_prices, old_charge), lp, rows = self._priced_for, self.design.lp, self.design.rows
         if move_charge != old_charge:
@@ -122,7 +136,8 @@ class Planner:
         run = np.zeros((depth + design.horizon + 1, observer.history.shape[1]))
         run[:depth], run[depth, :n], run[depth:, n + design.m :] = observer.history[:-1], state, order.forecast
         known = design.plant.predict(run.ravel()[self.reading]) + observer.disturbance
-        offsets = design.rows.constants(latitude.before, order.reference, latitude.offsets)
+        rows = design.curved_rows if design.curves else design.rows
+        offsets = rows.constants(latitude.before, order.reference, latitude.offsets)
         offsets += design.rows.slopes[:, :n] @ state
         anchor, deadline = observer.anchor[-1, self._channels], time.monotonic() + design.time_limit
         return _Start(order, self.gate.box(latitude), run, known.ravel(), offsets, anchor, deadline)
@@ -145,7 +160,7 @@ class Planner:
                 (start.offsets + self._rows_at_centre)[lp.rows] / lp.row_sizes,
                 margins[self._held_limits] / self._limit_sizes,
                 (start.anchor[n:] - self._centre) / self._units,
-                (before - self._centre[-m:]) / self._units[-m:],
+                (design.curves.straight(before, n) - self._centre[-m:]) / self._units[-m:],
                 state,
             ]
         )
@@ -155,7 +170,8 @@ class Planner:
         design, m = self.design, self.design.m
         ranges = np.empty((2, design.horizon, m))
         ranges[0], ranges[1] = latitude.actuators.lower, latitude.actuators.upper
-        if (latitude.actuators.rate < design.actuators.rate).any():  # the LP's rows hold only the stated rate
+        # The LP's rows hold only the stated rate, and through a curve only where that allows the most.
+        if design.curves or (latitude.actuators.rate < design.actuators.rate).any():
             reach = np.minimum(latitude.actuators.rate, LARGEST) * np.arange(design.horizon)[:, None]
             ranges[0], ranges[1] = np.maximum(ranges[0], box[0] - reach), np.minimum(ranges[1], box[1] + reach)
         for u in np.flatnonzero(design.input_rules.stepped) if self._is_stepped else ():
@@ -163,7 +179,9 @@ class Planner:
             if box[0][u] == box[1][u]:
                 is_switch = box[0][u] != latitude.handed[u]
                 ranges[:, : design.input_rules.dwell[u] if is_switch else latitude.waits[u], u] = box[0][u]
-        return np.asarray(((ranges - self._centre[-m:]) / self._units[-m:]).reshape(2, -1))
+        return np.asarray(
+            ((design.curves.straight(ranges, design.n) - self._centre[-m:]) / self._units[-m:]).reshape(2, -1)
+        )
 
     def _answer(self, start: _Start, margins: Array) -> Answer:
         lp, changing = (
@@ -182,10 +200,13 @@ class Planner:
 
         if not self._is_stepped:
             return solve(start.box)
-        return best_on_levels(self.design.input_rules, start.box, solve, lambda x: self._signals(x)[self._first])
+        return best_on_levels(self.design.input_rules, start.box, solve, lambda x: self._first_input(self._signals(x)))
 
     def _signals(self, x: Array) -> Array:
         return np.asarray(self._centre + self._units * x[self.design.lp.signals])
+
+    def _first_input(self, y: Array) -> Array:
+        return self.design.curves.user(y[self._first], self.design.n)
 
     def _solve(self, start: _Start, margins: Array) -> Plan | None:
         design, order, answer = self.design, start.order, self._answer(start, margins)
@@ -196,7 +217,8 @@ class Planner:
         # The solver is trusted for nothing: its first input goes through the gate, and the gains work off whatever
         # its states owe the dynamics, which leaves an exact run of the model.
         y = self._signals(answer.x)
-        y[first] = self.gate.admit(y[first], order.latitude, start.box)
+        admitted = self.gate.admit(self._first_input(y), order.latitude, start.box)
+        y[first] = design.curves.straight(admitted, n)
         y -= design.Phi[n:] @ (self.equations @ y - start.known)
         if not np.isfinite(y).all():
             self.failure = "the solver's answer is not finite"
@@ -207,17 +229,24 @@ class Planner:
             y[first.start :].reshape(-1, m),
         )
         run.flags.writeable = False
+        values, stated, bends = start.offsets + design.rows.slopes[:, n:] @ y, design.curves.user(run[depth:]), None
+        inputs = np.minimum(np.maximum(stated[:-1, n : n + m], limits.lower), limits.upper)
+        inputs[0] = admitted
+        if design.curves:
+            whole, now = np.append(run[depth, :n], y), order.observer.history[-1]
+            bends = design.curved_rows.bends(whole, values, order.latitude.offsets, now)
         return Plan(
-            outputs=run[depth:, :n],
-            inputs=np.minimum(np.maximum(run[depth:-1, n : n + m], limits.lower), limits.upper),
+            outputs=stated[:, :n],
+            inputs=inputs,
             met=False,
             load=order.observer.disturbance,
             mode=order.scenarios,
-            values=start.offsets + design.rows.slopes[:, n:] @ y,
+            values=values,
             distances=run.ravel()[self.reading] - order.observer.anchor.ravel(),
             anchor=start.anchor,
             prices=order.prices,
             actuators=limits,
+            bends=bends,
         )
 
     def _for_proof(self, plan: Plan, rows: slice) -> Array | float:
@@ -234,20 +263,22 @@ class Planner:
         bound, every = self.bounds[plan.mode], slice(None)
         with np.errstate(all="ignore"):
             for_model = self._for_proof(plan, every) + bound.model_error(plan.distances, every)
-            return bound.certificate(plan.values, for_model, plan.inputs, plan.actuators, plan.prices)
+            return bound.certificate(plan.values, for_model, plan.inputs, plan.actuators, plan.prices, plan.bends)
 
     def plan(self, order: Order, last: Plan | None) -> Plan | None:
         """None if the solver finds none, and then `failure` says why."""
-        self._set_prices(order.prices, order.move_charge)
+        curves, columns, now = self.design.curves, self.design.rows.columns, order.observer.history[-1]
+        self._set_prices(order.prices * self._weigh_curves(now) if curves else order.prices, order.move_charge)
         bound, start, rows = self.bounds[order.scenarios], self._start(order), self._limit_rows
         extra = np.zeros(len(bound.owners)) if last is None else HEADROOM * self._model_error(last, bound)
-        plan, margins = None, bound.margins
+        noise = last.bends.noise[rows] if last and last.bends else 1.0
+        plan, margins = None, noise * bound.margins
         for round_ in range(ROUNDS):
             if (found := self._solve(start, margins + extra)) is None:
                 break
             plan, values = found, found.values[rows] + self._for_proof(found, rows)
             for_model = self._model_error(plan, bound)
-            risks = bound.risks(values + for_model, plan.inputs, plan.actuators)
+            risks = bound.risks(values + for_model, plan.inputs, plan.actuators, plan.bends)
             over = ~(risks <= self.design.tolerances)
             if not over.any():
                 return replace(plan, met=not self.design.tightening.unsupported)
@@ -256,7 +287,9 @@ class Planner:
                 break
             explained = np.bincount(bound.owners, for_model > extra) > 0
             unexplained = np.where(explained & (round_ == 0), 0, OVERSHOOT * risks)[bound.owners]
+            if plan.bends:  # a risk is in the user's units, and a margin in straight ones
+                unexplained = unexplained / curves.slopes_at(plan.bends.pivots, columns)[rows]
             extra = np.where(widen, np.maximum(extra + unexplained, HEADROOM * for_model), extra)
             if round_ == ROUNDS - 2:
-                margins = np.where(widen, bound.full_margins, margins)
+                margins = np.where(widen, noise * bound.full_margins, margins)
         return plan

@@ -42,7 +42,10 @@ class Layout:
                 "the plan's own variables and rows must stay as they are; add rows in place of fixing them"
             )
         places = fixed, signals, moves, excesses
-        return PlanLP(form.matrices, *places, self.rows, self.row_sizes, self.cost_unit, self.move_prices), form
+        terms = self.rows[[term for term, _ in instance.ERROR_PARTS]]
+        parts = np.array([form.columns(instance, "Above", "Below"), np.tile(terms, 2)], dtype=np.intp)
+        lp = PlanLP(form.matrices, *places, self.rows, self.row_sizes, self.cost_unit, self.move_prices, parts=parts)
+        return lp, form
 
 
 def _move_data(problem: Problem, labels: Labels, spread: Array, reach: Array) -> Data:

@@ -68,8 +68,8 @@ class Loop:
         built = link.built if link else build(problem, solver)
         design = link.refreshed(built.design) if link else built.design
         assert design is not None
-        schedule = Schedule.stated(design, built.problem.task.reference)
-        runtime = Runtime.start(design, problem.x0, built.problem.resting_input, schedule)
+        schedule = Schedule.stated(design, built.problem.stated.task.reference)
+        runtime = Runtime.start(design, problem.x0, built.problem.stated.resting_input, schedule)
         self._take(runtime, np.zeros((0, len(runtime.now))), link)
         self._check_hard_limits(schedule)
         if runtime.state.plan is None and "unbounded" in runtime.state.failure:
@@ -95,7 +95,7 @@ class Loop:
     @property
     def _held_input(self) -> Array:
         """The latest input, as far as it is allowed."""
-        return self._runtime.admit(self._runtime.now[self._design.input_columns])
+        return self._runtime.admit(self._runtime.acting)
 
     def _double(self, x: Array, u: Array) -> Runtime:
         """The same loop with the same limits, placed at (x, u) for a trial. This one is left as it is."""
@@ -159,7 +159,7 @@ class Loop:
             u: The input that holds them there. By default, the latest one.
         """
         design, inputs = self._design, self._design.input_columns
-        held = self._runtime.now[inputs].copy() if u is None else checked(design, u, "u", inputs)[0]
+        held = self._runtime.acting if u is None else checked(design, u, "u", inputs)[0]
         start = checked(design, x, "x", slice(design.n))[0]
         self._read_instance()
         self._runtime.reset(start, held)

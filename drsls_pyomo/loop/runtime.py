@@ -61,7 +61,10 @@ class Runtime:
     def start(cls, design: LoopDesign, x: Array, u: Array, schedule: Schedule) -> "Runtime":
         """With a plan from (x, u) to look at. The first reading says where the plant really is."""
         measured = design.baseline.mean[design.n + design.m :]
-        observer, guards = Observer.start(design, np.concatenate([x, u, measured])), Guards.start(design.n, design.m)
+        observer, guards = (
+            Observer.start(design, design.curves.straight(np.concatenate([x, u, measured]))),
+            Guards.start(design.n, design.m),
+        )
         nothing = np.zeros((0, len(measured))), np.zeros((0, design.n))
         waits = np.zeros(design.m, dtype=np.intp)
         runtime = cls(design, State(observer, guards, schedule, *nothing, u, u, waits, schedule.set_points[0]))
@@ -74,21 +77,26 @@ class Runtime:
 
     @property
     def now(self) -> Array:
-        """The present state, the latest input and the measured disturbances. It can be written to."""
+        """The present state, the latest input and the measured disturbances, in straight units. It can be written to."""
         return self.state.observer.history[-1]
+
+    @property
+    def acting(self) -> Array:
+        """The latest input, in the user's units."""
+        return self.design.curves.user(self.now[self._inputs].copy(), self.design.n)
 
     def step(self, reading: Array, applied: Array | None = None, forecast: Array | None = None) -> tuple[Array, Array]:
         """The input to hand out, and the reading with NaN for whatever was not believed."""
         with np.errstate(all="ignore"):
             self._take_applied(applied)
-            believed = self._check(reading, forecast)
+            believed = self._check(self.design.curves.straight(reading), forecast)
             self._estimate(believed, forecast)
             wanted = self._plan()
-            return self._act(wanted), believed
+            return self._act(wanted), np.where(np.isnan(believed), np.nan, reading)
 
     def reset(self, x: Array, u: Array) -> None:
         state, design = self.state, self.design
-        self._place(x, u)
+        self._place(design.curves.straight(x), design.curves.straight(u, design.n))
         state.observer.take_as_resting(design)
         state.plan, state.forecast, state.measuring = None, state.forecast[:0], False
         state.guards, state.waits = Guards.start(design.n, design.m), state.waits * (u == state.handed)
@@ -120,7 +128,7 @@ class Runtime:
         if state.stepping and not self.advising:
             state.guards.check_applied(self.design, state.handed, applied, state.earlier)
         if applied is not None:
-            self.now[self._inputs] = applied
+            self.now[self._inputs] = self.design.curves.straight(applied, self.design.n)
 
     def _check(self, reading: Array, forecast: Array | None) -> Array:
         state, design = self.state, self.design
@@ -134,7 +142,7 @@ class Runtime:
         asked, state.set_point = state.set_point, state.schedule.set_points[0]
         if (np.abs(state.set_point - asked) > settings.SWING_SPREADS * design.baseline.spread[: design.n]).any():
             state.guards.excuse_swings()
-        input_move = float((np.abs(self.now[self._inputs] - state.earlier) / design.input_spread).max())
+        input_move = float((np.abs(self.acting - state.earlier) / design.input_spread).max())
         return state.guards.check_reading(design, state.observer, reading, self.mode, input_move)
 
     def _estimate(self, reading: Array, forecast: Array | None) -> None:
@@ -161,7 +169,7 @@ class Runtime:
             limits = replace(
                 limits, rate=np.where(design.input_rules.stepped, limits.rate, np.minimum(limits.rate, calm_rate))
             )
-        return Latitude(limits, state.schedule.offsets, self.now[self._inputs].copy(), state.handed, state.waits)
+        return Latitude(limits, state.schedule.offsets, self.acting, state.handed, state.waits)
 
     def _new_plan(self, actuators: Actuators | None = None) -> Plan | None:
         state, design, schedule = self.state, self.design, self.state.schedule
@@ -202,7 +210,7 @@ class Runtime:
         wanted, stuck, state.stepping = state.plan.inputs[0], state.guards.stuck, True
         if any(stuck) and not all(stuck):
             # The others plan around it. It is still asked for what a free plan wants, which shows when it is back.
-            limits, applied = state.schedule.actuators, self.now[self._inputs]
+            limits, applied = state.schedule.actuators, self.acting
             pinned = Actuators(
                 np.where(stuck, applied, limits.lower), np.where(stuck, applied, limits.upper), limits.rate
             )
@@ -212,11 +220,12 @@ class Runtime:
 
     def _follow(self) -> Array:
         """The last plan's input for this step, with its feedback. Past its end, the latest input is held."""
-        state, m, age, before = self.state, self.design.m, len(self.state.innovations), self.now[self._inputs]
+        state, m, age, before = self.state, self.design.m, len(self.state.innovations), self.acting
         if not (state.plan and state.stepping and age < self.design.horizon):
             return before
         gains = self.design.gains[age * m : (age + 1) * m, : state.innovations.size]
-        wanted = state.plan.inputs[age] + gains @ state.innovations.ravel()
+        curves, n = self.design.curves, self.design.n
+        wanted = curves.user(curves.straight(state.plan.inputs[age], n) + gains @ state.innovations.ravel(), n)
         return np.where(np.isfinite(wanted), wanted, before)
 
     def _act(self, wanted: Array) -> Array:
@@ -229,8 +238,8 @@ class Runtime:
             u = self.admit(wanted)
         if self._has_dwell:
             state.waits = np.maximum(np.where(u != state.handed, design.input_rules.dwell, state.waits) - 1, 0)
-        state.earlier, state.handed = self.now[self._inputs].copy(), u.copy()
-        self.now[self._inputs] = u
+        state.earlier, state.handed = self.acting, u.copy()
+        self.now[self._inputs] = design.curves.straight(u, design.n)
         state.schedule = state.schedule.advanced(design.rows.stages)
         return u
 
@@ -261,6 +270,11 @@ class Runtime:
             "the plant has not changed, though it oscillated until the loop turned calmer": state.guards.calm,
             "the input that was handed out is on its levels, and the plan's later ones may lie between them": (
                 design.input_rules.stepped.any()
+            ),
+            "the curves hold beyond the log, where this plan goes": any(
+                not curve.knots[0] <= values.min() <= values.max() <= curve.knots[-1]
+                for curve in design.curves
+                for values in [plan.y[design.signals.channels == curve.column]]
             ),
             "no hard limit cuts the feedback on the plan's later inputs": (design.rows.roles == HARD).any(),
             "the instance's own rows hold for the plan alone, with no margin, and the cost leaves out Extra_Cost": (

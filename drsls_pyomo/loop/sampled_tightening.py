@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import stdtrit
 
+from ..bounds.drawn_curves import curve_factors
 from ..bounds.drawn_plants import (
     LEAST_BETA,
     Evidence,
@@ -37,6 +38,9 @@ def _error_factors(replay: Replay) -> Array:
     problem, model, generator = replay.problem, replay.problem.model, np.random.default_rng(CERTIFICATE_SEED)
     if problem.estimate:
         changes = problem.estimate.uncertainty.factors()
+        if problem.view:
+            unmeasured = ((0, 0), (0, 0), (0, changes.shape[2] - len(model.places)))
+            changes = np.concatenate([changes, np.pad(curve_factors(problem), unmeasured)])
     else:
         corners = model.corners(model.random_picks(CORNERS, generator, problem.scale), problem.scale)
         changes = np.pad(corners, ((0, 0), (0, 0), (0, replay.plant.B.shape[1] - model.B.shape[1]))) / np.sqrt(CORNERS)

@@ -38,6 +38,9 @@ def build_plan(problem: Problem) -> Instance:
         >>> round(float(drsls.Loop(problem, instance=plan).step([0.0, 0.0], x_ref=[1.0, 0.0])[0]), 6)
         0.1
     """
+    if isinstance(problem, Problem) and (problem.curves or (problem.statement and problem.statement.to_learn)):
+        key = "model.curves" if problem.curves else "loop.learn"
+        raise InputError(f"build_plan needs one linear model for the instance's rows to read; leave out {key}")
     built = build(problem, "auto")
     design, instance = built.design, built.instance
     declare_user_view(

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..actuators import Actuators, InputRules
+from ..curves import Curve, Curves
 from ..dynamics import Dynamics
 from ..errors import InputError
+from ..problem.curved_rows import Bends
 from ..problem.rows import Limit, Rows
 from ..solvers.matrix import Matrices
 from ..support.arrays import Array
@@ -41,7 +43,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "design": (
         LoopDesign,
         "states inputs disturbances horizon plant actuators input_rules sensors gains adapt move_charge rows limits "
-        "tolerances tightening baseline lp nearest time_limit",
+        "tolerances tightening baseline lp nearest time_limit curves",
     ),
     "dynamics": (Dynamics, "A B delay"),
     "actuators": (Actuators, "lower upper rate"),
@@ -57,7 +59,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "baseline": (Baseline, "mean spread residual anchor noise largest rarely_repeats"),
     "plan LP": (
         PlanLP,
-        "matrices fixed signals moves excesses rows row_sizes cost_unit move_prices solver scripted has_parameters",
+        "matrices fixed signals moves excesses rows row_sizes cost_unit move_prices solver scripted has_parameters parts",
     ),
     "nearest LP": (NearestLP, "matrices inputs fixed distances"),
     "matrices": (Matrices, "cost lower upper row_lower row_upper row_starts columns values integers"),
@@ -73,7 +75,10 @@ RECORDS: dict[str, tuple[type, str]] = {
     "actuator guard": (ActuatorGuard, "misses stuck"),
     "schedule": (Schedule, "set_points input_references references_advance offsets prices previews actuators"),
     "preview": (Preview, "rows values is_price"),
-    "plan": (Plan, "outputs inputs met disturbance:load scenarios:mode values distances anchor prices actuators"),
+    "plan": (Plan, "outputs inputs met disturbance:load scenarios:mode values distances anchor prices actuators bends"),
+    "bends": (Bends, "pivots inside outside noise"),
+    "curves": (Curves, "each"),
+    "curve": (Curve, "column knots values noise"),
 }
 _NAMES = {holder: name for name, (holder, _) in RECORDS.items()}
 _TYPES = {"f": float, "i": np.intp, "b": bool, "U": str}

@@ -1,7 +1,9 @@
 """Check the user's settings against the data, and freeze them into a Problem."""
 
+import copy
 import logging
 from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,9 @@ from ..bound_table import BOUNDS, check_bound, robust_bounds
 from ..errors import InputError
 from ..logs.trajectories import Samples, Trajectories
 from ..support.arrays import Array, as_array, as_count, frozen
+from ..support.work import Work, finish
 from .actuator_keys import read_actuators
+from .curved_rows import mixed_columns
 from .definition import DEFAULT_CONFIDENCE, Problem, Statement
 from .feedback import Feedback
 from .model_keys import identify, make_plant
@@ -19,7 +23,8 @@ from .radius import concentration_radius
 from .readings import sensor_ranges, trusted
 from .schema import ConstraintKeys, CostKeys, FeedbackKeys, KappaKeys, LoopKeys, ModelKeys, parse
 from .sizes import check_horizon, check_magnitudes, check_windows
-from .terms import Cost
+from .task import state_task
+from .terms import Cost, Signals
 
 log = logging.getLogger("drsls_pyomo")
 
@@ -67,35 +72,53 @@ def make_problem(
         ... ).horizon
         5
     """
+    problem = finish(assembling(**locals()))
+    for note in problem.notes:
+        log.warning("note: %s", note)
+    for warning in problem.warnings:
+        log.warning("warning: %s", warning)
+    return problem
+
+
+def assembling(data: Trajectories, **arguments: Any) -> Work[Problem]:
+    """The work of `make_problem`, from every one of its arguments."""
+    given = SimpleNamespace(**arguments)
     if not isinstance(data, Trajectories):
         raise InputError("data must come from read_logs(...) or Trajectories.from_arrays(...)")
-    n, m, horizon = len(data.states), len(data.inputs), as_count(horizon, "horizon")
+    n, m, horizon = len(data.states), len(data.inputs), as_count(given.horizon, "horizon")
+    bound, kappa = given.bound, given.kappa
     kind = BOUNDS[check_bound(bound, "ambiguity.bound", robust_bounds())].kind
     if kappa is None and kind == "proof":
         raise InputError('ambiguity.kappa is missing; only ambiguity.bound = "sampled" needs none')
-    structure = _feedback(feedback, data)
+    structure = _feedback(given.feedback, data)
     check_horizon(n, m, horizon, structure.cheapest() if kind == "statistical" else structure)
-    start, before = as_array(x0, "x0", (n,)), None if u0 is None else as_array(u0, "u0", (m,))
-    statement = _statement(
-        start, cost, constraints, loop, kappa is not None, stride is not None, max_samples is not None
-    )
+    start, before = as_array(given.x0, "x0", (n,)), None if given.u0 is None else as_array(given.u0, "u0", (m,))
+    statement = _statement(start, given)
 
-    keys = parse(ModelKeys, model, "model")
+    keys = parse(ModelKeys, given.model, "model")
     if keys.confidence is not None and not keys.fit and kind == "proof":
         raise InputError("model.confidence has no effect without model.fit = true or the sampled bound")
     confidence = keys.confidence or DEFAULT_CONFIDENCE
-    ranges = sensor_ranges(sensors, data)
-    data = trusted(data, ranges, ("drop" if keys.fit else "keep") if outliers is None else outliers)
-    found = identify(keys, data, horizon, confidence)
+    ranges = sensor_ranges(given.sensors, data)
+    data = trusted(data, ranges, ("drop" if keys.fit else "keep") if given.outliers is None else given.outliers)
+    signals = Signals(n, m, horizon)
+    mixed = (
+        mixed_columns(state_task(statement.cost, statement.constraints, data, signals, start).rows, signals)
+        if keys.fit
+        else {}
+    )
+    found = yield from identify(keys, data, horizon, confidence, mixed)
+    if statement.to_learn and not keys.fit:
+        raise InputError("loop.learn needs model.fit = true")
     if keys.system is not None and found.model.lags > 1 and not BOUNDS[bound].takes_lags:
         raise InputError(
             f"model.system's C is not square: it hides states, which takes {found.model.lags} lags of its "
             f'outputs. The {BOUNDS[bound].title} takes one; set bound = "sampled"'
         )
     data, warnings = found.data, list(found.warnings)
-    stride = horizon if stride is None else as_count(stride, "data.stride")
+    stride = horizon if given.stride is None else as_count(given.stride, "data.stride")
     samples, held_out, notes = _samples(
-        data, horizon, stride, found.model.depth, max_samples, as_count(seed, "data.seed", 0)
+        data, horizon, stride, found.model.depth, given.max_samples, as_count(given.seed, "data.seed", 0)
     )
     if kind == "statistical" and not (statement.strided or statement.capped):
         notes = data.window_starts(horizon, 1, found.model.depth)[1]  # that bound reads overlapping windows
@@ -104,7 +127,7 @@ def make_problem(
             f"windows overlap (data.stride {stride} is below horizon {horizon}), so the samples are not "
             "independent and say less than their number suggests; allow a larger kappa"
         )
-    actuator_limits, input_rules = read_actuators(actuators, data)
+    actuator_limits, input_rules = read_actuators(given.actuators, data)
     problem = Problem(
         x0=start,
         states=data.states,
@@ -115,8 +138,8 @@ def make_problem(
         constraints=(),
         kappa=_radius(kappa, len(samples), n * horizon),
         bound=bound,
-        scale=_scale(("std" if keys.fit else "none") if scale is None else scale, data),
-        plant=None if plant is None else make_plant(plant, data),
+        scale=_scale(("std" if keys.fit else "none") if given.scale is None else given.scale, data),
+        plant=None if given.plant is None else make_plant(given.plant, data),
         held_out=held_out,
         trajectories=data,
         fit=found.estimate.fit if found.estimate else None,
@@ -132,24 +155,14 @@ def make_problem(
         statement=statement,
         sensors=ranges,
         unexcited=found.unexcited,
+        curve_fit=found.curve_fit,
     ).restated(bound)
     check_magnitudes(problem)
-    for note in problem.notes:
-        log.warning("note: %s", note)
-    for warning in problem.warnings:
-        log.warning("warning: %s", warning)
     return problem
 
 
-def _statement(
-    x0: Array,
-    cost: Table,
-    constraints: Sequence[Table],
-    loop: Table | None,
-    has_kappa: bool,
-    strided: bool,
-    capped: bool,
-) -> Statement:
+def _statement(x0: Array, given: SimpleNamespace) -> Statement:
+    constraints, loop = given.constraints, given.loop
     if isinstance(constraints, str | Mapping) or not hasattr(constraints, "__iter__"):
         raise InputError("constraints must be a list of tables")
     tables = tuple(parse(ConstraintKeys, table, f"constraints[{i}]") for i, table in enumerate(constraints, start=1))
@@ -157,7 +170,17 @@ def _statement(
     adapt = loop_keys.adapt
     if adapt != "auto" and (isinstance(adapt, bool) or not isinstance(adapt, int | float) or not 0 <= adapt <= 1):
         raise InputError(f'loop.adapt must be a number from 0 to 1, or "auto", not {adapt!r:.40}')
-    return Statement(x0, parse(CostKeys, cost, "cost"), tables, has_kappa, adapt, strided, capped, loop_keys.time_limit)
+    return Statement(
+        x0,
+        parse(CostKeys, given.cost, "cost"),
+        tables,
+        has_kappa=given.kappa is not None,
+        adapt=adapt,
+        strided=given.stride is not None,
+        capped=given.max_samples is not None,
+        time_limit=loop_keys.time_limit,
+        to_learn=copy.deepcopy(vars(given)) if loop_keys.learn else None,
+    )
 
 
 def _radius(kappa: Any, samples: int, dimension: int) -> Any:

@@ -3,18 +3,20 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..actuators import Actuators, InputRules
 from ..bound_table import BOUNDS, check_bound, robust_bounds
-from ..dynamics import Dynamics
+from ..curves import CurvedDynamics, Curves
 from ..errors import InputError
+from ..identification.curve_fit import CurveFit, straightened
 from ..identification.fit import Fit, Identification
 from ..logs.trajectories import Samples, Trajectories
 from ..support.arrays import Array, as_array, frozen
+from .curved_rows import straight_task
 from .error_set import Model
 from .feedback import Feedback
 from .rows import Task
@@ -26,7 +28,7 @@ DEFAULT_CONFIDENCE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
-class Plant(Dynamics):
+class Plant(CurvedDynamics):
     """The true dynamics plus an offset and noise, for simulation only."""
 
     noise_std: Array
@@ -46,6 +48,13 @@ class Statement:
     strided: bool = False  # whether data.stride or data.max_samples says which windows count
     capped: bool = False
     time_limit: float = DEFAULT_TIME_LIMIT
+    to_learn: dict[str, Any] | None = None  # under loop.learn, the arguments with which `make_problem` is called again
+
+
+@dataclass(frozen=True, eq=False)
+class StraightView:
+    of: "Problem"
+    task: Task
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +87,8 @@ class Problem:
     sensors: Array | None = None  # the least and the most that each output can read, indexed [side, output]
     unexcited: tuple[str, ...] = ()  # for each input whose effect the log cannot show, why not
     input_rules: InputRules | None = None
+    curve_fit: CurveFit | None = None  # with one, `model` and `estimate` are in straight units
+    view: "StraightView | None" = None  # set where this whole problem is
 
     def __post_init__(self) -> None:
         check_bound(self.bound, "ambiguity.bound", robust_bounds())
@@ -118,9 +129,43 @@ class Problem:
     def task(self) -> Task:
         """The cost and the limits as the user stated them, stage by stage."""
         assert self.statement and self.trajectories
+        if self.view:
+            return self.view.task
         return state_task(
             self.statement.cost, self.statement.constraints, self.trajectories, self.signals, self.statement.x0
         )
+
+    @cached_property
+    def curves(self) -> Curves:
+        return self.curve_fit.curves if self.curve_fit else Curves()
+
+    @property
+    def stated(self) -> "Problem":
+        """In the user's units, where this is a straight view."""
+        return self.view.of if self.view else self
+
+    def straight(self, weighed: bool = True) -> "Problem":
+        """A linear problem, with every signal in straight units. Its cost and limits only approach the user's."""
+        if not (curves := self.curves):
+            return self
+        assert self.trajectories is not None
+        n, resting = self.n, self.resting_input
+        view = StraightView(self, straight_task(self.task, self.signals, curves, np.append(self.x0, resting), weighed))
+        return dataclasses.replace(
+            self,
+            x0=curves.straight(self.x0),
+            u0=None if self.input_before is None else curves.straight(resting, n),
+            trajectories=straightened(self.trajectories, curves),
+            samples=self.samples.straight(curves),
+            held_out=self.held_out and self.held_out.straight(curves),
+            actuators=self.actuators and self.actuators.straight(curves, n, resting if weighed else None),
+            curve_fit=None,
+            view=view,
+        ).restated(self.bound)
+
+    def in_user_units(self, y: Array) -> Array:
+        """Runs of this problem, along the last axis."""
+        return self.stated.curves.user(y, self.signals.channels) if self.view else y
 
     def task_under(self, bound: str) -> Task:
         if BOUNDS[bound].covers_clipping:
@@ -185,6 +230,9 @@ class Problem:
                 f"{'actuators.levels' if has_levels else 'a limit with hard = true'} needs the loop (drsls.Loop, "
                 "`drsls run`): the affine feedback of a one-horizon controller cannot keep to it"
             )
+        if self.curves:
+            self._check_curves(bound)
+            return self.replace(kappa=0.0).straight(weighed=not in_loop)
         if self.model.depth and not BOUNDS[bound].takes_lags:
             raise InputError(
                 f"the {BOUNDS[bound].title} takes a model with one lag and no delay, but this one has "
@@ -194,6 +242,17 @@ class Problem:
         if self.kappa == "cv" and BOUNDS[bound].kind == "statistical":  # resampling does that job there
             return self.replace(kappa=0.0)._with_actuators_for(bound)
         return self._with_actuators_for(bound)
+
+    def _check_curves(self, bound: str) -> None:
+        names = [(self.states + self.inputs)[curve.column] for curve in self.curves]
+        fault = f"model.curves puts a curve on {names}"
+        if not BOUNDS[bound].takes_curves:
+            raise InputError(
+                f"the {BOUNDS[bound].title} takes a linear plant, but {fault}; design under ambiguity.bound = "
+                '"sampled", or set model.curves = "none"'
+            )
+        if self.kappa not in (0, "cv"):
+            raise InputError(f"ambiguity.kappa above 0 needs a linear plant, but {fault}; leave out one of the two")
 
     @property
     def numeric_kappa(self) -> float:
@@ -213,18 +272,20 @@ class Problem:
     @cached_property
     def residuals(self) -> Array:
         """The stacked nominal residuals, N x nT."""
-        return self.samples.residuals_under(self.model).reshape(len(self.samples), -1)
+        return self.samples.straight(self.curves).residuals_under(self.model).reshape(len(self.samples), -1)
 
     @cached_property
     def resting_input(self) -> Array:
         """u0, or else the input that best holds x0 under the mean residual."""
         if self.u0 is not None:
             return self.u0
-        (A, B), (state_spread, input_spread) = self.model.at_rest_gains(), self.samples.spreads()
-        usual = self.samples.inputs.mean(axis=(0, 1))
-        drift = A @ self.x0 + B @ usual + self.residuals.reshape(-1, self.n).mean(axis=0) - self.x0
+        x0, samples = self.curves.straight(self.x0), self.samples.straight(self.curves)
+        (A, B), (state_spread, input_spread) = self.model.at_rest_gains(), samples.spreads()
+        usual = samples.inputs.mean(axis=(0, 1))
+        drift = A @ x0 + B @ usual + self.residuals.reshape(-1, self.n).mean(axis=0) - x0
         change = np.linalg.lstsq(B * input_spread / state_spread[:, None], -drift / state_spread, rcond=1e-6)[0]
-        return frozen(self.actuator_limits.clip((usual + change * input_spread)[:, None], None)[:, 0])
+        holding = self.curves.user(usual + change * input_spread, self.n)
+        return frozen(self.actuator_limits.clip(holding[:, None], None)[:, 0])
 
     @property
     def input_before(self) -> Array | None:

@@ -6,18 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from ..curves import Curve, Curves
 from ..dynamics import MAX_LAGS, Dynamics, checked_delay
 from ..errors import InputError
 from ..identification.checks import failed_checks, weak_columns
+from ..identification.curve_fit import LEAST_STEPS, LEAST_VALUES, MOST_COLUMNS, CurveFit, fit_curves, straightened
 from ..identification.excitation import followers
 from ..identification.fit import Identification, estimate
-from ..identification.orders import choose
+from ..identification.orders import choose, thinned
 from ..identification.system import from_system
 from ..logs.trajectories import Trajectories
 from ..support.arrays import Array, as_array, as_count, frozen
+from ..support.work import Work
 from .definition import Plant
 from .error_set import Model
 from .schema import ModelKeys, PlantKeys, parse
+
+_ROWS_SEEN = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +33,7 @@ class Identified:
     warnings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     unexcited: tuple[str, ...] = ()
+    curve_fit: CurveFit | None = None
 
 
 def _is_auto(value: Any) -> bool:
@@ -63,15 +69,44 @@ def _given(A: Any, B: Any, lags: int | None, delay: tuple[int | None, ...], n: i
     return Dynamics(A, B, delay=tuple(steps or 0 for steps in delay))
 
 
-def identify(keys: ModelKeys, data: Trajectories, horizon: int, confidence: float) -> Identified:
+def _curvable(keys: ModelKeys, data: Trajectories, mixed: Mapping[int, str]) -> list[int]:
+    """The columns that must get a curve, or under "auto" may."""
+    names = data.states + data.inputs
+    if not isinstance(keys.curves, list | tuple) and not _is_auto(keys.curves):
+        if isinstance(keys.curves, str) and keys.curves == "none":
+            return []
+        raise InputError(f'model.curves must be "none", "auto" or a list of columns, not {keys.curves!r:.40}')
+    if keys.curves and not keys.fit:
+        raise InputError("model.curves needs model.fit = true")
+    faults = {column: f"{key} adds it to other values" for column, key in mixed.items()}
+    for column, values in enumerate(data.values[thinned(data.transitions(), _ROWS_SEEN), : len(names)].T):
+        if (count := len(np.unique(values))) < LEAST_VALUES:
+            faults[column] = f"it takes only {count} value(s) in the log"
+        if data.leads_on.sum() < LEAST_STEPS:
+            faults[column] = f"the log has fewer than {LEAST_STEPS} steps"
+    if _is_auto(keys.curves):
+        return [column for column in range(len(names)) if column not in faults] * (len(names) <= MOST_COLUMNS)
+    columns = sorted({data.position(str(name), "model.curves") for name in keys.curves})
+    for column in filter(faults.__contains__, columns):
+        raise InputError(f"model.curves: {names[column]!r} can have no curve, since {faults[column]}")
+    if len(columns) > MOST_COLUMNS:
+        raise InputError(f"model.curves is past the size limit of {MOST_COLUMNS} columns")
+    return columns
+
+
+def identify(
+    keys: ModelKeys, data: Trajectories, horizon: int, confidence: float, mixed: Mapping[int, str]
+) -> Work[Identified]:
+    """`mixed` has the columns that the task adds to others."""
     delay = _delays(keys.delay, data, "model.delay")
     lags = None if keys.lags is None or _is_auto(keys.lags) else as_count(keys.lags, "model.lags")
     if lags and lags > MAX_LAGS:
         raise InputError(f"model.lags is past the limit of {MAX_LAGS}; data.downsample makes the steps longer")
     if early := [u for u, steps in enumerate(delay) if steps == -1]:
         data = data.realigned(early)
+    curvable = _curvable(keys, data, mixed)
     if keys.fit:
-        return _fitted(keys, data, horizon, confidence, 1 if keys.lags is None else lags, delay)
+        return (yield from _fitted(keys, data, horizon, confidence, 1 if keys.lags is None else lags, delay, curvable))
     if _is_auto(keys.lags):
         raise InputError('model.lags = "auto" needs model.fit = true')
     given = {key: getattr(keys, key) for key in ("A", "B", "error_A", "error_B")}
@@ -97,16 +132,22 @@ def _fitted(
     confidence: float,
     lags: int | None,
     delay: tuple[int | None, ...],
-) -> Identified:
+    curvable: list[int],
+) -> Work[Identified]:
     if stated := [key for key in ("system", "A", "B", "error_A", "error_B") if getattr(keys, key) is not None]:
         raise InputError(f"model.fit = true identifies model.{stated[0]}; remove one of the two")
     data.window_starts(horizon, horizon)  # runs that are too short for any model are refused as such
-    found = estimate(choose(data, horizon, lags, delay), confidence)
+    regressors, curve_fit = choose(data, horizon, lags, delay), None
+    yield
+    found = estimate(regressors, confidence)
+    if curvable and (curve_fit := (yield from fit_curves(regressors, curvable, not _is_auto(keys.curves)))):
+        found = estimate(choose(straightened(data, curve_fit.curves), horizon, lags, delay), confidence)
+    yield
     errors = np.split(found.uncertainty.entry_bounds(confidence), [found.dynamics.A.shape[1]], axis=1)
     doubts = tuple(failed_checks(found, horizon, lags is None, None in delay))
     unexcited = tuple(followers(data))
     warnings = (*unexcited, *weak_columns(found), *doubts)
-    return Identified(data, Model.around(found.dynamics, *errors), found, warnings, doubts, unexcited)
+    return Identified(data, Model.around(found.dynamics, *errors), found, warnings, doubts, unexcited, curve_fit)
 
 
 def make_plant(values: Mapping[str, Any], data: Trajectories) -> Plant:
@@ -116,4 +157,8 @@ def make_plant(values: Mapping[str, Any], data: Trajectories) -> Plant:
         raise InputError("plant.noise_std must not be negative")
     offset = as_array(np.zeros(n) if keys.offset is None else keys.offset, "plant.offset", (n,))
     true = _given(keys.A, keys.B, None, _delays(keys.delay, data, "plant.delay"), n, "plant")
-    return Plant(true.A, true.B, spread, offset, keys.noise, delay=true.delay)
+    curves = tuple(
+        Curve.from_points(data.position(name, "plant.curves"), points, f"plant.curves.{name}")
+        for name, points in keys.curves.items()
+    )
+    return Plant(true.A, true.B, spread, offset, keys.noise, delay=true.delay, curves=Curves(curves))

@@ -52,6 +52,7 @@ class ModelKeys(Keys):
     lags: Any = None
     delay: Any = 0
     confidence: float | None = Field(None, gt=0, le=0.999)
+    curves: Any = "none"
 
 
 class KappaKeys(Keys):
@@ -102,6 +103,7 @@ class PlantKeys(Keys):
     offset: Any = None
     delay: Any = 0
     noise: Literal["gaussian", "student-t"] = "gaussian"
+    curves: dict[str, Any] = {}
 
 
 class ActuatorKeys(Keys):
@@ -126,6 +128,7 @@ class FeedbackKeys(Keys):
 
 class LoopKeys(Keys):
     adapt: Any = "auto"
+    learn: bool = False
     time_limit: float = Field(DEFAULT_TIME_LIMIT, gt=0)
 
 

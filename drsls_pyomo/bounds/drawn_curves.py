@@ -1,0 +1,70 @@
+"""How far a fit's curves may be off, and what that does to the linear model inside them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..curves import Curves
+from ..identification.curve_fit import straightened
+from ..identification.fit import Identification, estimate
+from ..identification.regressors import Regressors
+from ..problem.definition import Problem
+from ..problem.error_set import Model
+from ..support.arrays import Array
+from .drawn_plants import windows
+
+_POINTS = 50  # of the log, among which the worst place for the curves' error is sought
+
+
+def _refitted(problem: Problem, curves: Curves) -> Identification:
+    data = problem.stated.trajectories
+    assert data is not None
+    return estimate(Regressors(straightened(data, curves), problem.model.lags, problem.model.delay), problem.confidence)
+
+
+def rival_problems(problem: Problem, count: int, generator: np.random.Generator) -> Iterator[tuple[Problem, Curves]]:
+    """For drawn curves, the straight problem that each would have led to. Only its log and its model are new."""
+    stated = problem.stated
+    assert stated.curve_fit is not None
+    blocks = len(stated.curve_fit.shifts)
+    students = np.sqrt((blocks - 1) / generator.chisquare(blocks - 1, (count, 1)))
+    for curves in stated.curve_fit.rivals(students * generator.standard_normal((count, blocks))):
+        found, before = _refitted(problem, curves), stated.input_before
+        rival = replace(
+            problem,
+            x0=curves.straight(stated.x0),
+            u0=None if before is None else curves.straight(before, problem.n),
+            trajectories=found.uncertainty.regressors.data,
+            samples=stated.samples.straight(curves),
+            model=Model.around(found.dynamics, problem.model.error_A, problem.model.error_B),
+            estimate=found,
+        )
+        yield rival, curves
+
+
+def noise_factors(problem: Problem) -> Array:
+    """On each state's noise: the largest at the start, or at any level or set point that the task names."""
+    rows, curves = problem.task.rows, problem.stated.curves
+    rows = rows.take((rows.columns >= 0) & (rows.columns < problem.n) & (rows.keys != "price"))
+    levels = -rows.constants(np.zeros(problem.m), problem.task.reference) / rows.slopes.sum(axis=1)
+    factors = curves.noise_at(problem.x0)
+    np.maximum.at(factors, rows.columns, curves.noise_at(levels, rows.columns))
+    return factors
+
+
+def curve_factors(problem: Problem) -> Array:
+    """Changes to [A B], whose squares add up to what the curves' error does to the local gains where that is most."""
+    stated, model, n = problem.stated, problem.model, problem.n
+    assert stated.curve_fit is not None
+    samples = windows(stated, _POINTS)
+    points, spread = np.hstack([samples.states[:, 0], samples.inputs[:, 0]]), np.concatenate(samples.spreads())
+    channels, changes = np.array(model.places) % (n + problem.m), []
+    for curves in stated.curve_fit.rivals(np.eye(len(stated.curve_fit.shifts))):
+        ours, theirs = (own.slopes_at(own.straight(points)) for own in (stated.curves, curves))
+        stretch, rival = ours / theirs, _refitted(problem, curves).dynamics
+        local = np.hstack([rival.A, rival.B]) * stretch[:, None, channels] / stretch[:, :n, None]
+        changes.append(local - np.hstack([model.A, model.B]))
+    by_point = np.array(changes).swapaxes(0, 1)
+    sizes = ((by_point * spread[channels] / spread[:n, None]) ** 2).sum(axis=(1, 2, 3))
+    return np.asarray(by_point[sizes.argmax()])
