@@ -1,7 +1,7 @@
 """How far a fit's curves may be off, and what that does to the linear model inside them."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -12,9 +12,9 @@ from ..identification.regressors import Regressors
 from ..problem.definition import Problem
 from ..problem.error_set import Model
 from ..support.arrays import Array
-from .drawn_plants import windows
+from .drawn_plants import Evidence, windows
 
-_POINTS = 50  # of the log, among which the worst place for the curves' error is sought
+_POINTS, _NEAREST = 100, 20  # of the log, and those of them nearest to a limit: only there does a margin matter
 
 
 def _refitted(problem: Problem, curves: Curves) -> Identification:
@@ -23,9 +23,10 @@ def _refitted(problem: Problem, curves: Curves) -> Identification:
     return estimate(Regressors(straightened(data, curves), problem.model.lags, problem.model.delay), problem.confidence)
 
 
-def rival_problems(problem: Problem, count: int, generator: np.random.Generator) -> Iterator[tuple[Problem, Curves]]:
-    """For drawn curves, the straight problem that each would have led to. Only its log and its model are new."""
-    stated = problem.stated
+@lru_cache(maxsize=2)  # a design judges many controllers on the same two sets of draws
+def rival_evidence(evidence: Evidence, count: int, seed: int) -> list[tuple[Evidence, Curves]]:
+    """For drawn curves, the log and the model that each would have led to."""
+    problem, stated, generator, rivals = evidence.problem, evidence.problem.stated, np.random.default_rng([seed, 1]), []
     assert stated.curve_fit is not None
     blocks = len(stated.curve_fit.shifts)
     students = np.sqrt((blocks - 1) / generator.chisquare(blocks - 1, (count, 1)))
@@ -40,7 +41,8 @@ def rival_problems(problem: Problem, count: int, generator: np.random.Generator)
             model=Model.around(found.dynamics, problem.model.error_A, problem.model.error_B),
             estimate=found,
         )
-        yield rival, curves
+        rivals.append((Evidence.of(rival), curves))
+    return rivals
 
 
 def noise_factors(problem: Problem) -> Array:
@@ -54,11 +56,15 @@ def noise_factors(problem: Problem) -> Array:
 
 
 def curve_factors(problem: Problem) -> Array:
-    """Changes to [A B], whose squares add up to what the curves' error does to the local gains where that is most."""
+    """Changes to [A B], whose squares add up to what the curves' error does to the local gains near the limits."""
     stated, model, n = problem.stated, problem.model, problem.n
     assert stated.curve_fit is not None
     samples = windows(stated, _POINTS)
     points, spread = np.hstack([samples.states[:, 0], samples.inputs[:, 0]]), np.concatenate(samples.spreads())
+    limited = stated.task.rows.take(stated.task.rows.owners >= 0)
+    if len(limited):
+        resting = points[:, stated.signals.channels] @ limited.slopes.T + limited.constants(points[:, n:], stated.task.reference)
+        points = points[np.unique(np.argsort(np.abs(resting), axis=0, kind="stable")[:_NEAREST])]
     channels, changes = np.array(model.places) % (n + problem.m), []
     for curves in stated.curve_fit.rivals(np.eye(len(stated.curve_fit.shifts))):
         ours, theirs = (own.slopes_at(own.straight(points)) for own in (stated.curves, curves))

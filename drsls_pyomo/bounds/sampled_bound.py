@@ -12,7 +12,7 @@ from ..controller import Controller, RunningLaw
 from ..curves import CurvedDynamics, Curves
 from ..problem.definition import Problem
 from ..support.arrays import Array
-from .drawn_curves import noise_factors, rival_problems
+from .drawn_curves import noise_factors, rival_evidence
 from .drawn_plants import LEAST_BETA, Evidence, draw_changes, least_beta, source_of_draws, too_short
 from .figures import Figures, betas, within_kappa, within_lags
 from .kappa import sensitivities
@@ -25,7 +25,7 @@ _LEAST_PLANTS, _PLANTS_IN_TAIL, _MOST_PLANTS = 400, 10, 20_000
 _SHARE_OF_MISSES = 0.5
 # Fewer fresh runs are safe, since their own scatter widens the bound. With these it widens it by a few per cent.
 _LEAST_FRESH_RUNS, _FRESH_RUNS_IN_TAIL = 200, 10
-_PLANTS_PER_CURVE = 5  # each drawn curve takes a fit of its own
+_PLANTS_PER_CURVE = 10  # each drawn curve takes a fit of its own
 _CHUNK_VALUES = 500_000  # of the runs simulated at once, which then stay in the processor's cache
 
 
@@ -46,9 +46,9 @@ def outcomes(evidence: Evidence, controller: Controller, plants: int, seed: int)
     generator = np.random.default_rng(seed)
     if not evidence.problem.view:
         return _outcomes(evidence, controller, plants, generator, Curves())
-    rivals = rival_problems(evidence.problem, plants // _PLANTS_PER_CURVE, generator)
+    rivals = rival_evidence(evidence, plants // _PLANTS_PER_CURVE, seed)
     return np.vstack(
-        [_outcomes(Evidence.of(one), controller, _PLANTS_PER_CURVE, generator, own) for one, own in rivals]
+        [_outcomes(one, controller, _PLANTS_PER_CURVE, generator, own) for one, own in rivals]
     )
 
 

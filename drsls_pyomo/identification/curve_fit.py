@@ -19,17 +19,18 @@ from ..support.work import Work
 from .orders import thinned
 from .regressors import Regressors
 
-_SEGMENTS = 12  # enough for a titration curve's two bends
+_SEGMENTS = 10  # enough for a titration curve's two bends
+_BY_DATA = 0.5
 _STEPS = 10  # of a prediction: long enough that the gain, and not the last reading, decides it
 _MOST_ROWS, _MOST_WINDOWS = 1500, 400  # of a longer log, evenly spread
-_BEND, _TILT = 0.4, 2.0  # how much a log-slope's change, and that slope itself, are expected to vary between segments
+_BEND, _TILT = 0.25, 2.0  # how much a log-slope's change, and that slope itself, are expected to vary between segments
 _STEEPEST = 4.0  # on a log-slope: past a ratio of e^8 between two, a curve is a wall
 _ROUNDS, _SETTLED, _HALVINGS = 25, 0.003, 5  # of Gauss-Newton: its steps, the gain that ends them, and their cuts
 _NUDGE = 1e-5  # for derivatives
 _BLOCKS = 8  # of the log, left out in turn
 _EXACT = 1e-6  # in spreads: an error below this is round-off
 _RIDGE = 1e-9  # so that a column which repeats another does no harm
-LEAST_STEPS, LEAST_VALUES = 100, 3  # with fewer, twelve slopes would fit the noise, or have nothing to fit
+LEAST_STEPS, LEAST_VALUES = 100, 3  # with fewer, ten slopes would fit the noise, or have nothing to fit
 MOST_COLUMNS = 12  # the search grows as their cube
 # Shares of the held-out error. On a plant that no such curve describes, one that halved it has made control worse.
 STRONG, _HELPS, _PROMISING = 0.4, 0.8, 0.9
@@ -37,6 +38,13 @@ STRONG, _HELPS, _PROMISING = 0.4, 0.8, 0.9
 
 def straightened(data: Trajectories, curves: Curves) -> Trajectories:
     return replace(data, values=curves.straight(data.values)) if curves else data
+
+
+def _knots(values: Array, least: float, most: float) -> Array:
+    """Half way between evenly spread ones and quantiles: close where the log is dense, and nowhere far apart."""
+    shares = np.linspace(0, 1, _SEGMENTS + 1)
+    quantiles = np.concatenate([[least], np.nanquantile(values, shares[1:-1]), [most]])
+    return np.asarray(_BY_DATA * quantiles + (1 - _BY_DATA) * (least + shares * (most - least)))
 
 
 class _Predictor:
@@ -60,14 +68,15 @@ class _Predictor:
         self.row_blocks, self.window_blocks = (
             np.searchsorted(edges, at, "right") for at in (rows, self.starts + steps // 2)
         )
-        self.ends = np.nanmin(data.values, axis=0), np.nanmax(data.values, axis=0)
+        ends = np.nanmin(data.values, axis=0), np.nanmax(data.values, axis=0)
+        self._knots = [_knots(*parts) for parts in zip(self.values.T, *ends, strict=True)]
 
     def curves(self, columns: Sequence[int], slopes: Array) -> Curves:
         """Each is scaled to leave its column's mean and spread about as they are."""
         found = []
         for column, own in zip(columns, slopes.reshape(-1, _SEGMENTS), strict=True):
-            knots = np.linspace(self.ends[0][column], self.ends[1][column], _SEGMENTS + 1)
-            values = np.append(0, np.exp(np.clip(own, -_STEEPEST, _STEEPEST)).cumsum())
+            knots = self._knots[column]
+            values = np.append(0, (np.exp(np.clip(own, -_STEEPEST, _STEEPEST)) * np.diff(knots)).cumsum())
             logged = np.interp(self.values[np.isfinite(self.values[:, column]), column], knots, values)
             values = self.mean[column] + self.spread[column] * (values - logged.mean()) / logged.std()
             found.append(Curve(column, knots, values, np.ones(len(knots))))

@@ -77,7 +77,7 @@ class Runtime:
 
     @property
     def now(self) -> Array:
-        """The present state, the latest input and the measured disturbances, in straight units. It can be written to."""
+        """The present state, the latest input and the measured disturbances, in straight units. Writable."""
         return self.state.observer.history[-1]
 
     @property

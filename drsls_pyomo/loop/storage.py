@@ -59,7 +59,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     "baseline": (Baseline, "mean spread residual anchor noise largest rarely_repeats"),
     "plan LP": (
         PlanLP,
-        "matrices fixed signals moves excesses rows row_sizes cost_unit move_prices solver scripted has_parameters parts",
+        "matrices fixed signals moves excesses rows row_sizes cost_unit move_prices solver scripted has_parameters "
+        "parts",
     ),
     "nearest LP": (NearestLP, "matrices inputs fixed distances"),
     "matrices": (Matrices, "cost lower upper row_lower row_upper row_starts columns values integers"),
