@@ -131,5 +131,7 @@ def table(title: str, case: Any, plants: list[tuple[str, str]], logs: int) -> No
 if __name__ == "__main__":
     count = next((int(word) for word in sys.argv[1:] if word.isdigit()), 40)
     parts = {"solve": designed, "loop": looped}
-    for part, family in product(*([word for word in names if word in sys.argv] or names for names in (parts, FAMILIES))):
+    for part, family in product(
+        *([word for word in names if word in sys.argv] or names for names in (parts, FAMILIES))
+    ):
         table(part, parts[part], FAMILIES[family], count)

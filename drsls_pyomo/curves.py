@@ -108,6 +108,10 @@ class CurvedDynamics(Dynamics):
 
     curves: Curves = field(default=Curves(), kw_only=True)
 
+    @classmethod
+    def around(cls, plant: Dynamics, curves: Curves) -> "CurvedDynamics":
+        return cls(plant.A, plant.B, delay=plant.delay, curves=curves)
+
     def roll(self, past: Array, noise: Array, law: Law, taps: Array | None = None) -> Array:
         if not (curves := self.curves):
             return super().roll(past, noise, law, taps)

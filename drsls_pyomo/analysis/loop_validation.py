@@ -9,6 +9,7 @@ import numpy as np
 
 from ..bounds.policy import check_columns
 from ..bounds.tails import cvar
+from ..curves import CurvedDynamics
 from ..dynamics import Dynamics
 from ..errors import InputError
 from ..loop.design import UNKNOWN
@@ -25,6 +26,7 @@ from .validation import at_most, check_confidence, interval
 
 FORMAT_VERSION = 1
 DEFAULT_RUNS, MAX_RUNS = 20, 2000
+LEARNING_RUNS, _PRACTICE_ROUNDS = 3, 3  # each new model takes seconds; and most are found within so many rounds
 PHASES = ("its set point", "a step away", "a step the other way", "back", "a load")
 
 
@@ -41,6 +43,15 @@ class LimitCheck:
     violation_rate: float  # the share of that phase's steps that are past the limit
 
 
+@dataclass(frozen=True)
+class Learning:
+    """Of a loop with `loop.learn`, which first goes through the changes of its set point several times."""
+
+    first_cost: float  # of a step, in the first of those rounds
+    last_cost: float
+    model_changes: float  # in a run, on average
+
+
 @dataclass(frozen=True, eq=False)
 class LoopValidation:
     source: str  # "plant" or "drawn"
@@ -55,9 +66,11 @@ class LoopValidation:
     outputs: Array = field(repr=False)  # [run, step, state]
     inputs: Array = field(repr=False)
     levels: Array = field(repr=False)  # the lower and the upper limit of each state and input, or NaN
+    learning: Learning | None = None
 
     def to_dict(self) -> dict[str, Any]:
         shown = {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self) if entry.repr}
+        shown |= {"learning": self.learning and vars(self.learning)}
         shown |= {"runs": len(self.inputs), "constraints": [vars(limit) for limit in self.constraints]}
         return dict(plain({"format_version": FORMAT_VERSION, "kind": "loop", **shown}))
 
@@ -73,7 +86,23 @@ def _plants(
     if noise is not None:
         raise InputError("the kind of noise needs [plant]; drawn plants replay the log's residuals")
     text = "plants that the log leaves possible, with its residuals; this does not test the model's form"
-    return "drawn", text, list(drawn_plants(replay, UNKNOWN, runs, steps, generator))
+    plants = drawn_plants(replay, UNKNOWN, runs, steps, generator)
+    return "drawn", text, [(CurvedDynamics.around(one, problem.stated.curves), w) for one, w in plants]
+
+
+def _part(trials: list[Trial], traces: list[Trace], start: int, end: int) -> tuple[list[Trial], list[Trace]]:
+    steps = slice(start, end)
+    return [
+        Trial(
+            one.plant,
+            trace.outputs[start],
+            trace.inputs[start - 1] if start else one.u0,
+            one.noise[steps],
+            one.set_points[steps],
+            one.loads[steps],
+        )
+        for one, trace in zip(trials, traces, strict=True)
+    ], [Trace(trace.outputs[start : end + 1], trace.inputs[steps], trace.statuses[steps]) for trace in traces]
 
 
 def _next_step_rows(runtime: Runtime) -> Rows:
@@ -142,23 +171,36 @@ def validate_loop(
     if as_count(runs, "runs") > MAX_RUNS:
         raise InputError(f"{runs:,} runs of a loop are past the size limit of {MAX_RUNS:,}")
     check_columns(problem, loop.states, loop.inputs, "the loop")
-    generator, replay = np.random.default_rng(as_count(seed, "seed", 0)), Replay(problem)
+    generator, replay = np.random.default_rng(as_count(seed, "seed", 0)), Replay(problem.straight())
     x0, u0, phase, rest = problem.x0, problem.resting_input, phase_length(problem), Equilibria(replay)
-    first = loop._double(x0, u0)
+    first, curves = loop._double(x0, u0)._runtime, problem.curves
     if first.design.horizon != problem.horizon:
         raise InputError(f"the loop has a horizon of {first.design.horizon}, and the problem one of {problem.horizon}")
     own, step = first.state.schedule.set_points[-1], rest.step(generator)[: problem.n]
-    set_points = np.repeat([own, own + step, own - step, own, own], phase, axis=0)
-    loads = np.outer(np.repeat([0, 0, 0, 0, 1], phase), rest.load(problem.m, generator))
+    away = curves.user(curves.straight(own) + np.array([step, -step]))
+    practice = np.repeat([own, *away, own] * _PRACTICE_ROUNDS * bool(loop._learner), phase, axis=0).reshape(
+        -1, problem.n
+    )
+    set_points = np.vstack([practice, np.repeat([own, *away, own, own], phase, axis=0)])
+    loads = np.outer(np.arange(len(set_points)) >= len(set_points) - phase, rest.load(problem.m, generator))
     source, text, plants = _plants(replay, runs, len(loads), noise, generator)
     trials = [Trial(plant, x0, u0, w, set_points, loads) for plant, w in plants]
-    traces = [run(loop._double(x0, u0), trial) for trial in trials]
+    traces, changes = [], []
+    for trial in trials:
+        traces.append(run((twin := loop._double(x0, u0))._trial_step, trial))
+        changes.append(twin.model_changes)
+    learning = None
 
-    def mean_cost(traces: list[Trace]) -> float:
+    def mean_cost(trials: list[Trial], traces: list[Trace]) -> float:
         if any(has_run_away(problem, trace.outputs) for trace in traces):
             return np.inf
         return float(np.mean([running_cost(problem, *pair) for pair in zip(trials, traces, strict=True)]))
 
+    if loop._learner:  # the practice only counts here
+        one_round, last = 4 * phase, len(practice)
+        before, after = (mean_cost(*_part(trials, traces, start, start + one_round)) for start in (0, last))
+        learning = Learning(before, after, float(np.mean(changes)))
+        (trials, traces), set_points = _part(trials, traces, last, len(loads)), set_points[last:]
     outputs, inputs = (np.array([trace.outputs for trace in traces]), np.array([trace.inputs for trace in traces]))
     statuses, checks, notes = np.array([trace.statuses for trace in traces]), [], []
     near, design = _next_step_rows(first), first.design
@@ -181,8 +223,8 @@ def validate_loop(
         source,
         f"{runs} simulated runs of {len(loads)} steps, on {text}",
         confidence,
-        mean_cost(traces),
-        mean_cost([hold(trial) for trial in trials]),
+        mean_cost(trials, traces),
+        mean_cost(trials, [hold(trial) for trial in trials]),
         tuple(checks),
         {status: float((statuses == status).mean()) for status in get_args(Status)},
         (),
@@ -190,5 +232,6 @@ def validate_loop(
         outputs,
         inputs,
         _levels(first),
+        learning,
     )
     return dataclasses.replace(found, warnings=(*notes, *_warnings(found)))

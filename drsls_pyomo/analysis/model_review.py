@@ -72,7 +72,7 @@ def step_residuals(problem: Problem) -> Array:
     """Each row's one-step residual, or NaN where the model cannot take that step: [row, state]."""
     if problem.trajectories is None:
         raise InputError("this problem does not carry its logged data")
-    replay = Replay(problem)
+    replay = Replay(problem.straight())
     found = np.full((len(replay.values), problem.n), np.nan)
     found[replay.rows] = replay.residuals() - (problem.fit.offset if problem.fit else 0)
     return found
@@ -83,9 +83,10 @@ def review(problem: Problem) -> Review:
     steps = int(np.isfinite(residuals[:, 0]).sum())
     centred = np.nan_to_num(residuals - np.nanmean(residuals, axis=0))
     products = [(centred[lag:] * centred[:-lag]).sum(axis=0) for lag in range(1, _CORRELATION_LAGS + 1)]
-    states = Replay(problem).values[:, : problem.n]
+    states, curves, problem = Replay(problem).values[:, : problem.n], problem.curves, problem.straight()
     with np.errstate(all="ignore"):  # an unstable model's response may overflow
         is_held_out, starts, predicted = _predictions(problem)
+        predicted = curves.user(predicted)
         logged = states[starts[:, None] + 1 + np.arange(predicted.shape[1])]
         errors, no_change = (
             np.sqrt(((guess - logged) ** 2).mean(axis=(0, 1))) for guess in (predicted, states[starts, None])

@@ -14,8 +14,10 @@ from ..bounds.policy import check_fits
 from ..bounds.record import Certificate
 from ..bounds.tails import cvar
 from ..controller import Controller
+from ..curves import CurvedDynamics
 from ..dynamics import Dynamics
 from ..errors import InputError
+from ..identification.curve_fit import straightened
 from ..logs.names import clean
 from ..logs.trajectories import Samples, Trajectories
 from ..problem.definition import Problem
@@ -104,7 +106,10 @@ def _drawn(problem: Problem, runs: int, seed: int) -> list[tuple[Dynamics, Array
     changes = draw_changes(problem, min(as_count(runs, "runs"), _DRAWN_PLANTS), generator)
     each = min(runs // len(changes), len(evidence.samples))
     return [
-        (problem.model.changed(change), generator.permutation(noise.transpose(2, 0, 1))[:each])
+        (
+            CurvedDynamics.around(problem.model.changed(change), problem.stated.curves),
+            generator.permutation(noise.transpose(2, 0, 1))[:each],
+        )
         for change, noise in zip(changes, evidence.disturbances(changes), strict=True)
     ]
 
@@ -119,7 +124,9 @@ def _disturbances(
         drawn = plant.offset + draw_noise(runs, T, problem.n, plant.noise_std, kind=kind, seed=seed)
         outside = ["the plant lies outside the error bounds, so the certificate does not cover it"]
         text = f"{runs} simulated runs on the plant, with {kind if isinstance(kind, str) else 'user-supplied'} noise"
-        covered = model.contains(plant, problem.scale) or (problem.fit and problem.bound == "sampled")
+        covered = (model.contains(plant, problem.scale) and not plant.curves) or (
+            problem.fit and problem.bound == "sampled"
+        )
         return "plant", text, [(plant, drawn)], [] if covered else outside
     held, warnings = problem.held_out, []
     if data is not None:
@@ -130,6 +137,7 @@ def _disturbances(
             raise InputError(f"the held-out runs have the columns {own}, but the problem has {wanted}")
         if early := [u for u, steps in enumerate(model.delay) if steps < 0]:
             data = data.realigned(early)
+        data = straightened(data, problem.stated.curves)
         starts, notes = data.window_starts(T, T, model.depth)
         held, warnings = data.windows(starts, T, model.depth), [*data.notes, *notes]
         designed = {row.tobytes() for row in problem.samples.y}
@@ -155,7 +163,12 @@ def _disturbances(
         f"the residuals of {len(held)} held-out runs, replayed through the "
         "nominal model; this does not test the model's error"
     )
-    return "held-out", text, [(model, held.residuals_under(model))], warnings
+    return (
+        "held-out",
+        text,
+        [(CurvedDynamics.around(model, problem.stated.curves), held.residuals_under(model))],
+        warnings,
+    )
 
 
 def validate(
@@ -196,6 +209,7 @@ def validate(
             )
         problem = problem.replace(kappa=record["kappa"])
     source, description, trials, warnings = _disturbances(problem, data, runs, noise, as_count(seed, "seed", 0))
+    problem = problem.stated
     if not np.allclose(controller.x0, problem.x0):
         warnings.append("the controller was designed for another x0; the bounds are recomputed for this one")
     own = certify(problem, controller, bound, gamma=record.get("gamma"))

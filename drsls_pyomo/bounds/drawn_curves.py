@@ -63,7 +63,9 @@ def curve_factors(problem: Problem) -> Array:
     points, spread = np.hstack([samples.states[:, 0], samples.inputs[:, 0]]), np.concatenate(samples.spreads())
     limited = stated.task.rows.take(stated.task.rows.owners >= 0)
     if len(limited):
-        resting = points[:, stated.signals.channels] @ limited.slopes.T + limited.constants(points[:, n:], stated.task.reference)
+        resting = points[:, stated.signals.channels] @ limited.slopes.T + limited.constants(
+            points[:, n:], stated.task.reference
+        )
         points = points[np.unique(np.argsort(np.abs(resting), axis=0, kind="stable")[:_NEAREST])]
     channels, changes = np.array(model.places) % (n + problem.m), []
     for curves in stated.curve_fit.rivals(np.eye(len(stated.curve_fit.shifts))):

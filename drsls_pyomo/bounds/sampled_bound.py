@@ -47,16 +47,14 @@ def outcomes(evidence: Evidence, controller: Controller, plants: int, seed: int)
     if not evidence.problem.view:
         return _outcomes(evidence, controller, plants, generator, Curves())
     rivals = rival_evidence(evidence, plants // _PLANTS_PER_CURVE, seed)
-    return np.vstack(
-        [_outcomes(one, controller, _PLANTS_PER_CURVE, generator, own) for one, own in rivals]
-    )
+    return np.vstack([_outcomes(one, controller, _PLANTS_PER_CURVE, generator, own) for one, own in rivals])
 
 
 def _outcomes(
     evidence: Evidence, controller: Controller, plants: int, generator: np.random.Generator, curves: Curves
 ) -> Array:
     problem, stated = evidence.problem, evidence.problem.stated
-    plant = CurvedDynamics(problem.model.A, problem.model.B, delay=problem.model.delay, curves=curves)
+    plant = CurvedDynamics.around(problem.model, curves)
     model, N = problem.model, len(evidence.samples)
     fresh_runs = max(_LEAST_FRESH_RUNS, math.ceil(_FRESH_RUNS_IN_TAIL / max(least_beta(problem), LEAST_BETA)))
     changes, picks = draw_changes(problem, plants, generator), evidence.resample(plants, generator)

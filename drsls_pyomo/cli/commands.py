@@ -97,6 +97,8 @@ def inspect(options: Namespace) -> Reply:
     if folder := _folder(options):
         write_json(folder / "inspect.json", content)
         _save_plots(folder, data=lambda plots: plots.plot_data(problem), model=lambda plots: plots.plot_model(problem))
+        if problem.curves:
+            _save_plots(folder, curves=lambda plots: plots.plot_curves(problem))
     return Reply(content, inspection.text(problem, content))
 
 
@@ -123,14 +125,14 @@ def solve(options: Namespace) -> Reply:
 
 
 def _validate_loop(options: Namespace) -> Reply:
-    from ..analysis.loop_validation import DEFAULT_RUNS, validate_loop
+    from ..analysis.loop_validation import DEFAULT_RUNS, LEARNING_RUNS, validate_loop
     from ..loop.running import Loop
 
     problem, folder = load_problem(options.problem), _folder(options)
     loop = Loop(problem) if options.controller is None else Loop.load(options.controller)
     if options.data:  # the plants are drawn from those logs
         problem = replace(load_problem(options.problem, options.data), plant=None)
-    runs = DEFAULT_RUNS if options.runs is None else options.runs
+    runs = (LEARNING_RUNS if loop._learner else DEFAULT_RUNS) if options.runs is None else options.runs
     found = validate_loop(problem, loop, runs=runs, noise=options.noise, seed=options.seed)
     _report_validation(found, folder, validation=lambda plots: plots.plot_loop(problem, found))
     return Reply({"status": "ok", **found.to_dict()}, report.loop_validation(found))

@@ -10,6 +10,31 @@ from ..support.files import plain
 from .text import bullets, grid, paragraphs
 
 
+def _curves(problem: Problem) -> list[dict[str, Any]]:
+    return [
+        {
+            "column": (problem.states + problem.inputs)[curve.column],
+            "logged": curve.knots[[0, -1]],
+            "slope_ratio": curve.slopes.max() / curve.slopes.min(),
+            "held_out_error_ratio": problem.curve_fit and problem.curve_fit.gain,
+            "points": np.column_stack([curve.knots, curve.values]),
+        }
+        for curve in problem.curves
+    ]
+
+
+def _curves_text(curves: list[dict[str, Any]]) -> str:
+    if not curves:
+        return ""
+    rows = [[one["column"], *one["logged"], f"{one['slope_ratio']:.3g}"] for one in curves]
+    return (
+        f"Curves bring the held-out error to {curves[0]['held_out_error_ratio']:.2g} times that of a straight model:\n"
+        f"{grid(rows, ['column', 'the log begins', 'and ends', 'steepest / flattest'])}\n"
+        "Beyond the log a curve goes straight on, which is a guess. The model and its step response are in the "
+        "curves' straight units."
+    )
+
+
 def description(problem: Problem) -> dict[str, Any]:
     """What was read and fitted, for JSON."""
     data = problem.trajectories
@@ -28,6 +53,7 @@ def description(problem: Problem) -> dict[str, Any]:
         "scale": dict(zip(problem.states + problem.inputs, problem.scale, strict=True)),
         "kappa": problem.kappa,
         "model": problem.model.to_dict(),
+        "curves": _curves(problem),
         "fit": problem.fit and vars(problem.fit),
         **review(problem).to_dict(problem.horizon),
         "doubts": problem.doubts,
@@ -115,6 +141,7 @@ def text(problem: Problem, about: dict[str, Any]) -> str:
     return paragraphs(
         counts.format(**about) + (f", and {about['held_out']} held out." if about["held_out"] else "."),
         _columns(problem, about),
+        _curves_text(about["curves"]),
         _model(problem),
         _predictions(problem, about),
         _step_response(problem, about),

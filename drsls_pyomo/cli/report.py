@@ -117,6 +117,10 @@ def loop_validation(found: "LoopValidation") -> str:
         for limit in found.constraints
     ]
     interval = f"{100 * found.confidence:g} % interval"
+    learning = []
+    if learnt := found.learning:
+        costs = f"from {learnt.first_cost:.4g} to {learnt.last_cost:.4g} a step"
+        learning = [("learning", f"{costs}, with {learnt.model_changes:.2g} new model(s) in a run")]
     statuses = ", ".join(f"{status} {100 * share:.3g} %" for status, share in found.statuses.items())
     return paragraphs(
         textwrap.fill(f"Validated a loop in {found.description}.", 100),
@@ -126,6 +130,7 @@ def loop_validation(found: "LoopValidation") -> str:
                 ("cost a step", _or_runaway(found.cost)),
                 ("holding still", _or_runaway(found.hold_cost)),
                 ("statuses", statuses),
+                *learning,
             ]
         ),
     )

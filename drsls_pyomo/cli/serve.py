@@ -91,6 +91,7 @@ def _serve(keeper: Keeper, out: IO[str]) -> None:
             return
         say(keeper, _answer(keeper, line, number), out)
         keeper.stepped()
+        keeper.loop.idle()
 
 
 def run(options: Namespace, out: IO[str]) -> Reply:

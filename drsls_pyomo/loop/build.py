@@ -25,6 +25,7 @@ from .gains import design_gains
 from .plan_bound import error_sizes
 from .program import Layout, nearest_lp, plan_instance
 from .replay import Replay
+from .sampled_tightening import rates_of
 from .tuning import tune
 
 log = logging.getLogger("drsls_pyomo")
@@ -155,7 +156,7 @@ def designing(problem: Problem, solver: str) -> Work[Built]:
     rate, charge = yield from _settings(replay, rows, gains_at)
     gains = gains_at(rate)
     yield
-    Phi, rates = problem.model.response(gains), sorted({rate, min(rate, settings.CALM_ADAPT)}, reverse=True)
+    Phi, rates = problem.model.response(gains), rates_of(rate)
     with np.errstate(all="ignore"):  # an overflow ends as an infinite bound
         tightening = BOUNDS[problem.bound].module("tightening").tighten(replay, rows, Phi, rates)
     doubts = tuple(f"the model is right in spite of a failed check: {doubt}" for doubt in problem.doubts)

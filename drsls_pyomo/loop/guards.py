@@ -143,8 +143,12 @@ class InnovationGuard:
     swings: int = 0
     since_swing: int = 0
     travel: float = 0.0  # of the inputs since then, in spreads
+    heading: int = 1  # of the reading itself
+    furthest: float = math.nan  # that it has gone that way
+    turns: int = 0  # that it has made during those swings
 
-    def judge(self, innovation: float, expected: Expectation, input_move: float, patience: int) -> None:
+    def judge(self, reading: float, expected: Expectation, input_move: float, patience: int) -> None:
+        innovation = reading - expected.explained - expected.disturbance
         self._judge_drift(innovation / math.hypot(expected.noise, settings.MOVE_DOUBT * expected.move))
         side, self.travel = int(math.copysign(1, innovation)), self.travel + input_move
         self.since_swing += 1
@@ -153,6 +157,17 @@ class InnovationGuard:
             self.side, self.swings, self.since_swing, self.travel = side, self.swings + 1, 0, 0.0
         elif self.since_swing > patience:
             self.side, self.swings, self.since_swing, self.travel = 0, 0, 0, 0.0
+        # A wrong gain makes the innovations swing too, while the reading only creeps to its set point.
+        back = self.heading * (self.furthest - reading)
+        if back > 2 * settings.SWING_NOISES * expected.noise:
+            self.heading, self.furthest, self.turns = -self.heading, reading, self.turns + 1
+        elif not back > 0:
+            self.furthest = reading
+        self.turns *= self.swings > 0
+
+    @property
+    def oscillates(self) -> bool:
+        return self.swings >= settings.SWINGS and self.turns >= settings.TURNS
 
     def _judge_drift(self, size: float) -> None:
         """A load shifts the innovations for a while, so their scatter is taken from one to the next."""
@@ -213,26 +228,26 @@ class Guards:
             if sensor.verdict:
                 believed[output] = np.nan
             elif is_whole and not math.isnan(value):
-                innovation = value - expected.explained - expected.disturbance
-                self.innovations[output].judge(
-                    innovation, expected, input_move, 2 * design.horizon + design.plant.depth
-                )
+                self.innovations[output].judge(value, expected, input_move, 2 * design.horizon + design.plant.depth)
         self._check_swings()
         return believed
 
     def _check_swings(self) -> None:
-        swinging = [output for output, guard in enumerate(self.innovations) if guard.swings >= settings.SWINGS]
+        swinging = [output for output, guard in enumerate(self.innovations) if guard.oscillates]
         if swinging:
             self.calm = min(self.calm + 1, len(settings.CALM_CHARGES))
             self.oscillating = tuple(sorted({*self.oscillating, *swinging}))
-            for guard in self.innovations:
-                guard.swings = min(guard.swings, 1)
+            self._count_afresh()
         self.oscillating = tuple(output for output in self.oscillating if self.innovations[output].swings)
 
-    def excuse_swings(self) -> None:
-        """Swings that follow what the loop is asked for are not its own."""
+    def _count_afresh(self) -> None:
         for guard in self.innovations:
-            guard.swings = min(guard.swings, 1)
+            guard.swings, guard.turns = min(guard.swings, 1), 0
+
+    def excuse_swings(self) -> None:
+        """Swings that follow what the loop is asked for are not its own, and it has to be free to get there."""
+        self._count_afresh()
+        self.oscillating = ()
 
     def check_applied(self, design: LoopDesign, asked: Array, applied: Array | None, before: Array) -> None:
         if applied is None:  # ours acted

@@ -35,10 +35,9 @@ class Recorder:
     def _at_break(self) -> bool:
         return bool(np.isnan(self._ring[(self._count - 1) % MOST_ROWS]).all())
 
-    @property
-    def rows(self) -> Array:
+    def latest(self, count: int = MOST_ROWS) -> Array:
         """A copy, the oldest first."""
-        return self._ring[np.arange(max(self._count - MOST_ROWS, 0), self._count) % MOST_ROWS]
+        return self._ring[np.arange(max(self._count - min(count, MOST_ROWS), 0), self._count) % MOST_ROWS]
 
 
 def as_logged(design: LoopDesign, rows: Array) -> Array:

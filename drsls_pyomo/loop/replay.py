@@ -30,9 +30,9 @@ def beside_inputs(B: Array, F: Array, lags: int) -> Array:
     return np.concatenate(parts, axis=-1).reshape(*B.shape[:-1], -1)
 
 
-def running_means(values: Array, rate: float) -> Array:
-    """For each row, the running mean of the rows before it. It starts from the mean of them all."""
-    mean = values.mean(axis=0)
+def running_means(values: Array, rate: float, start: Array | None = None) -> Array:
+    """For each row, the running mean of the rows before it. By default it starts from the mean of them all."""
+    mean = values.mean(axis=0) if start is None else start
     return np.asarray(mean + lfilter([0, rate], [1, rate - 1], values - mean, axis=0))
 
 
@@ -41,10 +41,11 @@ class Replay:
     """The log's steps, end to end. The disturbance estimate is carried from each run into the next."""
 
     problem: Problem
+    given: Dynamics | None = None  # in place of the problem's model, with the measured disturbances' effect
 
     @cached_property
     def plant(self) -> Dynamics:
-        return whole_plant(self.problem)
+        return self.given or whole_plant(self.problem)
 
     @property
     def values(self) -> Array:

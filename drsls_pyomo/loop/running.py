@@ -12,15 +12,17 @@ from numpy.typing import ArrayLike
 from ..bounds.record import Certificate
 from ..errors import InputError, UnsatisfiableError
 from ..problem.rows import HARD
-from ..support.arrays import Array
+from ..support.arrays import Array, as_array
 from ..support.files import PathLike
 from .arguments import checked, checked_disturbances, with_input_reference
 from .design import LoopDesign
 from .guards import Alarm
+from .memory import Memory
 from .planner import Plan
 from .recorder import Recorder, as_logged
 from .runtime import Runtime, Status
 from .schedule import Schedule, Scheduler
+from .settings import WORK_SECONDS
 from .storage import Stored, read_loop, write_loop
 
 if TYPE_CHECKING:
@@ -28,15 +30,14 @@ if TYPE_CHECKING:
 
     from ..problem.definition import Problem
     from ..solvers.protocol import Instance
+    from .learner import Learner
     from .scripted import Link
 
 log = logging.getLogger("drsls_pyomo")
 
 Levels = float | ArrayLike | Mapping[str, Any]
-DRIFT_WARNING = (
-    "recent residuals no longer look like the log's, so the margins may be too small. "
-    "If that lasts, fit again with loop.log() added to the data"
-)
+DRIFT_WARNING = "recent residuals no longer look like the log's, so the margins may be too small"
+_DRIFT_ADVICE = ". If that lasts, set loop.learn = true, or fit again with loop.log() added to the data"
 
 
 class Loop:
@@ -62,6 +63,7 @@ class Loop:
 
     def __init__(self, problem: "Problem", solver: str = "auto", instance: "Instance" = None) -> None:
         from .build import build
+        from .review import first_memory
         from .scripted import Link
 
         link = None if instance is None else Link(instance, solver, problem)
@@ -70,7 +72,8 @@ class Loop:
         assert design is not None
         schedule = Schedule.stated(design, built.problem.stated.task.reference)
         runtime = Runtime.start(design, problem.x0, built.problem.stated.resting_input, schedule)
-        self._take(runtime, np.zeros((0, len(runtime.now))), link)
+        learns = problem.statement and problem.statement.to_learn
+        self._take(runtime, np.zeros((0, len(runtime.now))), link, first_memory(problem) if learns else None)
         self._check_hard_limits(schedule)
         if runtime.state.plan is None and "unbounded" in runtime.state.failure:
             raise InputError(
@@ -84,9 +87,14 @@ class Loop:
             advice = "" if problem.bound == "sampled" else ' If that lasts, try ambiguity.bound = "sampled"'
             log.warning("warning: from x0 no plan meets %r, so the loop starts relaxed.%s", broken[0], advice)
 
-    def _take(self, runtime: Runtime, rows: Array, link: "Link | None") -> None:
+    def _take(self, runtime: Runtime, rows: Array, link: "Link | None", memory: Memory | None) -> None:
         self._runtime, self._recorder, self._link = runtime, Recorder(rows), link
         self._scheduler = Scheduler(runtime.design)
+        self._learner: Learner | None = None
+        if memory:
+            from . import learner  # which needs the whole package, as no other loop does once it is saved
+
+            self._learner = learner.Learner(memory)
 
     @property
     def _design(self) -> LoopDesign:
@@ -97,10 +105,22 @@ class Loop:
         """The latest input, as far as it is allowed."""
         return self._runtime.admit(self._runtime.acting)
 
-    def _double(self, x: Array, u: Array) -> Runtime:
+    def _double(self, x: Array, u: Array) -> "Loop":
         """The same loop with the same limits, placed at (x, u) for a trial. This one is left as it is."""
         schedule = self._runtime.state.schedule
-        return Runtime.start(self._design, x, u, replace(schedule, set_points=schedule.set_points[-1:], previews=()))
+        runtime = Runtime.start(self._design, x, u, replace(schedule, set_points=schedule.set_points[-1:], previews=()))
+        twin, memory = Loop.__new__(Loop), self._memory
+        fresh = memory and Memory(memory.recipe, memory.log, memory.lessons, np.zeros(0), memory.log[:0])
+        twin._take(runtime, self._recorder.latest(0), None, fresh)
+        return twin
+
+    @property
+    def _memory(self) -> Memory | None:
+        return self._learner.memory if self._learner else None
+
+    def _trial_step(self, reading: Array, set_points: Array) -> tuple[Array, str]:
+        self._runtime.state.schedule = replace(self._runtime.state.schedule, set_points=set_points)
+        return self._advance(reading, None, np.full(len(self._design.disturbances), np.nan), None)[0], self.status
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -134,6 +154,19 @@ class Loop:
     def drifting(self) -> bool:
         """Whether recent residuals no longer look like the log's."""
         return self._runtime.state.guards.drifting
+
+    @property
+    def model_changes(self) -> int:
+        """How often it has taken a new model, under `loop.learn`."""
+        return self._learner.memory.changes if self._learner else 0
+
+    def idle(self, seconds: float = WORK_SECONDS) -> None:
+        """Under `loop.learn`, do the learning now, for about that long, so that the next step need not.
+
+        No input depends on whether this is called.
+        """
+        if self._learner:
+            self._learner.work(self._design, float(as_array(seconds, "seconds", (), finite=False)))
 
     @property
     def plan(self) -> Plan:
@@ -222,16 +255,29 @@ class Loop:
 
         was_drifting, earlier = self.drifting, {(alarm.kind, alarm.column) for alarm in self._alarms_to_log()}
         runtime.state.schedule = schedule
-        u, believed = runtime.step(reading, acted, forecast)
-        self._record(believed, u, acted, measured)
+        u, news = self._advance(reading, acted, measured, forecast)
+        if news:
+            log.warning("note: the loop has taken %s", news)
         if self._link and runtime.planner.solution is not None and not runtime.state.failure:
             self._link.show(runtime.planner.solution, runtime.now[: design.n])
         for alarm in self._alarms_to_log():
             if (alarm.kind, alarm.column) not in earlier:
                 log.warning("alarm: %s", alarm.message)
         if self.drifting and not was_drifting:
-            log.warning("warning: %s", DRIFT_WARNING)
+            log.warning("warning: %s%s", DRIFT_WARNING, "" if self._learner else _DRIFT_ADVICE)
         return u
+
+    def _advance(
+        self, reading: Array, acted: Array | None, measured: Array, forecast: Array | None
+    ) -> tuple[Array, str]:
+        news = ""
+        if self._learner:
+            self._runtime, news = self._learner.before_step(self._runtime, self._recorder)
+        u, believed = self._runtime.step(reading, acted, forecast)
+        self._record(believed, u, acted, measured)
+        if self._learner:
+            self._learner.after_step(self._runtime, self._recorder)
+        return u, news
 
     def _alarms_to_log(self) -> tuple[Alarm, ...]:
         return () if self.status == "ok" else self.alarms
@@ -246,7 +292,9 @@ class Loop:
 
     def certificate(self) -> Certificate:
         """The latest plan's bounds, recomputed from it and the gains, apart from the solver."""
-        return self._runtime.certificate(self.plan)
+        found, count = self._runtime.certificate(self.plan), self.model_changes
+        learnt = (f"the model is the one that the loop has learnt, after {count} change(s)",) * bool(count)
+        return replace(found, assumptions=found.assumptions + learnt)
 
     def set_limits(
         self,
@@ -290,15 +338,16 @@ class Loop:
 
         design = self._design
         return pd.DataFrame(
-            as_logged(design, self._recorder.rows), columns=[*design.states, *design.inputs, *design.disturbances]
+            as_logged(design, self._recorder.latest()), columns=[*design.states, *design.inputs, *design.disturbances]
         )
 
     def __getstate__(self) -> Stored:
         self._runtime.planner.solver.forget()  # as the copy will have
-        return Stored(self._design, copy.deepcopy(self._runtime.state), self._recorder.rows)
+        state, memory = copy.deepcopy((self._runtime.state, self._memory))
+        return Stored(self._design, state, self._recorder.latest(), memory)
 
     def __setstate__(self, stored: Stored) -> None:
-        self._take(Runtime(stored.design, stored.state), stored.log, None)
+        self._take(Runtime(stored.design, stored.state), stored.log, None, stored.memory)
 
     def __copy__(self) -> "Loop":
         twin = Loop.__new__(Loop)

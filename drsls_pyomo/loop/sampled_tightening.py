@@ -3,6 +3,7 @@
 There is no time to run drawn plants at every step, so the model's error is taken to first order.
 """
 
+import dataclasses
 import logging
 from collections.abc import Sequence
 
@@ -26,11 +27,13 @@ from ..bounds.tails import TAIL_ASSUMPTION, cvars, extrapolated_cvars, rows_need
 from ..design.cautions import heavy_tails
 from ..problem.rows import LIMIT, TERM, Rows
 from ..support.arrays import Array
-from .design import Scenarios, Tightening
+from .design import LoopDesign, Scenarios, Tightening
 from .replay import Replay, beside_inputs
-from .settings import CORNERS, MOST_FACTORS, MOST_WINDOWS, RESAMPLES, TAIL_WINDOWS
+from .settings import CALM_ADAPT, CORNERS, MOST_FACTORS, MOST_WINDOWS, RESAMPLES, TAIL_WINDOWS
 
 log = logging.getLogger("drsls_pyomo")
+
+_UNSUPPORTED = "nothing is claimed where"
 
 
 def _error_factors(replay: Replay) -> Array:
@@ -68,6 +71,11 @@ class _Margins:
         steps = [len(np.unique(rows.stages[rows.owners == owner])) for owner in rows.owners]
         self._far_betas = self._betas / steps
 
+    def assumption(self, rate: float, source: str) -> str:
+        return (
+            f"{Replay.words_for_innovations(rate)} are like those in {len(self.evidence.samples)} windows of {source}"
+        )
+
     def _tail(self, kept: Array, every: Array, beta: float, allowed: float) -> float:
         """What an exponential tail, and the doubt about its scale, add to a row beyond its usual allowance."""
         count = tail_count(len(every))
@@ -96,6 +104,26 @@ class _Margins:
         return Scenarios(innovations, allowance[:, None], tails, replay.problem.numeric_kappa)
 
 
+def rates_of(adapt: float) -> list[float]:
+    """That rate, and the calm setting's if it differs."""
+    return sorted({adapt, min(adapt, CALM_ADAPT)}, reverse=True)
+
+
+def renewed(design: LoopDesign, replay: Replay) -> Tightening | None:
+    """The design's, with the innovations of the loop's own record. None if that is too short for some beta."""
+    margins, old = _Margins(replay, design.rows, design.Phi), design.tightening
+    if too_short(replay.problem, margins.for_tails):
+        return None
+    outdated = Replay.words_for_innovations(design.adapt), _UNSUPPORTED
+    kept = (assumption for assumption in old.assumptions if not assumption.startswith(outdated))
+    return dataclasses.replace(
+        old,
+        scenarios=tuple(margins.scenarios(rate, mode) for rate in rates_of(design.adapt) for mode in replay.modes),
+        assumptions=(*kept, margins.assumption(design.adapt, "the loop's own record")),
+        unsupported=(),
+    )
+
+
 def tighten(replay: Replay, rows: Rows, Phi: Array, rates: Sequence[float]) -> Tightening:
     problem, margins = replay.problem, _Margins(replay, rows, Phi)
     unsupported = too_short(problem, margins.for_tails)
@@ -108,10 +136,9 @@ def tighten(replay: Replay, rows: Rows, Phi: Array, rates: Sequence[float]) -> T
         f"{100 * problem.confidence:g} % confidence, with the model's error taken to first order from "
         f"{source_of_draws(problem)}",
         within_lags(problem),
-        f"{replay.words_for_innovations(rates[0])} are like those in {len(margins.evidence.samples)} windows "
-        "of the log",
+        margins.assumption(rates[0], "the log"),
         *([TAIL_ASSUMPTION] if problem.constraints else []),
-        *(f"nothing is claimed where {reason}" for reason in dict.fromkeys(unsupported.values())),
+        *(f"{_UNSUPPORTED} {reason}" for reason in dict.fromkeys(unsupported.values())),
     )
     response = Phi * problem.noise_scale
     return Tightening(

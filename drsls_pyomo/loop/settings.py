@@ -33,7 +33,7 @@ HARD_TOLERANCE = 1e-10  # of a hard limit's size: round-off
 # Oscillation
 SWING_NOISES = 4.0  # Gaussian noise gets this far once in 15,000 readings
 SWING_SPREADS = 0.25  # and some input has to move this far with it, or the loop is not the cause
-SWINGS = 6  # three whole cycles: the answer to one load or one new set point dies out sooner
+SWINGS, TURNS = 6, 4  # three whole cycles: the answer to one load or one new set point dies out sooner
 CALM_ADAPT = 0.05  # the slowest rate that the tuning tries
 CALM_CHARGES = (0.1, 0.3, 1.0)  # on moves, each taken if the one before did not help; above 1 no move would pay
 CALM_MOVES = (np.inf, 0.2, 0.05)  # spreads a step, while it lasts: a plan that fears a limit pays any charge
@@ -90,3 +90,24 @@ TRIAL_PLANTS, TRIAL_WORK = 3, 20_000  # plants x steps x entries of y for one se
 LARGE_PLAN, HUGE_PLAN = 150, 700  # entries of y. A step's time grows as their square: short trials, and then none
 PHASE_HORIZONS, LEAST_PHASE, MOST_PHASE = 3, 20, 100  # steps between a trial's changes: enough to settle
 LOAD_SHARE = 0.3  # spreads of an input, which is about 8 % of its range
+
+# Learning. A lesson is the stretch that follows a change in what the loop is asked for, or an oscillation.
+NEW_TASK = 0.25  # spreads by which a set point or a limit has to move, and the share by which a price has to
+LEAD_STEPS = 20  # before a lesson, kept with it: the lags and the disturbance estimate need a past
+LEAST_LESSON, MOST_PATIENCE = 30, 960  # new rows that call for a review.
+PATIENCE_GROWTH = 1.3  # after each review that finds nothing, so that reviews of a sound model become rare
+MOST_LESSONS, MOST_LOGGED = 3000, 5000  # rows that are kept: more would hardly change a fit
+SEEN_PER_UNSEEN, UNSEEN = 8, (30, 240)  # the latest eighth judges a model: at least one lesson, and at most eight
+RECENT_LESSONS = (480, 120, 50)  # rows, for a plant that has changed long ago, lately or just now
+OWN_ORDERS = 200  # rows that can choose the lags and delays anew. Fewer keep those in use
+NOISIER = 2.0  # a fit whose residuals are this much larger than the noise so far spans a change, and has to wait
+BETTER = 0.75  # of the prediction error of the model in use: a smaller gain is not worth a change
+CHANGED = 0.7  # and of that of every model with more rows, to show that the plant has changed
+NO_WORSE = 0.05  # of the old loop's cost in a trial, which is about how much two trials differ
+MODEL_STEPS, MARGIN_STEPS, WORK_SECONDS = 25, 3, 0.1  # a job's time, and a step's share of it: a design takes 2 s
+REPLAYED_STEPS = 100  # through a new model: at the slowest rate, its estimate has then forgotten its start
+RENEWAL_STEPS = 500  # between two renewals of the margins, unless the innovations drift
+LEAST_STEADY, MOST_STEADY = (
+    150,
+    10_000,
+)  # steps that they come from: the coverage study's shortest log, and beta's limit

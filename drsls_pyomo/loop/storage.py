@@ -21,6 +21,7 @@ from ..support.files import PathLike, read_stored, write_text
 from .design import Baseline, LoopDesign, NearestLP, PlanLP, Scenarios, Tightening
 from .format_1 import from_format_1
 from .guards import ActuatorGuard, Guards, InnovationGuard, SensorGuard
+from .memory import Memory
 from .observer import Observer
 from .planner import Plan
 from .runtime import State
@@ -34,12 +35,18 @@ class Stored:
     design: LoopDesign
     state: State
     log: Array
+    memory: Memory | None = None
 
 
 # The format: each record's name in the file, the class that holds it today, and its keys. Classes may be renamed
 # freely, and so may a field, by writing "key:field". Only a change to a name or a key needs a new version.
 RECORDS: dict[str, tuple[type, str]] = {
-    "loop": (Stored, "design state log"),
+    "loop": (Stored, "design state log memory"),
+    "memory": (
+        Memory,
+        "recipe log lessons asked job_rows job due lively unkept idle unreviewed patience steady until_renewal "
+        "was_troubled changes",
+    ),
     "design": (
         LoopDesign,
         "states inputs disturbances horizon plant actuators input_rules sensors gains adapt move_charge rows limits "
@@ -72,7 +79,10 @@ RECORDS: dict[str, tuple[type, str]] = {
     "observer": (Observer, "history disturbance anchor gaps learnt unproven_rest assumed_steps"),
     "guards": (Guards, "sensors innovations actuators calm oscillating"),
     "sensor guard": (SensorGuard, "verdict last jumps recent repeats unmoved state_before disturbance_before"),
-    "innovation guard": (InnovationGuard, "last square bias drifting side swings since_swing travel"),
+    "innovation guard": (
+        InnovationGuard,
+        "last square bias drifting side swings since_swing travel heading furthest turns",
+    ),
     "actuator guard": (ActuatorGuard, "misses stuck"),
     "schedule": (Schedule, "set_points input_references references_advance offsets prices previews actuators"),
     "preview": (Preview, "rows values is_price"),

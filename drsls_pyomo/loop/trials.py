@@ -11,8 +11,10 @@ from ..dynamics import Dynamics
 from ..problem.definition import Problem
 from ..problem.rows import PIECE, Rows
 from ..support.arrays import Array
+from .design import LoopDesign
 from .replay import Replay
 from .runtime import Runtime
+from .schedule import Schedule
 from .settings import LEAST_PHASE, LOAD_SHARE, MOST_PHASE, PHASE_HORIZONS
 
 
@@ -46,16 +48,29 @@ def _trace(trial: Trial, decide: Callable[[int, Array], Array]) -> tuple[Array, 
     return found[:, : plant.n, 0], np.array(inputs)
 
 
-def run(runtime: Runtime, trial: Trial) -> Trace:
+def run(step: Callable[[Array, Array], tuple[Array, str]], trial: Trial) -> Trace:
+    """`step` takes a reading and the set point as a row, and gives the input and its status."""
     statuses: list[str] = []
 
     def decide(k: int, reading: Array) -> Array:
-        runtime.state.schedule = replace(runtime.state.schedule, set_points=trial.set_points[k : k + 1])
-        u = runtime.step(reading)[0]
-        statuses.append(runtime.state.status)
+        u, status = step(reading, trial.set_points[k : k + 1])
+        statuses.append(status)
         return u
 
     return Trace(*_trace(trial, decide), statuses)
+
+
+def try_out(design: LoopDesign, reference: Array, trial: Trial) -> Trace:
+    """From rest, and with no guards: a model's own plants have no faults."""
+    runtime = Runtime.start(design, trial.x0, trial.u0, Schedule.stated(design, reference))
+    runtime.guarded = False
+    runtime.reset(trial.x0, trial.u0)
+
+    def step(reading: Array, set_points: Array) -> tuple[Array, str]:
+        runtime.state.schedule = replace(runtime.state.schedule, set_points=set_points)
+        return runtime.step(reading)[0], runtime.state.status
+
+    return run(step, trial)
 
 
 def hold(trial: Trial) -> Trace:

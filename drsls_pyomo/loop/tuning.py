@@ -11,10 +11,8 @@ from ..problem.definition import Problem
 from ..support.work import Work
 from .design import LoopDesign
 from .replay import Replay
-from .runtime import Runtime
-from .schedule import Schedule
 from .settings import LARGE_PLAN, LEAST_PHASE, TRIAL_PLANTS, TRIAL_WORK, WORTH_IT
-from .trials import Equilibria, Trial, drawn_plants, hold, phase_length, run, running_cost
+from .trials import Equilibria, Trial, drawn_plants, hold, phase_length, running_cost, try_out
 
 log = logging.getLogger("drsls_pyomo")
 
@@ -58,10 +56,7 @@ def tune(
         if setting not in whole:
             design, costs = sketch(rates[setting[0]], charges[setting[1]]), []
             for trial in trials:
-                runtime = Runtime.start(design, trial.x0, trial.u0, Schedule.stated(design, problem.task.reference))
-                runtime.guarded = False
-                runtime.reset(trial.x0, trial.u0)
-                costs.append(running_cost(problem, trial, run(runtime, trial)))
+                costs.append(running_cost(problem, trial, try_out(design, problem.task.reference, trial)))
                 yield
             moving[setting] = float(np.mean(costs))
             whole[setting] = moving[setting] + _margin_cost(problem, design)

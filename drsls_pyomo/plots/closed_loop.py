@@ -55,7 +55,11 @@ def plot_trajectories(problem: Problem, runs: Controller | Samples) -> Figure:
         3
     """
     predicted = isinstance(runs, Controller)
-    y = controller_response(problem, runs).predicted * problem.signal_scale if isinstance(runs, Controller) else runs.y
+    if isinstance(runs, Controller):
+        straight = problem.straight()
+        y = straight.in_user_units(controller_response(straight, runs).predicted * problem.signal_scale)
+    else:
+        y = runs.y
     names = (problem.states + problem.inputs)[:_MAX_FANS]
     columns = len(names) if len(names) <= 3 else 2 if len(names) == 4 else 3
     rows = math.ceil(len(names) / columns)

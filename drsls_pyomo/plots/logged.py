@@ -6,6 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..analysis.model_review import Review, review, step_residuals
+from ..errors import InputError
+from ..identification.orders import thinned
 from ..problem.definition import Problem
 from ..support.arrays import Array
 from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, note_left_out, shared_legend
@@ -13,6 +15,7 @@ from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, note_left_out,
 _MAX_POINTS = 4000
 _MAX_TRACES, _MAX_STATES, _MAX_INPUTS = 24, 6, 4
 _SHOWN_PREDICTIONS = 12
+_BEYOND = 0.15  # of the logged range
 
 
 def _trace(axis: Any, values: Array, breaks: np.ndarray, colour: str) -> None:
@@ -99,5 +102,39 @@ def plot_model(problem: Problem) -> Figure:
         top.set_title(title, fontsize="medium")
         bottom.set_xlabel(unit)
     note_left_out(figure, n + m, problem.n + problem.m)
+    shared_legend(figure)
+    return figure
+
+
+def plot_curves(problem: Problem) -> Figure:
+    """Each of `model.curves` over the data, with the ends of the log marked.
+
+    A point's height is the straight value that would have made that step of the model exact.
+
+    Args:
+        problem: With at least one curve.
+    """
+    if not problem.curves or not problem.trajectories:
+        raise InputError("this problem has no curve; see model.curves")
+    data, residuals, n = problem.trajectories, step_residuals(problem), problem.n
+    rows = thinned(np.flatnonzero(np.isfinite(residuals[:, 0])), _MAX_POINTS)
+    figure, axes = grid(1, len(problem.curves), 1 + 4.5 * len(problem.curves), 4)
+    for axis, curve in zip(axes.flat, problem.curves, strict=True):
+        if (u := curve.column - n) < 0:
+            logged, misses = data.values[rows + 1, curve.column], -residuals[rows, curve.column]
+        else:
+            taps = problem.model.B[:, u :: problem.m]
+            lag = int(np.abs(taps / problem.scale[:n, None]).max(axis=0).argmax())
+            logged = data.values[rows - lag - max(problem.model.delay[u], 0), curve.column]
+            misses = np.linalg.lstsq(taps[:, [lag]] / problem.scale[:n, None], (residuals[rows] / problem.scale[:n]).T)[
+                0
+            ][0]
+        axis.plot(logged, curve.straight(logged) + misses, ".", color=GREY, markersize=2, label="logged steps")
+        axis.plot(curve.knots, curve.values, color=BLUE, label="curve")
+        for end, side in zip(curve.knots[[0, -1]], (-1, 1), strict=True):
+            beyond = end + side * _BEYOND * np.ptp(curve.knots) * np.arange(2)
+            axis.plot(beyond, curve.straight(beyond), ":", color=BLUE, label="beyond the log: a guess")
+            axis.axvline(end, color=RED, linestyle="--", linewidth=0.8, label="the log ends")
+        axis.set(xlabel=literal(data.columns[curve.column]), ylabel="straight value")
     shared_legend(figure)
     return figure

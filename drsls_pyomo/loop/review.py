@@ -1,0 +1,176 @@
+"""The two jobs of a learning loop: a better model from its lessons, and margins from its own innovations.
+
+Each depends on its arguments alone, so a run can be repeated however the work is spread.
+"""
+
+import json
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..bounds.sampled_bound import DESIGN_SEED
+from ..curves import CurvedDynamics, Curves
+from ..dynamics import Dynamics
+from ..errors import InputError
+from ..logs.trajectories import Trajectories
+from ..problem.assemble import assembling
+from ..problem.definition import Problem
+from ..support.arrays import Array
+from ..support.files import plain
+from ..support.work import Work
+from . import settings
+from .build import designing
+from .design import UNKNOWN, LoopDesign
+from .memory import Memory
+from .replay import Replay, running_means, whole_plant
+from .sampled_tightening import renewed
+from .trials import Equilibria, Trial, drawn_plants, phase_length, running_cost, try_out
+
+
+@dataclass(frozen=True, eq=False)
+class Learnt:
+    design: LoopDesign
+    news: str  # what has changed, and on what evidence
+    is_new_plant: bool = False
+
+
+def _without_early(delay: Any) -> Any:
+    """What is remembered has each input beside the reading that it follows."""
+    if isinstance(delay, dict):
+        return {name: _without_early(steps) for name, steps in delay.items()}
+    return list(map(_without_early, delay)) if isinstance(delay, list) else 0 if delay == -1 else delay
+
+
+def first_memory(problem: Problem) -> Memory:
+    assert problem.statement and problem.statement.to_learn and (data := problem.trajectories)
+    recipe = plain(problem.statement.to_learn) | dict.fromkeys(("stride", "max_samples", "plant"))
+    recipe["model"]["delay"] = _without_early(recipe["model"].get("delay", 0))
+    recipe |= {"bound": problem.bound, "kappa": 0 if problem.kappa == "cv" else problem.kappa, "numbers": data.numbers}
+    rows = np.where(np.isnan(data.values), np.roll(data.values, 1, axis=0), data.values)  # a last row's inputs
+    log = np.insert(rows, data.starts[1:], np.nan, axis=0)[-settings.MOST_LOGGED :]
+    return Memory(json.dumps(recipe), log, log[:0], np.zeros(0), log[:0])
+
+
+def _as_data(design: LoopDesign, rows: Array, numbers: dict[str, str]) -> Trajectories:
+    """A measured disturbance that the loop was not told of counts as noise about its mean."""
+    known, values = design.n + design.m, rows.copy()
+    values[:, known:] = np.where(np.isnan(rows[:, known:]), design.baseline.mean[known:], rows[:, known:])
+    kept = np.flatnonzero(np.isfinite(values).all(axis=1))
+    starts = np.append(np.flatnonzero(np.diff(kept, prepend=-2) > 1), len(kept))
+    if len(kept) <= len(starts):
+        raise InputError("there are no two rows in a row")
+    names = design.states, design.inputs, design.disturbances
+    return Trajectories(values[kept], starts, np.arange(len(starts) - 1), *names, numbers=numbers)
+
+
+def _problem(design: LoopDesign, recipe: str, rows: Array, **changes: Any) -> Work[Problem | None]:
+    """None where those rows are too few, or cannot show the inputs' effect."""
+    arguments = json.loads(recipe) | changes
+    try:
+        problem = yield from assembling(_as_data(design, rows, arguments.pop("numbers")), **arguments)
+    except (InputError, np.linalg.LinAlgError):
+        return None
+    return None if problem.unexcited and problem.fit else problem
+
+
+def _prediction_error(
+    design: LoopDesign, plant: Dynamics, curves: Curves, rows: Array, unseen: int, depth: int
+) -> float:
+    """Over a horizon from each of the last `unseen` rows, as a loop predicts: with its disturbance estimate."""
+    n, T, data = design.n, design.horizon, _as_data(design, rows, {})
+    straight, first, squares = curves.straight(data.values), len(data.values) - unseen, []
+    for begin, end in zip(data.starts[:-1], data.starts[1:], strict=True):
+        if len(starts := np.arange(max(begin + depth + 1, first), end - T)):
+            residuals = plant.residuals(straight[begin + depth - plant.depth : end, :, None])[..., 0]
+            estimates = running_means(residuals, max(design.adapt, settings.CALM_ADAPT), residuals[0])
+            places, ahead = starts - begin - depth, np.arange(T)[:, None]
+            missed = plant.unforced((residuals[places + ahead] - estimates[places]).swapaxes(1, 2)).swapaxes(1, 2)
+            predicted = curves.user(straight[starts + ahead + 1, :n] - missed)
+            squares.append(
+                ((predicted - data.values[starts + ahead + 1, :n]) / design.baseline.spread[:n]).ravel() ** 2
+            )
+    error = np.sqrt(np.concatenate(squares).mean()) if squares else np.nan
+    return float(error) if np.isfinite(error) else np.inf
+
+
+def _recent_fit(design: LoopDesign, recipe: str, rows: Array) -> Work[Problem | None]:
+    model = json.loads(recipe)["model"]
+    if len(rows) < settings.OWN_ORDERS:
+        model |= {"lags": design.plant.lags, "delay": _without_early(list(design.model.delay))}
+    problem = yield from _problem(design, recipe, rows, model=model)
+    if (
+        problem
+        and problem.fit
+        and (problem.fit.residual_std < settings.NOISIER * design.baseline.least_noise[-1]).all()
+    ):
+        return problem
+    return None
+
+
+def _controls_as_well(problem: Problem, new: LoopDesign, old: LoopDesign) -> Work[bool]:
+    """On the new model itself, and with the limits. A model can predict well, and yet be so unsure of itself that its
+    margins keep the plant far from where it should be."""
+    replay, generator, curves = Replay(problem.straight()), np.random.default_rng(DESIGN_SEED), problem.curves
+    rest, phase, n, costs = Equilibria(replay), phase_length(problem), problem.n, []
+    (_, noise), start = next(drawn_plants(replay, UNKNOWN, 1, 3 * phase, generator)), curves.user(rest.centre)
+    stated, step = problem.task.reference[n : 2 * n], rest.step(generator)[:n]
+    away = curves.user(
+        min(rest.centre[:n] + step, rest.centre[:n] - step, key=lambda x: (x - rest.centre[:n]) @ (stated - start[:n]))
+    )
+    noise += rest.offset - noise.mean(axis=0)
+    loads = np.outer(np.arange(3 * phase) >= 2.5 * phase, rest.load(problem.m, generator))
+    set_points = np.repeat([away, stated, stated], phase, axis=0)
+    trial = Trial(CurvedDynamics.around(problem.model, curves), start[:n], start[n:], noise, set_points, loads)
+    for design in (new, old):
+        yield
+        costs.append(running_cost(problem, trial, try_out(design, problem.task.reference, trial)))
+    return bool(costs[0] <= costs[1] + settings.NO_WORSE * abs(costs[1]))
+
+
+def better_model(design: LoopDesign, recipe: str, log: Array, lessons: Array) -> Work[Learnt | None]:
+    """The latest lessons are kept from every fit, and decide between them and the model in use."""
+    unseen = int(np.clip(len(lessons) // settings.SEEN_PER_UNSEEN, *settings.UNSEEN))
+    seen = lessons[:-unseen]
+    tried = [((yield from _problem(design, recipe, np.vstack([log, seen]))), False)]
+    for count in dict.fromkeys(min(count, len(seen)) for count in (len(seen), *settings.RECENT_LESSONS)):
+        if count >= min(settings.RECENT_LESSONS):
+            tried.append(((yield from _recent_fit(design, recipe, seen[-count:])), True))
+    fitted = [(problem, forgets) for problem, forgets in tried if problem]
+    models = [(design.plant, design.curves), *((whole_plant(problem), problem.curves) for problem, _ in fitted)]
+    depth = max(plant.depth for plant, _ in models)
+    in_use, *errors = (_prediction_error(design, *model, lessons, unseen, depth) for model in models)
+    best, least, with_more_rows = None, settings.BETTER * in_use, in_use
+    for (problem, forgets), error in zip(fitted, errors, strict=True):
+        if error < (settings.CHANGED * with_more_rows if forgets else least):
+            best, least = (problem, forgets), error
+        with_more_rows = error if best and best[0] is problem else with_more_rows if forgets else min(error, in_use)
+    if best is None or not np.isfinite(in_use):
+        return None
+    (problem, forgets), new = best, (yield from designing(best[0], "auto")).design
+    if not (yield from _controls_as_well(problem, new, design)):
+        return None
+    assert problem.fit is not None
+    delay = tuple(old if old < 0 else own for old, own in zip(design.plant.delay, new.plant.delay, strict=True))
+    news = (
+        f"a new model, fitted to {problem.fit.transitions} steps"
+        f"{' and leaving out older ones, which no longer fit the plant' * forgets}. On {unseen} steps that it had not "
+        f"seen, its error was {least / in_use:.2f} times the old one's"
+    )
+    return Learnt(replace(new, plant=replace(new.plant, delay=delay)), news, forgets)
+
+
+def fresh_margins(design: LoopDesign, recipe: str, rows: Array) -> Work[Learnt | None]:
+    model = {"A": design.model.A, "B": design.model.B, "delay": _without_early(list(design.model.delay))}
+    model |= {"error_A": 0, "error_B": 0, "confidence": design.tightening.confidence}
+    changes = {"model": model, "sensors": None, "outliers": "keep", "loop": None}
+    if not (problem := (yield from _problem(design, recipe, design.curves.straight(rows), **changes))):
+        return None
+    yield
+    replay = Replay(problem, design.plant)
+    seen, tightening = replay.baseline(design.adapt), renewed(design, replay)
+    # Through a curve, the noise depends on where the plant stands, so a quiet place says nothing of the others.
+    if tightening is None or (design.curves and (seen.noise < design.baseline.noise).all()):
+        return None
+    baseline = replace(design.baseline, noise=seen.noise, largest=seen.largest)
+    return Learnt(replace(design, tightening=tightening, baseline=baseline), "")
