@@ -128,7 +128,7 @@ def _controls_as_well(problem: Problem, new: LoopDesign, old: LoopDesign) -> Wor
     return bool(costs[0] <= costs[1] + settings.NO_WORSE * abs(costs[1]))
 
 
-def better_model(design: LoopDesign, recipe: str, log: Array, lessons: Array) -> Work[Learnt | None]:
+def better_model(design: LoopDesign, recipe: str, log: Array, lessons: Array, to_beat: float) -> Work[Learnt | None]:
     """The latest lessons are kept from every fit, and decide between them and the model in use."""
     unseen = int(np.clip(len(lessons) // settings.SEEN_PER_UNSEEN, *settings.UNSEEN))
     seen = lessons[:-unseen]
@@ -140,7 +140,7 @@ def better_model(design: LoopDesign, recipe: str, log: Array, lessons: Array) ->
     models = [(design.plant, design.curves), *((whole_plant(problem), problem.curves) for problem, _ in fitted)]
     depth = max(plant.depth for plant, _ in models)
     in_use, *errors = (_prediction_error(design, *model, lessons, unseen, depth) for model in models)
-    best, least, with_more_rows = None, settings.BETTER * in_use, in_use
+    best, least, with_more_rows = None, to_beat * in_use, in_use
     for (problem, forgets), error in zip(fitted, errors, strict=True):
         if error < (settings.CHANGED * with_more_rows if forgets else least):
             best, least = (problem, forgets), error
