@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .design.compare import compare as compare
     from .design.driver import solve as solve
     from .design.result import Result as Result
+    from .embedded.bundle import export_c as export_c
     from .errors import InputError as InputError
     from .errors import SolverUnavailableError as SolverUnavailableError
     from .logs.reader import read_logs as read_logs
@@ -46,6 +47,7 @@ _HOMES = {
     "Loop": "loop.running",
     "build_plan": "loop.scripted",
     "export": "model.export",
+    "export_c": "embedded.bundle",
     "build_instance": "model.instance",
     "abstract_model": "model.paper_lp",
     "make_problem": "problem.assemble",

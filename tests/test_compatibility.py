@@ -15,8 +15,9 @@ import drsls_pyomo as drsls
 STORED, PACKAGE = ROOT / "tests" / "stored", ROOT / "drsls_pyomo"
 RELEASED = json.loads((STORED / "interface.json").read_text())
 LAYERS = [
-    *("errors", "support", "bound_table", "actuators", "dynamics", "controller", "logs", "identification"),
-    *("problem", "bounds", "model", "solvers", "design", "loop", "analysis", "plots", "reproduce", "drafting", "cli"),
+    *("errors", "support", "bound_table", "dynamics", "curves", "actuators", "controller", "logs", "identification"),
+    *("problem", "bounds", "model", "solvers", "design", "loop", "embedded", "site", "analysis", "plots"),
+    *("reproduce", "drafting", "cli"),
 ]
 
 

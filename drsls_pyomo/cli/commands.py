@@ -11,7 +11,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..problem.file import load_problem, load_runs
-from ..support.files import make_folder, plain, write_csv, write_json, write_text
+from ..support.files import make_folder, plain, starts_as_json, write_csv, write_json, write_text
 from . import report, text
 from .reply import DONE, FAILED, INFEASIBLE, Reply
 
@@ -187,9 +187,38 @@ def compare(options: Namespace) -> Reply:
     return Reply(content, text.table(rows), code)
 
 
+def _export_loop(options: Namespace) -> Reply:
+    from ..embedded.bundle import DEFAULT_PREFIX, export_c
+    from ..loop.running import Loop
+
+    if options.gamma is not None or options.method != "rr":
+        raise InputError("--gamma and --method belong to the paper's LP, and not to a loop in C")
+    if starts_as_json(options.problem):
+        if options.data:
+            raise InputError("--data needs a problem file, and not a saved loop")
+        loop = Loop.load(options.problem)
+    else:
+        problem = load_problem(options.problem, options.data)
+        if problem.statement and problem.statement.to_learn:
+            raise InputError(
+                f"{options.problem}: the step in C does not cover loop.learn. Leave it out, or let the loop learn "
+                "under `drsls run --save FILE`, and export that file"
+            )
+        loop = Loop(problem)
+    found = export_c(loop, options.file, DEFAULT_PREFIX if options.prefix is None else options.prefix)
+    sizes = f"{found['constant_bytes']:,} bytes of constants and at most {found['ram_bytes']:,} of RAM"
+    return Reply(
+        {"status": "ok", "file": options.file, **found}, f"Wrote {', '.join(found['files'])}. The loop needs {sizes}"
+    )
+
+
 def export(options: Namespace) -> Reply:
+    if Path(options.file).suffix == ".c":
+        return _export_loop(options)
     from ..model.export import export as export_lp
 
+    if options.prefix is not None:
+        raise InputError("--prefix needs a file that ends in .c")
     problem = load_problem(options.problem, options.data)
     if options.method == "rr" and problem.kappa == "cv":
         raise InputError(

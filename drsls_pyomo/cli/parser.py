@@ -102,8 +102,9 @@ def build_parser() -> argparse.ArgumentParser:
     compare.add_argument("--time-limit", type=float, metavar="S", help="for each LP")
     compare.add_argument("--out", metavar="DIR", help="save the table and a plot")
 
-    export = command("export", "write the LP as .lp or .mps, or its data as .dat")
+    export = command("export", "write the LP as .lp or .mps, its data as .dat, or the loop as .c")
     export.add_argument("file", metavar="FILE")
+    export.add_argument("--prefix", metavar="NAME", help="of the names in C, in place of drsls")
     export.add_argument("--gamma", type=float, metavar="G")
 
     for sub in (solve, compare):

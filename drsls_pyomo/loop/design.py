@@ -145,6 +145,13 @@ class LoopDesign:
         return CurvedRows(self.rows, self.signals, self.curves)
 
     @cached_property
+    def tracking_shares(self) -> Array:
+        """Each row's share of the weight of cost.Q, in spreads."""
+        units = self.baseline.spread[self.signals.channels]
+        weights = (self.rows.keys == "Q") * (np.abs(self.rows.slopes[:, self.n :]) @ units[self.n :])
+        return np.asarray(weights / (weights.sum() or 1))
+
+    @cached_property
     def input_columns(self) -> slice:
         return slice(self.n, self.n + self.m)
 

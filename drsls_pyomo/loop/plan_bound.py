@@ -72,7 +72,7 @@ class PlanBound:
         return self._design.rows.slopes @ self._design.model.steering(self._design.horizon)
 
     @cached_property
-    def _extremes(self) -> tuple[Array, Array, Array]:
+    def extremes(self) -> tuple[Array, Array, Array]:
         """The least and the most feedback, and its largest move, indexed [step, input]."""
         by_step = self.feedback.reshape(self._design.horizon, self._design.m, -1)
         return (by_step.min(axis=2), by_step.max(axis=2), np.abs(np.diff(by_step, axis=0)).max(axis=2, initial=0))
@@ -81,7 +81,7 @@ class PlanBound:
         """What the actuators, by clipping the feedback, add to those rows on each run."""
         if not self.clips:
             return 0.0
-        (least, most, fastest), curves, n = self._extremes, self._design.curves, self._design.n
+        (least, most, fastest), curves, n = self.extremes, self._design.curves, self._design.n
         planned, lowest, highest = (curves.straight(part, n) for part in (inputs, limits.lower, limits.upper))
         too_fast = (np.abs(inputs[1:] - inputs[:-1]) + (np.inf if curves else fastest) > limits.rate).any()
         if not too_fast and (planned + least >= lowest).all() and (planned + most <= highest).all():

@@ -113,8 +113,7 @@ class Planner:
         """
         design, (columns, owners), rows = self.design, self.design.lp.parts, self.design.rows
         factors = design.curves.slopes_at(now[rows.columns], rows.columns) ** np.where(rows.ranges > 0, 2, 1)
-        weights = (rows.keys == "Q") * (np.abs(rows.slopes[:, design.n :]) @ self._units)
-        factors /= weights @ factors / weights.sum() if weights.any() else 1
+        factors /= design.tracking_shares @ factors or 1
         self.solver.set_costs(columns, design.lp.matrices.cost[columns] * factors[owners])
         return factors
 

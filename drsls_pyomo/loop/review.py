@@ -94,6 +94,12 @@ def _prediction_error(
     return float(error) if np.isfinite(error) else np.inf
 
 
+def _looks_changed(design: LoopDesign, rows: Array) -> bool:
+    """Whether the residuals of the model in use scatter clearly more than they did in its own log."""
+    residuals = design.plant.residuals(design.curves.straight(_as_data(design, rows, {}).values)[..., None])[..., 0]
+    return len(residuals) < 2 or bool((residuals.std(axis=0) > settings.UNLIKE * design.baseline.noise[-1]).any())
+
+
 def _recent_fit(design: LoopDesign, recipe: str, rows: Array) -> Work[Problem | None]:
     model = json.loads(recipe)["model"]
     if len(rows) < settings.OWN_ORDERS:
@@ -128,26 +134,36 @@ def _controls_as_well(problem: Problem, new: LoopDesign, old: LoopDesign) -> Wor
     return bool(costs[0] <= costs[1] + settings.NO_WORSE * abs(costs[1]))
 
 
-def better_model(design: LoopDesign, recipe: str, log: Array, lessons: Array, to_beat: float) -> Work[Learnt | None]:
+def better_model(design: LoopDesign, recipe: str, log: Array, lessons: Array) -> Work[Learnt | None]:
     """The latest lessons are kept from every fit, and decide between them and the model in use."""
     unseen = int(np.clip(len(lessons) // settings.SEEN_PER_UNSEEN, *settings.UNSEEN))
-    seen = lessons[:-unseen]
-    tried = [((yield from _problem(design, recipe, np.vstack([log, seen]))), False)]
-    for count in dict.fromkeys(min(count, len(seen)) for count in (len(seen), *settings.RECENT_LESSONS)):
-        if count >= min(settings.RECENT_LESSONS):
-            tried.append(((yield from _recent_fit(design, recipe, seen[-count:])), True))
-    fitted = [(problem, forgets) for problem, forgets in tried if problem]
-    models = [(design.plant, design.curves), *((whole_plant(problem), problem.curves) for problem, _ in fitted)]
-    depth = max(plant.depth for plant, _ in models)
-    in_use, *errors = (_prediction_error(design, *model, lessons, unseen, depth) for model in models)
-    best, least, with_more_rows = None, to_beat * in_use, in_use
-    for (problem, forgets), error in zip(fitted, errors, strict=True):
-        if error < (settings.CHANGED * with_more_rows if forgets else least):
-            best, least = (problem, forgets), error
-        with_more_rows = error if best and best[0] is problem else with_more_rows if forgets else min(error, in_use)
-    if best is None or not np.isfinite(in_use):
+    seen, best, in_use = lessons[:-unseen], None, (design.plant, design.curves)
+
+    def error_ratio(problem: Problem | None) -> float:
+        """Over that of the model in use."""
+        if problem is None:
+            return np.inf
+        depth, rival = max(problem.model.depth, design.plant.depth), (whole_plant(problem), problem.curves)
+        theirs, ours = (_prediction_error(design, *model, lessons, unseen, depth) for model in (rival, in_use))
+        return theirs / ours if 0 < ours < np.inf else np.inf
+
+    whole = yield from _problem(design, recipe, np.vstack([log, seen]))
+    is_long = whole and whole.fit and whole.fit.transitions >= settings.OWN_ORDERS
+    if (ratio := error_ratio(whole)) < (settings.BETTER if is_long else settings.BETTER_FROM_FEW):
+        best = whole
+    counts = dict.fromkeys(min(count, len(seen)) for count in (len(seen), *settings.RECENT_LESSONS))
+    for count in (
+        counts
+        if _looks_changed(design, lessons[-unseen - design.plant.depth - 1 :])
+        and len(seen) >= min(settings.RECENT_LESSONS)
+        else ()
+    ):
+        recent = yield from _recent_fit(design, recipe, seen[-count:])
+        if (found := error_ratio(recent)) < settings.CHANGED * min(ratio, 1):
+            best, ratio = recent, found
+    if best is None:
         return None
-    (problem, forgets), new = best, (yield from designing(best[0], "auto")).design
+    problem, forgets, new = best, best is not whole, (yield from designing(best, "auto")).design
     if not (yield from _controls_as_well(problem, new, design)):
         return None
     assert problem.fit is not None
@@ -155,7 +171,7 @@ def better_model(design: LoopDesign, recipe: str, log: Array, lessons: Array, to
     news = (
         f"a new model, fitted to {problem.fit.transitions} steps"
         f"{' and leaving out older ones, which no longer fit the plant' * forgets}. On {unseen} steps that it had not "
-        f"seen, its error was {least / in_use:.2f} times the old one's"
+        f"seen, its error was {ratio:.2f} times the old one's"
     )
     return Learnt(replace(new, plant=replace(new.plant, delay=delay)), news, forgets)
 

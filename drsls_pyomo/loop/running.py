@@ -105,11 +105,11 @@ class Loop:
         """The latest input, as far as it is allowed."""
         return self._runtime.admit(self._runtime.acting)
 
-    def _double(self, x: Array, u: Array) -> "Loop":
+    def _double(self, x: Array, u: Array, learns: bool = True) -> "Loop":
         """The same loop with the same limits, placed at (x, u) for a trial. This one is left as it is."""
         schedule = self._runtime.state.schedule
         runtime = Runtime.start(self._design, x, u, replace(schedule, set_points=schedule.set_points[-1:], previews=()))
-        twin, memory = Loop.__new__(Loop), self._memory
+        twin, memory = Loop.__new__(Loop), self._memory if learns else None
         fresh = memory and Memory(memory.recipe, memory.log, memory.lessons, np.zeros(0), memory.log[:0])
         twin._take(runtime, self._recorder.latest(0), None, fresh)
         return twin

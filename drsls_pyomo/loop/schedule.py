@@ -94,39 +94,39 @@ class Scheduler:
 
     def __init__(self, design: LoopDesign) -> None:
         self._design, rows, columns = design, design.rows, design.states + design.inputs
-        self._priced: dict[str, Indices] = {
+        self.priced: dict[str, Indices] = {
             columns[column]: np.flatnonzero((rows.roles == PRICE) & (rows.columns == column))
             for column in np.unique(rows.columns[rows.roles == PRICE])
         }
         named = {limit.name: rows.owners == number for number, limit in enumerate(design.limits) if limit.table}
-        self._tables = [str(table) for table in dict.fromkeys(rows.tables) if table]
-        named |= {table: rows.tables == table for table in self._tables}
-        self._limits: dict[str, dict[str, dict[str, Indices]]] = {name: {} for name in named}  # by side and column
+        self.tables = [str(table) for table in dict.fromkeys(rows.tables) if table]
+        named |= {table: rows.tables == table for table in self.tables}
+        self.limits: dict[str, dict[str, dict[str, Indices]]] = {name: {} for name in named}  # by side and column
         for name, own in named.items():
             for side in SIGNS:
                 chosen = own & (rows.keys == side)
                 for column in np.unique(rows.columns[chosen]):
                     label = columns[column] if side in _PAIRS[0] else "the weighted sum"
-                    self._limits[name].setdefault(side, {})[label] = np.flatnonzero(chosen & (rows.columns == column))
+                    self.limits[name].setdefault(side, {})[label] = np.flatnonzero(chosen & (rows.columns == column))
 
     def with_prices(self, schedule: Schedule, prices: Any) -> Schedule:
         previews = []
         for name, value in _table(prices, "prices", '{"heat": [0.1, 0.45]}').items():
-            if name not in self._priced:
-                known = suggestion(str(name), self._priced) if self._priced else "State a typical one in cost.price"
+            if name not in self.priced:
+                known = suggestion(str(name), self.priced) if self.priced else "State a typical one in cost.price"
                 raise InputError(f"prices: the problem has no price on {name!r}. {known}")
-            previews.append(Preview(self._priced[name], _numbers(value, f"prices.{name}", None), True))
+            previews.append(Preview(self.priced[name], _numbers(value, f"prices.{name}", None), True))
         return schedule.showing(previews, self._design.rows.stages)
 
     def _sides(self, name: Any, sides: Any, length: int | None) -> Iterator[Preview]:
         """Each side is a table by column, or one value where the limit has only one column."""
-        if name not in self._limits:
-            known = suggestion(str(name), self._tables) if self._tables else "This loop has none"
+        if name not in self.limits:
+            known = suggestion(str(name), self.tables) if self.tables else "This loop has none"
             raise InputError(f"there is no limit {name!r}. {known}")
         for side, given in _table(sides, f"limits.{name}", '{"upper": {"room": 24}}').items():
             if side not in SIGNS:
                 raise InputError(f"limits.{name}: unknown key {side!r}. {suggestion(str(side), SIGNS)}")
-            if not (limited := self._limits[name].get(side)):
+            if not (limited := self.limits[name].get(side)):
                 raise InputError(
                     f"{name!r} has no {side} limit to move; state one in the problem, and build the loop again"
                 )
@@ -153,7 +153,7 @@ class Scheduler:
         return moved
 
     def _check_order(self, schedule: Schedule, name: str) -> None:
-        sides, running = self._limits[name], {p.rows.tobytes(): p.values for p in schedule.previews}
+        sides, running = self.limits[name], {p.rows.tobytes(): p.values for p in schedule.previews}
         for low, high in _PAIRS:
             for column in sides.get(low, {}).keys() & sides.get(high, {}).keys():
                 ends = [

@@ -44,7 +44,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "loop": (Stored, "design state log memory"),
     "memory": (
         Memory,
-        "recipe log lessons asked job_rows job to_beat due lively unkept idle unreviewed patience steady "
+        "recipe log lessons asked job_rows job due lively unkept idle unreviewed patience steady "
         "until_renewal was_troubled changes",
     ),
     "design": (

@@ -14,12 +14,12 @@ from ..support.arrays import Array, Mask
 from .rows import PIECE, SEVERAL, Rows, Task
 from .terms import Signals
 
-_MOVES = ("move", "rate")
+MOVES = ("move", "rate")
 
 
 def _is_plain(rows: Rows) -> Mask:
     is_single = (np.count_nonzero(rows.slopes, axis=1) == 1) & (rows.roles != PIECE)
-    return np.asarray((rows.columns != SEVERAL) & (is_single | np.isin(rows.keys, _MOVES)))
+    return np.asarray((rows.columns != SEVERAL) & (is_single | np.isin(rows.keys, MOVES)))
 
 
 def mixed_columns(rows: Rows, signals: Signals) -> dict[int, str]:
@@ -50,7 +50,7 @@ class CurvedRows:
         self.rows, self._signals, self._curves = rows, signals, curves
         self._last = rows.slopes.shape[1] - 1 - (rows.slopes[:, ::-1] != 0).argmax(axis=1)
         self._is_curved = np.isin(rows.columns, [curve.column for curve in curves])
-        self._is_move = np.isin(rows.keys, _MOVES)
+        self._is_move = np.isin(rows.keys, MOVES)
         self._lead = np.where(self._is_curved, rows.slopes[np.arange(len(rows)), self._last], 1.0)
 
     def constants(self, before: Array, reference: Array, offsets: Array) -> Array:
@@ -90,7 +90,7 @@ def straight_task(task: Task, signals: Signals, curves: Curves, now: Array, weig
     rows = replace(rows, offsets=np.where(rows.follows, rows.offsets, offsets))
     if weighed:
         lead = rows.slopes.sum(axis=1)
-        has_level = (lead != 0) & ~np.isin(rows.keys, (*_MOVES, "price"))
+        has_level = (lead != 0) & ~np.isin(rows.keys, (*MOVES, "price"))
         scale = curves.slopes_at(
             np.where(has_level, -constants / np.where(has_level, lead, 1), resting[rows.columns]), rows.columns
         )

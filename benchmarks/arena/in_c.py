@@ -1,0 +1,77 @@
+"""An exported loop, compiled and called through ctypes."""
+
+import ctypes
+import subprocess
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import drsls_pyomo as drsls
+
+STATUSES = ("ok", "relaxed", "fallback")
+STRICT = ("-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic")
+DRIFTING = 64
+# The time is taken inside C, since a call through ctypes takes as long as a step.
+TIMED = """#define _POSIX_C_SOURCE 199309L
+#include <time.h>
+#include "drsls_loop.h"
+int timed_step(drsls_loop *loop, const double *x, const double *x_ref, double *u, double *seconds) {
+    struct timespec start, end;
+    int status;
+    clock_gettime(CLOCK_MONOTONIC, &start);
+    status = drsls_step(loop, x, x_ref, u);
+    clock_gettime(CLOCK_MONOTONIC, &end);
+    *seconds = (double)(end.tv_sec - start.tv_sec) + 1e-9 * (double)(end.tv_nsec - start.tv_nsec);
+    return status;
+}
+"""
+
+
+def pointer(values: Any) -> Any:
+    return None if values is None else np.ascontiguousarray(values, dtype=float).ctypes.data_as(ctypes.c_void_p)
+
+
+class CLoop:
+    def __init__(self, loop: drsls.Loop, folder: Path, *flags: str) -> None:
+        self.found = drsls.export_c(loop, folder / "drsls_loop.c")
+        (folder / "timed.c").write_text(TIMED)
+        files = [folder / "drsls_loop.c", folder / "timed.c", "-o", folder / "loop.so"]
+        subprocess.run(["cc", *STRICT, *(flags or ["-O2"]), "-shared", "-fPIC", *files, "-lm"], check=True)
+        self.library, self.shape = ctypes.CDLL(str(folder / "loop.so")), loop.plan.inputs.shape
+        self.library.drsls_planned_inputs.restype = ctypes.POINTER(ctypes.c_double)
+        self.state, self.status, self.seconds = pointer(np.empty(self.library.drsls_size() // 8 + 1)), "", []
+
+    def call(self, name: str, *arguments: Any) -> int:
+        """Lists go as arrays of doubles."""
+        kinds = {int: ctypes.c_int, float: ctypes.c_double}
+        return getattr(self.library, f"drsls_{name}")(
+            self.state, *(kinds.get(type(one), pointer)(one) for one in arguments)
+        )
+
+    def reset(self, x: Any, u: Any = None) -> None:
+        self.call("reset", x, u)
+
+    def step(self, x: Any, x_ref: Any = None) -> np.ndarray:
+        u, seconds = np.empty(self.shape[1]), np.empty(1)
+        self.status = STATUSES[self.library.timed_step(self.state, *map(pointer, (x, x_ref, u, seconds)))]
+        self.seconds.append(seconds[0])
+        return u
+
+    @property
+    def alarms(self) -> int:
+        return self.call("alarms") & ~DRIFTING
+
+    @property
+    def planned(self) -> np.ndarray:
+        return np.ctypeslib.as_array(self.call("planned_inputs"), self.shape).copy()
+
+
+def objective_gap(loop: drsls.Loop, inputs: np.ndarray) -> float:
+    """By how much those inputs are dearer or cheaper than the loop's own, in its latest LP and by HiGHS."""
+    design, solver, values = loop._design, loop._runtime.planner.solver, []
+    columns, mean = design.lp.signals[design.n * design.horizon :], design.baseline.mean[design.input_columns]
+    for planned in (loop.plan.inputs, inputs):
+        fixed = ((design.curves.straight(planned, design.n) - mean) / design.input_spread).ravel()
+        values.append(solver.solve(columns, fixed, fixed).objective)
+    return abs(values[1] - values[0]) / max(abs(values[0]), 1)

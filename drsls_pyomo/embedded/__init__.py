@@ -1,0 +1,1 @@
+"""A loop as plain C: one hand-written source, and the numbers of one loop."""
