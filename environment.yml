@@ -28,4 +28,8 @@ dependencies:
   - pip:
       - pyomo>=6.11  # from PyPI, since mirrors of conda-forge can lack this release
       - tclab>=1.0
+      - amqtt>=0.12
+      - asyncua>=2.1
+      - paho-mqtt>=2.1
+      - pymodbus>=3.16
       - --editable .

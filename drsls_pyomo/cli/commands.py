@@ -5,6 +5,7 @@ import re
 import shlex
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -228,6 +229,27 @@ def export(options: Namespace) -> Reply:
         log.warning("note: the sharp bound is no single LP; this is the paper's")
     export_lp(problem, options.file, gamma=options.gamma, method=options.method)
     return Reply({"status": "ok", "file": options.file}, f"Wrote {options.file}")
+
+
+def serve(options: Namespace) -> Reply:
+    from ..site.connection import SCHEMES, adapter_module
+
+    stand_in, target = adapter_module("stand_in", SCHEMES["opc.tcp"]), Path(options.site)
+    if not (0 <= options.port < 2**16 and 0.001 <= options.period <= 1e6):
+        raise InputError("--port must lie from 0 to 65535, and --period from 0.001 to 1e6 seconds")
+
+    def announce(site: str) -> None:
+        if target.exists() and not options.force and (target.is_dir() or target.read_bytes() != site.encode()):
+            raise InputError(f"{target} exists; choose another name with --site, or replace it with --force")
+        write_text(target, site)
+        log.warning(
+            "Serving a simulated plant, until Ctrl-C. Try: %s",
+            shlex.join(["drsls", "run", options.problem, "--site", options.site]),
+        )
+
+    with suppress(KeyboardInterrupt):
+        stand_in.serve(load_problem(options.problem, options.data), options.port, options.period, announce)
+    return Reply({"status": "ok"}, "")
 
 
 def reproduce(options: Namespace) -> Reply:

@@ -82,6 +82,18 @@ def build_parser() -> argparse.ArgumentParser:
     run = command("run", "control a plant: a JSON object in on each line, and one out", None)
     run.add_argument("file", metavar="FILE", help="a problem file, or a saved loop")
     run.add_argument("--save", metavar="FILE", help="save the loop here, at the start and when the input ends")
+    run.add_argument("--site", metavar="FILE", help="run on a plant, by the clock, over OPC UA, Modbus or MQTT")
+    run.add_argument("--write", action="store_true", help="with --site: set the inputs, and not only advise")
+    run.add_argument("--steps", type=int, metavar="N", help="with --site: end after so many")
+    run.add_argument("--record", metavar="CSV", help="with --site: append each step to this log")
+
+    serve = command("serve", "serve a problem's simulated plant over OPC UA on localhost")
+    serve.add_argument(
+        "--site", default="site.toml", metavar="FILE", help="the site file to write (default: site.toml)"
+    )
+    serve.add_argument("--port", type=int, default=4840, help="default: 4840; 0 takes a free one")
+    serve.add_argument("--period", type=float, default=1.0, metavar="S", help="of a simulated step (default: 1)")
+    serve.add_argument("--force", action="store_true", help="replace the site file if it is another")
 
     validate = command(
         "validate", "run a controller or a loop in simulation", "held-out logs, whose residuals are replayed"

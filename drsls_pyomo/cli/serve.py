@@ -96,10 +96,17 @@ def _serve(keeper: Keeper, out: IO[str]) -> None:
 
 def run(options: Namespace, out: IO[str]) -> Reply:
     check_save_path(options.save)
-    keeper = Keeper(open_loop(options.file), options.save)
+    if not options.site and (options.write or options.record or options.steps is not None):
+        raise InputError("--write, --steps and --record need --site")
     try:
-        with keeper.running(), suppress(BrokenPipeError):
-            _serve(keeper, out)
+        with suppress(BrokenPipeError):
+            if options.site:
+                from .on_site import run_on_site
+
+                run_on_site(options, out)
+            else:
+                with (keeper := Keeper(open_loop(options.file), options.save)).running():
+                    _serve(keeper, out)
     except OSError as error:
         print(f"drsls: error: the run ended, since it cannot read or write a line: {error.strerror}", file=sys.stderr)
         return Reply({}, "", FAILED)

@@ -176,6 +176,7 @@ def designing(problem: Problem, solver: str) -> Work[Built]:
         rows=_task(stated)[0],
         actuators=stated.actuator_limits,
         curves=stated.curves,
+        log_step=stated.trajectories.step if stated.trajectories else None,
         input_rules=problem.input_rules or plain.input_rules,
         sensors=plain.sensors if problem.sensors is None else stated.curves.straight(problem.sensors),
         limits=limits,

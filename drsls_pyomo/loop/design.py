@@ -117,6 +117,7 @@ class LoopDesign:
     time_limit: float  # seconds, for all of one step's LPs
     # The rows, the actuators and the input rules are in the user's units, and all the rest in straight ones.
     curves: Curves = Curves()
+    log_step: float | None = None  # the time between its rows, where the log has a clock
 
     @cached_property
     def n(self) -> int:

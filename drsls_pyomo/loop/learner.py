@@ -59,7 +59,7 @@ class Learner:
         if not memory.job:
             return
         if self._work is None and memory.job == "model":
-            self._work = better_model(design, memory.recipe, memory.log, memory.job_rows)
+            self._work = better_model(design, memory.recipe, memory.log, memory.job_rows, memory.to_beat)
         self._work = self._work or fresh_margins(design, memory.recipe, memory.job_rows)
         was_disabled, log.disabled = log.disabled, True  # a trial fit's warnings are nobody's concern
         try:
@@ -113,6 +113,7 @@ class Learner:
         memory.was_troubled, memory.due = is_troubled, max(memory.due - 1, 0)
         if not memory.job and memory.unreviewed >= memory.patience:
             memory.job, memory.job_rows, memory.due = "model", memory.lessons, settings.MODEL_STEPS
+            memory.to_beat = settings.BETTER_ONCE_POOR if guards.calm or memory.changes else settings.BETTER
             memory.unreviewed = 0
         elif not memory.job and memory.until_renewal <= 0 and memory.steady >= settings.LEAST_STEADY:
             rows = recorder.latest(min(memory.steady, settings.MOST_STEADY))

@@ -16,6 +16,7 @@ class Memory:
     asked: Array  # what it was asked for when that last happened
     job_rows: Array  # what the present job works on
     job: str = ""  # "model", "margins", or nothing
+    to_beat: float = 0.0  # as a share of the prediction error of the model in use
     due: int = 0  # steps until its result counts
     lively: int = 0  # steps that still belong to the present lesson
     unkept: int = 0  # of the record's latest rows, those that have yet to join the lessons

@@ -134,7 +134,7 @@ def _controls_as_well(problem: Problem, new: LoopDesign, old: LoopDesign) -> Wor
     return bool(costs[0] <= costs[1] + settings.NO_WORSE * abs(costs[1]))
 
 
-def better_model(design: LoopDesign, recipe: str, log: Array, lessons: Array) -> Work[Learnt | None]:
+def better_model(design: LoopDesign, recipe: str, log: Array, lessons: Array, to_beat: float) -> Work[Learnt | None]:
     """The latest lessons are kept from every fit, and decide between them and the model in use."""
     unseen = int(np.clip(len(lessons) // settings.SEEN_PER_UNSEEN, *settings.UNSEEN))
     seen, best, in_use = lessons[:-unseen], None, (design.plant, design.curves)
@@ -148,8 +148,7 @@ def better_model(design: LoopDesign, recipe: str, log: Array, lessons: Array) ->
         return theirs / ours if 0 < ours < np.inf else np.inf
 
     whole = yield from _problem(design, recipe, np.vstack([log, seen]))
-    is_long = whole and whole.fit and whole.fit.transitions >= settings.OWN_ORDERS
-    if (ratio := error_ratio(whole)) < (settings.BETTER if is_long else settings.BETTER_FROM_FEW):
+    if (ratio := error_ratio(whole)) < to_beat:
         best = whole
     counts = dict.fromkeys(min(count, len(seen)) for count in (len(seen), *settings.RECENT_LESSONS))
     for count in (
@@ -173,7 +172,7 @@ def better_model(design: LoopDesign, recipe: str, log: Array, lessons: Array) ->
         f"{' and leaving out older ones, which no longer fit the plant' * forgets}. On {unseen} steps that it had not "
         f"seen, its error was {ratio:.2f} times the old one's"
     )
-    return Learnt(replace(new, plant=replace(new.plant, delay=delay)), news, forgets)
+    return Learnt(replace(new, plant=replace(new.plant, delay=delay), log_step=design.log_step), news, forgets)
 
 
 def fresh_margins(design: LoopDesign, recipe: str, rows: Array) -> Work[Learnt | None]:

@@ -91,6 +91,7 @@ class Loop:
         self._runtime, self._recorder, self._link = runtime, Recorder(rows), link
         self._scheduler = Scheduler(runtime.design)
         self._learner: Learner | None = None
+        self._origin = ""
         if memory:
             from . import learner  # which needs the whole package, as no other loop does once it is saved
 
@@ -197,6 +198,12 @@ class Loop:
         self._read_instance()
         self._runtime.reset(start, held)
         self._recorder.mark_break()
+
+    def _resume(self, x: Array, u: Array) -> None:
+        """As `reset`, but a loop that has had to turn calmer stays so."""
+        calm = self._runtime.state.guards.calm
+        self.reset(x, u)
+        self._runtime.state.guards.calm = calm
 
     def _check_hard_limits(self, schedule: Schedule) -> None:
         design, gate = self._design, self._runtime.planner.gate
@@ -344,10 +351,11 @@ class Loop:
     def __getstate__(self) -> Stored:
         self._runtime.planner.solver.forget()  # as the copy will have
         state, memory = copy.deepcopy((self._runtime.state, self._memory))
-        return Stored(self._design, state, self._recorder.latest(), memory)
+        return Stored(self._design, state, self._recorder.latest(), memory, self._origin)
 
     def __setstate__(self, stored: Stored) -> None:
         self._take(Runtime(stored.design, stored.state), stored.log, None, stored.memory)
+        self._origin = stored.origin
 
     def __copy__(self) -> "Loop":
         twin = Loop.__new__(Loop)

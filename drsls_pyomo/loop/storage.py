@@ -36,21 +36,22 @@ class Stored:
     state: State
     log: Array
     memory: Memory | None = None
+    origin: str = ""  # a checksum of the file that a run on site began with
 
 
 # The format: each record's name in the file, the class that holds it today, and its keys. Classes may be renamed
 # freely, and so may a field, by writing "key:field". Only a change to a name or a key needs a new version.
 RECORDS: dict[str, tuple[type, str]] = {
-    "loop": (Stored, "design state log memory"),
+    "loop": (Stored, "design state log memory origin"),
     "memory": (
         Memory,
-        "recipe log lessons asked job_rows job due lively unkept idle unreviewed patience steady "
+        "recipe log lessons asked job_rows job to_beat due lively unkept idle unreviewed patience steady "
         "until_renewal was_troubled changes",
     ),
     "design": (
         LoopDesign,
         "states inputs disturbances horizon plant actuators input_rules sensors gains adapt move_charge rows limits "
-        "tolerances tightening baseline lp nearest time_limit curves",
+        "tolerances tightening baseline lp nearest time_limit curves log_step",
     ),
     "dynamics": (Dynamics, "A B delay"),
     "actuators": (Actuators, "lower upper rate"),

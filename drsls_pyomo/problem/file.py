@@ -24,24 +24,28 @@ _SAMPLING_KEYS = {"stride", "scale", "max_samples", "seed", "outliers"}
 
 
 @contextmanager
-def _blaming(path: Path) -> Iterator[None]:
+def blaming(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _read_keys(path: Path) -> tuple[dict[str, Any], FileKeys]:
+def read_toml(path: Path) -> dict[str, Any]:
     text, note = read_text(path)
     if note:
         log.warning("note: %s", note)
-    with _blaming(path):
-        try:
-            raw = tomllib.loads(text)
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"not valid TOML: {error}") from None
-        except RecursionError:
-            raise InputError("its arrays or tables are nested too deeply") from None
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    except RecursionError:
+        raise InputError(f"{path}: its arrays or tables are nested too deeply") from None
+
+
+def _read_keys(path: Path) -> tuple[dict[str, Any], FileKeys]:
+    raw = read_toml(path)
+    with blaming(path):
         keys = parse(FileKeys, raw)
         is_free = keys.feedback is None and keys.ambiguity.bound != "sampled"
         check_horizon(len(keys.data.states), len(keys.data.inputs), keys.horizon, Feedback() if is_free else None)
@@ -49,7 +53,7 @@ def _read_keys(path: Path) -> tuple[dict[str, Any], FileKeys]:
 
 
 def _read_data(path: Path, keys: DataKeys, data: Any) -> Trajectories:
-    with _blaming(path):
+    with blaming(path):
         if data is None:
             files = [keys.files] if isinstance(keys.files, str) else keys.files
             if not isinstance(files, list) or not all(isinstance(name, str) for name in files):
@@ -72,7 +76,7 @@ def load_problem(path: PathLike, data: Any = None) -> Problem:
     path = Path(path)
     raw, keys = _read_keys(path)
     trajectories = _read_data(path, keys.data, data)
-    with _blaming(path):
+    with blaming(path):
         return make_problem(
             trajectories,
             horizon=keys.horizon,

@@ -155,7 +155,7 @@ def write_json(path: PathLike, value: Any, indent: int | None = 1) -> None:
     write_text(path, json.dumps(plain(value), indent=indent, ensure_ascii=False) + "\n")
 
 
-def _inert(cell: Any) -> Any:
+def inert(cell: Any) -> Any:
     """Keep a spreadsheet from running text as a formula."""
     risky = isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
     return "'" + cell if risky else cell
@@ -165,5 +165,5 @@ def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]], columns: Sequen
     columns = columns or list(dict.fromkeys(key for row in rows for key in row))
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream)
-        writer.writerow(map(_inert, columns))
-        writer.writerows([_inert(plain(row.get(column))) for column in columns] for row in rows)
+        writer.writerow(map(inert, columns))
+        writer.writerows([inert(plain(row.get(column))) for column in columns] for row in rows)
