@@ -1,4 +1,4 @@
-"""Seeded random loops that mix every feature of the step in C, on simulated plants. Many of their LPs are degenerate."""
+"""Seeded random loops on simulated plants, which mix every feature of the step in C. Many have degenerate LPs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

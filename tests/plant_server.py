@@ -126,6 +126,7 @@ async def mqtt(rig, port, keys):
     globals().update(Gateway=Gateway, Users=Users)  # the broker finds its plugins by name
     listener = {"type": "tcp", "bind": f"127.0.0.1:{port}"}
     listener |= {"ssl": True, "certfile": keys / "server.pem", "keyfile": keys / "server-key.pem"} if keys else {}
+    listener |= {"cafile": keys / "client.pem"} if keys else {}
     broker = Broker({"listeners": {"default": listener}, "plugins": {"__main__.Gateway": {}, "__main__.Users": {}}})
     await broker.start()
     return asyncio.create_task(keep_publishing())

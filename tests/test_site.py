@@ -271,7 +271,7 @@ def test_certificates_and_passwords(protocol, keys, tmp_path, run, monkeypatch):
                 "--record",
                 files[1],
             )
-            assert code == 0 and lines[0]["written"]
+            assert code == 0 and lines[0]["written"], errors
             assert all(PASSWORD not in text for text in (errors, str(lines), *(path.read_text() for path in files)))
 
 

@@ -60,10 +60,11 @@ class Condensed:
         inner = slice(1, -1) if np.isinf(kinks[0]) else slice(None)  # a wall at infinity is none
         return Term(row[self._lp.signals] @ self._signals, number, kinks[inner], slopes[inner], charges[inner])
 
-    def _move(self, entry: int) -> Term:
-        own = self._lp.moves.reshape(2, self._signals.shape[1], -1)[0, entry]
-        row = self._matrix[self._reading(own)[0]]
-        return self._two_sided(row / row[self._lp.signals[self._states + entry]], _NO_ROW)
+    def _moves(self) -> list[Term]:
+        """Theirs are the rows that read neither the known side of the dynamics nor an offset."""
+        others = self._reading(self._lp.fixed[: self._states + len(self._lp.rows)])
+        rows, inputs = np.delete(self._matrix, others, axis=0), self._lp.signals[self._states :]
+        return [self._two_sided(row / row[own], _NO_ROW) for row, own in zip(rows, inputs, strict=True)]
 
     def _held(self, place: int, number: int) -> Term:
         offset, role = self._lp.fixed[self._states + place], self._design.rows.roles[number]
@@ -85,7 +86,7 @@ class Condensed:
         """The moves, the inputs themselves, and the task's rows."""
         identity, priced = np.eye(self._signals.shape[1]), np.flatnonzero(self._design.rows.roles == PRICE)
         return [
-            *map(self._move, range(len(identity))),
+            *self._moves(),
             *(Term(own, _NO_ROW, np.zeros(0), np.zeros(1), np.zeros(1)) for own in identity),
             *(self._held(*pair) for pair in enumerate(self._lp.rows.tolist())),
             *map(self._priced, priced.tolist()),

@@ -135,10 +135,9 @@ def _program(design: LoopDesign) -> Numbers:
     }
 
 
-def _rounded_up(values: Array) -> Any:
-    """In single precision, which halves the largest tables, and errs to the safe side."""
-    single = values.astype(np.float32)
-    return np.where(single < values, np.nextafter(single, np.float32(np.inf)), single)
+def _rounded_up(values: Array, kind: type) -> Any:
+    near: Any = values.astype(kind)
+    return np.where(near < values, np.nextafter(near, kind(np.inf)), near)
 
 
 def _tail_steps(design: LoopDesign, bound: PlanBound) -> Array:
@@ -153,6 +152,8 @@ def _bounds(design: LoopDesign, planner: Planner) -> Numbers:
     owners, on_noise = bounds[0].owners, bounds[0].on_rows[own]
     flat = factors.reshape(len(factors), design.plant.taps.size)
     triangle = np.asarray(np.linalg.qr(flat, mode="r")) if flat.any() else flat[:0]
+    # Single precision halves the two largest tables. Through a curve, a plan is sized by them and not only checked.
+    kind = np.float64 if design.curves else np.float32
     extremes = [
         np.stack([least, most, np.vstack([0 * least[:1], fastest])], axis=-1)
         for least, most, fastest in (bound.extremes for bound in bounds)
@@ -178,8 +179,8 @@ def _bounds(design: LoopDesign, planner: Planner) -> Numbers:
         "tail_weights": np.diff(_TAIL_EDGES),
         "tail_steps": np.array([_tail_steps(design, bound) for bound in bounds]),
         "feedback_extremes": np.array(extremes),
-        "scatter": _rounded_up(np.array([bound.limit_scatter for bound in bounds])),
-        "feedback": np.array([bound.feedback.T for bound in bounds if design.limits], dtype=np.float32),
+        "scatter": _rounded_up(np.array([bound.limit_scatter for bound in bounds]), kind),
+        "feedback": np.array([bound.feedback.T for bound in bounds if design.limits], dtype=kind),
     }
 
 

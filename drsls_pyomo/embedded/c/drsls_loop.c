@@ -252,8 +252,9 @@ static int minimise(program *lp, double *x) {
             int is_outside = find_gradient(lp, gradient);
             descent way = choose_edge(lp, gradient, is_outside, stalled > PATIENCE ? stalled * stalled / 3 : 0);
             double distance;
-            if (way.slot < 0 && is_outside) break;
-            if (way.slot < 0) return place(lp, x);
+            if (way.slot < 0 && !is_outside) return place(lp, x);
+            if (way.slot < 0 && (!place(lp, x) || find_gradient(lp, gradient))) break;
+            if (way.slot < 0) continue; /* two walls met, and it was beyond one by round-off alone */
             if (isinf(distance = follow_edge(lp, way, is_outside))) break;
             stalled = distance > ON_KINK ? 0 : stalled + 1;
             if (*lp->updates > FRESH_UPDATES) is_placed = factorise(lp) && place(lp, x);
@@ -781,14 +782,13 @@ static void find_clipping(const drsls_loop *loop, const latitude *room, int set,
 }
 
 /* What clipping does to the first `reach` planned inputs in one window. */
-static void clip_window(const drsls_loop *loop, const latitude *room, const clipping *clips, const float *fed_back,
-                        int reach, double *changes) {
+static void clip_window(const drsls_loop *loop, const latitude *room, const clipping *clips, int window, int reach, double *changes) {
     const double *planned = loop->y + FIRST_INPUT;
     for (int k = 0, e; k < clips->count && (e = clips->entries[k]) < reach; k++) {
         int u = e % M;
-        double wanted = planned[e] + fed_back[e], allowed = wanted;
+        double wanted = planned[e] + feedback[window * PLANNED + e], allowed = wanted;
         if (clips->is_too_fast && e >= M) {
-            double before = user(N + u, planned[e - M] + fed_back[e - M] + changes[e - M]);
+            double before = user(N + u, planned[e - M] + feedback[window * PLANNED + e - M] + changes[e - M]);
             allowed = straight(N + u, clipped(user(N + u, wanted), before - room->rate[u], before + room->rate[u]));
         }
         changes[e] = clipped(allowed, clips->lowest[u], clips->highest[u]) - wanted;
@@ -818,7 +818,7 @@ static double risk_of(drsls_loop *loop, const latitude *room, const clipping *cl
     }
     if (quick <= tolerances[limit] || (is_alone && !reach && !DRSLS_CURVES)) return quick;
     for (int w = 0; w < WINDOWS; w++) {
-        clip_window(loop, room, clips, feedback + (set * WINDOWS + w) * PLANNED, reach, changes);
+        clip_window(loop, room, clips, set * WINDOWS + w, reach, changes);
         loop->worst[w] = -INFINITY;
         for (int row = first; row < last; row++) {
             double value = values[row] + loop->draft.noise[row] * scatter[(set * LIMIT_ROWS + row) * WINDOWS + w];
@@ -900,13 +900,27 @@ static void set_margins(drsls_loop *loop, const double *margin, double outbiddin
     }
 }
 
+/* Through a curve, the gate may move the first input. The later ones answer that as they would a disturbance. */
+static void work_off(const double *solved, double *inputs) {
+    double effects[T * N] = {0};
+    for (int k = 0; k <= DEPTH && k < T; k++)
+        for (int i = 0; i < N; i++)
+            for (int u = 0; u < M; u++)
+                effects[k * N + i] += taps[i * TAPS + NOW - k * COLUMNS + N + u] * (straight(N + u, inputs[u]) - straight(N + u, solved[u]));
+    for (int e = M; e < PLANNED; e++)
+        inputs[e] = user(N + e % M, straight(N + e % M, inputs[e]) + dot(gains + e * T * N, effects, T * N));
+}
+
 /* Solve the LP into the draft. The solver is trusted for nothing: the model is run on its inputs. */
 static int draft_plan(drsls_loop *loop, const latitude *room) {
     program lp = {loop->terms, loop->edges, loop->basis, &loop->updates, loop->moving, PLANNED, DRSLS_TERMS};
     drsls_box box = box_of(loop, room);
     drsls_plan *draft = &loop->draft;
+    double solved[M];
     if (!best_on_levels(loop, &lp, room, &box, draft->inputs)) return 0;
+    memcpy(solved, draft->inputs, sizeof solved);
     admit(loop, room, 0, draft->inputs);
+    if (DRSLS_CURVES && DRSLS_HARD_ROWS) work_off(solved, draft->inputs);
     for (int e = M; e < PLANNED; e++) draft->inputs[e] = clipped(draft->inputs[e], room->range.lower[e % M], room->range.upper[e % M]);
     if (!simulate(loop, draft->inputs)) return 0;
     for (int row = 0; row < LIMIT_ROWS; row++) {
@@ -921,7 +935,7 @@ static int draft_plan(drsls_loop *loop, const latitude *room) {
 
 /* Solve, recompute the bounds, and widen the margins where those ask for it. Returns 0 if there is no new plan. */
 static int make_plan(drsls_loop *loop, const latitude *room) {
-    double noise[LIMIT_ROWS + 1], margin[LIMIT_ROWS + 1], extra[LIMIT_ROWS + 1], values[LIMIT_ROWS + 1], outbidding;
+    double noise[LIMIT_ROWS + 1], margin[LIMIT_ROWS + 1], extra[LIMIT_ROWS + 1], values[LIMIT_ROWS + 1] = {0}, outbidding;
     int set = scenarios_of(loop), round = 0;
     clipping clips;
     find_constants(loop);
