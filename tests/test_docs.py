@@ -3,11 +3,13 @@
 import doctest
 import importlib
 import json
+import os
 import pkgutil
 import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import nbformat
 import numpy as np
@@ -18,6 +20,7 @@ from nbclient import NotebookClient
 
 import drsls_pyomo as drsls
 from drsls_pyomo import analysis, plots
+from drsls_pyomo.cli import main
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "notebooks").glob("*.ipynb")))
@@ -38,11 +41,18 @@ def test_the_python_page_runs_and_lists_every_public_name(tmp_path, monkeypatch)
     assert [name for name in drsls.__all__ if name not in page or not getattr(drsls, name)] == []
 
 
-def test_the_readmes_example_runs(monkeypatch):
-    monkeypatch.chdir(ROOT)
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1], names)
+def test_the_readmes_quick_start_runs_as_written_in_an_empty_folder(tmp_path, monkeypatch):
+    """The two blocks before it install the package, which is how CI comes to run this."""
+    page, names = (ROOT / "README.md").read_text("utf-8"), {}
+    install, _, commands = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
+    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    done = subprocess.run(["sh", "-ec", commands], cwd=tmp_path, env=os.environ | path, capture_output=True, text=True)
+    assert done.returncode == 0 and '"status": "ok"' in done.stdout, done.stderr
+    monkeypatch.chdir(tmp_path)
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
     assert names["result"].certificate.certified and names["u"].shape == (1,)
+    monkeypatch.chdir(ROOT)
+    assert main(install.split("drsls ")[-1].split()) == 0
 
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name)
@@ -83,6 +93,15 @@ def test_pages_that_the_code_names_exist():
     assert len(named) > 5 and [page for page in named if not (ROOT / page).exists()] == []
 
 
+IN_A_LOOP = """
+import sys, drsls_pyomo as drsls, drsls_pyomo.analysis as analysis
+problem = drsls.load_problem(sys.argv[1])
+loop, controller = drsls.Loop(problem), drsls.solve(problem, method="saa").controller
+once, looped = analysis.validate(problem, controller, runs=99), analysis.validate_loop(problem, loop, runs=1)
+print([loop.certificate().nominal_cost, once.cost.value, looped.hold_cost])
+"""
+
+
 def test_the_recipes_for_a_bound_a_cost_term_and_a_solver_work(tmp_path):
     package = shutil.copytree(ROOT / "drsls_pyomo", tmp_path / "drsls_pyomo")
     page = (ROOT / "docs" / "development.md").read_text("utf-8")
@@ -90,18 +109,28 @@ def test_the_recipes_for_a_bound_a_cost_term_and_a_solver_work(tmp_path):
         text = (package / name).read_text("utf-8") if anchor else ""
         assert anchor in text
         (package / name).write_text(text.replace(anchor, anchor + re.sub(r"(?m)^\+", "", added), 1), "utf-8")
+    (other := tmp_path / "other").mkdir()
     problem = edited_case(tmp_path, "sluggish", ("[cost]", "[cost]\nfinal = [[5, 0]]"))
     command = [sys.executable, "-m", "drsls_pyomo", "solve", problem, "--bound", "exact", "--solver", "appsi", "--json"]
     reply = json.loads(subprocess.check_output(command, cwd=tmp_path, timeout=60))
     last_x1 = np.eye(32)[20]  # the same term, as two pieces
     pieces = f"[cost]\na = {[(5 * last_x1).tolist(), (-5 * last_x1).tolist()]}"
-    same = drsls.load_problem(edited_case(tmp_path, "sluggish", ("[cost]", pieces))).replace(error_A=0, error_B=0)
+    both = problem, edited_case(other, "sluggish", ("[cost]", pieces))
+    same = drsls.load_problem(both[1]).replace(error_A=0, error_B=0)
     assert reply["objective"] == pytest.approx(drsls.solve(same).objective, rel=1e-5) and reply["solver"] == "appsi"
+    found = [
+        json.loads(subprocess.check_output([sys.executable, "-c", IN_A_LOOP, problem], cwd=tmp_path))
+        for problem in both
+    ]
+    assert found[0] == pytest.approx(found[1], rel=0.02)
 
 
-def test_the_loop_page_runs(tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", ["loop.md", "dispatch.md"])
+def test_the_loops_pages_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for folder in ("models", "data"):
         (tmp_path / folder).symlink_to(ROOT / folder)
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "loop.md").read_text("utf-8"), re.DOTALL)[1], {})
-    assert drsls.Loop.load("loop.json").status == "ok"
+    exec(
+        "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL)), names := {}
+    )
+    assert names["loop"].status == "ok"

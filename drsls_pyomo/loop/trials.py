@@ -91,11 +91,11 @@ def values_along(problem: Problem, rows: Rows, trial: Trial, trace: Trace) -> Ar
 
 
 def running_cost(problem: Problem, trial: Trial, trace: Trace) -> float:
-    """The mean cost of a step: that of the first stage, and one step's share of the max-affine part."""
+    """The mean cost of a step. A part that is not stated stage by stage counts by one step's share."""
     rows, cost = problem.task.rows, 0.0
-    is_piece = rows.roles == PIECE
-    for chosen, share in ((rows.in_cost & ~is_piece & (rows.stages == 0), 1), (is_piece, 1 / problem.horizon)):
-        own = rows.take(chosen)
+    by_stage = np.isin(rows.keys, rows.keys[rows.stages == 0]) & (rows.roles != PIECE)
+    for chosen, share in ((by_stage & (rows.stages == 0), 1), (~by_stage, 1 / problem.horizon)):
+        own = rows.take(chosen & rows.in_cost)
         with np.errstate(all="ignore"):
             cost += share * float(own.cost(values_along(problem, own, trial, trace)).mean())
     return cost if np.isfinite(cost) else np.inf
