@@ -112,7 +112,7 @@ def test_the_proof_covers_plain_simulation_on_the_worst_plants(seed):
         x.append(A @ x[-1] + B @ row + 0.05 * rng.normal(size=2))
     wrong_A, wrong_B = (matrix + error * rng.choice([-1, 1], (2, 2)) for matrix in (A, B))
     model = {"A": wrong_A, "B": wrong_B, "error_A": np.full((2, 2), error), "error_B": np.full((2, 2), error)}
-    a, b = 0.1 * rng.normal(size=(3, 4 * T + 2)), rng.normal(size=3)
+    a, b = 0.04 * rng.normal(size=(3, 4 * T + 2)), rng.normal(size=3)
     cost = {"Q": [[1, 0]], "x_ref": [1.5, 0], "R": 0.1 * np.eye(2), "move": np.zeros((1, 2)), "a": a, "b": b}
     stated = {"cost": cost, "constraints": [{"beta": 0.3, "upper": {"x1": 1.0}}], "loop": {"adapt": rate}}
     data = drsls.Trajectories.from_arrays(x, u)

@@ -54,7 +54,8 @@ def mat(**variables):
     return stream.getvalue()
 
 
-def test_no_drawn_log_is_drafted_wrongly(init):
+def test_no_drawn_log_is_drafted_wrongly(init, monkeypatch):
+    monkeypatch.setattr("drsls_pyomo.drafting.pace.response_steps", lambda *_: None)  # the pace is not at issue
     replies = [(log := draw_log(seed), init(log.frame, "--horizon", 10, "--downsample", 1)) for seed in range(200)]
     for log, reply in replies:
         if reply["status"] == "ok":

@@ -48,9 +48,9 @@ def _loops(data: Trajectories, links: Influence, signals: list[int]) -> tuple[di
         follows = np.nanmedian(np.abs(data.values[:, r] - data.values[:, y])) < _FOLLOWS * data.moments[1][r]
         if not (follows or links.explained_by_difference(r, y, u) > _ERROR_LAW) or links.share([y, u], r):
             continue
-        if links.share([u], y) and not links.share([r], y, [u], at_once=True):
-            is_closed = follows or (links.share([y], u, now=[r]) and links.share([u], y, [r]))
-            kick = links.share([r], u, [y], at_once=True) if is_closed else 0.0
+        is_closed = follows or links.share([y], u, now=[r])
+        if is_closed and links.share([u], y) and not links.share([r], y, [u], at_once=True):
+            kick = links.share([r], u, [y], at_once=True) if follows or links.share([u], y, [r]) else 0.0
             found[r], is_suspect = max(found.get(r, (0.0, u)), (kick, u)), True
     return {r: u for r, (kick, u) in found.items() if kick}, is_suspect
 

@@ -81,7 +81,7 @@ def labview(source: str, rows: Rows) -> Rows:
             shift = 0.0 if pd.isna(late := segment.stamp - segments[0].stamp) else late.total_seconds()
         clocks.append(own + shift)
     times = pd.concat(clocks, ignore_index=True)
-    cells = pd.DataFrame([rows[line] for line in lines]).reindex(columns=channels).fillna("")
+    cells = pd.DataFrame({column: [(rows[line] + [""] * column)[column] for line in lines] for column in channels})
     mark = "," if any(row[:2] == ["Decimal_Separator", ","] for row in rows[:30]) else "."
 
     def written(time: float) -> str:

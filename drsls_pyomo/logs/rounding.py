@@ -21,8 +21,10 @@ def shortest(value: float, error: float) -> float:
 def _interleaved(steps: Array, values: Array) -> bool:
     """Whether the rows that share a time may be different signals or runs. If not, each is nearest to the next row."""
     period = round(len(steps) / np.count_nonzero(steps))
-    near, far = (np.nanmean(np.abs(values[lag:] - values[:-lag]), axis=0) for lag in (1, max(period, 1)))
-    return period > 1 and not (near < _CLEARLY * far).all()
+    if period <= 1:
+        return False
+    near, far = (np.nansum(np.abs(values[lag:] - values[:-lag]), axis=0) for lag in (1, period))
+    return not (near < _CLEARLY * far).all()
 
 
 def unrounded(table: Table, times: Array, values: Array) -> Array:
