@@ -15,12 +15,13 @@ from typing import Any
 import numpy as np
 from arena import house, jobs, peers, product
 from arena.hard_plants import CURVED, HARD
-from arena.in_c import STRICT, CLoop, objective_gap
+from arena.in_c import STRICT, CLoop, gap_at_its_own_margins, objective_gap
 from arena.plants import PLANTS, Array, Plant
 from common import machine, show
 from random_loops import random_loop
 
 EVERY, SEEDS = PLANTS | HARD | CURVED, (100, 101, 102)
+TOLERANCE = 1e-6
 SCRATCH = tempfile.TemporaryDirectory()
 CORTEX_M4 = ["arm-none-eabi-gcc", *STRICT, "-O2", "-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"]
 
@@ -61,7 +62,7 @@ class Shadowed:
         self.twin.code.call("set_applied", u)
         if self.looped.status != "fallback":
             self.gaps.append(
-                np.inf if self.twin.status == "fallback" else objective_gap(self.looped.loop, self.twin.code.planned)
+                np.inf if self.twin.status == "fallback" else objective_gap(self.looped.loop, self.twin.code)
             )
         return u
 
@@ -89,30 +90,40 @@ def speed() -> None:
     show(f"A whole step in C at -O2, in `track`; DAQP's time is that of its solve alone ({machine()})", rows)
 
 
+def random_gaps(seed: int, steps: int = 110) -> tuple[list[float], list[float], int]:
+    """Against Python's own LP; again at C's margins, where that is past the tolerance; and the other statuses."""
+    case, starts, again = random_loop(seed), [], []
+    planner = case.loop._runtime.planner
+    planner._start = lambda order, start=planner._start: starts.append(start(order)) or starts[-1]
+
+    def gap(loop: Any, twin: CLoop) -> float:
+        if (found := objective_gap(loop, twin)) > TOLERANCE:
+            again.append(gap_at_its_own_margins(loop, twin, starts[-1]))
+        return found
+
+    gaps, statuses = case.side_by_side(compiled(case.loop), steps, gap)
+    return gaps, again, len(statuses)
+
+
 def agreement() -> None:
-    arena, drawn, differences = [], [], 0
+    arena = []
     for name in EVERY:
         plant, looped, twin = rig(name)
         jobs.season(plant, both := Shadowed(looped, twin), 3, 6)
         jobs.ride(plant, both, 7)
         arena += both.gaps
-    for seed in range(100):
-        case = random_loop(seed)
-        gaps, statuses = case.side_by_side(compiled(case.loop), 110, objective_gap)
-        drawn, differences = drawn + gaps, differences + len(statuses)
+    drawn, again, statuses = zip(*map(random_gaps, range(100)), strict=True)
+    sets = {"the arena": arena, "100 random loops": sum(drawn, []), "those past it, at C's margins": sum(again, [])}
     rows = [
         {
             "problems": title,
             "steps": len(gaps),
-            "past 1e-6": int((np.array(gaps) > 1e-6).sum()),
-            "worst": f"{max(gaps):.1e}",
+            "past 1e-6": int((np.array(gaps) > TOLERANCE).sum()),
+            "worst": f"{max(gaps, default=0):.1e}",
         }
-        for title, gaps in (("the arena", arena), ("100 random loops", drawn))
+        for title, gaps in sets.items()
     ]
-    show(
-        f"C's plan in Python's LP, by HiGHS, relative to the optimum. Random steps with another status: {differences}",
-        rows,
-    )
+    show(f"C's plan beside HiGHS's, in the objective. Random steps with another status: {sum(statuses)}", rows)
 
 
 class DispatchedInC:
@@ -173,7 +184,7 @@ def endurance(steps: int = 1_000_000, last: int = 600) -> None:
         if k >= steps - last:
             looped.loop.step(y, ref, applied=u)
         u = twin.step(y, ref)
-        gaps += [objective_gap(looped.loop, twin.code.planned)] if k >= steps - last // 4 else []
+        gaps += [objective_gap(looped.loop, twin.code)] if k >= steps - last // 4 else []
         y, fallbacks = plant.step(u), fallbacks + (twin.status == "fallback")
     show(
         "One loop in C, with no reset",

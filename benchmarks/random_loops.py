@@ -78,7 +78,7 @@ class Case:
             twin.step(y)
             differences += [k] * (loop.status != twin.status)
             if loop.status != "fallback":
-                gaps.append(gap(loop, twin.planned))
+                gaps.append(gap(loop, twin))
             twin.call("set_applied", u)
             x = self.following(x, u, np.sin(k / 5))
         return gaps, differences

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import drsls_pyomo as drsls
+from drsls_pyomo.loop.settings import LP_TOLERANCE
 
 STATUSES = ("ok", "relaxed", "fallback")
 STRICT = ("-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic")
@@ -25,6 +26,9 @@ int timed_step(drsls_loop *loop, const double *x, const double *x_ref, double *u
     *seconds = (double)(end.tv_sec - start.tv_sec) + 1e-9 * (double)(end.tv_nsec - start.tv_nsec);
     return status;
 }
+double drsls_margin(const drsls_loop *loop, int row) {
+    return -loop->limit_shapes[5 * row] - loop->limit_shapes[5 * row + 1];
+}
 """
 
 
@@ -40,6 +44,7 @@ class CLoop:
         subprocess.run(["cc", *STRICT, *(flags or ["-O2"]), "-shared", "-fPIC", *files, "-lm"], check=True)
         self.library, self.shape = ctypes.CDLL(str(folder / "loop.so")), loop.plan.inputs.shape
         self.library.drsls_planned_inputs.restype = ctypes.POINTER(ctypes.c_double)
+        self.library.drsls_margin.restype = ctypes.c_double
         self.state, self.status, self.seconds = pointer(np.empty(self.library.drsls_size() // 8 + 1)), "", []
 
     def call(self, name: str, *arguments: Any) -> int:
@@ -67,11 +72,23 @@ class CLoop:
         return np.ctypeslib.as_array(self.call("planned_inputs"), self.shape).copy()
 
 
-def objective_gap(loop: drsls.Loop, inputs: np.ndarray) -> float:
-    """By how much those inputs are dearer or cheaper than the loop's own, in its latest LP and by HiGHS."""
-    design, solver, values = loop._design, loop._runtime.planner.solver, []
+def _objective(loop: drsls.Loop, inputs: np.ndarray) -> float:
+    """Of those inputs in the loop's latest LP, by HiGHS."""
+    design = loop._design
     columns, mean = design.lp.signals[design.n * design.horizon :], design.baseline.mean[design.input_columns]
-    for planned in (loop.plan.inputs, inputs):
-        fixed = ((design.curves.straight(planned, design.n) - mean) / design.input_spread).ravel()
-        values.append(solver.solve(columns, fixed, fixed).objective)
-    return abs(values[1] - values[0]) / max(abs(values[0]), 1)
+    fixed = ((design.curves.straight(inputs, design.n) - mean) / design.input_spread).ravel()
+    return loop._runtime.planner.solver.solve(columns, fixed, fixed).objective
+
+
+def objective_gap(loop: drsls.Loop, twin: CLoop) -> float:
+    """By how much C's plan is dearer or cheaper than Python's, relatively."""
+    ours, theirs = _objective(loop, loop.plan.inputs), _objective(loop, twin.planned)
+    return abs(theirs - ours) / max(abs(ours), 1)
+
+
+def gap_at_its_own_margins(loop: drsls.Loop, twin: CLoop, start: Any) -> float:
+    """A step's margins follow from the plan before it. After a near tie, C's LP is therefore not quite Python's."""
+    planner = loop._runtime.planner
+    margins = np.array([twin.call("margin", row) for row in range(len(planner.slack))]) * planner.slack / LP_TOLERANCE
+    best = planner._answer(start, margins).objective
+    return abs(_objective(loop, twin.planned) - best) / max(abs(best), 1)
