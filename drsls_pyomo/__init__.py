@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from .solvers.factory import register_solver as register_solver
     from .solvers.protocol import Outcome as Outcome
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "Certificate": "bounds.record",

@@ -62,8 +62,16 @@ def test_a_version_2_controller_opens():
     assert controller.to_dict() == json.loads((STORED / "controller-v2.json").read_text())
 
 
-def test_a_version_1_loop_opens_and_goes_on_as_it_did():
-    loop, steps = drsls.Loop.load(STORED / "loop-v1.json"), json.loads((STORED / "loop-v1-steps.json").read_text())
+def test_a_version_3_controller_opens():
+    """x = 1.5 is 2 in straight units, so the straight input is 5 - 2, which lies half way from 10 to 20."""
+    controller = drsls.Controller.load(STORED / "controller-v3.json")
+    assert controller.step([1.5]) == [15]
+    assert controller.to_dict() == json.loads((STORED / "controller-v3.json").read_text())
+
+
+@pytest.mark.parametrize("name", ["loop-v1", "loop-v2"])
+def test_a_stored_loop_opens_and_goes_on_as_it_did(name):
+    loop, steps = drsls.Loop.load(STORED / f"{name}.json"), json.loads((STORED / f"{name}-steps.json").read_text())
     assert len(loop.log()) == 5
     assert np.allclose([loop.step(x) for x in steps["x"]], steps["u"], atol=1e-6)
 

@@ -123,6 +123,7 @@ def test_what_cannot_take_a_curve_refuses_it_by_name():
     refusals = [
         (lambda: drsls.solve(oven.problem(bound="sharp", kappa=0)), "sharp bound takes a linear plant"),
         (lambda: drsls.build_instance(oven.problem()), "model.curves"),
+        (lambda: drsls.solve(oven.problem().replace(error_A=0.1)), "model.curves"),
         (lambda: drsls.Loop(oven.problem(kappa=0.1)), "ambiguity.kappa"),
         (lambda: drsls.build_plan(oven.problem()), "model.curves"),
         (lambda: oven.problem(model=listed, constraints=mixed), "the limit 'sum'"),

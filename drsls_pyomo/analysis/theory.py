@@ -91,6 +91,8 @@ def distribution_shift(
         >>> bool(shift.exact <= shift.bound + 1e-9)
         True
     """
+    if problem.curves:
+        raise InputError("the theorem takes a linear plant, but this problem has model.curves")
     n, T, scale = problem.n, problem.horizon, problem.signal_scale
     response = controller_response(problem, controller)
     noise_scale = scale[n : n * (T + 1)]

@@ -9,8 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.optimize import nnls
+import scipy  # loads scipy.optimize on first use, which a straight plant never comes to
 
 from ..curves import Curve, Curves
 from ..logs.trajectories import Trajectories
@@ -115,7 +114,9 @@ class _Predictor:
             if curve.column < self.regressors.n:
                 squares = residuals[:, curve.column] ** 2 + _EXACT**2
                 steepness = curve.slope_at(curve.straight(self.values[self._next, curve.column])) ** -2
-                own, sensed = nnls(np.column_stack([np.ones(len(squares)), steepness]), squares / squares.mean())[0]
+                own, sensed = scipy.optimize.nnls(
+                    np.column_stack([np.ones(len(squares)), steepness]), squares / squares.mean()
+                )[0]
                 curve = replace(curve, noise=np.sqrt(np.maximum(own + sensed / curve.slopes**2, 1)))
             found.append(curve)
         return Curves(tuple(found))
@@ -155,7 +156,7 @@ def _held_out(predictor: _Predictor, by_block: list[Curves]) -> float:
 def _fit(predictor: _Predictor, columns: tuple[int, ...], slopes: Array, must: bool) -> Work[CurveFit | None]:
     """The most probable slopes, with an error of unknown size. None if the first step shows that they will not help."""
     bends = np.diff(np.eye(_SEGMENTS), 2, axis=0) / _BEND
-    prior = block_diag(*[bends.T @ bends + np.eye(_SEGMENTS) / _TILT**2] * len(columns)) / predictor.independent
+    prior = np.kron(np.eye(len(columns)), bends.T @ bends + np.eye(_SEGMENTS) / _TILT**2) / predictor.independent
 
     def errors_at(slopes: Array) -> Array:
         return predictor.errors(predictor.curves(columns, slopes))

@@ -118,7 +118,7 @@ def plot_curves(problem: Problem) -> Figure:
         raise InputError("this problem has no curve; see model.curves")
     data, residuals, n = problem.trajectories, step_residuals(problem), problem.n
     rows = thinned(np.flatnonzero(np.isfinite(residuals[:, 0])), _MAX_POINTS)
-    figure, axes = grid(1, len(problem.curves), 1 + 4.5 * len(problem.curves), 4)
+    figure, axes = grid(1, len(problem.curves), 3 + 4.5 * len(problem.curves), 4)
     for axis, curve in zip(axes.flat, problem.curves, strict=True):
         if (u := curve.column - n) < 0:
             logged, misses = data.values[rows + 1, curve.column], -residuals[rows, curve.column]

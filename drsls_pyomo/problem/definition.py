@@ -251,6 +251,8 @@ class Problem:
                 f"the {BOUNDS[bound].title} takes a linear plant, but {fault}; design under ambiguity.bound = "
                 '"sampled", or set model.curves = "none"'
             )
+        if self.estimate is None:
+            raise InputError(f"error bounds of your own need a linear plant, but {fault}")
         if self.kappa not in (0, "cv"):
             raise InputError(f"ambiguity.kappa above 0 needs a linear plant, but {fault}; leave out one of the two")
 
