@@ -30,7 +30,7 @@ FIGURE = Path(__file__).parent.parent / "docs" / "img" / "ride.png"
 
 
 def draw(rides: dict[str, dict[str, Any]], limit: float) -> None:
-    figure, axes = grid(1, 1, 8, 2.9)
+    figure, axes = grid(1, 1, 9.5, 3.2)
     shown = (("mpc", "MPC, no margin", ORANGE), (HINDSIGHT, "MPC, margin set in hindsight", "0.55"))
     for name, label, colour in (*shown, ("drsls", "drsls.Loop", BLUE)):
         past = f"{label}: {100 * rides[name]['over']:.0f} % past"
