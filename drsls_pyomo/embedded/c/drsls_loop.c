@@ -17,7 +17,7 @@ enum { N = DRSLS_OUTPUTS, M = DRSLS_INPUTS, D = DRSLS_DISTURBANCES, T = DRSLS_HO
 enum { TAPS = DRSLS_TAPS, NOW = TAPS - COLUMNS, DEPTH = NOW / COLUMNS, PLANNED = DRSLS_PLANNED };
 enum { FIRST_INPUT = N * (T + 1), SIGNALS = DRSLS_SIGNALS, ROWS = DRSLS_ROWS, WINDOWS = DRSLS_WINDOWS };
 enum { LIMIT_ROWS = DRSLS_LIMIT_ROWS, FIRST_LIMIT = ROWS - LIMIT_ROWS, FIRST_TASK_TERM = 2 * PLANNED };
-enum { TERM, PRICE, HARD, LIMIT };   /* a row's role */
+enum { TERM, PRICE, HARD, LIMIT };    /* a row's role */
 enum { UNKNOWN, MEASURED, FORECAST }; /* what a step knows of the measured disturbances */
 enum { LONGEST_COUNT = 1000000000 };  /* counters stop here, so that none overflows in years of running */
 
@@ -202,7 +202,8 @@ static descent choose_edge(const program *lp, const double *gradient, int is_out
 
 static void find_next_kink(drsls_term *term) {
     int kink = term->segment - (term->rate < 0);
-    term->distance = kink < 0 || kink >= term->count ? INFINITY : larger((term->kinks[kink] - term->value) / term->rate, 0);
+    term->distance =
+        kink < 0 || kink >= term->count ? INFINITY : larger((term->kinks[kink] - term->value) / term->rate, 0);
 }
 
 /* Follow an edge for as long as the cost falls. Returns how far that was, which is infinite if it never stops. */
@@ -224,7 +225,8 @@ static double follow_edge(program *lp, descent way, int is_outside) {
         next = leaving;
         for (int k = 0; k < moving; k++) { /* of two at one place, the quicker makes the better basis */
             drsls_term *term = lp->terms + lp->moving[k];
-            if (term->distance < next->distance || (term->distance == next->distance && fabs(term->rate) > fabs(next->rate)))
+            if (term->distance < next->distance ||
+                (term->distance == next->distance && fabs(term->rate) > fabs(next->rate)))
                 next = term;
         }
         if (isinf(next->distance)) return INFINITY;
@@ -296,7 +298,8 @@ static int is_stepped(int u) { return DRSLS_LEVELS && level_starts[u + 1] > leve
 static double nearest_level(int u, double value, double lower, double upper) {
     double best = NAN;
     for (int k = level_starts[u]; k < level_starts[u + 1]; k++)
-        if (lower <= levels[k] && levels[k] <= upper && !(fabs(best - value) <= fabs(levels[k] - value))) best = levels[k];
+        if (lower <= levels[k] && levels[k] <= upper && !(fabs(best - value) <= fabs(levels[k] - value)))
+            best = levels[k];
     return best;
 }
 
@@ -305,7 +308,8 @@ static drsls_box box_of(const drsls_loop *loop, const latitude *room) {
     drsls_box box;
     for (int u = 0; u < M; u++) {
         double least = room->range.lower[u], most = room->range.upper[u], before = room->before[u];
-        double lower = clipped(before - room->rate[u], least, most), upper = clipped(before + room->rate[u], least, most);
+        double lower = clipped(before - room->rate[u], least, most),
+               upper = clipped(before + room->rate[u], least, most);
         if (is_stepped(u) && !isnan(nearest_level(u, before, least, most))) {
             double lowest = nearest_level(u, lower, lower, upper);
             if (loop->waits[u] && nearest_level(u, loop->handed[u], least, most) == loop->handed[u])
@@ -340,11 +344,13 @@ static int branch(const double *input, const drsls_box *box, drsls_box *parts) {
             if (box->lower[u] <= levels[k] && levels[k] <= box->upper[u])
                 part[1] = levels[k], part[0] = isnan(part[0]) ? levels[k] : part[0];
         }
-        if (!isnan(ends[2][0]) && dwell[u] == 1) continue; /* a longer dwell binds the plan only once the box is closed */
+        if (!isnan(ends[2][0]) && dwell[u] == 1)
+            continue; /* a longer dwell binds the plan only once the box is closed */
         is_above_nearer = !(input[u] - ends[0][1] < ends[1][0] - input[u]);
         for (int k = 0; k < 3; k++) {
             const double *part = ends[k == 2 || is_above_nearer ? k : 1 - k];
-            if (!isnan(part[0])) parts[count] = *box, parts[count].lower[u] = part[0], parts[count++].upper[u] = part[1];
+            if (!isnan(part[0]))
+                parts[count] = *box, parts[count].lower[u] = part[0], parts[count++].upper[u] = part[1];
         }
         return count;
     }
@@ -354,10 +360,13 @@ static int branch(const double *input, const drsls_box *box, drsls_box *parts) {
 /* Its walls keep the inputs of the first `steps` steps to a box. The variables are in spreads about the logged mean. */
 static void set_walls(drsls_loop *loop, const latitude *room, const drsls_box *box, int steps, int is_straight) {
     for (int u = 0; u < M; u++) {
-        int has_cone = steps > 1 && (DRSLS_CURVES || room->rate[u] < rates[u]); /* the moves hold only the stated rate */
+        int has_cone =
+            steps > 1 && (DRSLS_CURVES || room->rate[u] < rates[u]); /* the moves hold only the stated rate */
         int held = box->lower[u] != box->upper[u] ? 0 : box->lower[u] != loop->handed[u] ? dwell[u] : loop->waits[u];
         for (int k = 0; k < steps; k++) {
-            double reach = steps == 1 || (is_stepped(u) && (!k || k < held)) ? 0 : has_cone ? smaller(room->rate[u], LARGEST) * k : INFINITY;
+            double reach = steps == 1 || (is_stepped(u) && (!k || k < held)) ? 0
+                           : has_cone                                        ? smaller(room->rate[u], LARGEST) * k
+                                                                             : INFINITY;
             double ends[2];
             ends[0] = larger(room->range.lower[u], box->lower[u] - reach);
             ends[1] = smaller(room->range.upper[u], box->upper[u] + reach);
@@ -453,7 +462,9 @@ static void admit(drsls_loop *loop, const latitude *room, int minds_stuck, doubl
 
 static double predict(int output, const double *recent) { return dot(taps + output * TAPS, recent, TAPS); }
 static double acting(const drsls_loop *loop, int u) { return user(N + u, loop->history[NOW + N + u]); }
-static int mode_of(const drsls_loop *loop) { return !D || !loop->known ? UNKNOWN : loop->known < T ? MEASURED : FORECAST; }
+static int mode_of(const drsls_loop *loop) {
+    return !D || !loop->known ? UNKNOWN : loop->known < T ? MEASURED : FORECAST;
+}
 static double least_noise(const drsls_loop *loop, int output) { return noises[mode_of(loop) * N + output]; }
 
 static int longest_gap(const drsls_loop *loop) {
@@ -515,7 +526,7 @@ static void observe(drsls_loop *loop, const double *reading) {
         double innovation = residual[i] - loop->disturbance[i];
         int own = loop->outputs[i].gap;
         if (gap > T && !own) loop->disturbance[i] += rate * innovation; /* another sensor is lost for long */
-        for (int k = 0; k <= DEPTH; k++) /* the miss built up over the gap */
+        for (int k = 0; k <= DEPTH; k++)                                /* the miss built up over the gap */
             loop->history[k * COLUMNS + i] += innovation * larger(1 - (DEPTH + 1 - k) / (own + 1.0), 0);
         loop->outputs[i].gap = isnan(reading[i]) ? one_more(own) : 0;
     }
@@ -534,10 +545,13 @@ typedef struct {
     double explained, disturbance, move, noise;
 } expectation;
 
-static int is_readable(int i, double reading) { return sensors[i] <= reading && reading <= sensors[N + i] && is_sane(i, reading); }
+static int is_readable(int i, double reading) {
+    return sensors[i] <= reading && reading <= sensors[N + i] && is_sane(i, reading);
+}
 
 static int is_frozen(drsls_output *guard, int i, double reading, const expectation *expected) {
-    double repeats = guard->repeats, error = expected->noise * sqrt(repeats + repeats * repeats * larger(ADAPT, CALM_ADAPT) / 2);
+    double repeats = guard->repeats,
+           error = expected->noise * sqrt(repeats + repeats * repeats * larger(ADAPT, CALM_ADAPT) / 2);
     guard->unmoved += reading - expected->explained - guard->disturbance_before;
     if (repeats >= FROZEN_REPEATS && fabs(guard->unmoved) > FROZEN_NOISES * error + repeats * guard->recent)
         guard->unmoved = INFINITY; /* until the reading changes */
@@ -578,7 +592,8 @@ static void judge_drift(drsls_output *guard, double size) {
     double change = size - guard->innovation;
     guard->square += DRIFT_RATE * (smaller(change * change / 2, DRIFT_CAP) - guard->square);
     guard->bias += BIAS_RATE * (clipped(size, -BIAS_CAP, BIAS_CAP) - guard->bias);
-    guard->drifting = larger(guard->square, DRIFT_ON * fabs(guard->bias) / BIAS_ON) > (guard->drifting ? DRIFT_OFF : DRIFT_ON);
+    guard->drifting =
+        larger(guard->square, DRIFT_ON * fabs(guard->bias) / BIAS_ON) > (guard->drifting ? DRIFT_OFF : DRIFT_ON);
     guard->innovation = size;
 }
 
@@ -588,7 +603,8 @@ static void judge_swings(drsls_output *guard, double reading, const expectation 
     judge_drift(guard, innovation / sqrt(expected->noise * expected->noise + doubt * doubt));
     guard->travel += input_move, guard->since_swing++;
     if (fabs(innovation) > large && sign(innovation) != guard->side && guard->travel > SWING_SPREADS)
-        guard->side = sign(innovation), guard->swings = one_more(guard->swings), guard->since_swing = 0, guard->travel = 0;
+        guard->side = sign(innovation), guard->swings = one_more(guard->swings), guard->since_swing = 0,
+        guard->travel = 0;
     else if (guard->since_swing > 2 * T + DEPTH)
         guard->side = guard->swings = guard->since_swing = 0, guard->travel = 0;
     if (back > 2 * large) guard->heading = -guard->heading, guard->turns = one_more(guard->turns);
@@ -619,10 +635,12 @@ static void check_reading(drsls_loop *loop, double *reading) {
         loop->set_point[i] = loop->reference[i];
     }
     if (is_new_task) count_afresh(loop); /* swings that follow what it is asked for are not its own */
-    for (int u = 0; u < M; u++) input_move = larger(input_move, fabs(acting(loop, u) - loop->earlier[u]) / spread[N + u]);
+    for (int u = 0; u < M; u++)
+        input_move = larger(input_move, fabs(acting(loop, u) - loop->earlier[u]) / spread[N + u]);
     for (int i = 0; i < N; i++) {
         double predicted = (expected[i].explained = predict(i, loop->history)) + loop->disturbance[i];
-        expected[i].disturbance = loop->disturbance[i], expected[i].noise = least_noise(loop, i) * noise_at(i, predicted);
+        expected[i].disturbance = loop->disturbance[i],
+        expected[i].noise = least_noise(loop, i) * noise_at(i, predicted);
         expected[i].move = fabs(predicted - loop->history[NOW + i]);
         for (int k = 0; k < TAPS; k++)
             if (k % COLUMNS >= N) expected[i].move += fabs(taps[i * TAPS + k] * (loop->history[k] - loop->anchor[k]));
@@ -684,7 +702,8 @@ static void find_constants(drsls_loop *loop) {
         double stated = loop->offsets[r] - (row_follows[r] ? row_sum(r, loop->reference) : 0);
         int c = row_columns[r];
         if (is_curved(c))
-            stated = row_is_move[r] ? stated / slope_at(c, loop->history[NOW + c]) : -lead_of(r) * straight(c, -stated / lead_of(r));
+            stated = row_is_move[r] ? stated / slope_at(c, loop->history[NOW + c])
+                                    : -lead_of(r) * straight(c, -stated / lead_of(r));
         loop->constants[r] = stated;
     }
 }
@@ -699,10 +718,13 @@ static int simulate(drsls_loop *loop, const double *inputs) {
         double *now = loop->run + NOW + k * COLUMNS;
         for (int u = 0; u < M; u++)
             loop->y[FIRST_INPUT + k * M + u] = now[N + u] = inputs ? straight(N + u, inputs[k * M + u]) : mean[N + u];
-        for (int d = 0; d < D; d++) now[N + M + d] = loop->known ? loop->forecast[k * D + d] : loop->history[NOW + N + M + d];
-        for (int i = 0; i < N; i++) loop->y[(k + 1) * N + i] = now[COLUMNS + i] = predict(i, now - NOW) + loop->disturbance[i];
+        for (int d = 0; d < D; d++)
+            now[N + M + d] = loop->known ? loop->forecast[k * D + d] : loop->history[NOW + N + M + d];
+        for (int i = 0; i < N; i++)
+            loop->y[(k + 1) * N + i] = now[COLUMNS + i] = predict(i, now - NOW) + loop->disturbance[i];
     }
-    for (int r = 0; r < ROWS; r++) is_finite &= isfinite(loop->values[r] = loop->constants[r] + row_sum(r, loop->y)) != 0;
+    for (int r = 0; r < ROWS; r++)
+        is_finite &= isfinite(loop->values[r] = loop->constants[r] + row_sum(r, loop->y)) != 0;
     return is_finite;
 }
 
@@ -736,7 +758,8 @@ static double true_value(const drsls_loop *loop, int r, double value) {
     double pivot, inside = row_is_move[r] ? loop->constants[r] : 0;
     if (!is_curved(c)) return value;
     pivot = pivot_of(loop, r);
-    return lead_of(r) * (user(c, pivot + (value - inside) / lead_of(r)) - user(c, pivot)) + row_is_move[r] * loop->offsets[r];
+    return lead_of(r) * (user(c, pivot + (value - inside) / lead_of(r)) - user(c, pivot)) +
+           row_is_move[r] * loop->offsets[r];
 }
 
 /* Bring the `tail` largest of the windows' values to the front. Returns the place of the one that counts in part. */
@@ -765,9 +788,11 @@ static void find_clipping(const drsls_loop *loop, const latitude *room, int set,
     const double *planned = loop->y + FIRST_INPUT;
     clips->count = clips->is_too_fast = 0;
     for (int u = 0; u < M; u++)
-        clips->lowest[u] = straight(N + u, room->range.lower[u]), clips->highest[u] = straight(N + u, room->range.upper[u]);
+        clips->lowest[u] = straight(N + u, room->range.lower[u]),
+        clips->highest[u] = straight(N + u, room->range.upper[u]);
     for (int e = 0; e < PLANNED; e++) {
-        const double *extremes = feedback_extremes + 3 * (set * PLANNED + e); /* its least, its most, its largest move */
+        const double *extremes =
+            feedback_extremes + 3 * (set * PLANNED + e); /* its least, its most, its largest move */
         int u = e % M;
         double too_fast = 0;
         if (e >= M && isfinite(room->rate[u])) {
@@ -782,7 +807,8 @@ static void find_clipping(const drsls_loop *loop, const latitude *room, int set,
 }
 
 /* What clipping does to the first `reach` planned inputs in one window. */
-static void clip_window(const drsls_loop *loop, const latitude *room, const clipping *clips, int window, int reach, double *changes) {
+static void clip_window(const drsls_loop *loop, const latitude *room, const clipping *clips, int window, int reach,
+                        double *changes) {
     const double *planned = loop->y + FIRST_INPUT;
     for (int k = 0, e; k < clips->count && (e = clips->entries[k]) < reach; k++) {
         int u = e % M;
@@ -796,7 +822,8 @@ static void clip_window(const drsls_loop *loop, const latitude *room, const clip
 }
 
 /* A bound on one limit's CVaR. It is exact wherever it is above the tolerance. `values` includes the model's error. */
-static double risk_of(drsls_loop *loop, const latitude *room, const clipping *clips, int set, int limit, const double *values) {
+static double risk_of(drsls_loop *loop, const latitude *room, const clipping *clips, int set, int limit,
+                      const double *values) {
     int first = limit_starts[limit], last = limit_starts[limit + 1], reach = 0, edge, is_alone = last - first == 1;
     double quick = -INFINITY, tail = betas[limit] * WINDOWS, sum = 0, changes[PLANNED] = {0};
     for (int row = first; row < last; row++) {
@@ -830,7 +857,8 @@ static double risk_of(drsls_loop *loop, const latitude *room, const clipping *cl
     }
     edge = worst_first(loop->worst, tail);
     for (int w = 0; w <= edge; w++) /* a curve keeps the order of one row's values, so only its tail goes through it */
-        sum += (w < edge ? 1 : tail - edge) * (is_alone ? true_value(loop, FIRST_LIMIT + first, loop->worst[w]) : loop->worst[w]);
+        sum += (w < edge ? 1 : tail - edge) *
+               (is_alone ? true_value(loop, FIRST_LIMIT + first, loop->worst[w]) : loop->worst[w]);
     return sum / tail + premiums[set * LIMITS + limit];
 }
 
@@ -879,7 +907,8 @@ static double state_program(drsls_loop *loop, const latitude *room) {
         }
     }
     for (int u = 0; u < M; u++) { /* from further outside the range, no move at the allowed rate would reach it */
-        double before = clipped(room->before[u], room->range.lower[u] - room->rate[u], room->range.upper[u] + room->rate[u]);
+        double before =
+            clipped(room->before[u], room->range.lower[u] - room->rate[u], room->range.upper[u] + room->rate[u]);
         loop->terms[u].offset = (mean[N + u] - straight(N + u, before)) / spread[N + u];
     }
     return largest_change < 10 ? 1 : pow(10, floor(log10(largest_change))); /* no price may buy a limit */
@@ -891,7 +920,8 @@ static void set_margins(drsls_loop *loop, const double *margin, double outbiddin
         int row = term_rows[i] - FIRST_LIMIT;
         if (row >= 0) {
             const double *prices = shape_slopes + shape_starts[i]; /* of eating the margin, and of passing the limit */
-            double *own = loop->limit_shapes + 5 * row, begins = -clipped(margin[row] / row_sizes[term_rows[i]], -LARGEST, LARGEST);
+            double *own = loop->limit_shapes + 5 * row,
+                   begins = -clipped(margin[row] / row_sizes[term_rows[i]], -LARGEST, LARGEST);
             own[0] = smaller(begins, 0), own[1] = larger(begins, 0);
             own[2] = 0, own[3] = prices[begins > 0], own[4] = prices[0] + prices[1];
             shape(loop->terms + i, own, own + 2, 2);
@@ -906,7 +936,8 @@ static void work_off(const double *solved, double *inputs) {
     for (int k = 0; k <= DEPTH && k < T; k++)
         for (int i = 0; i < N; i++)
             for (int u = 0; u < M; u++)
-                effects[k * N + i] += taps[i * TAPS + NOW - k * COLUMNS + N + u] * (straight(N + u, inputs[u]) - straight(N + u, solved[u]));
+                effects[k * N + i] += taps[i * TAPS + NOW - k * COLUMNS + N + u] *
+                                      (straight(N + u, inputs[u]) - straight(N + u, solved[u]));
     for (int e = M; e < PLANNED; e++)
         inputs[e] = user(N + e % M, straight(N + e % M, inputs[e]) + dot(gains + e * T * N, effects, T * N));
 }
@@ -921,12 +952,14 @@ static int draft_plan(drsls_loop *loop, const latitude *room) {
     memcpy(solved, draft->inputs, sizeof solved);
     admit(loop, room, 0, draft->inputs);
     if (DRSLS_CURVES && DRSLS_HARD_ROWS) work_off(solved, draft->inputs);
-    for (int e = M; e < PLANNED; e++) draft->inputs[e] = clipped(draft->inputs[e], room->range.lower[e % M], room->range.upper[e % M]);
+    for (int e = M; e < PLANNED; e++)
+        draft->inputs[e] = clipped(draft->inputs[e], room->range.lower[e % M], room->range.upper[e % M]);
     if (!simulate(loop, draft->inputs)) return 0;
     for (int row = 0; row < LIMIT_ROWS; row++) {
         int r = FIRST_LIMIT + row, c = row_columns[r];
         draft->errors[row] = error_size(loop, row);
-        draft->noise[row] = is_curved(c) ? larger(noise_at(c, pivot_of(loop, r)), noise_at(c, loop->history[NOW + c])) : 1;
+        draft->noise[row] =
+            is_curved(c) ? larger(noise_at(c, pivot_of(loop, r)), noise_at(c, loop->history[NOW + c])) : 1;
     }
     memcpy(draft->load, loop->disturbance, sizeof draft->load);
     draft->exists = 1, draft->met = 0;
@@ -935,7 +968,8 @@ static int draft_plan(drsls_loop *loop, const latitude *room) {
 
 /* Solve, recompute the bounds, and widen the margins where those ask for it. Returns 0 if there is no new plan. */
 static int make_plan(drsls_loop *loop, const latitude *room) {
-    double noise[LIMIT_ROWS + 1], margin[LIMIT_ROWS + 1], extra[LIMIT_ROWS + 1], values[LIMIT_ROWS + 1] = {0}, outbidding;
+    double noise[LIMIT_ROWS + 1], margin[LIMIT_ROWS + 1], extra[LIMIT_ROWS + 1], values[LIMIT_ROWS + 1] = {0},
+                                                                                                     outbidding;
     int set = scenarios_of(loop), round = 0;
     clipping clips;
     find_constants(loop);
@@ -952,10 +986,12 @@ static int make_plan(drsls_loop *loop, const latitude *room) {
         if (!draft_plan(loop, room)) break;
         loop->plan = loop->draft, loop->plan.met = IS_SUPPORTED, is_wider = 0;
         find_clipping(loop, room, set, &clips);
-        for (int row = 0; row < LIMIT_ROWS; row++) values[row] = loop->values[FIRST_LIMIT + row] + for_model(&loop->plan, set, row);
+        for (int row = 0; row < LIMIT_ROWS; row++)
+            values[row] = loop->values[FIRST_LIMIT + row] + for_model(&loop->plan, set, row);
         for (int limit = 0; limit < LIMITS; limit++) {
             double risk = risk_of(loop, room, &clips, set, limit, values);
-            int first = limit_starts[limit], last = limit_starts[limit + 1], can_help = isfinite(risk), is_explained = 0;
+            int first = limit_starts[limit], last = limit_starts[limit + 1], can_help = isfinite(risk),
+                is_explained = 0;
             if (risk <= tolerances[limit]) continue;
             loop->plan.met = 0;
             for (int row = first; row < last; row++) {
@@ -979,7 +1015,9 @@ static int renew_plan(drsls_loop *loop, const drsls_box *range) {
     latitude room = latitude_of(loop, range);
     int is_sound = !(drsls_alarms(loop) & (DRSLS_OSCILLATION | DRSLS_ACTUATOR));
     loop->failed = !make_plan(loop, &room);
-    loop->status = loop->failed || longest_gap(loop) ? DRSLS_FALLBACK : loop->plan.met && is_sound ? DRSLS_OK : DRSLS_RELAXED;
+    loop->status = loop->failed || longest_gap(loop) ? DRSLS_FALLBACK
+                   : loop->plan.met && is_sound      ? DRSLS_OK
+                                                     : DRSLS_RELAXED;
     if (!loop->failed) loop->age = 0;
     return !loop->failed;
 }
@@ -990,7 +1028,8 @@ static void follow_plan(const drsls_loop *loop, double *wanted) {
         int e = loop->age * M + u;
         wanted[u] = NAN;
         if (loop->plan.exists && loop->stepping && loop->age < T)
-            wanted[u] = user(N + u, straight(N + u, loop->plan.inputs[e]) + dot(gains + e * T * N, loop->innovations, loop->age * N));
+            wanted[u] = user(N + u, straight(N + u, loop->plan.inputs[e]) +
+                                        dot(gains + e * T * N, loop->innovations, loop->age * N));
         if (!isfinite(wanted[u])) wanted[u] = acting(loop, u);
     }
 }
@@ -1009,7 +1048,8 @@ static void plan(drsls_loop *loop, double *wanted) {
     loop->stepping = 1;
     for (int u = 0; u < M; u++)
         if (loop->stuck[u]) pinned.lower[u] = pinned.upper[u] = acting(loop, u), stuck++;
-    /* The others plan around a stuck input. It is still asked for what a free plan wants, which shows when it is back. */
+    /* The others plan around a stuck input. It is still asked for what a free plan wants, which shows when it is back.
+     */
     if (stuck && stuck < M && renew_plan(loop, &pinned))
         for (int u = 0; u < M; u++)
             if (!loop->stuck[u]) wanted[u] = loop->plan.inputs[u];
@@ -1107,11 +1147,14 @@ void drsls_reset(drsls_loop *loop, const double *x, const double *u) {
 
 static int set_table(double *target, int steps, int first, int width, const double *table, int rows) {
     if (!width || !are_sane(table, rows, first, width)) return -1;
-    for (int k = 0; k < steps; k++) memcpy(target + k * width, table + (k < rows ? k : rows - 1) * width, sizeof(double) * (size_t)width);
+    for (int k = 0; k < steps; k++)
+        memcpy(target + k * width, table + (k < rows ? k : rows - 1) * width, sizeof(double) * (size_t)width);
     return 0;
 }
 
-int drsls_set_points(drsls_loop *loop, const double *table, int rows) { return set_table(loop->reference, T + 1, 0, N, table, rows); }
+int drsls_set_points(drsls_loop *loop, const double *table, int rows) {
+    return set_table(loop->reference, T + 1, 0, N, table, rows);
+}
 
 int drsls_set_applied(drsls_loop *loop, const double *u) {
     if (set_table(loop->applied, 1, N, M, u, 1)) return -1;
@@ -1167,7 +1210,8 @@ int drsls_set_limit(drsls_loop *loop, int limit, const double *values, int count
     int group, was_advancing, is_crossed = 0;
     if (limit < 0 || limit >= DRSLS_GROUPS - DRSLS_PRICES) return -1;
     if (!read_preview(values, count, -group_signs[group = DRSLS_PRICES + limit], preview)) return -1;
-    for (int k = 0, r = group_opposites[group]; k < T && r >= 0; k++, r = row_nexts[r]) is_crossed |= preview[k] + loop->offsets[r] > 0;
+    for (int k = 0, r = group_opposites[group]; k < T && r >= 0; k++, r = row_nexts[r])
+        is_crossed |= preview[k] + loop->offsets[r] > 0;
     if (is_crossed) return -1;
     swap_group(loop->offsets, group, preview);
     was_advancing = loop->advancing[group], loop->advancing[group] = 1;

@@ -17,7 +17,8 @@ int main(void) {
     for (int k = 0; k < RECORDED_STEPS; k++) {
         const double *answer = recorded_inputs + k * DRSLS_INPUTS;
         double u[DRSLS_INPUTS];
-        int status = drsls_step(&loop, recorded_readings + k * DRSLS_OUTPUTS, recorded_set_points + k * DRSLS_OUTPUTS, u);
+        int status =
+            drsls_step(&loop, recorded_readings + k * DRSLS_OUTPUTS, recorded_set_points + k * DRSLS_OUTPUTS, u);
         int agrees = status == recorded_statuses[k];
         for (int i = 0; i < DRSLS_INPUTS; i++) agrees &= fabs(u[i] - answer[i]) <= recorded_tolerances[i];
         wrong += !agrees;
