@@ -77,8 +77,8 @@ def _problem(design: LoopDesign, recipe: str, rows: Array, **changes: Any) -> Wo
 def _prediction_error(
     design: LoopDesign, plant: Dynamics, curves: Curves, rows: Array, unseen: int, depth: int
 ) -> float:
-    """Over a horizon from each of the last `unseen` rows, as a loop predicts: with its disturbance estimate."""
-    n, T, data = design.n, design.horizon, _as_data(design, rows, {})
+    """Over some steps from each of the last `unseen` rows, as a loop predicts: with its disturbance estimate."""
+    n, T, data = design.n, min(design.horizon, settings.PREDICTED_STEPS), _as_data(design, rows, {})
     straight, first, squares = curves.straight(data.values), len(data.values) - unseen, []
     for begin, end in zip(data.starts[:-1], data.starts[1:], strict=True):
         if len(starts := np.arange(max(begin + depth + 1, first), end - T)):
@@ -105,13 +105,8 @@ def _recent_fit(design: LoopDesign, recipe: str, rows: Array) -> Work[Problem | 
     if len(rows) < settings.OWN_ORDERS:
         model |= {"lags": design.plant.lags, "delay": _without_early(list(design.model.delay))}
     problem = yield from _problem(design, recipe, rows, model=model)
-    if (
-        problem
-        and problem.fit
-        and (problem.fit.residual_std < settings.NOISIER * design.baseline.least_noise[-1]).all()
-    ):
-        return problem
-    return None
+    most_noise = settings.NOISIER * design.baseline.least_noise[-1]
+    return problem if problem and problem.fit and (problem.fit.residual_std < most_noise).all() else None
 
 
 def _controls_as_well(problem: Problem, new: LoopDesign, old: LoopDesign) -> Work[bool]:
@@ -121,9 +116,8 @@ def _controls_as_well(problem: Problem, new: LoopDesign, old: LoopDesign) -> Wor
     rest, phase, n, costs = Equilibria(replay), phase_length(problem), problem.n, []
     (_, noise), start = next(drawn_plants(replay, UNKNOWN, 1, 3 * phase, generator)), curves.user(rest.centre)
     stated, step = problem.task.reference[n : 2 * n], rest.step(generator)[:n]
-    away = curves.user(
-        min(rest.centre[:n] + step, rest.centre[:n] - step, key=lambda x: (x - rest.centre[:n]) @ (stated - start[:n]))
-    )
+    is_towards_stated = step @ (stated - start[:n]) > 0
+    away = curves.user(rest.centre[:n] + (-step if is_towards_stated else step))
     noise += rest.offset - noise.mean(axis=0)
     loads = np.outer(np.arange(3 * phase) >= 2.5 * phase, rest.load(problem.m, generator))
     set_points = np.repeat([away, stated, stated], phase, axis=0)
@@ -151,12 +145,9 @@ def better_model(design: LoopDesign, recipe: str, log: Array, lessons: Array, to
     if (ratio := error_ratio(whole)) < to_beat:
         best = whole
     counts = dict.fromkeys(min(count, len(seen)) for count in (len(seen), *settings.RECENT_LESSONS))
-    for count in (
-        counts
-        if _looks_changed(design, lessons[-unseen - design.plant.depth - 1 :])
-        and len(seen) >= min(settings.RECENT_LESSONS)
-        else ()
-    ):
+    latest = lessons[-unseen - design.plant.depth - 1 :]
+    may_forget = len(seen) >= min(settings.RECENT_LESSONS) and _looks_changed(design, latest)
+    for count in counts if may_forget else ():
         recent = yield from _recent_fit(design, recipe, seen[-count:])
         if (found := error_ratio(recent)) < settings.CHANGED * min(ratio, 1):
             best, ratio = recent, found

@@ -102,6 +102,7 @@ RECENT_LESSONS = (480, 120, 50)  # rows, for a plant that has changed long ago, 
 OWN_ORDERS = 200  # rows that can choose the lags and delays anew. Fewer keep those in use
 UNLIKE = 1.5  # times the noise: residuals that scatter less are no reason to try leaving out old rows
 NOISIER = 2.0  # a fit whose residuals are this much larger than the noise so far spans a change, and has to wait
+PREDICTED_STEPS = 10  # at most, when models are compared: a longer horizon would leave few windows in one lesson
 BETTER = 0.75  # of the prediction error of the model in use: a smaller gain is not worth the risk of a change
 BETTER_ONCE_POOR = 0.9  # for a loop whose first model has proved poor, by an oscillation or by a better one
 CHANGED = 0.7  # and of that of every model with more rows, to show that the plant has changed
