@@ -34,6 +34,7 @@ class Station:
     def __init__(self, loop: Loop, site: Site, link: Link, logbook: Logbook | None) -> None:
         self._loop, self._site, self._link, self._logbook = loop, site, link, logbook
         self._has_started, self._is_followed, self._beats = False, False, 0
+        self._lost_ticks = 0
         self._acting = loop._held_input  # as far as is known
         self._unrecorded: tuple[datetime, Array] | None = None
 
@@ -76,6 +77,9 @@ class Station:
         loop, site, n, inputs = self._loop, self._site, self._loop._design.n, self._loop._design.input_columns
         self._pass_over(missed)
         found = self._link.read()
+        if found and self._lost_ticks >= loop._design.horizon:  # the plant's watchdog may have taken it anywhere
+            self._has_started = False
+        self._lost_ticks = 0 if found else self._lost_ticks + 1
         row, asked = self._values(found or {}, site.columns), self._values(found or {}, site.set_points)[:n]
         alarms = self._unread(found, row, asked) if found else []
         alarms += [Alarm("late", "", f"{missed} tick(s) were missed")] * bool(missed)
