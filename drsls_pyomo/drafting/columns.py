@@ -110,7 +110,7 @@ class Survey:
 
     @cached_property
     def varying(self) -> list[int]:
-        return [column for column in self.numbers if pd.Series(self.whole.numbers(column)[0]).std() > 0]
+        return [column for column in self.numbers if pd.Series(self.whole.numbers(column)[0]).nunique() > 1]
 
     @cached_property
     def signals(self) -> list[int]:

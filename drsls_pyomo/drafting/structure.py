@@ -76,7 +76,7 @@ def _tags(tables: Sequence[Table], roles: Roles) -> list[Candidate]:
         values = table.numbers(table.find(roles.value, "--value"))[0]
         parts.append(pd.Series(values, pd.Categorical.from_codes(codes, tags)).dropna())
     by_tag = pd.concat(parts).groupby(level=0, sort=False, observed=True)
-    return [Candidate(tag, tag, len(own), not is_counter(np.diff(own))) for tag, own in by_tag if own.std() > 0]
+    return [Candidate(tag, tag, len(own), not is_counter(np.diff(own))) for tag, own in by_tag if own.nunique() > 1]
 
 
 def _by_file(tables: Sequence[Table], roles: Roles) -> list[Candidate]:
