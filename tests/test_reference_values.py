@@ -8,8 +8,13 @@ from helpers import SMALL_CASES, expected, load_case
 import drsls_pyomo as drsls
 
 
-@pytest.mark.parametrize("solver", ["highs", "glpk", "structured"])
-@pytest.mark.parametrize("name", SMALL_CASES)
+def on_solvers(*too_slow):
+    """GLPK takes ten seconds and more on some cases, so those go through only one of the two tests below."""
+    pairs = itertools.product(SMALL_CASES, ["highs", "glpk", "structured"])
+    return pytest.mark.parametrize(("name", "solver"), [(n, s) for n, s in pairs if s != "glpk" or n not in too_slow])
+
+
+@on_solvers("infeasible", "paper")
 def test_each_lp_value(name, solver):
     problem, reference = load_case(name), expected(name)
     assert drsls.solve(problem, method="saa", solver=solver).objective == pytest.approx(reference["saa"], rel=1e-5)
@@ -31,8 +36,7 @@ def test_structured_solver_on_the_chains(name):
         assert result.objective == pytest.approx(value, rel=1e-5)
 
 
-@pytest.mark.parametrize("solver", ["highs", "glpk", "structured"])
-@pytest.mark.parametrize("name", SMALL_CASES)
+@on_solvers("entrywise", "paper-variance", "sluggish", "varied-starts")
 def test_search_proves_its_gap_in_few_lps(name, solver):
     result, best = drsls.solve(load_case(name), solver=solver), expected(name)["rr_best"]
     assert sum(row["stage"] == "paper" for row in result.table) <= 20

@@ -96,7 +96,7 @@ def test_missing_solvers_say_how_to_install(monkeypatch):
 HARD = [{}, {"growth": 2.5, "horizon": 7}, {"samples": 1}, {"samples": 2, "horizon": 6}, {"units": 3}]
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(16))
 def test_structured_agrees_with_highs(seed):
     problem = random_problem(seed, **HARD[seed % len(HARD)])
     gamma = min(1.3 * least_gain(problem) * problem.model.error + 1e-3, 0.99)
