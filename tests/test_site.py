@@ -11,6 +11,7 @@ import sys
 import time
 from contextlib import closing, contextmanager
 from ipaddress import ip_address
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,7 @@ from drsls_pyomo.site import clock, mqtt
 from drsls_pyomo.site.connection import Tag
 from drsls_pyomo.site.link import Link
 from drsls_pyomo.site.site_file import read_site
+from drsls_pyomo.site.station import Station
 
 PERIOD, DRSLS = 0.2, [sys.executable, "-m", "drsls_pyomo"]
 NAMES = ("outlet", "steam", "command", "set", "manual", "beat")
@@ -190,6 +192,25 @@ def test_it_outlives_a_frozen_server_a_dead_one_and_its_own_death(server, saved,
     assert pd.read_csv(record)["outlet"].min() > 40
     code, draft = run_json(capsys, "init", record, "--states", "outlet", "--inputs", "steam", "--out", tmp_path)
     assert (code, draft["time"]) == (0, "time")
+
+
+def test_after_a_long_outage_it_starts_from_where_the_watchdog_left_the_plant(saved, tmp_path):
+    fields = dict(zip(NAMES, TAGS["opcua"], strict=True), url="opc.tcp://127.0.0.1:1", period=PERIOD)
+    (tmp_path / "site.toml").write_text(SITE.format(**fields))
+    loop = drsls.Loop.load(saved)
+    site = read_site(tmp_path / "site.toml", loop._design, [(0, 100)])
+    link = SimpleNamespace(fault="", write=lambda values: [])
+    station = Station(loop, site, link, None)
+
+    def tick(*outlet_and_steam):
+        found = dict(zip(site.reads, [*outlet_and_steam, *outlet_and_steam[:1], 0], strict=False))
+        link.read = lambda: found if outlet_and_steam else None
+        return station.tick(datetime.datetime.now(datetime.UTC), missed=0)
+
+    assert [tick(45.6, 52).is_written for _ in range(3)] == [True] * 3
+    assert {tick().status for _ in range(loop._design.horizon)} == {"fallback"}
+    back = tick(36.0, 20)
+    assert back.status != "fallback" and not loop.alarms and back.u[0] == pytest.approx(20, abs=0.5)
 
 
 def test_the_operator_takes_over_and_a_bad_reading_is_missing(tmp_path, saved):
