@@ -7,6 +7,8 @@ import subprocess
 
 import numpy as np
 import pytest
+from arena import product
+from arena.hard_plants import HARD
 from arena.in_c import STRICT, CLoop, objective_gap
 from helpers import ROOT, UNTUNED, Tank, oven_log, oven_problem, run_json, tank_problem
 from random_loops import random_loop
@@ -49,6 +51,20 @@ def test_the_guards_give_the_same_statuses_and_alarms(tank, tmp_path):
         plant.step(acted := np.zeros(1) if 150 <= k < 160 else u)
         twin.call("set_applied", acted)
     assert seen == set(bits)
+
+
+def test_every_stage_of_calming_gives_the_same_inputs(tmp_path):
+    plant = HARD["ph"]()
+    loop = product.Looped(plant.task, plant.step_log(0), y := plant.reset(7)).loop
+    twin = CLoop(loop, tmp_path, "-O0")
+    for one in (loop, twin):
+        one.reset(y, list(plant.task.u0))
+    for _ in range(200):
+        u = loop.step(y)
+        assert twin.step(y) == pytest.approx(u, abs=1e-4)
+        twin.call("set_applied", u)
+        y = plant.step(u)
+    assert loop.move_charge == 1
 
 
 def test_where_it_cannot_finish_it_says_fallback(tank, tmp_path):

@@ -6,6 +6,8 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from arena import jobs, product
+from arena.hard_plants import HARD
 from helpers import UNTUNED, Tank, drive, oven, oven_log, oven_problem, tank_problem
 
 import drsls_pyomo as drsls
@@ -74,6 +76,12 @@ def test_an_oscillation_is_calmed_with_an_alarm_meanwhile():
         seen |= {(*kind, loop.status) for kind in kinds(loop) if kind[0] == "oscillation"}
     assert ("oscillation", "y", "relaxed") in seen and ("oscillation", "y", "ok") not in seen
     assert np.abs(drive(loop, tank, 60)[0] - 0.3).mean() < 0.07 and loop.adapt == 0.05
+
+
+def test_calming_does_not_strand_the_input_at_the_end_of_a_swing():
+    plant = HARD["ph"]()  # a straight line through a few steps has far too small a gain at the limit
+    looped = product.Looped(plant.task, plant.step_log(0), plant.reset(0))
+    assert max(jobs.ride(plant, looped, seed)["cvar"] for seed in (7, 8, 9)) < 0 and looped.loop.move_charge >= 0.3
 
 
 def test_the_other_input_takes_over_from_a_dead_one():

@@ -133,6 +133,7 @@ def from_format_1(blueprint: Record, state: Record, log: np.ndarray) -> Record:
         innovations=state["surprises"],
         handed=latest.copy(),
         earlier=latest.copy(),
+        usual=latest.copy(),
         waits=np.zeros(m, dtype=np.intp),
         set_point=state["set_points"][0],
         plan=plan,

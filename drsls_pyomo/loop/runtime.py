@@ -37,6 +37,7 @@ class State:
     innovations: Array  # since the plan was made, a row for each step
     handed: Array  # the latest input that was handed out
     earlier: Array  # the one that acted before that
+    usual: Array  # the running mean of the inputs that acted
     waits: Indices  # the steps for which each input has still to be held
     set_point: Array  # the latest step's
     plan: Plan | None = None
@@ -67,7 +68,7 @@ class Runtime:
         )
         nothing = np.zeros((0, len(measured))), np.zeros((0, design.n))
         waits = np.zeros(design.m, dtype=np.intp)
-        runtime = cls(design, State(observer, guards, schedule, *nothing, u, u, waits, schedule.set_points[0]))
+        runtime = cls(design, State(observer, guards, schedule, *nothing, u, u, u, waits, schedule.set_points[0]))
         runtime._renew_plan()
         return runtime
 
@@ -100,7 +101,7 @@ class Runtime:
         state.observer.take_as_resting(design)
         state.plan, state.forecast, state.measuring = None, state.forecast[:0], False
         state.guards, state.waits = Guards.start(design.n, design.m), state.waits * (u == state.handed)
-        state.handed = state.earlier = u.copy()
+        state.handed = state.earlier = state.usual = u.copy()
         self.planner.solver.forget()
         with np.errstate(all="ignore"):
             self._renew_plan()
@@ -129,6 +130,7 @@ class Runtime:
             state.guards.check_applied(self.design, state.handed, applied, state.earlier)
         if applied is not None:
             self.now[self._inputs] = self.design.curves.straight(applied, self.design.n)
+        state.usual = state.usual + settings.USUAL_RATE * (self.acting - state.usual)
 
     def _check(self, reading: Array, forecast: Array | None) -> Array:
         state, design = self.state, self.design
@@ -165,7 +167,8 @@ class Runtime:
     def _latitude(self, actuators: Actuators | None = None) -> Latitude:
         state, design, limits = self.state, self.design, actuators or self.state.schedule.actuators
         if state.guards.oscillating:
-            calm_rate = settings.CALM_MOVES[state.guards.calm - 1] * design.input_spread
+            way_back = np.abs(self.acting - state.usual)  # or an input caught at the end of a swing would linger there
+            calm_rate = np.maximum(settings.CALM_MOVES[state.guards.calm - 1] * design.input_spread, way_back)
             limits = replace(
                 limits, rate=np.where(design.input_rules.stepped, limits.rate, np.minimum(limits.rate, calm_rate))
             )

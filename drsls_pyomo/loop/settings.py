@@ -37,6 +37,7 @@ SWINGS, TURNS = 6, 4  # three whole cycles: the answer to one load or one new se
 CALM_ADAPT = 0.05  # the slowest rate that the tuning tries
 CALM_CHARGES = (0.1, 0.3, 1.0)  # on moves, each taken if the one before did not help; above 1 no move would pay
 CALM_MOVES = (np.inf, 0.2, 0.05)  # spreads a step, while it lasts: a plan that fears a limit pays any charge
+USUAL_RATE = 0.1  # of the inputs' running mean, which has to span a whole cycle to lie in the middle of the swings
 
 # Drift: running means over about 40 steps, which one load step does not fill
 DRIFT_RATE = 0.025

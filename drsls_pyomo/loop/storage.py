@@ -74,8 +74,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     "matrices": (Matrices, "cost lower upper row_lower row_upper row_starts columns values integers"),
     "state": (
         State,
-        "observer guards schedule forecast innovations handed earlier waits set_point plan blind status failure "
-        "located stepping measuring",
+        "observer guards schedule forecast innovations handed earlier usual waits set_point plan blind status "
+        "failure located stepping measuring",
     ),
     "observer": (Observer, "history disturbance anchor gaps learnt unproven_rest assumed_steps"),
     "guards": (Guards, "sensors innovations actuators calm oscillating"),

@@ -665,6 +665,7 @@ static void take_applied(drsls_loop *loop) {
         int is_near = fabs(applied - asked) <= tolerance;
         double enough = larger(FOLLOW_PROGRESS * fabs(asked - before), is_near ? tolerance : 0);
         if (loop->has_applied) loop->history[NOW + N + u] = straight(N + u, applied);
+        loop->usual[u] += USUAL_RATE * (acting(loop, u) - loop->usual[u]);
         if (!loop->stepping) continue;
         if (!loop->has_applied || (applied - before) * sign(asked - before) > enough || (is_near && !loop->stuck[u]))
             loop->misses[u] = 0;
@@ -870,7 +871,8 @@ static latitude latitude_of(const drsls_loop *loop, const drsls_box *range) {
     room.range = *range;
     for (int u = 0; u < M; u++) {
         double calm_rate = is_oscillating && !is_stepped(u) ? CALM_MOVES[loop->calm - 1] * spread[N + u] : INFINITY;
-        room.rate[u] = smaller(rates[u], calm_rate), room.before[u] = acting(loop, u);
+        double way_back = fabs(acting(loop, u) - loop->usual[u]); /* from the end of a swing */
+        room.rate[u] = smaller(rates[u], larger(calm_rate, way_back)), room.before[u] = acting(loop, u);
     }
     return room;
 }
@@ -1130,7 +1132,8 @@ void drsls_reset(drsls_loop *loop, const double *x, const double *u) {
     for (int d = N + M; d < COLUMNS; d++) loop->history[NOW + d] = mean[d];
     for (int i = 0; i < M; i++) {
         loop->range.lower[i] = first_range[i], loop->range.upper[i] = first_range[M + i];
-        loop->handed[i] = loop->earlier[i] = held[i], loop->history[NOW + N + i] = straight(N + i, held[i]);
+        loop->handed[i] = loop->earlier[i] = loop->usual[i] = held[i];
+        loop->history[NOW + N + i] = straight(N + i, held[i]);
     }
     loop->references_advance = REFERENCES_ADVANCE, loop->updates = -1, loop->located = is_located;
     place_at(loop, start);

@@ -56,7 +56,8 @@ typedef struct {
     int unproven_rest, assumed_steps, located, stepping, measuring;
     /* The guards */
     drsls_output outputs[DRSLS_OUTPUTS];
-    double handed[DRSLS_INPUTS], earlier[DRSLS_INPUTS], applied[DRSLS_INPUTS], set_point[DRSLS_OUTPUTS];
+    double handed[DRSLS_INPUTS], earlier[DRSLS_INPUTS], usual[DRSLS_INPUTS], applied[DRSLS_INPUTS];
+    double set_point[DRSLS_OUTPUTS];
     int misses[DRSLS_INPUTS], stuck[DRSLS_INPUTS], waits[DRSLS_INPUTS], calm, has_applied, bad_set_point;
     /* What it is asked for */
     double reference[DRSLS_SIGNALS], offsets[DRSLS_ROWS], prices[DRSLS_ROWS];
