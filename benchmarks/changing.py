@@ -3,7 +3,6 @@
 Usage: python benchmarks/changing.py [curves] [seasons] [rest] [times]
 """
 
-import logging
 import sys
 import time
 from functools import partial
@@ -14,7 +13,7 @@ import psutil
 from arena import jobs, peers, product
 from arena.hard_plants import CURVED, HARD, Grown
 from arena.plants import PLANTS, Array, Plant
-from common import in_turns, machine, show
+from common import in_turns, machine, run_parts, show
 
 EVERY = PLANTS | HARD | CURVED
 TRACK_SEEDS, SEASON_SEEDS = (100, 101, 102), (3, 4, 5)
@@ -120,7 +119,4 @@ def times(rounds: int = 42) -> None:
 
 
 if __name__ == "__main__":
-    logging.disable(logging.WARNING)
-    PARTS = {"curves": curves, "seasons": seasons, "rest": rest, "times": times}
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
+    run_parts(curves=curves, seasons=seasons, rest=rest, times=times)

@@ -1,6 +1,7 @@
 """What the benchmarks share: the cases, simulated chains, and measuring a fresh process."""
 
 import json
+import logging
 import os
 import platform
 import statistics
@@ -56,6 +57,13 @@ def show(title: str, rows: list[dict[str, Any]]) -> None:
     from tabulate import tabulate
 
     print(f"\n{title}\n\n{tabulate(rows, 'keys', 'github', floatfmt='.6g')}", flush=True)
+
+
+def run_parts(**parts: Callable[[], None]) -> None:
+    """Those that the command line names, or else all."""
+    logging.disable(logging.WARNING)
+    for name in sys.argv[1:] or parts:
+        parts[name]()
 
 
 def write_chain(folder: Path, n: int, horizon: int, samples: int) -> Path:

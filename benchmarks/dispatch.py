@@ -3,14 +3,12 @@
 Usage: python benchmarks/dispatch.py [bills] [relay] [times]
 """
 
-import logging
-import sys
 import time
 
 import numpy as np
 from arena import house, jobs, product
 from arena.hard_plants import Zone
-from common import machine, show
+from common import machine, run_parts, show
 
 SEEDS, STAGES = (1, 2, 3), 6
 
@@ -79,7 +77,4 @@ def times() -> None:
 
 
 if __name__ == "__main__":
-    logging.disable(logging.WARNING)
-    PARTS = {"bills": bills, "relay": relay, "times": times}
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
+    run_parts(bills=bills, relay=relay, times=times)

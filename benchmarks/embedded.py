@@ -4,9 +4,7 @@ Usage: python benchmarks/embedded.py [speed] [agreement] [closed] [endurance] [s
 """
 
 import copy
-import logging
 import subprocess
-import sys
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -17,7 +15,8 @@ from arena import house, jobs, peers, product
 from arena.hard_plants import CURVED, HARD
 from arena.in_c import STRICT, CLoop, gap_at_its_own_margins, objective_gap
 from arena.plants import PLANTS, Array, Plant
-from common import machine, show
+from common import machine, run_parts, show
+from mishaps import worst_of_each
 from random_loops import random_loop
 
 EVERY, SEEDS = PLANTS | HARD | CURVED, (100, 101, 102)
@@ -156,12 +155,8 @@ def closed() -> None:
             "ride CVaR": jobs.ride(plant, twin, 7)["cvar"],
         }
         rows.append({"plant": name, **{key: round(value, 4) for key, value in figures.items()}})
-        for kind in ("none", "spike", "frozen", "shift", "late") if name in PLANTS else ():
-            runs = [jobs.mishap(plant, twin, seed, kind) for seed in range(5)]
-            worst = {key: round(max(run[key] for run in runs), 2) for key in runs[0]}
-            mishaps.append(
-                {"plant": name, "mishap": kind, **worst, "least fallback": min(run["fallback"] for run in runs)}
-            )
+        if name in PLANTS:
+            mishaps += worst_of_each(name, plant, twin)
     show("In closed loop: C's cost over Python's, and C's `ride`", rows)
     show("`mishap` in C, the worst of five seeds", mishaps)
     bills, room = [], house.House()
@@ -222,7 +217,4 @@ def sizes() -> None:
 
 
 if __name__ == "__main__":
-    logging.disable(logging.WARNING)
-    PARTS = {"speed": speed, "agreement": agreement, "closed": closed, "endurance": endurance, "sizes": sizes}
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
+    run_parts(speed=speed, agreement=agreement, closed=closed, endurance=endurance, sizes=sizes)

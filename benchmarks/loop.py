@@ -4,9 +4,7 @@ Usage: python benchmarks/loop.py [peers] [linear] [endurance] [build] [drafts]
 """
 
 import json
-import logging
 import subprocess
-import sys
 import tempfile
 import time
 from functools import partial
@@ -18,7 +16,7 @@ import numpy as np
 import psutil
 from arena import jobs, peers, product
 from arena.plants import PLANTS, Array
-from common import DRSLS, best_of, case, in_turns, machine, measured, show
+from common import DRSLS, best_of, case, in_turns, machine, measured, run_parts, show
 from hidden_plants import LIMIT, Rig
 
 import drsls_pyomo as drsls
@@ -153,7 +151,4 @@ def drafts() -> None:
 
 
 if __name__ == "__main__":
-    logging.disable(logging.WARNING)
-    PARTS = {"peers": against_peers, "linear": linear, "endurance": endurance, "build": build, "drafts": drafts}
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
+    run_parts(peers=against_peers, linear=linear, endurance=endurance, build=build, drafts=drafts)

@@ -3,28 +3,32 @@
 Usage: python benchmarks/mishaps.py [mishaps] [glitches]
 """
 
-import logging
-import sys
+from typing import Any
 
 import numpy as np
 from arena import jobs, product
 from arena.hard_plants import HARD
-from arena.plants import PLANTS
-from common import show
+from arena.plants import PLANTS, Plant
+from common import run_parts, show
 
 SEEDS, KINDS = range(5), ("none", "spike", "frozen", "shift", "late")
 GLITCHES = {150: 30, 300: -20, 420: 500}  # by row, in set-point changes
+
+
+def worst_of_each(name: str, plant: Plant, controller: Any) -> list[dict[str, Any]]:
+    rows = []
+    for kind in KINDS:
+        runs = [jobs.mishap(plant, controller, seed, kind) for seed in SEEDS]
+        worst = {key: round(max(run[key] for run in runs), 2) for key in runs[0]}
+        rows.append({"plant": name, "mishap": kind, **worst, "least fallback": min(run["fallback"] for run in runs)})
+    return rows
 
 
 def mishaps() -> None:
     rows = []
     for name, make in PLANTS.items():
         plant = make()
-        looped = product.Looped(plant.task, plant.log(0), plant.reset(0))
-        for kind in KINDS:
-            runs = [jobs.mishap(plant, looped, seed, kind) for seed in SEEDS]
-            worst = {key: round(max(run[key] for run in runs), 2) for key in runs[0]}
-            rows.append({"plant": name, "mishap": kind, **worst, "least fallback": min(r["fallback"] for r in runs)})
+        rows += worst_of_each(name, plant, product.Looped(plant.task, plant.log(0), plant.reset(0)))
     show("The worst of five seeds. Errors are in set-point changes", rows)
 
 
@@ -43,7 +47,4 @@ def glitches() -> None:
 
 
 if __name__ == "__main__":
-    logging.disable(logging.WARNING)
-    PARTS = {"mishaps": mishaps, "glitches": glitches}
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
+    run_parts(mishaps=mishaps, glitches=glitches)

@@ -8,7 +8,7 @@ from ..bound_table import BOUNDS, check_bound
 from ..controller import Controller
 from ..problem.definition import Problem
 from ..problem.rows import SQUARE_NOTE
-from .figures import deviation, gain
+from .figures import NO_CLAIM, deviation, gain
 from .policy import Response, controller_response, nominal_cost
 from .record import Certificate, RiskBound
 
@@ -69,7 +69,7 @@ def evaluate(problem: Problem, response: Response, bound: str, gamma: float | No
         assumptions=(
             *found.assumptions,
             *square_note(problem),
-            *(f"nothing is claimed where {reason}" for reason in void),
+            *(f"{NO_CLAIM} {reason}" for reason in void),
         ),
         **found.details,
     )

@@ -1,5 +1,6 @@
 """Plants that the log leaves possible, each with the disturbances that it would have needed to produce it."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,13 +19,14 @@ LEAST_BETA = 0.0005  # the runs that a CVaR needs grow as 1 / beta: below this a
 
 
 def least_beta(problem: Problem) -> float:
-    return min((risk.beta for risk in problem.constraints), default=1.0)
+    """The one that sizes the samples. Any below the limit gets no certificate anyway."""
+    return max(min((risk.beta for risk in problem.constraints), default=1.0), LEAST_BETA)
 
 
 def windows(problem: Problem, most: int | None = None) -> Samples:
     """Windows from all over the log, overlapping unless the user said which ones count."""
     data, T, depth = problem.trajectories, problem.horizon, problem.model.depth
-    for_tails = -(-rows_needed(max(least_beta(problem), LEAST_BETA)) * 2 // T)
+    for_tails = math.ceil(2 * rows_needed(least_beta(problem)) / T)
     most = most or max(int(np.clip(len(problem.samples), _WINDOWS, _MOST_WINDOWS)), for_tails)
     if data is None or problem.statement is None or problem.statement.strided or problem.statement.capped:
         return problem.samples.take(_spread(len(problem.samples), most))
@@ -113,10 +115,10 @@ class Evidence:
             return self.residuals
         rows = _rows_of(self.samples)
         read, residuals = each_row_once(self.recent, rows), each_row_once(self.residuals, rows)
-        centre = read.mean(axis=1, keepdims=True)
-        sizes = np.maximum(read.std(axis=1, keepdims=True), 1e-9 * np.abs(centre) + 1e-300)
         if read.shape[1] < _ROWS_PER_TAP * len(read):
             return self.residuals
+        centre = read.mean(axis=1, keepdims=True)
+        sizes = np.maximum(read.std(axis=1, keepdims=True), 1e-9 * np.abs(centre) + 1e-300)
         error = np.linalg.lstsq(((read - centre) / sizes).T, residuals.T, rcond=1e-6)[0].T
         return np.asarray(self.residuals - error @ ((self.recent - centre) / sizes))
 

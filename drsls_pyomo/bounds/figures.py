@@ -12,6 +12,7 @@ from .tails import cvar
 
 WITHIN_ERROR_BOUNDS = "the plant is linear and time-invariant, with A and B within the error bounds"
 EXACT_START = "the run starts at x0, the states are measured exactly and the inputs are applied as computed"
+NO_CLAIM = "nothing is claimed where"
 
 
 @dataclass(frozen=True)

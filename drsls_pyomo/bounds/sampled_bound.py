@@ -13,8 +13,8 @@ from ..curves import CurvedDynamics, Curves
 from ..problem.definition import Problem
 from ..support.arrays import Array
 from .drawn_curves import noise_factors, rival_evidence
-from .drawn_plants import LEAST_BETA, Evidence, draw_changes, least_beta, source_of_draws, too_short
-from .figures import Figures, betas, within_kappa, within_lags
+from .drawn_plants import Evidence, draw_changes, least_beta, source_of_draws, too_short
+from .figures import NO_CLAIM, Figures, betas, within_kappa, within_lags
 from .kappa import sensitivities
 from .policy import Response
 from .tails import TAIL_ASSUMPTION, cvars
@@ -56,7 +56,7 @@ def _outcomes(
     problem, stated = evidence.problem, evidence.problem.stated
     plant = CurvedDynamics.around(problem.model, curves)
     model, N = problem.model, len(evidence.samples)
-    fresh_runs = max(_LEAST_FRESH_RUNS, math.ceil(_FRESH_RUNS_IN_TAIL / max(least_beta(problem), LEAST_BETA)))
+    fresh_runs = max(_LEAST_FRESH_RUNS, math.ceil(_FRESH_RUNS_IN_TAIL / least_beta(problem)))
     changes, picks = draw_changes(problem, plants, generator), evidence.resample(plants, generator)
     unknown = _unknown_limits(problem, controller)
     chunk = max(_CHUNK_VALUES // ((N + fresh_runs) * problem.signals.size), 1)
@@ -127,7 +127,7 @@ def figures(problem: Problem, response: Response, gamma: float | None = None) ->
         assumptions.append(TAIL_ASSUMPTION)
     unsupported = too_short(problem, evidence.samples)
     bounds[1:][[risk.name in unsupported for risk in problem.constraints]] = np.inf
-    assumptions += [f"nothing is claimed where {reason}" for reason in dict.fromkeys(unsupported.values())]
+    assumptions += [f"{NO_CLAIM} {reason}" for reason in dict.fromkeys(unsupported.values())]
     if _unknown_limits(problem, response.controller):
         assumptions.append("the controller is told each input that was really applied")
     if problem.numeric_kappa:

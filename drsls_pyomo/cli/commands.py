@@ -233,10 +233,13 @@ def export(options: Namespace) -> Reply:
 
 def serve(options: Namespace) -> Reply:
     from ..site.connection import SCHEMES, adapter_module
+    from ..site.site_file import LEAST_PERIOD, MOST_PERIOD
 
     stand_in, target = adapter_module("stand_in", SCHEMES["opc.tcp"]), Path(options.site)
-    if not (0 <= options.port < 2**16 and 0.001 <= options.period <= 1e6):
-        raise InputError("--port must lie from 0 to 65535, and --period from 0.001 to 1e6 seconds")
+    if not (0 <= options.port < 2**16 and LEAST_PERIOD <= options.period <= MOST_PERIOD):
+        raise InputError(
+            f"--port must lie from 0 to 65535, and --period from {LEAST_PERIOD:g} to {MOST_PERIOD:,.0f} seconds"
+        )
 
     def announce(site: str) -> None:
         if target.exists() and not options.force and (target.is_dir() or target.read_bytes() != site.encode()):

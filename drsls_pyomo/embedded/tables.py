@@ -12,14 +12,14 @@ from ..loop.plan_bound import PlanBound
 from ..loop.planner import Planner
 from ..loop.schedule import Schedule, Scheduler
 from ..problem.curved_rows import MOVES
-from ..problem.rows import HARD, LIMIT, PRICE, SIGNS, TERM
+from ..problem.rows import HARD, LIMIT, PRICE, SIDE_PAIRS, SIGNS, TERM
 from ..support.arrays import Array, Indices
 from .condense import Condensed
 
 Numbers = dict[str, Any]
 _ROLES = [TERM, PRICE, HARD, LIMIT]
 _TAIL_EDGES = np.linspace(0, 1, 13) ** 2  # shares of a tail, closer where it is steep
-_OPPOSITES = {"upper": "lower", "lower": "upper", "at_most": "at_least", "at_least": "at_most"}
+_OPPOSITES = dict(SIDE_PAIRS) | {high: low for low, high in SIDE_PAIRS}
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +89,7 @@ def _rows(design: LoopDesign, groups: list[Group]) -> Numbers:
     in_group, nexts = np.full(len(rows), -1), np.arange(len(rows))
     for number, group in enumerate(groups):
         in_group[group.rows], nexts[group.rows[:-1]] = number, group.rows[1:]
-    now, slopes = hard_rows(rows, design.signals)
-    sizes = np.abs(slopes * design.input_spread).max(axis=1)
+    now, slopes, sizes = hard_rows(rows, design.signals, design.input_spread)
     return {
         "HAS_INPUT_REFERENCE": int((rows.keys == "R").any()),
         "row_starts": _starts(entries),

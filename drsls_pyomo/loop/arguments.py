@@ -11,18 +11,16 @@ from ..errors import InputError, suggestion
 from ..support.arrays import Array, as_array
 from .design import LoopDesign
 from .schedule import Schedule, held
-from .settings import ABSURD
 
 
 def checked(
     design: LoopDesign, value: ArrayLike, key: str, columns: slice, many: bool = False, gaps: bool = False
 ) -> Array:
     """A row with a value for each of those columns, or with `many` several. With `gaps`, NaN and nonsense may pass."""
-    mean, spread = design.baseline.mean[columns], design.baseline.spread[columns]
-    count = len(mean)
+    count = len(design.baseline.mean[columns])
     shapes: list[tuple[int | None, ...]] = [(count,), *([(None, count)] if many else []), *([()] if count == 1 else [])]
     values = as_array(value, key, *shapes, finite=not gaps).reshape(-1, count)
-    if not gaps and (absurd := np.abs(values - mean) >= ABSURD * spread).any():
+    if not gaps and (absurd := ~design.baseline.is_sane(values, columns)).any():
         raise InputError(f"{key} has the value {values[absurd][0]:g}, out of all proportion to the log")
     return values
 
@@ -33,9 +31,7 @@ def checked_disturbances(design: LoopDesign, disturbances: ArrayLike) -> tuple[A
         raise InputError("disturbances were given, but the problem names none in data.disturbances")
     columns = slice(design.n + design.m, None)
     rows = checked(design, disturbances, "disturbances", columns, many=True, gaps=True)
-    rows = np.where(
-        np.abs(rows - design.baseline.mean[columns]) < ABSURD * design.baseline.spread[columns], rows, np.nan
-    )
+    rows = np.where(design.baseline.is_sane(rows, columns), rows, np.nan)
     known = rows[np.cumsum(np.isnan(rows).any(axis=1)) == 0]
     return rows[0], known if len(known) else None
 

@@ -17,7 +17,7 @@ from ..problem.rows import Limit, Rows
 from ..problem.terms import Signals
 from ..solvers.matrix import Matrices
 from ..support.arrays import Array, Indices, Mask
-from .settings import LEAST_NOISE
+from .settings import ABSURD, LEAST_NOISE
 
 UNKNOWN, MEASURED, FORECAST = range(3)  # a step's "mode": what it knows of the measured disturbances
 
@@ -63,6 +63,10 @@ class Baseline:
     @cached_property
     def least_noise(self) -> Array:
         return np.maximum(self.noise, LEAST_NOISE * self.spread[: self.noise.shape[1]])
+
+    def is_sane(self, values: Array | float, columns: slice | int = slice(None)) -> Mask:
+        """Whether each is a number, and not out of all proportion to the log."""
+        return abs(values - self.mean[columns]) < ABSURD * self.spread[columns]
 
 
 @dataclass(frozen=True, eq=False)

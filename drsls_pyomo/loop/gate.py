@@ -29,18 +29,18 @@ class Latitude:
     waits: Indices  # the steps for which that has still to be held
 
 
-def hard_rows(rows: Rows, signals: Signals) -> tuple[Indices, Array]:
-    """This step's, and their slopes on its input."""
+def hard_rows(rows: Rows, signals: Signals, input_spread: Array) -> tuple[Indices, Array, Array]:
+    """This step's, their slopes on its input, and the most that one spread of an input adds to each."""
     now = np.flatnonzero((rows.roles == HARD) & (rows.stages == 0))
-    return now, rows.slopes[now, signals.first_input : signals.first_input + signals.m]
+    slopes = rows.slopes[now, signals.first_input : signals.first_input + signals.m]
+    return now, slopes, np.abs(slopes * input_spread).max(axis=1)
 
 
 class Gate:
     def __init__(self, design: LoopDesign) -> None:
         self._design, self._rules, self._is_stepped = design, design.input_rules, design.input_rules.stepped.any()
-        self._rows, self._slopes = hard_rows(design.rows, design.signals)
-        self._mean = design.baseline.mean[design.n : design.n + design.m]
-        self._sizes = np.abs(self._slopes * design.input_spread).max(axis=1)
+        self._rows, self._slopes, self._sizes = hard_rows(design.rows, design.signals, design.input_spread)
+        self._mean = design.baseline.mean[design.input_columns]
         self._solver = open_step_solver(design.nearest.matrices) if design.nearest else None
 
     def box(self, latitude: Latitude) -> Box:

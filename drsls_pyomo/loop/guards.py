@@ -40,8 +40,8 @@ class Expectation:
 
 
 def is_readable(design: LoopDesign, output: int, reading: float) -> bool:
-    is_absurd = abs(reading - design.baseline.mean[output]) >= settings.ABSURD * design.baseline.spread[output]
-    return bool(design.sensors[0, output] <= reading <= design.sensors[1, output] and not is_absurd)
+    least, most = design.sensors[:, output]
+    return bool(least <= reading <= most and design.baseline.is_sane(reading, output))
 
 
 @dataclass(eq=False)
@@ -209,12 +209,11 @@ class Guards:
         """The reading, with NaN for whatever is not to be believed."""
         n, explained, away = design.n, observer.explained(design), np.abs(observer.history - observer.anchor)
         away[:, :n] = 0
-        moves = np.abs(design.plant.taps) @ away.ravel() + np.abs(
-            explained + observer.disturbance - observer.history[-1, :n]
-        )
+        predicted = explained + observer.disturbance
+        moves = np.abs(design.plant.taps) @ away.ravel() + np.abs(predicted - observer.history[-1, :n])
         noise = design.baseline.least_noise[mode]
         if design.curves:
-            noise = noise * design.curves.noise_at(explained + observer.disturbance)
+            noise = noise * design.curves.noise_at(predicted)
         columns = np.array([reading, explained, observer.disturbance, moves, noise]).T
         believed, is_whole = reading.copy(), not observer.gaps.any()
         for output, (value, *parts) in enumerate(columns.tolist()):
@@ -222,9 +221,7 @@ class Guards:
             was_missing = observer.gaps[output] > 0
             sensor.judge(design, observer, output, value, expected)
             if sensor.verdict == "frozen" and not was_missing:
-                observer.unlearn(
-                    np.arange(n) == output, np.array(sensor.state_before), np.array(sensor.disturbance_before)
-                )
+                observer.unlearn(output, sensor.state_before, sensor.disturbance_before)
             if sensor.verdict:
                 believed[output] = np.nan
             elif is_whole and not math.isnan(value):

@@ -28,6 +28,10 @@ class Memory:
     was_troubled: bool = False
     changes: int = 0  # of the model, so far
 
+    @classmethod
+    def start(cls, recipe: str, log: Array, lessons: Array) -> "Memory":
+        return cls(recipe, log, lessons, asked=np.zeros(0), job_rows=log[:0])
+
     def keep(self, rows: Array) -> None:
         self.lessons = np.vstack([self.lessons, rows])[-MOST_LESSONS:]
         self.unreviewed += int(np.isfinite(rows[:, 0]).sum())

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..support.arrays import Array, Mask
+from ..support.arrays import Array
 from .design import LoopDesign
 from .settings import REST_NOISES, REST_STEPS
 
@@ -43,11 +43,10 @@ class Observer:
         self.history, self.anchor = self.history + change, self.anchor + self.learnt * change
         self.disturbance = self.disturbance - self.learnt * design.plant.predict(change.ravel())
 
-    def unlearn(self, outputs: Mask, states: Array, disturbance: Array) -> None:
-        """Go back to an earlier estimate for those outputs, whose readings since have proved false."""
-        n = len(outputs)
-        self.disturbance = np.where(outputs, disturbance, self.disturbance)
-        self.history[:, :n] = np.where(outputs, states, self.history[:, :n])
+    def unlearn(self, output: int, state: float, disturbance: float) -> None:
+        """Go back to an earlier estimate for that output, whose readings since have proved false."""
+        self.disturbance = self.disturbance.copy()  # a plan or the baseline may share it
+        self.disturbance[output], self.history[:, output] = disturbance, state
 
     def observe(self, design: LoopDesign, reading: Array, rate: float, mode: int) -> Array:
         """Move one step on, with predictions in place of missing readings. Returns the step's residual."""

@@ -51,7 +51,8 @@ class PlanBound:
     def margins(self) -> Array:
         """Enough while only one side of one column binds in each limit, as is usual."""
         rows = self._design.rows.take(self.limit_rows)
-        kinds = np.column_stack([self.owners, np.unique(rows.keys, return_inverse=True)[1], rows.columns, rows.sides])
+        keys = np.unique(rows.keys, return_inverse=True)[1]
+        kinds = np.column_stack([self.owners, keys, rows.columns, np.sign(rows.leads)])
         return self._joint_margins(np.unique(kinds, axis=0, return_inverse=True)[1].ravel())
 
     @cached_property

@@ -155,11 +155,12 @@ def plan_instance(
 
 def nearest_lp(problem: Problem, rows: Rows) -> NearestLP | None:
     assert problem.trajectories is not None
-    if not len(slopes := hard_rows(rows, problem.signals)[1]):
+    spread = problem.trajectories.moments[1][problem.n : problem.n + problem.m]
+    _, slopes, sizes = hard_rows(rows, problem.signals, spread)
+    if not len(slopes):
         return None
-    slopes = slopes * problem.trajectories.moments[1][problem.n : problem.n + problem.m]
     inputs, numbers = Labels(problem).inputs, list(range(len(slopes)))
-    scaled = matrix_data(slopes / np.abs(slopes).max(axis=1, keepdims=True), numbers, inputs)
+    scaled = matrix_data(slopes * spread / sizes[:, None], numbers, inputs)
     instance = nearest_model().create_instance(
         {None: {"INPUTS": {None: inputs}, "ROWS": {None: numbers}, "slope": scaled}}
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..support.arrays import Array
+from ..support.arrays import Array, Indices
 from .design import LoopDesign
 
 MOST_ROWS = 50_000
@@ -22,9 +22,13 @@ class Recorder:
         if self._count and not self._at_break:
             self._ring[(self._count - 1) % MOST_ROWS, columns] = values
 
+    def _places(self, count: int) -> Indices:
+        """Of the latest rows in the ring, the oldest first."""
+        return np.arange(max(self._count - min(count, MOST_ROWS), 0), self._count) % MOST_ROWS
+
     def blank(self, column: int, count: int) -> None:
         """In the latest rows, whose readings have proved false."""
-        self._ring[np.arange(max(self._count - min(count, MOST_ROWS), 0), self._count) % MOST_ROWS, column] = np.nan
+        self._ring[self._places(count), column] = np.nan
 
     def mark_break(self) -> None:
         """A row of NaN, at which `read_logs` splits the run."""
@@ -37,7 +41,7 @@ class Recorder:
 
     def latest(self, count: int = MOST_ROWS) -> Array:
         """A copy, the oldest first."""
-        return self._ring[np.arange(max(self._count - min(count, MOST_ROWS), 0), self._count) % MOST_ROWS]
+        return self._ring[self._places(count)]
 
 
 def as_logged(design: LoopDesign, rows: Array) -> Array:

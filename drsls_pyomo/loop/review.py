@@ -49,7 +49,7 @@ def first_memory(problem: Problem) -> Memory:
     recipe |= {"bound": problem.bound, "kappa": 0 if problem.kappa == "cv" else problem.kappa, "numbers": data.numbers}
     rows = np.where(np.isnan(data.values), np.roll(data.values, 1, axis=0), data.values)  # a last row's inputs
     log = np.insert(rows, data.starts[1:], np.nan, axis=0)[-settings.MOST_LOGGED :]
-    return Memory(json.dumps(recipe), log, log[:0], np.zeros(0), log[:0])
+    return Memory.start(json.dumps(recipe), log, lessons=log[:0])
 
 
 def _as_data(design: LoopDesign, rows: Array, numbers: dict[str, str]) -> Trajectories:

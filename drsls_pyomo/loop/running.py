@@ -111,7 +111,7 @@ class Loop:
         schedule = self._runtime.state.schedule
         runtime = Runtime.start(self._design, x, u, replace(schedule, set_points=schedule.set_points[-1:], previews=()))
         twin, memory = Loop.__new__(Loop), self._memory if learns else None
-        fresh = memory and Memory(memory.recipe, memory.log, memory.lessons, np.zeros(0), memory.log[:0])
+        fresh = memory and Memory.start(memory.recipe, memory.log, memory.lessons)
         twin._take(runtime, self._recorder.latest(0), None, fresh)
         return twin
 

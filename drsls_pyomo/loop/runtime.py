@@ -62,13 +62,19 @@ class Runtime:
     def start(cls, design: LoopDesign, x: Array, u: Array, schedule: Schedule) -> "Runtime":
         """With a plan from (x, u) to look at. The first reading says where the plant really is."""
         measured = design.baseline.mean[design.n + design.m :]
-        observer, guards = (
+        state = State(
             Observer.start(design, design.curves.straight(np.concatenate([x, u, measured]))),
             Guards.start(design.n, design.m),
+            schedule,
+            forecast=np.zeros((0, len(measured))),
+            innovations=np.zeros((0, design.n)),
+            handed=u,
+            earlier=u,
+            usual=u,
+            waits=np.zeros(design.m, dtype=np.intp),
+            set_point=schedule.set_points[0],
         )
-        nothing = np.zeros((0, len(measured))), np.zeros((0, design.n))
-        waits = np.zeros(design.m, dtype=np.intp)
-        runtime = cls(design, State(observer, guards, schedule, *nothing, u, u, u, waits, schedule.set_points[0]))
+        runtime = cls(design, state)
         runtime._renew_plan()
         return runtime
 
@@ -132,11 +138,15 @@ class Runtime:
             self.now[self._inputs] = self.design.curves.straight(applied, self.design.n)
         state.usual = state.usual + settings.USUAL_RATE * (self.acting - state.usual)
 
+    def _begin_measuring(self, forecast: Array | None) -> None:
+        if forecast is not None and not self.state.measuring:
+            self.state.observer.first_measure(self.design, forecast[0])
+            self.state.measuring = True
+
     def _check(self, reading: Array, forecast: Array | None) -> Array:
         state, design = self.state, self.design
-        if forecast is not None and not state.measuring and state.located:
-            state.observer.first_measure(design, forecast[0])
-            state.measuring = True
+        if state.located:
+            self._begin_measuring(forecast)
         if not self.guarded:
             return reading
         if not state.located:  # there is no prediction yet to hold it against
@@ -157,9 +167,7 @@ class Runtime:
             state.observer.gaps = state.observer.gaps + np.isnan(reading)
         else:
             self._place(reading, self.now[self._inputs])
-        if forecast is not None and not state.measuring:
-            state.observer.first_measure(design, forecast[0])
-            state.measuring = True
+        self._begin_measuring(forecast)  # if this reading has only now placed the plant
         state.forecast = state.forecast[1:] if forecast is None else forecast
         if len(state.forecast):
             self.now[self._inputs.stop :] = state.forecast[0]

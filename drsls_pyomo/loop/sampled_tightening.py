@@ -11,16 +11,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ..bounds.drawn_curves import curve_factors
-from ..bounds.drawn_plants import (
-    LEAST_BETA,
-    Evidence,
-    least_beta,
-    separate_windows,
-    source_of_draws,
-    too_short,
-    windows,
-)
-from ..bounds.figures import betas, within_lags
+from ..bounds.drawn_plants import Evidence, least_beta, separate_windows, source_of_draws, too_short, windows
+from ..bounds.figures import NO_CLAIM, betas, within_lags
 from ..bounds.kappa import sensitivities
 from ..bounds.sampled_bound import CERTIFICATE_SEED
 from ..bounds.tails import TAIL_ASSUMPTION, cvars, extrapolated_cvars, rows_needed, tail_count
@@ -32,8 +24,6 @@ from .replay import Replay, beside_inputs
 from .settings import CALM_ADAPT, CORNERS, MOST_FACTORS, MOST_WINDOWS, RESAMPLES, TAIL_WINDOWS
 
 log = logging.getLogger("drsls_pyomo")
-
-_UNSUPPORTED = "nothing is claimed where"
 
 
 def _error_factors(replay: Replay) -> Array:
@@ -63,9 +53,7 @@ class _Margins:
         self.level = float(stdtrit(freedom, 1 - (1 - problem.confidence) / (1 + len(problem.constraints))))
         self.evidence = Evidence.of(problem, windows(problem, MOST_WINDOWS))
         self._picks = self.evidence.resample(RESAMPLES, generator)
-        self.for_tails = windows(
-            problem, max(TAIL_WINDOWS * rows_needed(max(least_beta(problem), LEAST_BETA)), MOST_WINDOWS)
-        )
+        self.for_tails = windows(problem, max(TAIL_WINDOWS * rows_needed(least_beta(problem)), MOST_WINDOWS))
         self._betas = np.array(betas(problem))[rows.owners + 1]
         # A limit on many steps at once is broken by the worst of them, which lies that much further out.
         steps = [len(np.unique(rows.stages[rows.owners == owner])) for owner in rows.owners]
@@ -85,9 +73,8 @@ class _Margins:
         # The scale is a mean of `count` exponential excesses, and the threshold is off by about as much as the scale.
         rise = 1 + np.log(count / len(every) / beta)
         error = (extrapolated - threshold) * np.hypot(1, 1 / rise) / np.sqrt(count)
-        doubt = (
-            self.level * error * (1 + self.level / np.sqrt(count))
-        )  # a scale that came out low understates its error
+        widening = 1 + self.level / np.sqrt(count)  # a scale that came out low understates its error
+        doubt = self.level * error * widening
         return max(extrapolated + doubt - float(cvars(kept, beta)) - allowed, 0.0)
 
     def scenarios(self, rate: float, mode: int) -> Scenarios:
@@ -114,7 +101,7 @@ def renewed(design: LoopDesign, replay: Replay) -> Tightening | None:
     margins, old = _Margins(replay, design.rows, design.Phi), design.tightening
     if too_short(replay.problem, margins.for_tails):
         return None
-    outdated = Replay.words_for_innovations(design.adapt), _UNSUPPORTED
+    outdated = Replay.words_for_innovations(design.adapt), NO_CLAIM
     kept = (assumption for assumption in old.assumptions if not assumption.startswith(outdated))
     return dataclasses.replace(
         old,
@@ -138,7 +125,7 @@ def tighten(replay: Replay, rows: Rows, Phi: Array, rates: Sequence[float]) -> T
         within_lags(problem),
         margins.assumption(rates[0], "the log"),
         *([TAIL_ASSUMPTION] if problem.constraints else []),
-        *(f"{_UNSUPPORTED} {reason}" for reason in dict.fromkeys(unsupported.values())),
+        *(f"{NO_CLAIM} {reason}" for reason in dict.fromkeys(unsupported.values())),
     )
     response = Phi * problem.noise_scale
     return Tightening(

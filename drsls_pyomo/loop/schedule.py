@@ -11,12 +11,13 @@ import numpy as np
 
 from ..actuators import Actuators
 from ..errors import InputError, suggestion
-from ..problem.rows import HARD, LIMIT, PRICE, SIGNS
+from ..problem.rows import LIMIT, PRICE, SIDE_PAIRS, SIGNS
 from ..support.arrays import Array, Indices, as_array
 from .design import LoopDesign
+from .gate import hard_rows
 from .settings import LARGEST
 
-_PAIRS = (("lower", "upper"), ("at_least", "at_most"))
+_BY_COLUMN = SIDE_PAIRS[0]  # the other two sides belong to a weighted sum
 
 
 def held(values: Array, places: Indices) -> Array:
@@ -106,7 +107,7 @@ class Scheduler:
             for side in SIGNS:
                 chosen = own & (rows.keys == side)
                 for column in np.unique(rows.columns[chosen]):
-                    label = columns[column] if side in _PAIRS[0] else "the weighted sum"
+                    label = columns[column] if side in _BY_COLUMN else "the weighted sum"
                     self.limits[name].setdefault(side, {})[label] = np.flatnonzero(chosen & (rows.columns == column))
 
     def with_prices(self, schedule: Schedule, prices: Any) -> Schedule:
@@ -135,7 +136,7 @@ class Scheduler:
             for column, value in given.items() if isinstance(given, Mapping) else [(next(iter(limited)), given)]:
                 if column not in limited:
                     raise InputError(f"{name!r} has no {side} limit on {column!r}. {suggestion(str(column), limited)}")
-                key = f"{name}.{side}.{column}" if side in _PAIRS[0] else f"{name}.{side}"
+                key = f"{name}.{side}.{column}" if side in _BY_COLUMN else f"{name}.{side}"
                 yield Preview(limited[column], -SIGNS[side] * _numbers(value, key, length), False)
 
     def with_limits(self, schedule: Schedule, limits: Any, advancing: bool) -> Schedule:
@@ -154,7 +155,7 @@ class Scheduler:
 
     def _check_order(self, schedule: Schedule, name: str) -> None:
         sides, running = self.limits[name], {p.rows.tobytes(): p.values for p in schedule.previews}
-        for low, high in _PAIRS:
+        for low, high in SIDE_PAIRS:
             for column in sides.get(low, {}).keys() & sides.get(high, {}).keys():
                 ends = [
                     running.get(rows.tobytes(), schedule.offsets[rows])
@@ -188,8 +189,7 @@ class Scheduler:
 
     def hard_courses(self, schedule: Schedule) -> Array:
         """Each different set of offsets that this step's hard rows have or will have."""
-        rows = self._design.rows
-        now = np.flatnonzero((rows.roles == HARD) & (rows.stages == 0))
+        now = hard_rows(self._design.rows, self._design.signals, self._design.input_spread)[0]
         steps = np.arange(max([1, *(len(preview.values) for preview in schedule.previews)]))
         courses = np.tile(schedule.offsets[now], (len(steps), 1))
         for preview in schedule.previews:

@@ -48,10 +48,10 @@ class Bends:
 class CurvedRows:
     def __init__(self, rows: Rows, signals: Signals, curves: Curves) -> None:
         self.rows, self._signals, self._curves = rows, signals, curves
-        self._last = rows.slopes.shape[1] - 1 - (rows.slopes[:, ::-1] != 0).argmax(axis=1)
+        self._last = rows.last_places
         self._is_curved = np.isin(rows.columns, [curve.column for curve in curves])
         self._is_move = np.isin(rows.keys, MOVES)
-        self._lead = np.where(self._is_curved, rows.slopes[np.arange(len(rows)), self._last], 1.0)
+        self._lead = np.where(self._is_curved, rows.leads, 1.0)
 
     def constants(self, before: Array, reference: Array, offsets: Array) -> Array:
         """As `Rows.constants`, from the user's units to straight ones."""

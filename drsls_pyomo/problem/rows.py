@@ -21,6 +21,7 @@ TERM, PIECE, PRICE = "term", "piece", "price"
 HARD, LIMIT = "hard", "limit"  # at most 0: always, or as a CVaR
 SEVERAL = -1  # the column of a row that reads more than one
 SIGNS = {"upper": 1, "lower": -1, "at_most": 1, "at_least": -1}  # such a row is sign x (value - level)
+SIDE_PAIRS = (("lower", "upper"), ("at_least", "at_most"))
 # Where a square is exact, as shares of its range. Between two of these it is at most 4 % too high.
 SQUARE_KNOTS = np.concatenate([[0.0], 1.5 ** np.arange(-12.0, 1)])
 SQUARE_NOTE = (
@@ -97,10 +98,14 @@ class Rows:
         return np.isin(self.roles, (TERM, PIECE, PRICE))
 
     @property
-    def sides(self) -> Array:
-        """The sign of each row's last slope, which tells an upper limit on a column from a lower one."""
-        last = self.slopes.shape[1] - 1 - (self.slopes[:, ::-1] != 0).argmax(axis=1)
-        return np.asarray(np.sign(self.slopes[np.arange(len(self)), last]))
+    def last_places(self) -> Indices:
+        """The last entry of y that each row reads."""
+        return np.asarray(self.slopes.shape[1] - 1 - (self.slopes[:, ::-1] != 0).argmax(axis=1))
+
+    @property
+    def leads(self) -> Array:
+        """Each row's slope there. Its sign tells an upper limit on a column from a lower one."""
+        return np.asarray(self.slopes[np.arange(len(self)), self.last_places])
 
     @property
     def steepest(self) -> Array:

@@ -19,7 +19,7 @@ from .connection import PASSWORD_VARIABLE, SCHEMES, USER_VARIABLE, Access, Schem
 log = logging.getLogger("drsls_pyomo")
 
 HEARTBEATS = 2**15  # it counts up to what any 16-bit register holds, and starts again
-_LEAST_PERIOD, _MOST_PERIOD = 0.001, 1e6  # seconds
+LEAST_PERIOD, MOST_PERIOD = 0.001, 1e6  # seconds
 _FAR = 1.2  # a period this many times the log's step, or a fifth shorter, changes every time constant as much
 
 
@@ -46,7 +46,7 @@ class TagKeys(Keys):
 
 class SiteKeys(Keys):
     url: str
-    period: float | None = Field(None, ge=_LEAST_PERIOD, le=_MOST_PERIOD)
+    period: float | None = Field(None, ge=LEAST_PERIOD, le=MOST_PERIOD)
     read: dict[str, Any]
     write: dict[str, Any] = {}
     set_points: dict[str, Any] = {}
@@ -126,7 +126,7 @@ def _access(keys: SiteKeys, folder: Path) -> Access:
 
 def _period(stated: float | None, logged: float | None) -> float:
     if stated is None:
-        if logged is None or not _LEAST_PERIOD <= logged <= _MOST_PERIOD:
+        if logged is None or not LEAST_PERIOD <= logged <= MOST_PERIOD:
             raise InputError("period is missing, and the loop's log has no clock in seconds that could stand for it")
         return logged
     if logged and not 1 / _FAR <= stated / logged <= _FAR:

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..loop.guards import Alarm
 from ..loop.running import Loop
-from ..loop.settings import ABSURD
 from ..support.arrays import Array
 from .connection import Tag
 from .link import Link
@@ -44,7 +43,7 @@ class Station:
         values = np.array(
             [found.get(tags[place], np.nan) if place in tags else np.nan for place in range(len(baseline.mean))]
         )
-        return np.where(np.abs(values - baseline.mean) < ABSURD * baseline.spread, values, np.nan)
+        return np.where(baseline.is_sane(values), values, np.nan)
 
     def _pass_over(self, missed: int) -> None:
         """The model moves on by each missed tick. After a whole horizon, the loop starts again from what it reads."""
