@@ -27,7 +27,8 @@ int timed_step(drsls_loop *loop, const double *x, const double *x_ref, double *u
     return status;
 }
 double drsls_margin(const drsls_loop *loop, int row) {
-    return -loop->limit_shapes[5 * row] - loop->limit_shapes[5 * row + 1];
+    const double *kinks = loop->limit_shapes + DRSLS_LIMIT_SHAPE * row;
+    return -kinks[0] - kinks[1];
 }
 """
 

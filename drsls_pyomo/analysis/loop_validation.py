@@ -178,10 +178,9 @@ def validate_loop(
         raise InputError(f"the loop has a horizon of {first.design.horizon}, and the problem one of {problem.horizon}")
     own, step = first.state.schedule.set_points[-1], rest.step(generator)[: problem.n]
     away = curves.user(curves.straight(own) + np.array([step, -step]))
-    practice = np.repeat([own, *away, own] * _PRACTICE_ROUNDS * bool(loop._learner), phase, axis=0).reshape(
-        -1, problem.n
-    )
-    set_points = np.vstack([practice, np.repeat([own, *away, own, own], phase, axis=0)])
+    rounds = _PRACTICE_ROUNDS if loop._learner else 0
+    one_round = np.repeat([own, *away, own], phase, axis=0)
+    set_points = np.vstack([np.tile(one_round, (rounds + 1, 1)), np.tile(own, (phase, 1))])  # the last is under a load
     loads = np.outer(np.arange(len(set_points)) >= len(set_points) - phase, rest.load(problem.m, generator))
     source, text, plants = _plants(replay, runs, len(loads), noise, generator)
     trials = [Trial(plant, x0, u0, w, set_points, loads) for plant, w in plants]
@@ -197,8 +196,8 @@ def validate_loop(
         return float(np.mean([running_cost(problem, *pair) for pair in zip(trials, traces, strict=True)]))
 
     if loop._learner:  # the practice only counts here
-        one_round, last = 4 * phase, len(practice)
-        before, after = (mean_cost(*_part(trials, traces, start, start + one_round)) for start in (0, last))
+        last = rounds * len(one_round)
+        before, after = (mean_cost(*_part(trials, traces, start, start + len(one_round))) for start in (0, last))
         learning = Learning(before, after, float(np.mean(changes)))
         (trials, traces), set_points = _part(trials, traces, last, len(loads)), set_points[last:]
     outputs, inputs = (np.array([trace.outputs for trace in traces]), np.array([trace.inputs for trace in traces]))

@@ -74,11 +74,8 @@ def say(keeper: Keeper, content: dict[str, Any], out: IO[str]) -> None:
         with keeper.waiting():  # for a reader that has stalled
             print(json.dumps(content), file=out, flush=True)
     except (KeyboardInterrupt, OSError):
-        with (
-            suppress(OSError, ValueError),
-            Path(os.devnull).open("w") as nowhere,
-        ):  # or Python would try again at its exit
-            os.dup2(nowhere.fileno(), out.fileno())
+        with suppress(OSError, ValueError), Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), out.fileno())  # or Python would try again at its exit
         raise
 
 

@@ -122,10 +122,8 @@ class Survey:
     @cached_property
     def long_form(self) -> tuple[int, int] | None:
         """The tag's column and the value's, if each row holds one reading of one signal."""
-        table, levels = (
-            self.whole,
-            {column: self.whole.frame[column].nunique() for column in range(len(self.whole.names))},
-        )
+        table = self.whole
+        levels = {column: self.whole.frame[column].nunique() for column in range(len(self.whole.names))}
         named = [column for column in self.numbers if _VALUE.fullmatch(table.name(column))]
         clocks = [column for column in self.clocks if column not in named]
         if not clocks or not (named or self.signals):
@@ -141,9 +139,8 @@ class Survey:
             codes, tags = tag_codes(table, tag)
             left = pd.Series(times * (len(tags) + 1) + codes).duplicated().mean()
             is_unique = repeats - left > 1 - _MOSTLY or (repeats and not left and tag not in self.numbers)
-            may_tag = (
-                tag not in self.numbers or np.diff(codes[order]).astype(bool).mean() > 1 - _MOSTLY
-            )  # or is an input
+            takes_turns = np.diff(codes[order]).astype(bool).mean() > 1 - _MOSTLY  # an input's levels do not
+            may_tag = tag not in self.numbers or takes_turns
             if is_unique or (may_tag and are_tangled(table.numbers(value)[0][order], codes[order])):
                 # Of columns that sort the rows alike, a unit is the one that is shorter, or sometimes empty.
                 found.append((left, (codes < 0).mean(), -len(tags), -len("".join(tags)), tag))

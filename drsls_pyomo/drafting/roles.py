@@ -65,9 +65,10 @@ def judge(data: Trajectories, names: list[str], states: list[int], inputs: list[
     if len(every) - len(set_points) - len(outside) < 2:  # with no actuator in the log, the set point is what is set
         set_points = []
     live = [one for one in every if one not in set_points]
-    driven = {one for one in live if links.share([other for other in live if other != one], one)}
-    drives = {one for one in live if any(links.share([one], other, live) for other in live if other != one)}
-    tied = {one for one in live if links.share([other for other in live if other != one], one, at_once=True)}
+    others = {one: [other for other in live if other != one] for one in live}
+    driven = {one for one in live if links.share(others[one], one)}  # the others' past predicts it
+    drives = {one for one in live if any(links.share([one], other, live) for other in others[one])}
+    tied = {one for one in live if links.share(others[one], one, at_once=True)}  # it moves with them in the same row
     live = [one for one in live if one not in outside]
     named = inputs or [
         one for one in live if one in free and _INPUT.search(names[one]) and not _MEASURED.search(names[one])
@@ -76,24 +77,22 @@ def judge(data: Trajectories, names: list[str], states: list[int], inputs: list[
     linked = driven | drives | tied | {*states, *inputs, *actuators}
     stems = [re.sub(r"\d+", "", name) for name in names]
     numbered = {one for one in live if len(named) < len(live) and named and stems.count(stems[one]) > 1}  # x1, x2
-    if len(live) > 2 and len(linked.intersection(live)) > 1:
+    if len(live) > 2 and len(linked.intersection(live)) > 1:  # leave out the idle signals
         is_judged = [links.rows >= _TELLING_ROWS or np.median(np.abs(np.diff(one))) == 0 for one in data.values.T]
         live = [one for one in live if one in linked or one in numbered or not is_judged[one]]
-    named, sources = (
-        [one for one in named if one in live],
-        [one for one in live if one in drives - driven and one in free],
-    )
-    if named and len(named) < len(live):
+    named = [one for one in named if one in live]
+    sources = [one for one in live if one in drives - driven and one in free]
+    if named and len(named) < len(live):  # the names point to inputs, and the data may object
         rivals = [one for one in sources if one not in named and one not in numbered and links.rows >= _TELLING_ROWS]
         chosen, outside = named, outside + rivals
         is_stepped = any(rough[one] > _STEPPED for one in rivals) or set(actuators) - set(named)
         is_clear = bool(inputs) or not (is_stepped or (rivals and not drives.intersection(named)))
-    elif len(live) == 2:
+    elif len(live) == 2:  # one of each
         smooth, jumpy = sorted(live, key=rough.__getitem__)
         chosen = [one for one in live if one not in states] if states else actuators or sources or [jumpy]
         is_rougher = rough[jumpy] > _CLEARLY_ROUGHER * rough[smooth] and (jumpy in drives or smooth in tied)
         is_clear = bool(states or actuators or (sources and smooth not in tied)) or is_rougher  # a tie may be feedback
-    else:
+    else:  # the data alone
         chosen = sorted({*actuators, *sources} - set(states))
         rest = [one for one in live if one not in chosen]
         is_kicked = len(rest) > 1 and any(links.share(sources, one, live, at_once=True) for one in rest)

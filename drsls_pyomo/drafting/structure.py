@@ -33,6 +33,11 @@ class Candidate:
     is_signal: bool = True  # or else a counter or the like, which only the user can give a role
 
 
+def _hold_other_signals(first: Survey, second: Table) -> bool:
+    headers = set(map(first.whole.name, first.signals))
+    return len(first.signals) < 2 or headers.isdisjoint(map(second.name, Survey(second).signals))
+
+
 def structure(tables: Sequence[Table], given: Roles, no_time: bool) -> tuple[Roles, list[Candidate]]:
     """`given` with the run, time, tag and value columns filled in, and every other column that could serve."""
     table, survey, stated = tables[0], Survey(tables[0]), [*given.states, *given.inputs, *given.disturbances]
@@ -41,10 +46,7 @@ def structure(tables: Sequence[Table], given: Roles, no_time: bool) -> tuple[Rol
         are_columns = len({table.find(column, "") for column in stated}) > 1
     if not (is_long or no_time or are_columns) and (found := survey.long_form):
         given, is_long = replace(given, tag=table.label(found[0]), value=table.label(found[1])), True
-    headers = [{one.name(column) for column in Survey(one).signals} for one in tables[:2]]
-    by_file = (
-        not (is_long or are_columns) and len(tables) > 1 and (len(survey.signals) < 2 or not headers[0] & headers[1])
-    )
+    by_file = not (is_long or are_columns) and len(tables) > 1 and _hold_other_signals(survey, tables[1])
     own = [given.tag, given.value] if is_long else [] if by_file else stated
     taken = {table.find(column, "the options") for column in [*own, given.run, given.time] if column is not None}
     if given.run is None and survey.run is not None and survey.run not in taken:

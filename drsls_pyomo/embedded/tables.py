@@ -217,6 +217,8 @@ def design_numbers(planner: Planner, schedule: Schedule, handed: Array) -> tuple
         "LIMIT_ROWS": len(planner.slack),
         "HARD_ROWS": len(found["hard_rows"]),
         "TERMS": len(found["term_rows"]),
+        "LIMIT_SHAPE": 5,  # a limit's term has two kinks and three slopes
+        "MOVE_SHAPE": 2 * (len(settings.MOVE_SLOPES) + 1),  # a move's has a slope for each part and a wall, each way
         "WINDOWS": planner.bounds[0].feedback.shape[1],
         "CURVES": len(design.curves),
         "LEVELS": levels,

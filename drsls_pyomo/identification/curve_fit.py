@@ -54,10 +54,8 @@ class _Predictor:
         steps = min(_STEPS, int(data.lengths.max()) - 1 - depth)
         rows = thinned(data.transitions(depth), _MOST_ROWS)
         every_start = data.window_starts(steps, 1, depth)[0]
-        self.starts, self.independent = (
-            thinned(every_start, _MOST_WINDOWS),
-            min(len(every_start) / steps, _MOST_WINDOWS),
-        )
+        self.starts = thinned(every_start, _MOST_WINDOWS)
+        self.independent = min(len(every_start) / steps, _MOST_WINDOWS)
         covered, back = self.starts + np.arange(steps)[:, None], regressors.reads[0]
         places = [rows[:, None] - back, rows + 1, covered[..., None] - back, covered + 1]
         needed = np.unique(np.concatenate([place.ravel() for place in places]))
@@ -85,14 +83,10 @@ class _Predictor:
         """The straight log, the coefficients, and their residuals. A row counts by its error in the user's units."""
         n, straight = self.regressors.n, curves.straight(self.values)
         z = (straight - self.mean) / self.spread
-        read, targets = (
-            np.pad(z[self._read[fitted], self.regressors.reads[1]], ((0, 0), (0, 1)), constant_values=1),
-            z[self._next[fitted], :n],
-        )
-        weights, ridge = (
-            curves.slopes_at(straight[self._next[fitted], :n]) ** 2,
-            _RIDGE * len(read) * np.eye(read.shape[1]),
-        )
+        read = np.pad(z[self._read[fitted], self.regressors.reads[1]], ((0, 0), (0, 1)), constant_values=1)
+        targets = z[self._next[fitted], :n]
+        weights = curves.slopes_at(straight[self._next[fitted], :n]) ** 2
+        ridge = _RIDGE * len(read) * np.eye(read.shape[1])
         weighed = read.T * weights.T[:, None]
         coefficients = np.linalg.solve(weighed @ read + ridge, weighed @ targets.T[..., None])[..., 0].T
         return z, coefficients, targets - read @ coefficients

@@ -11,6 +11,7 @@ from .orders import thinned
 # A signal's past is summed up by its means between these steps back, which reach over dead time and average noise.
 _EDGES = (0, 1, 2, 3, 5, 9, 17, 33)
 _ROWS_PER_UNKNOWN, _MOST_ROWS = 4, 20_000
+_PASTS_PER_RUN = 4  # a run's first rows have no past, and this leaves three quarters of it
 _LEVEL = 1e-6  # of each test. Dozens are made on one log, and the residuals are not Gaussian
 _LEAST_SHARE = 0.02  # of the error: in a long log, any slight nonlinearity would pass the test
 _FLUKES, _PLAIN_SHARE = 3, 0.5  # jumps of two staircases meet by chance, so a lesser share must outlast its best rows
@@ -23,11 +24,11 @@ class Influence:
     def __init__(self, data: Trajectories) -> None:
         count, (mean, spread, _) = len(data.columns), data.moments
         values = (data.values - mean) / spread
-        for self._terms in range(len(_EDGES) - 1, 0, -1):
-            edges = _EDGES[: self._terms + 1]
+        for terms in range(len(_EDGES) - 1, 0, -1):
+            edges = _EDGES[: terms + 1]
             rows = thinned(data.transitions(edges[-1] - 1), _MOST_ROWS)
             rows = rows[np.isfinite(values[rows + 1]).all(axis=1)]
-            if len(rows) >= _ROWS_PER_UNKNOWN * count * self._terms and 4 * edges[-1] <= data.typical_length:
+            if len(rows) >= _ROWS_PER_UNKNOWN * count * terms and _PASTS_PER_RUN * edges[-1] <= data.typical_length:
                 break
         spans = zip(edges, edges[1:], strict=False)
         pasts = [values[rows[:, None] - np.arange(near, far)].mean(axis=1) for near, far in spans]
@@ -53,12 +54,14 @@ class Influence:
         With `at_once`, what their present takes away beyond all that past. Of the signals in `now`, the present is
         given too. It is 0 where chance could explain it.
         """
+        if not causes:
+            return 0.0
         known = [self._table[:, one, 1:] for one in given if one != effect and one not in causes]
         known += [self._table[:, one] for one in now]
         past, present = ([self._table[:, one, part] for one in causes] for part in (slice(1, None), slice(1)))
         base, added = (known + past, present) if at_once else (known, past)
         (without, fewer), (with_them, more) = (self._squared_errors(effect, z) for z in (base, base + added))
-        if not causes or (freedom := self.rows - more - 1) < 1:
+        if (freedom := self.rows - more - 1) < 1:
             return 0.0
         gains = np.sort(without - with_them)
         share = float(gains.sum() / without.sum())

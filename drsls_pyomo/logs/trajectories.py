@@ -84,13 +84,13 @@ class Origins:
     def take(self, rows: Any) -> "Origins":
         return Origins(self.labels, self.label[rows], self.lines[rows])
 
-    def describe(self, rows: Indices) -> str:
-        shown = rows[:_NAMED_ROWS]
+    def describe(self) -> str:
+        shown = self.take(slice(_NAMED_ROWS))
         places = (
-            f"{self.labels[label]} " + ", ".join(map(str, self.lines[shown[self.label[shown] == label]]))
-            for label in np.unique(self.label[shown])
+            f"{self.labels[label]} " + ", ".join(map(str, shown.lines[shown.label == label]))
+            for label in np.unique(shown.label)
         )
-        return "; ".join(places) + (", ..." if len(rows) > len(shown) else "")
+        return "; ".join(places) + (", ..." if len(self.lines) > _NAMED_ROWS else "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,8 +224,7 @@ class Trajectories:
         notes = []
         for name, marked in zip(self.columns, cells.T, strict=False):
             if len(rows := np.flatnonzero(marked)):
-                places = self._from(rows).describe(np.arange(len(rows)))
-                notes.append(f"{len(rows)} reading(s) of {name!r} ({places}) {reason}")
+                notes.append(f"{len(rows)} reading(s) of {name!r} ({self._from(rows).describe()}) {reason}")
         dropped = np.asarray(cells.any(axis=1))
         kept, begins = np.flatnonzero(~dropped), np.append(True, dropped[:-1] | ~self.leads_on[:-1])
         if begins[kept].all():

@@ -183,10 +183,8 @@ class Planner:
         )
 
     def _answer(self, start: _Start, margins: Array) -> Answer:
-        lp, changing = (
-            self.design.lp,
-            np.minimum(np.maximum(self._changing(start, margins), -LARGEST), LARGEST)[self._read],
-        )
+        lp = self.design.lp
+        changing = np.minimum(np.maximum(self._changing(start, margins), -LARGEST), LARGEST)[self._read]
         if self.impossible or np.isnan(changing).any():
             return Answer(None, reason=self.impossible or "the estimate of the plant's state has overflowed")
 

@@ -197,10 +197,8 @@ class Runtime:
             state.status, state.failure = "fallback", self.planner.failure
             return False
         state.plan, state.innovations, state.blind = plan, state.innovations[:0], bool(state.observer.gaps.any())
-        state.status, state.failure = (
-            "fallback" if state.blind else "ok" if plan.met and self._is_sound else "relaxed",
-            "",
-        )
+        state.status = "fallback" if state.blind else "ok" if plan.met and self._is_sound else "relaxed"
+        state.failure = ""
         return True
 
     @property

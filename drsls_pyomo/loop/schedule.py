@@ -141,10 +141,8 @@ class Scheduler:
 
     def with_limits(self, schedule: Schedule, limits: Any, advancing: bool) -> Schedule:
         """Lists are previews, or else go by place in the plan."""
-        tables, length = (
-            _table(limits, "limits", '{"band": {"upper": 24}}'),
-            None if advancing else self._design.horizon,
-        )
+        tables = _table(limits, "limits", '{"band": {"upper": 24}}')
+        length = None if advancing else self._design.horizon
         previews = [preview for name, sides in tables.items() for preview in self._sides(name, sides, length)]
         moved = schedule.showing(previews, self._design.rows.stages)
         if not advancing:

@@ -111,7 +111,5 @@ NO_WORSE = 0.05  # of the old loop's cost in a trial, which is about how much tw
 MODEL_STEPS, MARGIN_STEPS, WORK_SECONDS = 25, 3, 0.1  # a job's time, and a step's share of it: a design takes 2 s
 REPLAYED_STEPS = 100  # through a new model: at the slowest rate, its estimate has then forgotten its start
 RENEWAL_STEPS = 500  # between two renewals of the margins, unless the innovations drift
-LEAST_STEADY, MOST_STEADY = (
-    150,
-    10_000,
-)  # steps that they come from: the coverage study's shortest log, and beta's limit
+LEAST_STEADY = 150  # steps that they come from: the coverage study's shortest log
+MOST_STEADY = 10_000  # what the least beta needs

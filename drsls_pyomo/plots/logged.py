@@ -126,9 +126,8 @@ def plot_curves(problem: Problem) -> Figure:
             taps = problem.model.B[:, u :: problem.m]
             lag = int(np.abs(taps / problem.scale[:n, None]).max(axis=0).argmax())
             logged = data.values[rows - lag - max(problem.model.delay[u], 0), curve.column]
-            misses = np.linalg.lstsq(taps[:, [lag]] / problem.scale[:n, None], (residuals[rows] / problem.scale[:n]).T)[
-                0
-            ][0]
+            effect, missed = taps[:, [lag]] / problem.scale[:n, None], residuals[rows] / problem.scale[:n]
+            (misses,) = np.linalg.lstsq(effect, missed.T)[0]
         axis.plot(logged, curve.straight(logged) + misses, ".", color=GREY, markersize=2, label="logged steps")
         axis.plot(curve.knots, curve.values, color=BLUE, label="curve")
         for end, side in zip(curve.knots[[0, -1]], (-1, 1), strict=True):

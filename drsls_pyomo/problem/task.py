@@ -91,10 +91,8 @@ def _cost_rows(keys: CostKeys, data: Trajectories, signals: Signals) -> Rows:
     if keys.a is not None:
         terms.append(Rows.of(signals, PIECE, "a", *_pieces(keys.a, keys.b, signals.size, "cost.a", "cost.b")))
     for name, value in keys.price.items():
-        picked, prices = (
-            signals.column(data.position(name, "cost.price")),
-            as_array(value, f"cost.price.{name}", (), (T,)),
-        )
+        picked = signals.column(data.position(name, "cost.price"))
+        prices = as_array(value, f"cost.price.{name}", (), (T,))
         terms.append(Rows.of(signals, PRICE, "price", picked, prices=prices))
     return Rows.joined(terms)
 

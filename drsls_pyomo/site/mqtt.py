@@ -20,6 +20,7 @@ from .site_file import Site
 _STALE_PERIODS = 2.5  # one lost message is no alarm
 _MOST_BYTES = 2**16
 _PROBE = "drsls/probe"  # leaving a topic that we never joined changes nothing, and the broker has to answer
+_CONNECTED, _DISCONNECTED = 0, -1  # among the numbers of requests, which count from 1
 _SWITCHES = {"on": 1.0, "off": 0.0, "true": 1.0, "false": 0.0}
 
 
@@ -46,13 +47,13 @@ class Adapter:
     def __init__(self, site: Site) -> None:
         self._site, self._news = site, threading.Condition()
         self._messages: dict[str, _Message] = {}
-        self._answers: dict[int, Any] = {}  # by the number of the request; 0 is the connection's
+        self._answers: dict[int, Any] = {}  # by the number of the request
         client = self._client = Client(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
-        client.on_connect = lambda _, __, flags, reason, properties: self._note(self._answers, 0, [reason])
+        client.on_connect = lambda _, __, flags, reason, properties: self._note(self._answers, _CONNECTED, [reason])
         client.on_subscribe = client.on_unsubscribe = lambda _, __, number, reasons, properties: self._note(
             self._answers, number, reasons
         )
-        client.on_disconnect = lambda *_: self._note(self._answers, -1, [])
+        client.on_disconnect = lambda *_: self._note(self._answers, _DISCONNECTED, [])
         client.on_message = lambda _, __, message: self._note(
             self._messages,
             message.topic,
@@ -66,8 +67,8 @@ class Adapter:
 
     def _until(self, is_done: Callable[[], bool], seconds: float) -> bool:
         with self._news:
-            self._news.wait_for(lambda: is_done() or -1 in self._answers, seconds)
-            if not is_done() and -1 in self._answers:
+            self._news.wait_for(lambda: is_done() or _DISCONNECTED in self._answers, seconds)
+            if not is_done() and _DISCONNECTED in self._answers:
                 raise ConnectionError("the broker has closed the connection")
             return is_done()
 
@@ -76,7 +77,7 @@ class Adapter:
             raise ConnectionError("the broker is gone")
         if not self._until(lambda: request[1] in self._answers, seconds):
             raise TimeoutError
-        return self._answers.pop(request[1] or 0)
+        return self._answers.pop(request[1] or _CONNECTED)
 
     def _max_age(self, tag: Tag) -> float:
         return float(
@@ -95,9 +96,8 @@ class Adapter:
         client.connect(access.host, access.port, keepalive=round(CONNECT_SECONDS))  # which limits the handshake too
         client.loop_start()
         try:
-            refusal = (
-                str(reason) if (reason := self._answer((MQTT_ERR_SUCCESS, 0), CONNECT_SECONDS)[0]).is_failure else ""
-            )
+            (reason,) = self._answer((MQTT_ERR_SUCCESS, _CONNECTED), CONNECT_SECONDS)
+            refusal = str(reason) if reason.is_failure else ""
         except ConnectionError:  # some brokers give no reason
             refusal = "it hangs up"
         if refusal:
@@ -115,9 +115,8 @@ class Adapter:
                 raise InputError(f"{tag} holds JSON; name the number in it with field")
 
     def read(self, seconds: float) -> list[float]:
-        self._answer(
-            self._client.unsubscribe(_PROBE), seconds
-        )  # a frozen broker would take writes, and pass them on late
+        # A frozen broker would take writes, and pass them on late.
+        self._answer(self._client.unsubscribe(_PROBE), seconds)
         return [self._latest(tag) for tag in self._site.reads]
 
     def _latest(self, tag: Tag) -> float:

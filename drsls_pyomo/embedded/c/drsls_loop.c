@@ -639,7 +639,7 @@ static void check_reading(drsls_loop *loop, double *reading) {
         input_move = larger(input_move, fabs(acting(loop, u) - loop->earlier[u]) / spread[N + u]);
     for (int i = 0; i < N; i++) {
         double predicted = (expected[i].explained = predict(i, loop->history)) + loop->disturbance[i];
-        expected[i].disturbance = loop->disturbance[i],
+        expected[i].disturbance = loop->disturbance[i];
         expected[i].noise = least_noise(loop, i) * noise_at(i, predicted);
         expected[i].move = fabs(predicted - loop->history[NOW + i]);
         for (int k = 0; k < TAPS; k++)
@@ -894,7 +894,7 @@ static double state_program(drsls_loop *loop, const latitude *room) {
         term->first = term_firsts[i], term->last = term->first + term_starts[i + 1] - term_starts[i];
         shape(term, shape_kinks + at, shape_slopes + at, count);
         if (i < PLANNED) {
-            double *slopes = loop->move_slopes + 8 * i;
+            double *slopes = loop->move_slopes + DRSLS_MOVE_SHAPE * i;
             for (int k = 0; k <= count; k++) slopes[k] = shape_slopes[at + k] + charge * shape_charges[at + k];
             term->slopes = slopes;
         } else if (i < FIRST_TASK_TERM) {
@@ -922,9 +922,9 @@ static void set_margins(drsls_loop *loop, const double *margin, double outbiddin
         int row = term_rows[i] - FIRST_LIMIT;
         if (row >= 0) {
             const double *prices = shape_slopes + shape_starts[i]; /* of eating the margin, and of passing the limit */
-            double *own = loop->limit_shapes + 5 * row,
-                   begins = -clipped(margin[row] / row_sizes[term_rows[i]], -LARGEST, LARGEST);
-            own[0] = smaller(begins, 0), own[1] = larger(begins, 0);
+            double *own = loop->limit_shapes + DRSLS_LIMIT_SHAPE * row;
+            double begins = -clipped(margin[row] / row_sizes[term_rows[i]], -LARGEST, LARGEST);
+            own[0] = smaller(begins, 0), own[1] = larger(begins, 0); /* its kinks, and then its slopes */
             own[2] = 0, own[3] = prices[begins > 0], own[4] = prices[0] + prices[1];
             shape(loop->terms + i, own, own + 2, 2);
             loop->terms[i].scale = outbidding;
@@ -970,8 +970,8 @@ static int draft_plan(drsls_loop *loop, const latitude *room) {
 
 /* Solve, recompute the bounds, and widen the margins where those ask for it. Returns 0 if there is no new plan. */
 static int make_plan(drsls_loop *loop, const latitude *room) {
-    double noise[LIMIT_ROWS + 1], margin[LIMIT_ROWS + 1], extra[LIMIT_ROWS + 1], values[LIMIT_ROWS + 1] = {0},
-                                                                                                     outbidding;
+    double noise[LIMIT_ROWS + 1], margin[LIMIT_ROWS + 1], extra[LIMIT_ROWS + 1];
+    double values[LIMIT_ROWS + 1] = {0}, outbidding;
     int set = scenarios_of(loop), round = 0;
     clipping clips;
     find_constants(loop);
@@ -1050,8 +1050,7 @@ static void plan(drsls_loop *loop, double *wanted) {
     loop->stepping = 1;
     for (int u = 0; u < M; u++)
         if (loop->stuck[u]) pinned.lower[u] = pinned.upper[u] = acting(loop, u), stuck++;
-    /* The others plan around a stuck input. It is still asked for what a free plan wants, which shows when it is back.
-     */
+    /* The others plan around a stuck input. It is still asked for a free plan's, which shows when it is back. */
     if (stuck && stuck < M && renew_plan(loop, &pinned))
         for (int u = 0; u < M; u++)
             if (!loop->stuck[u]) wanted[u] = loop->plan.inputs[u];
@@ -1064,7 +1063,7 @@ static void shift(double *table, int rows, int width) {
 }
 
 static void estimate(drsls_loop *loop, double *reading) {
-    int is_whole = 1, is_first_measure = loop->is_forecast_new && !loop->measuring;
+    int is_whole = 1, is_first_measure = loop->new_forecast_rows && !loop->measuring;
     if (loop->located && is_first_measure) first_measure(loop);
     if (loop->located) check_reading(loop, reading), observe(loop, reading);
     for (int i = 0; i < N && !loop->located; i++) { /* there is no prediction yet to hold it against */
@@ -1073,12 +1072,12 @@ static void estimate(drsls_loop *loop, double *reading) {
     }
     if (!loop->located && is_whole) place_at(loop, reading), loop->located = 1;
     if (is_first_measure && !loop->measuring) first_measure(loop);
-    if (loop->is_forecast_new)
-        loop->known = loop->is_forecast_new;
+    if (loop->new_forecast_rows)
+        loop->known = loop->new_forecast_rows;
     else if (loop->known)
         shift(loop->forecast, T + 1, D), loop->known--;
     for (int d = 0; d < D && loop->known; d++) loop->history[NOW + N + M + d] = loop->forecast[d];
-    loop->is_forecast_new = 0;
+    loop->new_forecast_rows = 0;
 }
 
 static void act(drsls_loop *loop, double *input) {
@@ -1173,7 +1172,7 @@ int drsls_set_input_reference(drsls_loop *loop, const double *table, int rows) {
 
 int drsls_set_disturbances(drsls_loop *loop, const double *table, int rows) {
     if (set_table(loop->forecast, T + 1, N + M, D, table, rows)) return -1;
-    loop->is_forecast_new = rows;
+    loop->new_forecast_rows = rows;
     return 0;
 }
 

@@ -63,7 +63,7 @@ typedef struct {
     double reference[DRSLS_SIGNALS], offsets[DRSLS_ROWS], prices[DRSLS_ROWS];
     double forecast[DRSLS_HORIZON * DRSLS_DISTURBANCES + DRSLS_DISTURBANCES + 1];
     drsls_box range;
-    int advancing[DRSLS_GROUPS + 1], references_advance, known, is_forecast_new;
+    int advancing[DRSLS_GROUPS + 1], references_advance, known, new_forecast_rows;
     /* The plan */
     drsls_plan plan, draft;
     double innovations[DRSLS_HORIZON * DRSLS_OUTPUTS];
@@ -75,7 +75,8 @@ typedef struct {
     /* Room to work in */
     double run[DRSLS_TAPS + DRSLS_HORIZON * DRSLS_COLUMNS], y[DRSLS_SIGNALS + DRSLS_INPUTS];
     double constants[DRSLS_ROWS], values[DRSLS_ROWS], worst[DRSLS_WINDOWS];
-    double limit_shapes[5 * DRSLS_LIMIT_ROWS + 1], move_slopes[8 * DRSLS_PLANNED], walls[2 * DRSLS_PLANNED];
+    double limit_shapes[DRSLS_LIMIT_SHAPE * DRSLS_LIMIT_ROWS + 1], move_slopes[DRSLS_MOVE_SHAPE * DRSLS_PLANNED];
+    double walls[2 * DRSLS_PLANNED];
     drsls_box branches[DRSLS_BRANCHES];
     int moving[DRSLS_TERMS + DRSLS_HARD_ROWS];
 } drsls_loop;
