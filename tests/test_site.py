@@ -64,6 +64,10 @@ outlet = {set}
 """
 
 
+def site_text(protocol, **fields):
+    return SITE.format(**dict(zip(NAMES, TAGS[protocol], strict=True), period=PERIOD) | fields)
+
+
 class Server:
     def __init__(self, protocol, folder, keys=None):
         with socket.create_server(("127.0.0.1", 0)) as probe:
@@ -84,8 +88,7 @@ class Server:
 
     def site(self, more="", **changes):
         url = f"{SCHEMES[self.protocol][bool(self.keys)]}://127.0.0.1:{self.port}"
-        fields = dict(zip(NAMES, TAGS[self.protocol], strict=True), url=url, period=PERIOD) | changes
-        (self.folder / "site.toml").write_text(SITE.format(**fields) + more)
+        (self.folder / "site.toml").write_text(site_text(self.protocol, url=url, **changes) + more)
         return self.folder / "site.toml"
 
     def writes(self, name):
@@ -195,8 +198,7 @@ def test_it_outlives_a_frozen_server_a_dead_one_and_its_own_death(server, saved,
 
 
 def test_after_a_long_outage_it_starts_from_where_the_watchdog_left_the_plant(saved, tmp_path):
-    fields = dict(zip(NAMES, TAGS["opcua"], strict=True), url="opc.tcp://127.0.0.1:1", period=PERIOD)
-    (tmp_path / "site.toml").write_text(SITE.format(**fields))
+    (tmp_path / "site.toml").write_text(site_text("opcua", url="opc.tcp://127.0.0.1:1"))
     loop = drsls.Loop.load(saved)
     site = read_site(tmp_path / "site.toml", loop._design, [(0, 100)])
     link = SimpleNamespace(fault="", write=lambda values: [])
@@ -239,8 +241,7 @@ def test_the_operator_takes_over_and_a_bad_reading_is_missing(tmp_path, saved):
 
 
 def test_a_retained_or_old_message_is_no_reading(saved, tmp_path):
-    fields = dict(zip(NAMES, TAGS["mqtt"], strict=True), url="mqtt://127.0.0.1", period=10)
-    (tmp_path / "site.toml").write_text(SITE.format(**fields))
+    (tmp_path / "site.toml").write_text(site_text("mqtt", url="mqtt://127.0.0.1", period=10))
     adapter = mqtt.Adapter(site := read_site(tmp_path / "site.toml", drsls.Loop.load(saved)._design, None))
     for age, is_retained, is_fresh in ((1, False, True), (30, False, False), (1, True, False)):
         payload = b'{"rig": {"outlet": 45, "set": 50}}'
@@ -316,7 +317,7 @@ def test_a_bad_site_file_is_named_in_one_line(tmp_path, run, old, new, named):
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
         url = f"modbus://127.0.0.1:{unheard.getsockname()[1]}"
-        text = SITE.format(**dict(zip(NAMES, TAGS["modbus"], strict=True), url=url, period=PERIOD))
+        text = site_text("modbus", url=url)
         (tmp_path / "site.toml").write_text(text.replace(old, new))
         code, lines, errors = run(tmp_path / "site.toml", "--write")
     assert (code, lines, errors.count("\n")) == (2, [], 1) and named in errors and "secret" not in errors
@@ -324,9 +325,7 @@ def test_a_bad_site_file_is_named_in_one_line(tmp_path, run, old, new, named):
 
 def test_a_missing_extra_gets_its_line(tmp_path, run, monkeypatch):
     monkeypatch.setitem(sys.modules, "drsls_pyomo.site.mqtt", None)
-    (tmp_path / "site.toml").write_text(
-        SITE.format(**dict(zip(NAMES, TAGS["mqtt"], strict=True), url="mqtt://127.0.0.1", period=1))
-    )
+    (tmp_path / "site.toml").write_text(site_text("mqtt", url="mqtt://127.0.0.1", period=1))
     assert 'pip install "drsls-pyomo[mqtt]"' in run(tmp_path / "site.toml")[2]
 
 

@@ -15,6 +15,7 @@ from .tails import has_heavy_tail, rows_needed
 _WINDOWS, _MOST_WINDOWS = (300, 2000)  # overlapping ones add little beyond the first; a long log gets the second
 _BLOCK_HORIZONS = 2  # the length of a resampled block: windows further apart share no step
 _ROWS_PER_TAP = 10  # with fewer, a regression on the taps would explain the noise itself
+_ROUNDING_ROOM = 1.05  # on a suggested beta, which is then still large enough when shown to two digits
 LEAST_BETA = 0.0005  # the runs that a CVaR needs grow as 1 / beta: below this a design would take many minutes
 
 
@@ -64,7 +65,7 @@ def too_short(problem: Problem, samples: Samples) -> dict[str, str]:
                 f"the log is too short for beta = {risk.beta:g} of {risk.table!r}: "
                 f"that needs {needed + 1 + problem.model.depth} rows, "
                 f"and {'the chosen windows hold' if is_cut else 'it has'} {held} usable steps. "
-                f"Log for longer, or raise beta to {rows_needed(1) / held * 1.05:.2g}"
+                f"Log for longer, or raise beta to {rows_needed(1) / held * _ROUNDING_ROOM:.2g}"
             )
     return reasons
 

@@ -45,9 +45,12 @@ def _typed(options: Namespace) -> str:
     """The `init` command, without its states and inputs."""
     words = ["drsls", "init", *options.logs]
     for key, value in vars(options).items():
-        if key not in ("command", "logs", "states", "inputs", "json") and value not in (None, [], "problem.toml"):
-            given = [] if isinstance(value, bool) else value if isinstance(value, list) else [value]
-            words += ["--" + key.replace("_", "-"), *map(str, given)] * (value is not False)
+        is_default = value is False or value in (None, [], "problem.toml")
+        if is_default or key in ("command", "logs", "states", "inputs", "json"):
+            continue
+        words.append("--" + key.replace("_", "-"))
+        if value is not True:
+            words += map(str, value if isinstance(value, list) else [value])
     return shlex.join(words)
 
 

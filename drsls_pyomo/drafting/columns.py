@@ -83,7 +83,7 @@ class Survey:
             return False
         rising, is_even = (moves > 0).mean(), np.isclose(moves, np.median(moves), rtol=_EVEN, atol=0).mean() >= _MOSTLY
         is_hinted = _TIME.search(self.table.name(column)) or np.nanmin(self.numbers[column]) > _EPOCH
-        others = (self._steps(other) for other in self.numbers if other != column and (self._steps(other) > 0).all())
+        others = (one for one in map(self._steps, self.numbers.keys() - {column}) if (one > 0).all())
         keeps_step = any(len(one) == len(steps) and np.isclose(one, steps, atol=0).mean() > _MOSTLY for one in others)
         # An output can rise throughout a step test too, but its steps are smooth, and a clock's jitter is not.
         jitters = np.median(np.abs(np.diff(moves))) > _JITTER * np.median(np.abs(moves - np.median(moves)))
@@ -123,7 +123,7 @@ class Survey:
     def long_form(self) -> tuple[int, int] | None:
         """The tag's column and the value's, if each row holds one reading of one signal."""
         table = self.whole
-        levels = {column: self.whole.frame[column].nunique() for column in range(len(self.whole.names))}
+        levels = {column: table.frame[column].nunique() for column in range(len(table.names))}
         named = [column for column in self.numbers if _VALUE.fullmatch(table.name(column))]
         clocks = [column for column in self.clocks if column not in named]
         if not clocks or not (named or self.signals):

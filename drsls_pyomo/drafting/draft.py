@@ -4,7 +4,7 @@ import os
 import shlex
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -86,7 +86,8 @@ def _assign(roles: Roles, columns: list[Candidate], read: Callable[[Roles], Traj
         stated = ([order.index(one) for one in given if one.key in keys] for keys in (roles.states, roles.inputs))
         found = judge(data, [one.name for one in order], *stated)
         states, inputs, outside = (
-            [one.key for one in order if order.index(one) in part] for part in astuple(found)[:3]
+            [one.key for one in order if order.index(one) in part]
+            for part in (found.states, found.inputs, found.disturbances)
         )
         guess = replace(roles, states=states, inputs=inputs, disturbances=roles.disturbances or outside)
         if found.is_clear:

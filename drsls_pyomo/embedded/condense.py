@@ -29,8 +29,7 @@ class Condensed:
         self._design, lp, self._states = design, design.lp, design.n * design.horizon
         self._lp, matrices = lp, lp.matrices
         self._matrix = np.zeros((len(matrices.row_starts), len(matrices.cost)))
-        counts = np.diff(matrices.row_starts, append=len(matrices.values))
-        self._matrix[np.repeat(np.arange(len(counts)), counts), matrices.columns] = matrices.values
+        self._matrix[matrices.rows, matrices.columns] = matrices.values
         self._is_slack = ~np.isin(np.arange(len(matrices.cost)), np.append(lp.fixed, lp.signals))
         self._charges = np.zeros(len(matrices.cost))
         self._charges[lp.moves] = lp.move_prices

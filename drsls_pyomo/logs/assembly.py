@@ -66,12 +66,12 @@ def needed_step(tables: Sequence[Table], keys: Keys, wanted: Sequence[Column]) -
     if not (gaps := gaps[gaps > 0]).size:
         return None
     usual = usual_step(gaps)
-    is_even = (np.abs(gaps - usual) <= JITTER * usual).mean() >= _EVEN_SHARE
+    near = gaps[np.abs(gaps - usual) <= JITTER * usual]
+    is_even = len(near) / len(gaps) >= _EVEN_SHARE
     moments = [signal.times.values + signal.times.origin for signal in signals]
     shared = all(min(np.isin(own, moments[0]).mean(), np.isin(moments[0], own).mean()) > _EVEN_SHARE for own in moments)
     if is_even and shared and keys.tag is None:
         return None
-    near = gaps[np.abs(gaps - usual) <= JITTER * usual]
     return shortest(usual, max(3 * near.std() / np.sqrt(len(near)), 1e-6 * usual)) if is_even else float(f"{usual:.2g}")
 
 

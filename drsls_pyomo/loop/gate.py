@@ -14,7 +14,7 @@ from ..solvers.factory import open_step_solver
 from ..solvers.matrix import Answer
 from ..support.arrays import Array, Indices
 from .design import LoopDesign
-from .levels import Box, best_on_levels, nearest_levels
+from .levels import Box, best_on_levels, levels_between, nearest_levels
 from .settings import HARD_TOLERANCE
 
 
@@ -49,8 +49,8 @@ class Gate:
         lower = np.minimum(np.maximum(before - limits.rate, limits.lower), limits.upper)
         upper = np.maximum(np.minimum(before + limits.rate, limits.upper), limits.lower)
         for u, levels in enumerate(self._rules.levels if self._is_stepped else ()):
-            if len(levels := levels[(limits.lower[u] <= levels) & (levels <= limits.upper[u])]):
-                inside = levels[(lower[u] <= levels) & (levels <= upper[u])]
+            if len(levels := levels_between(levels, limits.lower[u], limits.upper[u])):
+                inside = levels_between(levels, lower[u], upper[u])
                 if latitude.waits[u] and latitude.handed[u] in levels:
                     inside = latitude.handed[u : u + 1]
                 elif not len(inside):

@@ -12,12 +12,16 @@ from .settings import LP_TOLERANCE, MOST_BRANCHES
 Box = tuple[Array, Array]  # the least and the most of each input
 
 
+def levels_between(levels: Array, lower: float, upper: float) -> Array:
+    return levels[(lower <= levels) & (levels <= upper)]
+
+
 def nearest_levels(rules: InputRules, u: Array, box: Box) -> Array:
     """Among those in the box, where it holds any."""
     found = u.copy()
     for column, levels in enumerate(rules.levels):
         if len(levels):
-            inside = levels[(box[0][column] <= levels) & (levels <= box[1][column])]
+            inside = levels_between(levels, box[0][column], box[1][column])
             found[column] = inside[np.abs(inside - u[column]).argmin()] if len(inside) else u[column]
     return found
 
@@ -27,7 +31,7 @@ def _branches(rules: InputRules, u: Array, box: Box) -> list[Box]:
     for column, levels in enumerate(rules.levels):
         if not len(levels) or box[0][column] == box[1][column]:
             continue
-        inside = levels[(box[0][column] <= levels) & (levels <= box[1][column])]
+        inside = levels_between(levels, box[0][column], box[1][column])
         on_level = np.abs(inside - u[column]) <= LP_TOLERANCE * (levels[-1] - levels[0])
         if on_level.any() and rules.dwell[column] == 1:  # a longer dwell binds the plan only once the box is closed
             continue

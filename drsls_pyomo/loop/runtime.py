@@ -185,7 +185,7 @@ class Runtime:
     def _new_plan(self, actuators: Actuators | None = None) -> Plan | None:
         state, design, schedule = self.state, self.design, self.state.schedule
         forecast = held(state.forecast, self._steps) if len(state.forecast) else self.now[self._inputs.stop :]
-        modes = len(design.baseline.noise)
+        modes = len(design.baseline.noise)  # the calm setting's scenarios follow these, if it has any of its own
         scenarios = (self.mode + modes * bool(state.guards.calm)) % len(design.tightening.scenarios)
         reference, latitude = schedule.reference(design.horizon), self._latitude(actuators)
         order = Order(state.observer, latitude, reference, schedule.prices, forecast, scenarios, self.move_charge)

@@ -15,6 +15,7 @@ from ..problem.rows import LIMIT, PRICE, SIDE_PAIRS, SIGNS
 from ..support.arrays import Array, Indices, as_array
 from .design import LoopDesign
 from .gate import hard_rows
+from .levels import levels_between
 from .settings import LARGEST
 
 _BY_COLUMN = SIDE_PAIRS[0]  # the other two sides belong to a weighted sum
@@ -177,7 +178,7 @@ class Scheduler:
             if lower[u] > upper[u]:
                 raise InputError(f"the lower limit of {name!r} would be above its upper limit")
             if len(levels):
-                if not len(inside := levels[(lower[u] <= levels) & (levels <= upper[u])]):
+                if not len(inside := levels_between(levels, lower[u], upper[u])):
                     raise InputError(f"{name!r} has no level from {lower[u]:g} to {upper[u]:g}")
                 lower[u], upper[u] = inside[[0, -1]]
         for side, levels in ends.items():  # a proof holds the range as CVaR limits too

@@ -48,6 +48,14 @@ class Tag:
     def __str__(self) -> str:
         return f"{self.key} ({self.address!r})"
 
+    @property
+    def table(self) -> str:
+        return str(self.layout.get("table", "holding"))
+
+    @property
+    def device(self) -> int:
+        return int(self.layout.get("device", 1))
+
     def fitted(self, raw: float, kind: type) -> Any:
         """The nearest number of a NumPy type that stays between the ends."""
         least, most = self.ends

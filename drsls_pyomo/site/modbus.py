@@ -22,13 +22,9 @@ _READERS = {
 _BITS = ("coil", "discrete")
 
 
-def _table(tag: Tag) -> str:
-    return str(tag.layout.get("table", "holding"))
-
-
 def _kind(tag: Tag) -> np.dtype:
     """There is no default: a register does not say what it holds, and a wrong guess gives a number too."""
-    if _table(tag) in _BITS:
+    if tag.table in _BITS:
         return np.dtype(bool)
     if "type" not in tag.layout:
         raise InputError(f'{tag} needs a type, as in {{ register = {tag.address}, type = "int16", scale = 0.1 }}')
@@ -49,11 +45,11 @@ class Adapter:
         self._client = ModbusTcpClient(access.host, port=access.port, retries=0)  # a retry comes late
 
     def _check_layout(self, tag: Tag) -> None:
-        if _table(tag) not in ("holding", "coil"):
-            raise InputError(f"{tag} is in the table {_table(tag)!r}, which cannot be written")
+        if tag.table not in ("holding", "coil"):
+            raise InputError(f"{tag} is in the table {tag.table!r}, which cannot be written")
         tag.check_holds(_kind(tag).type)
         for other in self._site.reads + self._site.writes:
-            is_beside = (_table(other), other.layout.get("device", 1)) == (_table(tag), tag.layout.get("device", 1))
+            is_beside = (other.table, other.device) == (tag.table, tag.device)
             if is_beside and other.address != tag.address and set(_span(other)) & set(_span(tag)):
                 raise InputError(f"{tag} overlaps {other}")
 
@@ -69,24 +65,22 @@ class Adapter:
             self._client.socket = context.wrap_socket(link, server_hostname=access.host)
         for tag in self._site.reads + self._site.writes:
             if self._value(tag, time.monotonic() + CONNECT_SECONDS) is None:
-                raise InputError(f"{tag} is not among the {_table(tag)} addresses of {access.url}")
+                raise InputError(f"{tag} is not among the {tag.table} addresses of {access.url}")
 
     def _call(self, name: str, tag: Tag, deadline: float, *arguments: Any, **keywords: Any) -> Any:
         if (left := deadline - time.monotonic()) <= 0 or not self._client.socket:
             raise TimeoutError
         self._client.comm_params.timeout_connect = self._client.transaction.comm_params.timeout_connect = left
         try:
-            return getattr(self._client, name)(
-                tag.address, *arguments, device_id=tag.layout.get("device", 1), **keywords
-            )
+            return getattr(self._client, name)(tag.address, *arguments, device_id=tag.device, **keywords)
         except ModbusException:
             raise ConnectionError("no answer") from None
 
     def _value(self, tag: Tag, deadline: float) -> float | None:
-        answer = self._call(_READERS[_table(tag)], tag, deadline, count=len(_span(tag)))
-        if answer.isError() or len(answer.bits if _table(tag) in _BITS else answer.registers) < len(_span(tag)):
+        answer = self._call(_READERS[tag.table], tag, deadline, count=len(_span(tag)))
+        if answer.isError() or len(answer.bits if tag.table in _BITS else answer.registers) < len(_span(tag)):
             return None
-        if _table(tag) in _BITS:
+        if tag.table in _BITS:
             return float(answer.bits[0])
         return float(np.array(_in_order(tag, answer.registers), ">u2").view(_kind(tag))[0])
 
@@ -98,7 +92,7 @@ class Adapter:
         deadline, refused = time.monotonic() + seconds, []
         for tag, raw in values:
             value = tag.fitted(raw, _kind(tag).type)
-            if _table(tag) == "coil":
+            if tag.table == "coil":
                 answer = self._call("write_coil", tag, deadline, value)
             else:
                 words = np.array([value], _kind(tag)).view(">u2").tolist()

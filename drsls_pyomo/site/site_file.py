@@ -184,7 +184,7 @@ def _check_apart(site: Site, design: LoopDesign) -> None:
     """A write must land on nothing but its own input."""
 
     def place(tag: Tag) -> tuple[Any, ...]:
-        return tag.address, tag.layout.get("table", "holding"), tag.layout.get("device", 1)
+        return tag.address, tag.table, tag.device
 
     for u, written in enumerate(site.writes):
         own = site.columns[design.n + u] if u < len(site.inputs) else None

@@ -29,9 +29,13 @@ class Matrices:
     values: Array
     integers: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
 
+    @property
+    def rows(self) -> Indices:
+        """The row of each value, as `columns` has its column."""
+        return np.repeat(np.arange(len(self.row_starts)), np.diff(self.row_starts, append=len(self.values)))
+
     def holds_at(self, x: Array, tolerance: float) -> bool:
-        rows = np.repeat(np.arange(len(self.row_starts)), np.diff(self.row_starts, append=len(self.values)))
-        products = self.values * x[self.columns]
+        rows, products = self.rows, self.values * x[self.columns]
         totals, sizes = (np.bincount(rows, part, len(self.row_starts)) for part in (products, np.abs(products)))
         excess = np.maximum(self.row_lower - totals, totals - self.row_upper) / (1 + sizes)
         return bool((np.append(excess, np.abs(x - np.round(x))[self.integers]) <= tolerance).all())
