@@ -2,16 +2,30 @@
 
 import inspect
 import json
+import re
+from importlib import resources
 
 import drsls_pyomo as drsls
 from drsls_pyomo import analysis, plots
 from drsls_pyomo.cli.parser import build_parser
 from drsls_pyomo.problem import schema
+from drsls_pyomo.site import site_file  # noqa: F401  its tables join the subclasses of Keys
 
 
 def parameters(function):
     listed = inspect.signature(function).parameters.values()
     return [[one.name, one.kind.name, one.default is not one.empty] for one in listed]
+
+
+def c_header():
+    """Each function's declaration, and each constant with its value."""
+    text = (resources.files("drsls_pyomo.embedded") / "c" / "drsls_loop.h").read_text()
+    text = re.sub(r"/\*.*?\*/", "", text, flags=re.S)
+    names = [" ".join(line.split()) for line in re.findall(r"^\w[^;{}\n]*\([^;{}]*\);", text, re.M)]
+    for body in re.findall(r"enum \{(.*?)\}", text, re.S):
+        for place, entry in enumerate(filter(str.strip, body.split(","))):
+            names.append(entry.strip() if "=" in entry else f"{entry.strip()} = {place}")
+    return names
 
 
 def describe():
@@ -32,8 +46,8 @@ def describe():
     for command, parser in build_parser()._subparsers._group_actions[0].choices.items():
         names += [f"drsls {command} {flag}" for action in parser._actions for flag in action.option_strings]
     for table in schema.Keys.__subclasses__():
-        names += [f"{table.__name__}.{key}" for key in table.model_fields]
-    return {"names": names, "calls": calls}
+        names += [f"{table.__name__}.{field.alias or key}" for key, field in table.model_fields.items()]
+    return {"names": names + c_header(), "calls": calls}
 
 
 if __name__ == "__main__":

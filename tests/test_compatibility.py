@@ -1,6 +1,7 @@
 """What was released keeps working, what was stored keeps opening, and imports point one way."""
 
 import ast
+import gzip
 import json
 import tomllib
 from itertools import takewhile
@@ -14,6 +15,7 @@ import drsls_pyomo as drsls
 
 STORED, PACKAGE = ROOT / "tests" / "stored", ROOT / "drsls_pyomo"
 RELEASED = json.loads((STORED / "interface.json").read_text())
+INPUT_RANGE = 100
 LAYERS = [
     *("errors", "support", "bound_table", "dynamics", "curves", "actuators", "controller", "logs", "identification"),
     *("problem", "bounds", "model", "solvers", "design", "loop", "embedded", "site", "analysis", "plots"),
@@ -74,6 +76,18 @@ def test_a_stored_loop_opens_and_goes_on_as_it_did(name):
     loop, steps = drsls.Loop.load(STORED / f"{name}.json"), json.loads((STORED / f"{name}-steps.json").read_text())
     assert len(loop.log()) == 5
     assert np.allclose([loop.step(x) for x in steps["x"]], steps["u"], atol=1e-6)
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("loops-v*/*.gz")), ids=lambda p: f"{p.parent.name}-{p.name[:-8]}")
+def test_a_loop_of_each_kind_goes_on_as_it_did(path, tmp_path):
+    stored = json.loads(gzip.decompress(path.read_bytes()))
+    (tmp_path / "loop.json").write_text(json.dumps(stored["loop"]))
+    loop = drsls.Loop.load(tmp_path / "loop.json")
+    for k, step in enumerate(stored["steps"]):
+        if k == 30:  # the migrated loop is saved whole too
+            loop.save(tmp_path / "loop.json")
+            loop = drsls.Loop.load(tmp_path / "loop.json")
+        assert loop.step(**step["call"]) == pytest.approx(step["u"], abs=1e-6 * INPUT_RANGE), k
 
 
 def imports(path):
