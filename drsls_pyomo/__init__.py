@@ -21,9 +21,9 @@ if TYPE_CHECKING:
     from .logs.trajectories import Trajectories as Trajectories
     from .loop.running import Loop as Loop
     from .loop.scripted import build_plan as build_plan
-    from .model.export import export as export
-    from .model.instance import build_instance as build_instance
-    from .model.paper_lp import abstract_model as abstract_model
+    from .lp.export import export as export
+    from .lp.instance import build_instance as build_instance
+    from .lp.paper_lp import abstract_model as abstract_model
     from .problem.assemble import make_problem as make_problem
     from .problem.definition import Problem as Problem
     from .problem.file import load_problem as load_problem
@@ -46,10 +46,10 @@ _HOMES = {
     "read_logs": "logs.reader",
     "Loop": "loop.running",
     "build_plan": "loop.scripted",
-    "export": "model.export",
+    "export": "lp.export",
     "export_c": "embedded.bundle",
-    "build_instance": "model.instance",
-    "abstract_model": "model.paper_lp",
+    "build_instance": "lp.instance",
+    "abstract_model": "lp.paper_lp",
     "make_problem": "problem.assemble",
     "Problem": "problem.definition",
     "load_problem": "problem.file",

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .actuators import Actuators
-from .curves import Curves
-from .dynamics import Dynamics, checked_dynamics, only_in_last_column
+from .core.actuators import Actuators
+from .core.curves import Curves
+from .core.dynamics import Dynamics, checked_dynamics, only_in_last_column
 from .errors import InputError
 from .support.arrays import Array, as_array, frozen
 from .support.files import PathLike, read_stored, write_json

@@ -15,7 +15,7 @@ from drsls_pyomo import analysis, plots
 from drsls_pyomo.analysis.study import dask_executor, local_executor
 from drsls_pyomo.analysis.validation import interval
 from drsls_pyomo.analysis.worst_plant import worst_plants
-from drsls_pyomo.dynamics import Dynamics
+from drsls_pyomo.core.dynamics import Dynamics
 from drsls_pyomo.reproduce.experiments import mismatch_case
 
 

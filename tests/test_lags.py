@@ -9,7 +9,7 @@ from scipy import signal
 
 import drsls_pyomo as drsls
 from drsls_pyomo import analysis
-from drsls_pyomo.dynamics import Dynamics
+from drsls_pyomo.core.dynamics import Dynamics
 
 
 def by_hand(A, B, delay, x0, u0, noise, law):

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..bounds.policy import check_columns
 from ..bounds.tails import cvar
-from ..curves import CurvedDynamics
-from ..dynamics import Dynamics
+from ..core.curves import CurvedDynamics
+from ..core.dynamics import Dynamics
 from ..errors import InputError
 from ..loop.design import UNKNOWN
 from ..loop.replay import Replay
@@ -18,7 +18,7 @@ from ..loop.running import Loop
 from ..loop.runtime import Runtime, Status
 from ..loop.trials import Equilibria, Trace, Trial, drawn_plants, hold, phase_length, run, running_cost, values_along
 from ..problem.definition import Problem
-from ..problem.rows import SIGNS, Rows
+from ..core.task import SIGNS, Rows
 from ..support.arrays import Array, as_count
 from ..support.files import plain
 from .simulation import NoiseKind, draw_noise, has_run_away

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..controller import Controller, RunningLaw
-from ..dynamics import Dynamics, Law
+from ..core.dynamics import Dynamics, Law
 from ..errors import InputError
 from ..logs.trajectories import Samples, Trajectories
 from ..problem.definition import Problem

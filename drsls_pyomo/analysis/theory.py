@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..bounds.policy import controller_response
 from ..controller import Controller
-from ..dynamics import Dynamics
+from ..core.dynamics import Dynamics
 from ..errors import InputError
 from ..problem.definition import Problem
 from ..support.arrays import Array, as_array, frozen

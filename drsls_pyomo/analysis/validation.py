@@ -14,8 +14,8 @@ from ..bounds.policy import check_fits
 from ..bounds.record import Certificate
 from ..bounds.tails import cvar
 from ..controller import Controller
-from ..curves import CurvedDynamics
-from ..dynamics import Dynamics
+from ..core.curves import CurvedDynamics
+from ..core.dynamics import Dynamics
 from ..errors import InputError
 from ..identification.curve_fit import straightened
 from ..logs.names import clean

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..bounds.tails import cvar
 from ..controller import Controller
-from ..dynamics import Dynamics
+from ..core.dynamics import Dynamics
 from ..problem.definition import Problem
 from ..support.arrays import Array
 from .simulation import simulate

@@ -5,12 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..curves import Curves
+from ..core.curves import Curves
 from ..identification.curve_fit import straightened
 from ..identification.fit import Identification, estimate
 from ..identification.regressors import Regressors
 from ..problem.definition import Problem
-from ..problem.error_set import Model
+from ..core.error_set import BoundedDynamics
 from ..support.arrays import Array
 from .drawn_plants import Evidence, windows
 
@@ -38,7 +38,7 @@ def rival_evidence(evidence: Evidence, count: int, seed: int) -> list[tuple[Evid
             u0=None if before is None else curves.straight(before, problem.n),
             trajectories=found.uncertainty.regressors.data,
             samples=stated.samples.straight(curves),
-            model=Model.around(found.dynamics, problem.model.error_A, problem.model.error_B),
+            model=BoundedDynamics.around(found.dynamics, problem.model.error_A, problem.model.error_B),
             estimate=found,
         )
         rivals.append((Evidence.of(rival), curves))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..controller import Controller
-from ..dynamics import only_in_last_column
+from ..core.dynamics import only_in_last_column
 from ..errors import InputError
 from ..problem.definition import Problem
 from ..support.arrays import Array

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from ..actuators import Actuators
+from ..core.actuators import Actuators
 from ..controller import Controller, RunningLaw
-from ..curves import CurvedDynamics, Curves
+from ..core.curves import CurvedDynamics, Curves
 from ..problem.definition import Problem
 from ..support.arrays import Array
 from .drawn_curves import noise_factors, rival_evidence

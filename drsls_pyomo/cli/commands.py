@@ -219,7 +219,7 @@ def _export_loop(options: Namespace) -> Reply:
 def export(options: Namespace) -> Reply:
     if Path(options.file).suffix == ".c":
         return _export_loop(options)
-    from ..model.export import export as export_lp
+    from ..lp.export import export as export_lp
 
     if options.prefix is not None:
         raise InputError("--prefix needs a file that ends in .c")

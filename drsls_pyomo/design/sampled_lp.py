@@ -8,7 +8,7 @@ import numpy as np
 
 from ..bounds.drawn_plants import windows
 from ..bounds.policy import Policy
-from ..dynamics import only_in_last_column
+from ..core.dynamics import only_in_last_column
 from ..problem.definition import Cost, Problem
 from ..problem.sizes import check_horizon
 from ..support.arrays import Array

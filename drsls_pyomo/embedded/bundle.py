@@ -16,7 +16,7 @@ from ..bound_table import BOUNDS
 from ..errors import InputError
 from ..loop import settings
 from ..loop.running import Loop
-from ..problem.rows import PIECE
+from ..core.task import PIECE
 from ..support.files import PathLike, replacing_together
 from .recording import recorded_run
 from .tables import Numbers, design_numbers, groups_of

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..loop.design import LoopDesign
-from ..problem.rows import HARD, LIMIT, PRICE
+from ..core.task import HARD, LIMIT, PRICE
 from ..support.arrays import Array, Indices
 
 _NO_ROW = -1

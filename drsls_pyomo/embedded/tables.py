@@ -11,8 +11,8 @@ from ..loop.gate import hard_rows
 from ..loop.plan_bound import PlanBound
 from ..loop.planner import Planner
 from ..loop.schedule import Schedule, Scheduler
-from ..problem.curved_rows import MOVES
-from ..problem.rows import HARD, LIMIT, PRICE, SIDE_PAIRS, SIGNS, TERM
+from ..core.curved_rows import MOVES
+from ..core.task import HARD, LIMIT, PRICE, SIDE_PAIRS, SIGNS, TERM
 from ..support.arrays import Array, Indices
 from .condense import Condensed
 

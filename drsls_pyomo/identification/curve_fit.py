@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy  # loads scipy.optimize on first use, which a straight plant never comes to
 
-from ..curves import Curve, Curves
+from ..core.curves import Curve, Curves
 from ..logs.trajectories import Trajectories
 from ..support.arrays import Array, Mask
 from ..support.work import Work

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..dynamics import Dynamics
+from ..core.dynamics import Dynamics
 from ..errors import InputError
 from ..support.arrays import Array, frozen
 from .regressors import Regressors, inverse_of

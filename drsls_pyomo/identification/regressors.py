@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..dynamics import Dynamics, reads
+from ..core.dynamics import Dynamics, reads
 from ..logs.trajectories import Trajectories
 from ..support.arrays import Array, Indices, Mask
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..dynamics import MAX_LAGS, Dynamics
+from ..core.dynamics import MAX_LAGS, Dynamics
 from ..errors import InputError
 from ..logs.trajectories import Trajectories
 from ..support.arrays import Array, as_array, frozen

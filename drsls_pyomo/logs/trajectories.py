@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..curves import Curves
-from ..dynamics import Dynamics
+from ..core.curves import Curves
+from ..core.dynamics import Dynamics
 from ..errors import InputError
 from ..support.arrays import Array, Indices, Mask, as_array, as_count, frozen, places_within, stack
 from .names import find_column

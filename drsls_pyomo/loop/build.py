@@ -8,13 +8,13 @@ from functools import cache, partial
 
 import numpy as np
 
-from ..actuators import InputRules
+from ..core.actuators import InputRules
 from ..bound_table import BOUNDS
 from ..bounds.certificate import square_note, tolerances
 from ..bounds.drawn_plants import windows
 from ..errors import InputError
 from ..problem.definition import Problem
-from ..problem.rows import LIMIT, Limit, Rows
+from ..core.task import LIMIT, Limit, Rows
 from ..solvers.factory import make_solver
 from ..solvers.protocol import Instance
 from ..support.arrays import Array, Mask

@@ -9,12 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..actuators import Actuators, InputRules
-from ..curves import Curves
-from ..dynamics import Dynamics
-from ..problem.curved_rows import CurvedRows
-from ..problem.rows import Limit, Rows
-from ..problem.terms import Signals
+from ..core.actuators import Actuators, InputRules
+from ..core.curves import Curves
+from ..core.dynamics import Dynamics
+from ..core.curved_rows import CurvedRows
+from ..core.task import Limit, Rows
+from ..core.terms import Signals
 from ..solvers.matrix import Matrices
 from ..support.arrays import Array, Indices, Mask
 from .settings import ABSURD, LEAST_NOISE

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..problem.rows import LIMIT, PIECE, TERM, Rows
-from ..problem.terms import Signals
+from ..core.task import LIMIT, PIECE, TERM, Rows
+from ..core.terms import Signals
 
 Record = dict[str, Any]
 _TERM_OWNER, _PIECE_OWNER = -2, -1

@@ -10,9 +10,9 @@ from ..design.runner import starting_price
 from ..design.sampled_lp import LP_WINDOWS, input_reach
 from ..errors import InputError
 from ..problem.definition import Problem
-from ..problem.rows import TERM
+from ..core.task import TERM
 from ..problem.sizes import check_horizon
-from ..problem.terms import Cost
+from ..core.terms import Cost
 from ..solvers.factory import open_program
 from ..solvers.protocol import Request
 from ..support.arrays import Array

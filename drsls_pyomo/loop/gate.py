@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..actuators import Actuators
-from ..problem.rows import HARD, Rows
-from ..problem.terms import Signals
+from ..core.actuators import Actuators
+from ..core.task import HARD, Rows
+from ..core.terms import Signals
 from ..solvers.factory import open_step_solver
 from ..solvers.matrix import Answer
 from ..support.arrays import Array, Indices

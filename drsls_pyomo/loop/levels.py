@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..actuators import InputRules
+from ..core.actuators import InputRules
 from ..solvers.matrix import Answer
 from ..support.arrays import Array
 from .settings import LP_TOLERANCE, MOST_BRANCHES

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..actuators import Actuators
+from ..core.actuators import Actuators
 from ..bound_table import BOUNDS
 from ..bounds.record import Certificate, RiskBound
 from ..bounds.tails import cvars
-from ..problem.curved_rows import Bends
+from ..core.curved_rows import Bends
 from ..support.arrays import Array, Indices
 from .design import LoopDesign, Scenarios
 

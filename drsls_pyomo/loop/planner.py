@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..actuators import Actuators
+from ..core.actuators import Actuators
 from ..bounds.record import Certificate
-from ..problem.curved_rows import Bends
+from ..core.curved_rows import Bends
 from ..solvers.factory import open_step_solver
 from ..solvers.matrix import Answer
 from ..support.arrays import Array

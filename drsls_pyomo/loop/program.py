@@ -7,11 +7,11 @@ import numpy as np
 
 from ..design.sampled_lp import input_reach
 from ..errors import InputError
-from ..model.instance import Data, Labels, matrix_data, sparse_data
-from ..model.nearest_lp import nearest_model
-from ..model.plan_lp import CHANGING, plan_model
+from ..lp.instance import Data, Labels, matrix_data, sparse_data
+from ..lp.nearest_lp import nearest_model
+from ..lp.plan_lp import CHANGING, plan_model
 from ..problem.definition import Problem
-from ..problem.rows import HARD, LIMIT, PIECE, PRICE, TERM, Limit, Rows, square_slopes
+from ..core.task import HARD, LIMIT, PIECE, PRICE, TERM, Limit, Rows, square_slopes
 from ..solvers.compiled import Compiled
 from ..solvers.protocol import Instance
 from ..support.arrays import Array, Indices, Mask

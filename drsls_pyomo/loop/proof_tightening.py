@@ -12,7 +12,7 @@ from ..bounds.kappa import assign_folds, kappa_needed, sensitivities, with_headr
 from ..bounds.sharp_bound import by_slot, error_feedback, error_map
 from ..bounds.tails import cvars
 from ..problem.definition import Problem
-from ..problem.rows import Rows
+from ..core.task import Rows
 from ..support.arrays import Array
 from .design import Scenarios, Tightening
 from .replay import Replay

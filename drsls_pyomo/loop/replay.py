@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.signal import lfilter
 
-from ..dynamics import Dynamics
+from ..core.dynamics import Dynamics
 from ..logs.trajectories import Samples
 from ..problem.definition import Problem
 from ..support.arrays import Array, Indices

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..bounds.sampled_bound import DESIGN_SEED
-from ..curves import CurvedDynamics, Curves
-from ..dynamics import Dynamics
+from ..core.curves import CurvedDynamics, Curves
+from ..core.dynamics import Dynamics
 from ..errors import InputError
 from ..logs.trajectories import Trajectories
 from ..problem.assemble import assembling

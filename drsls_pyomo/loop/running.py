@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..bounds.record import Certificate
 from ..errors import InputError, UnsatisfiableError
-from ..problem.rows import HARD
+from ..core.task import HARD
 from ..support.arrays import Array, as_array
 from ..support.files import PathLike
 from .arguments import checked, checked_disturbances, with_input_reference

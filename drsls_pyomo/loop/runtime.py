@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from ..actuators import Actuators
+from ..core.actuators import Actuators
 from ..bounds.record import Certificate
-from ..problem.rows import HARD
+from ..core.task import HARD
 from ..support.arrays import Array, Indices
 from . import settings
 from .design import FORECAST, MEASURED, UNKNOWN, LoopDesign

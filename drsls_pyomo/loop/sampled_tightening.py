@@ -17,7 +17,7 @@ from ..bounds.kappa import sensitivities
 from ..bounds.sampled_bound import CERTIFICATE_SEED
 from ..bounds.tails import TAIL_ASSUMPTION, cvars, extrapolated_cvars, rows_needed, tail_count
 from ..design.cautions import heavy_tails
-from ..problem.rows import LIMIT, TERM, Rows
+from ..core.task import LIMIT, TERM, Rows
 from ..support.arrays import Array
 from .design import LoopDesign, Scenarios, Tightening
 from .replay import Replay, beside_inputs

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..actuators import Actuators
+from ..core.actuators import Actuators
 from ..errors import InputError, suggestion
-from ..problem.rows import LIMIT, PRICE, SIDE_PAIRS, SIGNS
+from ..core.task import LIMIT, PRICE, SIDE_PAIRS, SIGNS
 from ..support.arrays import Array, Indices, as_array
 from .design import LoopDesign
 from .gate import hard_rows

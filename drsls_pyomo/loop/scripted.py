@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..model.plan_lp import declare_user_view
+from ..lp.plan_lp import declare_user_view
 from ..problem.definition import Problem
 from ..solvers.compiled import changeable_parts
 from ..solvers.factory import make_solver

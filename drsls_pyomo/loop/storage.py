@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..actuators import Actuators, InputRules
-from ..curves import Curve, Curves
-from ..dynamics import Dynamics
+from ..core.actuators import Actuators, InputRules
+from ..core.curves import Curve, Curves
+from ..core.dynamics import Dynamics
 from ..errors import InputError
-from ..problem.curved_rows import Bends
-from ..problem.rows import Limit, Rows
+from ..core.curved_rows import Bends
+from ..core.task import Limit, Rows
 from ..solvers.matrix import Matrices
 from ..support.arrays import Array
 from ..support.files import PathLike, read_stored, write_text

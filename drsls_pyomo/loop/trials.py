@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ..bounds.drawn_plants import draw_changes
-from ..dynamics import Dynamics
+from ..core.dynamics import Dynamics
 from ..problem.definition import Problem
-from ..problem.rows import PIECE, Rows
+from ..core.task import PIECE, Rows
 from ..support.arrays import Array
 from .design import LoopDesign
 from .replay import Replay

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..actuators import ABSENT, Actuators, InputRules
+from ..core.actuators import ABSENT, Actuators, InputRules
 from ..errors import InputError
 from ..logs.trajectories import Trajectories
 from ..support.arrays import Array, as_array, as_count, frozen

@@ -15,7 +15,7 @@ from ..logs.trajectories import Samples, Trajectories
 from ..support.arrays import Array, as_array, as_count, frozen
 from ..support.work import Work, finish
 from .actuator_keys import read_actuators
-from .curved_rows import mixed_columns
+from ..core.curved_rows import mixed_columns
 from .definition import DEFAULT_CONFIDENCE, Problem, Statement
 from .feedback import Feedback
 from .model_keys import identify, make_plant
@@ -24,7 +24,7 @@ from .readings import sensor_ranges, trusted
 from .schema import ConstraintKeys, CostKeys, FeedbackKeys, KappaKeys, LoopKeys, ModelKeys, parse
 from .sizes import check_horizon, check_magnitudes, check_windows
 from .task import state_task
-from .terms import Cost, Signals
+from ..core.terms import Cost, Signals
 
 log = logging.getLogger("drsls_pyomo")
 

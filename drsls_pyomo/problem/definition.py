@@ -8,21 +8,21 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..actuators import Actuators, InputRules
+from ..core.actuators import Actuators, InputRules
 from ..bound_table import BOUNDS, check_bound, robust_bounds
-from ..curves import CurvedDynamics, Curves
+from ..core.curves import CurvedDynamics, Curves
 from ..errors import InputError
 from ..identification.curve_fit import CurveFit, straightened
 from ..identification.fit import Fit, Identification
 from ..logs.trajectories import Samples, Trajectories
 from ..support.arrays import Array, as_array, frozen
-from .curved_rows import straight_task
-from .error_set import Model
+from ..core.curved_rows import straight_task
+from ..core.error_set import BoundedDynamics
 from .feedback import Feedback
-from .rows import Task
+from ..core.task import Task
 from .schema import DEFAULT_TIME_LIMIT, ConstraintKeys, CostKeys
 from .task import state_task, with_actuator_limits
-from .terms import Cost, Risk, Signals
+from ..core.terms import Cost, Risk, Signals
 
 DEFAULT_CONFIDENCE = 0.9
 
@@ -65,7 +65,7 @@ class Problem:
     states: tuple[str, ...]
     inputs: tuple[str, ...]
     samples: Samples
-    model: Model
+    model: BoundedDynamics
     cost: Cost
     constraints: tuple[Risk, ...]
     kappa: float | Literal["cv"]
@@ -196,7 +196,7 @@ class Problem:
         if error_A is not None or error_B is not None:
             old = self.model
             errors = old.error_A if error_A is None else error_A, old.error_B if error_B is None else error_B
-            changed = dataclasses.replace(changed, model=Model.around(old, *errors), estimate=None)
+            changed = dataclasses.replace(changed, model=BoundedDynamics.around(old, *errors), estimate=None)
         if x0 is not None:
             changed = dataclasses.replace(changed, x0=as_array(x0, "x0", (self.n,)))
             if self.u0 is None and self.model.depth:  # the input before the start has moved with x0

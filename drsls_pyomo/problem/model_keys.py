@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..curves import Curve, Curves
-from ..dynamics import MAX_LAGS, Dynamics, checked_delay
+from ..core.curves import Curve, Curves
+from ..core.dynamics import MAX_LAGS, Dynamics, checked_delay
 from ..errors import InputError
 from ..identification.checks import failed_checks, weak_columns
 from ..identification.curve_fit import LEAST_STEPS, LEAST_VALUES, MOST_COLUMNS, CurveFit, fit_curves, straightened
@@ -19,7 +19,7 @@ from ..logs.trajectories import Trajectories
 from ..support.arrays import Array, as_array, as_count, frozen
 from ..support.work import Work
 from .definition import Plant
-from .error_set import Model
+from ..core.error_set import BoundedDynamics
 from .schema import ModelKeys, PlantKeys, parse
 
 _ROWS_SEEN = 20_000
@@ -28,7 +28,7 @@ _ROWS_SEEN = 20_000
 @dataclass(frozen=True, eq=False)
 class Identified:
     data: Trajectories  # realigned, where a delay is -1
-    model: Model
+    model: BoundedDynamics
     estimate: Identification | None = None
     warnings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
@@ -122,7 +122,7 @@ def identify(
     nominal = _given(given["A"], given["B"], lags, delay, len(data.states), "model")
     errors = (_side_by_side(given[key], f"model.{key}") for key in ("error_A", "error_B"))
     unused = ("data.disturbances only enter a fit; with a given model they are simply part of w",)
-    return Identified(data, Model.around(nominal, *errors), warnings=unused if data.disturbances else ())
+    return Identified(data, BoundedDynamics.around(nominal, *errors), warnings=unused if data.disturbances else ())
 
 
 def _fitted(
@@ -147,7 +147,7 @@ def _fitted(
     doubts = tuple(failed_checks(found, horizon, lags is None, None in delay))
     unexcited = tuple(followers(data))
     warnings = (*unexcited, *weak_columns(found), *doubts)
-    return Identified(data, Model.around(found.dynamics, *errors), found, warnings, doubts, unexcited, curve_fit)
+    return Identified(data, BoundedDynamics.around(found.dynamics, *errors), found, warnings, doubts, unexcited, curve_fit)
 
 
 def make_plant(values: Mapping[str, Any], data: Trajectories) -> Plant:

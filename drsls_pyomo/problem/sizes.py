@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..dynamics import reads
+from ..core.dynamics import reads
 from ..errors import InputError
 from ..support.arrays import Array
 from .definition import Problem

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..actuators import Actuators
+from ..core.actuators import Actuators
 from ..errors import InputError
 from ..logs.trajectories import Trajectories
 from ..support.arrays import Array, as_array
-from .rows import HARD, LIMIT, PIECE, PRICE, SIGNS, TERM, Limit, Rows, Task
+from ..core.task import HARD, LIMIT, PIECE, PRICE, SIGNS, TERM, Limit, Rows, Task
 from .schema import ConstraintKeys, CostKeys
-from .terms import Signals
+from ..core.terms import Signals
 
 ACTUATOR_BETA = 0.05  # where a bound cannot follow the clipping, clipping has to be rare
 _SQUARED_SPREADS = 4  # a square's default range covers a reading this far from the logged mean, or from x0

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from asyncua import Server, ua
 
-from ..curves import CurvedDynamics
+from ..core.curves import CurvedDynamics
 from ..errors import InputError
 from ..loop.design import UNKNOWN
 from ..loop.replay import Replay

@@ -117,7 +117,7 @@ def _wants_pyomo(problem: Problem, solver: str) -> bool:
 
 
 def pyomo_program(problem: Problem, method: str, solver: str, instance: Instance = None) -> PyomoProgram:
-    from ..model.instance import build_instance, fingerprint
+    from ..lp.instance import build_instance, fingerprint
     from .pyomo_program import PyomoProgram
 
     adapter, changed = make_solver(solver), instance is not None

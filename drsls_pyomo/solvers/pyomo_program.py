@@ -3,8 +3,8 @@
 import pyomo.environ as pyo
 
 from ..bounds.linearisation import Linearisation, Norms
-from ..model.instance import read_policy
-from ..model.sharp_lp import build_sharp_instance, move_to
+from ..lp.instance import read_policy
+from ..lp.sharp_lp import build_sharp_instance, move_to
 from ..problem.definition import Problem
 from .protocol import Request, Solution, Solver
 

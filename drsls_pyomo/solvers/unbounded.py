@@ -7,7 +7,7 @@ import numpy as np
 from ..logs.trajectories import Samples
 from ..problem.definition import Cost, Problem
 from ..problem.feedback import Feedback
-from ..problem.terms import Risk
+from ..core.terms import Risk
 from .factory import pyomo_program
 from .protocol import Request
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...dynamics import only_in_last_column
+from ...core.dynamics import only_in_last_column
 from ...problem.definition import Problem
 from ...support.arrays import Array
 

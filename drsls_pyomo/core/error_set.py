@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from ..dynamics import Dynamics
+from .dynamics import Dynamics
 from ..errors import InputError
 from ..support.arrays import Array, as_array, frozen
 
 
 @dataclass(frozen=True, eq=False)
-class Model(Dynamics):
+class BoundedDynamics(Dynamics):
     """The nominal dynamics, with the bounds on their error."""
 
     error_A: Array
     error_B: Array
 
     @classmethod
-    def around(cls, nominal: Dynamics, error_A: Any, error_B: Any) -> "Model":
+    def around(cls, nominal: Dynamics, error_A: Any, error_B: Any) -> "BoundedDynamics":
         errors = (
             as_array(error_A, "model.error_A", (), nominal.A.shape),
             as_array(error_B, "model.error_B", (), nominal.B.shape),
@@ -79,10 +79,10 @@ class Model(Dynamics):
         """What turns each entry of A, and of B, into scaled units."""
         return [np.tile(part, self.lags) / scale[: self.n, None] for part in np.split(scale, [self.n])]
 
-    def scaled(self, scale: Array) -> "Model":
+    def scaled(self, scale: Array) -> "BoundedDynamics":
         on_A, on_B = self._units(scale)
         parts = zip(self.arrays.values(), (on_A, on_B, on_A, on_B), strict=True)
-        return Model(*(frozen(part * units) if part.ndim else part for part, units in parts), delay=self.delay)
+        return BoundedDynamics(*(frozen(part * units) if part.ndim else part for part, units in parts), delay=self.delay)
 
     def contains(self, plant: Dynamics, scale: Array) -> bool:
         if plant.taps.shape != self.taps.shape or plant.places != self.places:

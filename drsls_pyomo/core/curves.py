@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .dynamics import Dynamics, Law
-from .errors import InputError
-from .support.arrays import Array, Indices, as_array, as_count
+from ..errors import InputError
+from ..support.arrays import Array, Indices, as_array, as_count
 
 MAX_KNOTS = 1000
 

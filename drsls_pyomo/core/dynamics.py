@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .errors import InputError
-from .support.arrays import Array, Indices, as_array, as_count
+from ..errors import InputError
+from ..support.arrays import Array, Indices, as_array, as_count
 
 Law = Callable[[int, Array], Array]  # (k, the run up to x_k) -> u_k
 MAX_LAGS, MAX_DELAY = 50, 200

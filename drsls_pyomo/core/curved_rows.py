@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..curves import Curves
+from .curves import Curves
 from ..support.arrays import Array, Mask
-from .rows import PIECE, SEVERAL, Rows, Task
+from .task import PIECE, SEVERAL, Rows, Task
 from .terms import Signals
 
 MOVES = ("move", "rate")

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .curves import Curves
-from .errors import InputError
-from .support.arrays import Array, Indices, Mask, as_array, frozen
-from .support.files import plain
+from ..errors import InputError
+from ..support.arrays import Array, Indices, Mask, as_array, frozen
+from ..support.files import plain
 
 ABSENT = {"lower": -np.inf, "upper": np.inf, "rate": np.inf}
 

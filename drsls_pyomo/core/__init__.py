@@ -1,0 +1,1 @@
+"""The values that everything else is built from: dynamics, models, estimators and tasks. NumPy alone."""
