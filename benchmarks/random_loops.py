@@ -9,6 +9,7 @@ import pandas as pd
 
 import drsls_pyomo as drsls
 from drsls_pyomo.embedded.tables import groups_of
+from drsls_pyomo.loop.handle import Handle
 
 FEATURES = (
     "range",
@@ -23,6 +24,9 @@ FEATURES = (
     "measured",
     "curves",
     "twins",
+    "least move",
+    "exclusive",
+    "tuned",
 )
 HORIZON, ROWS, REACH = 6, 300, 1.5
 
@@ -35,6 +39,10 @@ class Case:
     B: np.ndarray
     loop: Any = None
 
+    @property
+    def first_input(self) -> np.ndarray:
+        return -REACH * np.arange(self.B.shape[1]) * ("exclusive" in self.features)
+
     def following(self, x: np.ndarray, u: np.ndarray, d: float) -> np.ndarray:
         acting = np.append(np.expm1(u[0]), u[1:]) if "curves" in self.features else u
         return (
@@ -46,7 +54,7 @@ class Case:
 
     def _news(self, twin: Any, k: int) -> dict[str, Any]:
         """For the Python loop. The loop in C is told the same."""
-        rng, news, titles = self.rng, {}, [group.title for group in groups_of(self.loop._design)[1]]
+        rng, news, titles = self.rng, {}, [group.title for group in groups_of(Handle(self.loop).design)[1]]
         if k % 15 == 5:
             news["x_ref"] = rng.choice([-0.5, 0, 0.8, 2], (3, len(self.A)))
             assert not twin.call("set_points", news["x_ref"], 3)
@@ -68,15 +76,15 @@ class Case:
         return news
 
     def side_by_side(self, twin: Any, steps: int, gap: Callable[..., float]) -> tuple[list[float], list[int]]:
-        """Each plan's gap in the objective, and the steps with another status. Both start from the same state."""
-        loop, x, u, gaps, differences = self.loop, np.zeros(len(self.A)), np.zeros(self.B.shape[1]), [], []
+        """Each plan's gap in the objective, and the steps with other words. Both start from the same state."""
+        loop, x, u, gaps, differences = self.loop, np.zeros(len(self.A)), self.first_input, [], []
         for one in (loop, twin):
             one.reset(x, u)
         for k in range(steps):
             y = self.read(x) * (np.nan if k % 37 in (20, 21) else 1)
             u = loop.step(y, **self._news(twin, k))
             twin.step(y)
-            differences += [k] * (loop.status != twin.status)
+            differences += [k] * (not twin.says_as(loop))
             if loop.status != "fallback":
                 gaps.append(gap(loop, twin))
             twin.call("set_applied", u)
@@ -95,6 +103,10 @@ def _settings(features: set[str], rng: np.random.Generator, n: int, inputs: list
         actuators |= {"lower": dict.fromkeys(inputs, -REACH), "upper": dict.fromkeys(inputs, REACH), "safe": {"u0": 0}}
     if "levels" in features:
         actuators |= {"levels": {"u0": np.linspace(-REACH, REACH, 5)}, "dwell": {"u0": int(rng.integers(1, 4))}}
+    if "least move" in features and (len(inputs) > 1 or "levels" not in features):
+        actuators |= {"least_move": {inputs[-1]: 0.1}}
+    if "exclusive" in features and "lower" in actuators and m > 1:
+        actuators |= {"exclusive": [inputs]}
     if "band" in features:
         band = {"name": "band", "beta": 0.2, "upper": {"x0": 0.8}, "lower": {"x0": -0.5}}
         limits.append(band | {"per_step": bool(rng.integers(2)), "priority": int(rng.integers(2))})
@@ -118,6 +130,7 @@ def random_loop(seed: int, features: set[str] | None = None) -> Case:
     states, inputs = [f"x{i}" for i in range(n)], [f"u{i}" for i in range(m)]
     log = pd.DataFrame(rows, columns=[*states, *inputs, "d"])
     data = drsls.read_logs(log, states=states, inputs=inputs, disturbances=["d"] * ("measured" in features))
-    fixed = {"horizon": HORIZON, "x0": np.zeros(n), "u0": np.zeros(m), "bound": "sampled", "loop": {"adapt": 0.2}}
+    fixed = {"horizon": HORIZON, "x0": np.zeros(n), "u0": case.first_input, "bound": "sampled"}
+    fixed["loop"] = {} if "tuned" in features else {"adapt": 0.2}
     case.loop = drsls.Loop(drsls.make_problem(data, **fixed, **_settings(features, rng, n, inputs)))
     return case

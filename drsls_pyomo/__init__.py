@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from .bounds.certificate import certify as certify
     from .bounds.record import Certificate as Certificate
     from .controller import Controller as Controller
+    from .core.estimator import Estimator as Estimator
+    from .core.model import Model as Model
     from .design.compare import compare as compare
     from .design.driver import solve as solve
     from .design.result import Result as Result
@@ -19,33 +21,37 @@ if TYPE_CHECKING:
     from .errors import SolverUnavailableError as SolverUnavailableError
     from .logs.reader import read_logs as read_logs
     from .logs.trajectories import Trajectories as Trajectories
-    from .loop.running import Loop as Loop
-    from .loop.scripted import build_plan as build_plan
+    from .loop.api import Loop as Loop
+    from .loop.design.scripted import build_plan as build_plan
     from .lp.export import export as export
     from .lp.instance import build_instance as build_instance
     from .lp.paper_lp import abstract_model as abstract_model
     from .problem.assemble import make_problem as make_problem
     from .problem.definition import Problem as Problem
     from .problem.file import load_problem as load_problem
+    from .problem.identify import identify as identify
     from .solvers.factory import available_solvers as available_solvers
     from .solvers.factory import make_solver as make_solver
     from .solvers.factory import register_solver as register_solver
     from .solvers.protocol import Outcome as Outcome
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _HOMES = {
     "Certificate": "bounds.record",
     "certify": "bounds.certificate",
     "Controller": "controller",
+    "Estimator": "core.estimator",
+    "Model": "core.model",
+    "identify": "problem.identify",
     "compare": "design.compare",
     "solve": "design.driver",
     "Result": "design.result",
     "InputError": "errors",
     "SolverUnavailableError": "errors",
     "read_logs": "logs.reader",
-    "Loop": "loop.running",
-    "build_plan": "loop.scripted",
+    "Loop": "loop.api",
+    "build_plan": "loop.design.scripted",
     "export": "lp.export",
     "export_c": "embedded.bundle",
     "build_instance": "lp.instance",

@@ -13,7 +13,6 @@ class Bound:
     kind: str  # "proof", "statistical", or "average" where nothing is promised
     certificate: str  # the module that has `figures`
     design: str  # the module that has `design`
-    tightening: str = ""  # the module that has `tighten`, which sizes a loop's margins
     takes_lags: bool = False  # whether the model may have more than one lag, or a delay
     takes_curves: bool = False
     covers_clipping: bool = False  # if not, the actuators' limits become CVaR limits
@@ -24,14 +23,13 @@ class Bound:
 
 
 BOUNDS = {
-    "paper": Bound("paper's bound", "proof", "bounds.paper_bound", "design.paper_design", "loop.proof_tightening"),
-    "sharp": Bound("sharp bound", "proof", "bounds.sharp_bound", "design.sharp_design", "loop.proof_tightening"),
+    "paper": Bound("paper's bound", "proof", "bounds.paper_bound", "design.paper_design"),
+    "sharp": Bound("sharp bound", "proof", "bounds.sharp_bound", "design.sharp_design"),
     "sampled": Bound(
         "sampled bound",
         "statistical",
         "bounds.sampled_bound",
         "design.sampled_design",
-        "loop.sampled_tightening",
         takes_lags=True,
         takes_curves=True,
         covers_clipping=True,

@@ -17,7 +17,7 @@ import numpy as np
 from helpers import FAULTS, ROOT
 
 import drsls_pyomo as drsls
-from drsls_pyomo.cli.serve import parse_line
+from drsls_pyomo.cli.run import parse_line
 from drsls_pyomo.drafting.draft import Wishes, draft_problem
 from drsls_pyomo.drafting.structure import Roles
 from drsls_pyomo.logs import cells

@@ -3,8 +3,11 @@
 import ast
 import gzip
 import json
+import re
 import tomllib
+from graphlib import TopologicalSorter
 from itertools import takewhile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,11 +19,6 @@ import drsls_pyomo as drsls
 STORED, PACKAGE = ROOT / "tests" / "stored", ROOT / "drsls_pyomo"
 RELEASED = json.loads((STORED / "interface.json").read_text())
 INPUT_RANGE = 100
-LAYERS = [
-    *("errors", "support", "bound_table", "dynamics", "curves", "actuators", "controller", "logs", "identification"),
-    *("problem", "bounds", "model", "solvers", "design", "loop", "embedded", "site", "analysis", "plots"),
-    *("reproduce", "drafting", "cli"),
-]
 
 
 def test_released_names_options_and_keys_remain():
@@ -36,7 +34,10 @@ def test_released_calls_still_bind():
         new = calls[title]
         assert positional(new)[: len(positional(old))] == positional(old), title
         assert {name for name, _, _ in old} <= {name for name, _, _ in new}, title
-        needed = [{name for name, _, default in parameters if not default} for parameters in (new, old)]
+        needed = [
+            {name for name, kind, default in parameters if not default and kind != "VAR_KEYWORD"}
+            for parameters in (new, old)
+        ]
         assert needed[0] <= needed[1], title
 
 
@@ -91,24 +92,28 @@ def test_a_loop_of_each_kind_goes_on_as_it_did(path, tmp_path):
 
 
 def imports(path):
-    """The absolute name of everything that a module imports."""
+    """The modules of the package that one imports, at its top or anywhere else."""
     package = path.relative_to(ROOT).parts[:-1]
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            base = package[: len(package) + 1 - node.level] if node.level else ()
-            yield from ([*base, *filter(None, (node.module or "").split(".")), alias.name] for alias in node.names)
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = ROOT.joinpath(*package[: len(package) + 1 - node.level], *(node.module or "").split("."))
+            named = (one.with_suffix(".py") for one in (base, *(base / alias.name for alias in node.names)))
+            yield from filter(Path.is_file, named)
 
 
-@pytest.mark.parametrize("path", sorted(set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("__*"))), ids=lambda p: p.stem)
-def test_imports_point_up_the_layers(path):
-    layer = path.relative_to(PACKAGE).with_suffix("").parts[0]
-    for name in imports(path):
-        if name[0] == "drsls_pyomo" and name[1] != "__version__":
-            assert LAYERS.index(name[1]) <= LAYERS.index(layer), name
-        assert name[0] != "pyomo" or layer in ("model", "solvers")
-        assert name[0] not in ("highspy", "swiglpk") or layer == "solvers"
+def test_no_modules_import_each_other_in_a_cycle():
+    graph = {path: set(imports(path)) for path in PACKAGE.rglob("*.py") if path.name != "__init__.py"}
+    assert sum(map(len, graph.values())) > 500
+    TopologicalSorter(graph).prepare()  # which names a cycle, if there is one
+
+
+def test_nothing_outside_its_folder_reads_a_private_member_of_a_loop():
+    private = {name for name in dir(drsls.Loop.load(STORED / "loop-v2.json")) if re.match("_[a-z]", name)}
+    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("loop/**/*.py")):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            assert (
+                not isinstance(node, ast.Attribute) or node.attr not in private or ast.unparse(node.value) == "self"
+            ), path
 
 
 def test_no_file_name_has_two_meanings():

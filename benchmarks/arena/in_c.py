@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 import drsls_pyomo as drsls
-from drsls_pyomo.loop.settings import LP_TOLERANCE
+from drsls_pyomo.loop.handle import Handle
+from drsls_pyomo.loop.runtime.supervisor import ALARM_BITS, STATUSES
 
-STATUSES = ("ok", "relaxed", "fallback")
 STRICT = ("-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic")
-DRIFTING = 64
 # The time is taken inside C, since a call through ctypes takes as long as a step.
 TIMED = """#define _POSIX_C_SOURCE 199309L
 #include <time.h>
@@ -66,19 +65,26 @@ class CLoop:
 
     @property
     def alarms(self) -> int:
-        return self.call("alarms") & ~DRIFTING
+        return self.call("alarms") & ~ALARM_BITS["drift"]
+
+    def says_as(self, loop: drsls.Loop) -> bool:
+        """Whether the status and the alarms are the Python loop's."""
+        return (self.status, self.alarms) == (loop.status, sum({ALARM_BITS[alarm.kind] for alarm in loop.alarms}))
 
     @property
     def planned(self) -> np.ndarray:
         return np.ctypeslib.as_array(self.call("planned_inputs"), self.shape).copy()
 
 
-def _objective(loop: drsls.Loop, inputs: np.ndarray) -> float:
-    """Of those inputs in the loop's latest LP, by HiGHS."""
-    design = loop._design
+def _objective(loop: drsls.Loop, inputs: np.ndarray | None) -> float:
+    """Of those inputs in the loop's latest LP, by HiGHS; or else of its latest solution."""
+    design = Handle(loop).design
     columns, mean = design.lp.signals[design.n * design.horizon :], design.baseline.mean[design.input_columns]
-    fixed = ((design.curves.straight(inputs, design.n) - mean) / design.input_spread).ravel()
-    return loop._runtime.planner.solver.solve(columns, fixed, fixed).objective
+    if inputs is None:
+        fixed = Handle(loop).planner.lp.solution[columns]
+    else:
+        fixed = ((design.curves.straight(inputs, design.n) - mean) / design.input_spread).ravel()
+    return Handle(loop).planner.lp.solver.solve(columns, fixed, fixed).objective
 
 
 def objective_gap(loop: drsls.Loop, twin: CLoop) -> float:
@@ -89,7 +95,7 @@ def objective_gap(loop: drsls.Loop, twin: CLoop) -> float:
 
 def gap_at_its_own_margins(loop: drsls.Loop, twin: CLoop, start: Any) -> float:
     """A step's margins follow from the plan before it. After a near tie, C's LP is therefore not quite Python's."""
-    planner = loop._runtime.planner
-    margins = np.array([twin.call("margin", row) for row in range(len(planner.slack))]) * planner.slack / LP_TOLERANCE
-    best = planner._answer(start, margins).objective
+    lp = Handle(loop).planner.lp
+    lp.solve(start, np.array([twin.call("margin", row) for row in range(len(lp.limit_sizes))]) * lp.limit_sizes)
+    best = _objective(loop, None)
     return abs(_objective(loop, twin.planned) - best) / max(abs(best), 1)

@@ -1,9 +1,9 @@
 """Run a loop in simulation through changes of its set point and a load, and measure its limits."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
@@ -11,16 +11,27 @@ from ..bounds.policy import check_columns
 from ..bounds.tails import cvar
 from ..core.curves import CurvedDynamics
 from ..core.dynamics import Dynamics
-from ..errors import InputError
-from ..loop.design import UNKNOWN
-from ..loop.replay import Replay
-from ..loop.running import Loop
-from ..loop.runtime import Runtime, Status
-from ..loop.trials import Equilibria, Trace, Trial, drawn_plants, hold, phase_length, run, running_cost, values_along
-from ..problem.definition import Problem
 from ..core.task import SIGNS, Rows
+from ..errors import InputError
+from ..loop.api import Loop
+from ..loop.design.trials import (
+    Equilibria,
+    Trace,
+    Trial,
+    drawn_plants,
+    hold,
+    phase_length,
+    run,
+    running_cost,
+    values_along,
+)
+from ..loop.handle import Handle
+from ..loop.runtime.stability import Stability
+from ..loop.runtime.supervisor import STATUSES
+from ..problem.definition import Problem
 from ..support.arrays import Array, as_count
 from ..support.files import plain
+from .pi import PI
 from .simulation import NoiseKind, draw_noise, has_run_away
 from .validation import at_most, check_confidence, interval
 
@@ -28,6 +39,9 @@ FORMAT_VERSION = 1
 DEFAULT_RUNS, MAX_RUNS = 20, 2000
 LEARNING_RUNS, _PRACTICE_ROUNDS = 3, 3  # each new model takes seconds; and most are found within so many rounds
 PHASES = ("its set point", "a step away", "a step the other way", "back", "a load")
+_ROUND_OFF = 1e-9
+_WORSE = 1.2  # times the error of PI, which is more than two simulations differ by
+Controller = Callable[[Array, Array], tuple[Array, str]]
 
 
 @dataclass(frozen=True)
@@ -53,6 +67,21 @@ class Learning:
 
 
 @dataclass(frozen=True, eq=False)
+class Tracking:
+    """How one controller did. The first three are means over the steps."""
+
+    error: dict[str, float]  # by output with a set point
+    travel: dict[str, float]  # by input
+    past_limits: float  # the share of steps
+    error_at_twice_the_gain: dict[str, float]  # in the first run, with the inputs acting twice as strongly
+    outputs: Array = field(repr=False)  # of the first run
+    inputs: Array = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self) if entry.repr}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class LoopValidation:
     source: str  # "plant" or "drawn"
     description: str
@@ -67,26 +96,38 @@ class LoopValidation:
     inputs: Array = field(repr=False)
     levels: Array = field(repr=False)  # the lower and the upper limit of each state and input, or NaN
     learning: Learning | None = None
+    loop: Tracking | None = None
+    pi: Tracking | None = None  # of PI controllers tuned from the same model, where those apply
+    stability: Stability | None = None
+
+    def __repr__(self) -> str:
+        return (
+            f"<LoopValidation: {len(self.inputs)} run(s), cost {self.cost:.4g} a step, {len(self.warnings)} warning(s)>"
+        )
 
     def to_dict(self) -> dict[str, Any]:
         shown = {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self) if entry.repr}
-        shown |= {"learning": self.learning and vars(self.learning)}
+        shown |= {
+            "learning": self.learning and vars(self.learning),
+            "stability": self.stability and vars(self.stability),
+        }
+        shown |= {"loop": self.loop and self.loop.to_dict(), "pi": self.pi and self.pi.to_dict()}
         shown |= {"runs": len(self.inputs), "constraints": [vars(limit) for limit in self.constraints]}
         return dict(plain({"format_version": FORMAT_VERSION, "kind": "loop", **shown}))
 
 
 def _plants(
-    replay: Replay, runs: int, steps: int, noise: NoiseKind | None, generator: np.random.Generator
+    problem: Problem, runs: int, steps: int, noise: NoiseKind | None, generator: np.random.Generator
 ) -> tuple[str, str, list[tuple[Dynamics, Array]]]:
     """The source, its description, and each run's plant and disturbances."""
-    problem, plant = replay.problem, replay.problem.plant
+    plant = problem.plant
     if plant is not None:
         drawn = draw_noise(runs, steps, problem.n, plant.noise_std, kind=noise or plant.noise, seed=generator)
         return "plant", "the plant", [(plant, plant.offset + w) for w in drawn]
     if noise is not None:
         raise InputError("the kind of noise needs [plant]; drawn plants replay the log's residuals")
     text = "plants that the log leaves possible, with its residuals; this does not test the model's form"
-    plants = drawn_plants(replay, UNKNOWN, runs, steps, generator)
+    plants = drawn_plants(problem, runs, steps, generator)
     return "drawn", text, [(CurvedDynamics.around(one, problem.stated.curves), w) for one, w in plants]
 
 
@@ -105,9 +146,9 @@ def _part(trials: list[Trial], traces: list[Trace], start: int, end: int) -> tup
     ], [Trace(trace.outputs[start : end + 1], trace.inputs[steps], trace.statuses[steps]) for trace in traces]
 
 
-def _next_step_rows(runtime: Runtime) -> Rows:
+def _next_step_rows(handle: Handle) -> Rows:
     """Of the stated limits, as they now stand: the rows that read no further than u_0 and x_1."""
-    rows = dataclasses.replace(runtime.design.rows, offsets=runtime.state.schedule.offsets)
+    rows = dataclasses.replace(handle.design.rows, offsets=handle.schedule.offsets)
     return rows.take((rows.tables != "") & (rows.stages <= 0))
 
 
@@ -124,8 +165,8 @@ def _check(name: str, beta: float, tolerance: float, excess: Array, confidence: 
     return max(checks, key=lambda check: (check.met is False, check.met is None, check.value))
 
 
-def _levels(runtime: Runtime) -> Array:
-    n, limits, rows = runtime.design.n, runtime.state.schedule.actuators, _next_step_rows(runtime)
+def _levels(handle: Handle) -> Array:
+    n, limits, rows = handle.design.n, handle.schedule.actuators, _next_step_rows(handle)
     levels = np.hstack([[[-np.inf] * n, [np.inf] * n], [limits.lower, limits.upper]])
     for ends, side, tighter in zip(levels, ("lower", "upper"), (np.maximum, np.minimum), strict=True):
         own = rows.take(rows.keys == side)
@@ -133,14 +174,48 @@ def _levels(runtime: Runtime) -> Array:
     return np.where(np.isfinite(levels), levels, np.nan)
 
 
+def _tracking(
+    problem: Problem, handle: Handle, trials: list[Trial], traces: list[Trace], fresh: Callable[[], Controller]
+) -> Tracking:
+    tracked, limited, names = handle.design.tracked, _next_step_rows(handle), np.array(problem.states)
+    step, u0 = fresh(), trials[0].u0
+    stronger = run(lambda reading, aim: (u0 + 2 * (step(reading, aim)[0] - u0), ""), trials[0])
+
+    def errors(pairs: Iterable[tuple[Trial, Trace]]) -> dict[str, float]:
+        misses = np.mean([np.abs(trace.outputs[1:] - trial.set_points).mean(axis=0) for trial, trace in pairs], axis=0)
+        return dict(zip(names[tracked].tolist(), np.nan_to_num(misses[tracked], nan=np.inf).tolist(), strict=True))
+
+    pairs = list(zip(trials, traces, strict=True))
+    travel = np.mean([np.abs(np.diff(trace.inputs, axis=0)).mean(axis=0) for trace in traces], axis=0)
+    past = np.mean([(values_along(problem, limited, *pair) > _ROUND_OFF).any(axis=1) for pair in pairs])
+    by_input = dict(zip(problem.inputs, travel.tolist(), strict=True))
+    return Tracking(
+        errors(pairs), by_input, float(past), errors([(trials[0], stronger)]), traces[0].outputs, traces[0].inputs
+    )
+
+
+def _beside_pi(
+    problem: Problem, handle: Handle, trials: list[Trial], traces: list[Trace]
+) -> tuple[Tracking, Tracking | None]:
+    x0, u0 = trials[0].x0, trials[0].u0
+    ours = _tracking(problem, handle, trials, traces, lambda: handle.twin(x0, u0, learns=False).trial_step)
+    if (pi := PI.tuned(problem, handle.design.tracked, u0)) is None:
+        return ours, None
+    theirs = [run(dataclasses.replace(pi).step, trial) for trial in trials]
+    return ours, _tracking(problem, handle, trials, theirs, lambda: dataclasses.replace(pi).step)
+
+
 def _warnings(found: LoopValidation) -> Iterator[str]:
     for limit in found.constraints:
         if limit.met is False:
-            why = "; no margin covers a load that the log did not show" if limit.phase == PHASES[-1] else ""
+            why = "; no back-off covers a load that the log did not show" if limit.phase == PHASES[-1] else ""
             size = f": CVaR {limit.value:+.4g}{why}" if np.isfinite(found.cost) else ""
             yield f"the limit {limit.name!r} is broken in the phase {limit.phase!r}{size}"
     if not found.cost < found.hold_cost and np.isfinite(found.hold_cost):
         yield "the loop does no better than holding the input still"
+    if found.loop and found.pi and not found.pi.past_limits > found.loop.past_limits:
+        is_worse = all(found.loop.error[name] > _WORSE * error for name, error in found.pi.error.items())
+        yield from ["PI controllers tuned from the same model track better than the loop does"] * is_worse
     if found.statuses["fallback"]:
         yield f"{100 * found.statuses['fallback']:.3g} % of the steps had no new plan"
 
@@ -171,23 +246,23 @@ def validate_loop(
     if as_count(runs, "runs") > MAX_RUNS:
         raise InputError(f"{runs:,} runs of a loop are past the size limit of {MAX_RUNS:,}")
     check_columns(problem, loop.states, loop.inputs, "the loop")
-    generator, replay = np.random.default_rng(as_count(seed, "seed", 0)), Replay(problem.straight())
-    x0, u0, phase, rest = problem.x0, problem.resting_input, phase_length(problem), Equilibria(replay)
-    first, curves = loop._double(x0, u0)._runtime, problem.curves
+    generator, straight, handle = np.random.default_rng(as_count(seed, "seed", 0)), problem.straight(), Handle(loop)
+    x0, u0, phase, rest = problem.x0, problem.resting_input, phase_length(problem), Equilibria(straight)
+    first, curves = handle.twin(x0, u0), problem.curves
     if first.design.horizon != problem.horizon:
         raise InputError(f"the loop has a horizon of {first.design.horizon}, and the problem one of {problem.horizon}")
-    own, step = first.state.schedule.set_points[-1], rest.step(generator)[: problem.n]
+    own, step = first.schedule.set_points[-1], rest.step(generator)[: problem.n]
     away = curves.user(curves.straight(own) + np.array([step, -step]))
-    rounds = _PRACTICE_ROUNDS if loop._learner else 0
+    rounds = _PRACTICE_ROUNDS if handle.learns else 0
     one_round = np.repeat([own, *away, own], phase, axis=0)
     set_points = np.vstack([np.tile(one_round, (rounds + 1, 1)), np.tile(own, (phase, 1))])  # the last is under a load
     loads = np.outer(np.arange(len(set_points)) >= len(set_points) - phase, rest.load(problem.m, generator))
-    source, text, plants = _plants(replay, runs, len(loads), noise, generator)
+    source, text, plants = _plants(straight, runs, len(loads), noise, generator)
     trials = [Trial(plant, x0, u0, w, set_points, loads) for plant, w in plants]
     traces, changes = [], []
     for trial in trials:
-        traces.append(run((twin := loop._double(x0, u0))._trial_step, trial))
-        changes.append(twin.model_changes)
+        traces.append(run((twin := handle.twin(x0, u0)).trial_step, trial))
+        changes.append(twin.loop.model_changes)
     learning = None
 
     def mean_cost(trials: list[Trial], traces: list[Trace]) -> float:
@@ -195,7 +270,7 @@ def validate_loop(
             return np.inf
         return float(np.mean([running_cost(problem, *pair) for pair in zip(trials, traces, strict=True)]))
 
-    if loop._learner:  # the practice only counts here
+    if handle.learns:  # the practice only counts here
         last = rounds * len(one_round)
         before, after = (mean_cost(*_part(trials, traces, start, start + len(one_round))) for start in (0, last))
         learning = Learning(before, after, float(np.mean(changes)))
@@ -225,12 +300,14 @@ def validate_loop(
         mean_cost(trials, traces),
         mean_cost(trials, [hold(trial) for trial in trials]),
         tuple(checks),
-        {status: float((statuses == status).mean()) for status in get_args(Status)},
+        {status: float((statuses == status).mean()) for status in STATUSES},
         (),
         set_points,
         outputs,
         inputs,
         _levels(first),
         learning,
+        *_beside_pi(problem, first, trials, traces),
+        loop.stability,
     )
     return dataclasses.replace(found, warnings=(*notes, *_warnings(found)))

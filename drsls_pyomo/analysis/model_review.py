@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..bounds.drawn_plants import draw_changes, windows
+from ..bounds.drawn_plants import draw_changes
 from ..errors import InputError
-from ..identification.orders import colour_limit, held_out
-from ..loop.replay import Replay
+from ..identification.orders import colour_limit
+from ..identification.predictions import Predictions, residuals_over
 from ..problem.definition import Problem
 from ..support.arrays import Array, Indices
 
@@ -20,7 +20,7 @@ _WIDEST = 20  # times the model's response, or the ratio of the logged spreads
 
 @dataclass(frozen=True, eq=False)
 class Review:
-    held_out: bool  # whether each prediction comes from a fit that left its part of the log out
+    held_out: bool  # whether the errors are enlarged to what they are where a fit has not seen the log
     starts: Indices  # the row that each prediction starts from
     predicted: Array  # [window, step from 1, state]
     errors: Array  # each state's root mean square error
@@ -43,17 +43,6 @@ class Review:
         }
 
 
-def _predictions(problem: Problem) -> tuple[bool, Indices, Array]:
-    if problem.estimate and (found := held_out(problem.estimate.uncertainty.regressors, problem.horizon)):
-        return True, found.starts, found.predicted
-    samples, model = windows(problem), problem.model
-    assert samples.rows is not None
-    residuals = model.residuals(samples.run)
-    innovations = residuals - residuals.mean(axis=(0, 2), keepdims=True)
-    missed = model.unforced(innovations)
-    return False, samples.rows, samples.states[:, 1:] - missed.transpose(2, 0, 1)
-
-
 def _step_response(problem: Problem) -> Array:
     model, steps = problem.model, _RESPONSE_HORIZONS * problem.horizon
     changes = draw_changes(problem, _PLANTS, np.random.default_rng(0))
@@ -72,25 +61,23 @@ def step_residuals(problem: Problem) -> Array:
     """Each row's one-step residual, or NaN where the model cannot take that step: [row, state]."""
     if problem.trajectories is None:
         raise InputError("this problem does not carry its logged data")
-    replay = Replay(problem.straight())
-    found = np.full((len(replay.values), problem.n), np.nan)
-    found[replay.rows] = replay.residuals() - (problem.fit.offset if problem.fit else 0)
-    return found
+    data = problem.straight().trajectories
+    assert data is not None
+    return np.asarray(residuals_over(problem.model.whole, data) - (problem.fit.offset if problem.fit else 0))
 
 
 def review(problem: Problem) -> Review:
-    residuals = step_residuals(problem)
+    residuals, curves, straight = step_residuals(problem), problem.curves, problem.straight()
+    assert straight.trajectories is not None
     steps = int(np.isfinite(residuals[:, 0]).sum())
     centred = np.nan_to_num(residuals - np.nanmean(residuals, axis=0))
     products = [(centred[lag:] * centred[:-lag]).sum(axis=0) for lag in range(1, _CORRELATION_LAGS + 1)]
-    states, curves, problem = Replay(problem).values[:, : problem.n], problem.curves, problem.straight()
     with np.errstate(all="ignore"):  # an unstable model's response may overflow
-        is_held_out, starts, predicted = _predictions(problem)
-        predicted = curves.user(predicted)
-        logged = states[starts[:, None] + 1 + np.arange(predicted.shape[1])]
-        errors, no_change = (
-            np.sqrt(((guess - logged) ** 2).mean(axis=(0, 1))) for guess in (predicted, states[starts, None])
-        )
+        found = Predictions.of(problem.model, straight.trajectories, problem.horizon)
+        found = Predictions(found.starts, *map(curves.user, (found.predicted, found.logged, found.present)))
         correlation = np.array(products) / np.maximum((centred**2).sum(axis=0), 1e-300)
-        response = _step_response(problem)
-    return Review(is_held_out, starts, predicted, errors, no_change, response, correlation, colour_limit(steps))
+        response = _step_response(straight)
+    errors = found.errors(found.predicted), found.errors(found.present)
+    return Review(
+        bool(problem.estimate), found.starts, found.predicted, *errors, response, correlation, colour_limit(steps)
+    )

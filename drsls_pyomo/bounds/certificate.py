@@ -6,8 +6,8 @@ import numpy as np
 
 from ..bound_table import BOUNDS, check_bound
 from ..controller import Controller
-from ..problem.definition import Problem
 from ..core.task import SQUARE_NOTE
+from ..problem.definition import Problem
 from .figures import NO_CLAIM, deviation, gain
 from .policy import Response, controller_response, nominal_cost
 from .record import Certificate, RiskBound

@@ -6,21 +6,30 @@ from functools import lru_cache
 import numpy as np
 
 from ..core.curves import Curves
+from ..core.dynamics import Dynamics
 from ..identification.curve_fit import straightened
-from ..identification.fit import Identification, estimate
+from ..identification.fit import estimate
 from ..identification.regressors import Regressors
 from ..problem.definition import Problem
-from ..core.error_set import BoundedDynamics
 from ..support.arrays import Array
 from .drawn_plants import Evidence, windows
 
 _POINTS, _NEAREST = 100, 20  # of the log, and those of them nearest to a limit: only there does a margin matter
 
 
-def _refitted(problem: Problem, curves: Curves) -> Identification:
+def _least_squares(problem: Problem, curves: Curves) -> Array:
     data = problem.stated.trajectories
     assert data is not None
-    return estimate(Regressors(straightened(data, curves), problem.model.lags, problem.model.delay), problem.confidence)
+    found = estimate(
+        Regressors(straightened(data, curves), problem.model.lags, problem.model.delay), problem.confidence
+    )
+    return found.dynamics.taps
+
+
+def _refitted(problem: Problem, every: list[Curves]) -> list[Dynamics]:
+    """The model for other curves: it changes as a least-squares fit does."""
+    own = _least_squares(problem, problem.stated.curves)
+    return [problem.model.changed(_least_squares(problem, curves) - own) for curves in every]
 
 
 @lru_cache(maxsize=2)  # a design judges many controllers on the same two sets of draws
@@ -30,16 +39,16 @@ def rival_evidence(evidence: Evidence, count: int, seed: int) -> list[tuple[Evid
     assert stated.curve_fit is not None
     blocks = len(stated.curve_fit.shifts)
     students = np.sqrt((blocks - 1) / generator.chisquare(blocks - 1, (count, 1)))
-    for curves in stated.curve_fit.rivals(students * generator.standard_normal((count, blocks))):
-        found, before = _refitted(problem, curves), stated.input_before
+    drawn, before = stated.curve_fit.rivals(students * generator.standard_normal((count, blocks))), stated.input_before
+    assert stated.trajectories is not None
+    for curves, found in zip(drawn, _refitted(problem, drawn), strict=True):
         rival = replace(
             problem,
             x0=curves.straight(stated.x0),
             u0=None if before is None else curves.straight(before, problem.n),
-            trajectories=found.uncertainty.regressors.data,
+            trajectories=straightened(stated.trajectories, curves),
             samples=stated.samples.straight(curves),
-            model=BoundedDynamics.around(found.dynamics, problem.model.error_A, problem.model.error_B),
-            estimate=found,
+            model=replace(problem.model, A=found.A, B=found.B),
         )
         rivals.append((Evidence.of(rival), curves))
     return rivals
@@ -48,7 +57,7 @@ def rival_evidence(evidence: Evidence, count: int, seed: int) -> list[tuple[Evid
 def noise_factors(problem: Problem) -> Array:
     """On each state's noise: the largest at the start, or at any level or set point that the task names."""
     rows, curves = problem.task.rows, problem.stated.curves
-    rows = rows.take((rows.columns >= 0) & (rows.columns < problem.n) & (rows.keys != "price"))
+    rows = rows.take((rows.columns >= 0) & (rows.columns < problem.n) & ~np.isin(rows.keys, ("price", "final", "rate")))
     levels = -rows.constants(np.zeros(problem.m), problem.task.reference) / rows.slopes.sum(axis=1)
     factors = curves.noise_at(problem.x0)
     np.maximum.at(factors, rows.columns, curves.noise_at(levels, rows.columns))
@@ -68,9 +77,10 @@ def curve_factors(problem: Problem) -> Array:
         )
         points = points[np.unique(np.argsort(np.abs(resting), axis=0, kind="stable")[:_NEAREST])]
     channels, changes = np.array(model.places) % (n + problem.m), []
-    for curves in stated.curve_fit.rivals(np.eye(len(stated.curve_fit.shifts))):
+    drawn = stated.curve_fit.rivals(np.eye(len(stated.curve_fit.shifts)))
+    for curves, rival in zip(drawn, _refitted(problem, drawn), strict=True):
         ours, theirs = (own.slopes_at(own.straight(points)) for own in (stated.curves, curves))
-        stretch, rival = ours / theirs, _refitted(problem, curves).dynamics
+        stretch = ours / theirs
         local = np.hstack([rival.A, rival.B]) * stretch[:, None, channels] / stretch[:, :n, None]
         changes.append(local - np.hstack([model.A, model.B]))
     by_point = np.array(changes).swapaxes(0, 1)

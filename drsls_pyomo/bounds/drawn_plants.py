@@ -1,16 +1,19 @@
 """Plants that the log leaves possible, each with the disturbances that it would have needed to produce it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from ..core.task import Limit
+from ..core.terms import Risk
 from ..logs.trajectories import Samples
 from ..problem.definition import Problem
 from ..support.arrays import Array, Indices
 from .fresh_noise import FreshNoise, each_row_once
-from .tails import has_heavy_tail, rows_needed
+from .tails import rows_needed
 
 _WINDOWS, _MOST_WINDOWS = (300, 2000)  # overlapping ones add little beyond the first; a long log gets the second
 _BLOCK_HORIZONS = 2  # the length of a resampled block: windows further apart share no step
@@ -30,9 +33,9 @@ def windows(problem: Problem, most: int | None = None) -> Samples:
     for_tails = math.ceil(2 * rows_needed(least_beta(problem)) / T)
     most = most or max(int(np.clip(len(problem.samples), _WINDOWS, _MOST_WINDOWS)), for_tails)
     if data is None or problem.statement is None or problem.statement.strided or problem.statement.capped:
-        return problem.samples.take(_spread(len(problem.samples), most))
+        return problem.samples.take(evenly(len(problem.samples), most))
     starts = data.window_starts(T, 1, depth)[0]
-    return data.windows(starts[_spread(len(starts), most)], T, depth)
+    return data.windows(starts[evenly(len(starts), most)], T, depth)
 
 
 def separate_windows(problem: Problem) -> int:
@@ -50,11 +53,15 @@ def _rows_of(samples: Samples) -> Indices:
 
 def too_short(problem: Problem, samples: Samples) -> dict[str, str]:
     """For each limit whose beta those windows cannot support, the reason."""
-    held = len(np.unique(_rows_of(samples)))
-    data, statement = problem.trajectories, problem.statement
-    is_cut = data is not None and statement is not None and (statement.strided or statement.capped)
+    statement = problem.statement
+    is_cut = problem.trajectories is not None and statement is not None and (statement.strided or statement.capped)
+    return unsupported(problem.constraints, len(np.unique(_rows_of(samples))), problem.model.depth, is_cut)
+
+
+def unsupported(limits: Sequence[Risk | Limit], held: int, depth: int, is_cut: bool) -> dict[str, str]:
+    """The same, for so many usable steps."""
     reasons = {}
-    for risk in problem.constraints:
+    for risk in limits:
         needed = rows_needed(risk.beta)
         if risk.beta < LEAST_BETA:
             reasons[risk.name] = (
@@ -62,15 +69,23 @@ def too_short(problem: Problem, samples: Samples) -> dict[str, str]:
             )
         elif held < needed:
             reasons[risk.name] = (
-                f"the log is too short for beta = {risk.beta:g} of {risk.table!r}: "
-                f"that needs {needed + 1 + problem.model.depth} rows, "
-                f"and {'the chosen windows hold' if is_cut else 'it has'} {held} usable steps. "
+                f"the log is too short for beta = {risk.beta:g} of {risk.table!r}: that needs {needed + 1 + depth} "
+                f"rows, and {'the chosen windows hold' if is_cut else 'it has'} {held} usable steps. "
                 f"Log for longer, or raise beta to {rows_needed(1) / held * _ROUNDING_ROOM:.2g}"
             )
     return reasons
 
 
-def _spread(count: int, most: int) -> Indices:
+def resampled(rows: Indices | None, runs: Indices, horizon: int, count: int, generator: np.random.Generator) -> Indices:
+    """So many times, as many windows as there are, drawn in circular blocks of neighbours. `rows` are their first."""
+    N, length = len(runs), 1
+    if rows is not None and (neighbours := (np.diff(rows) <= horizon) & (np.diff(runs) == 0)).any():
+        length = int(np.clip(_BLOCK_HORIZONS * horizon / np.diff(rows)[neighbours].mean(), 1, max(N // 5, 1)))
+    firsts = generator.integers(N, size=(count, -(-N // length), 1))
+    return np.asarray((firsts + np.arange(length)).reshape(count, -1)[:, :N] % N)
+
+
+def evenly(count: int, most: int) -> Indices:
     return np.arange(min(count, most)) * count // min(count, most)
 
 
@@ -78,7 +93,7 @@ def draw_changes(problem: Problem, count: int, generator: np.random.Generator) -
     """Changes to the taps: from a fit's own distribution, or else corners of the stated error set."""
     model, scale = problem.model, problem.scale
     if problem.estimate:
-        return model.spread_out(problem.estimate.uncertainty.draw(count, generator))
+        return model.spread_out(problem.estimate.draw(count, generator)[..., : len(model.places)])
     return model.spread_out(model.corners(model.random_picks(count, generator, scale), scale))
 
 
@@ -93,7 +108,7 @@ class Evidence:
 
     problem: Problem
     samples: Samples
-    residuals: Array  # [step, state, window]; of a fit, from fits that left out that part of the log
+    residuals: Array  # [step, state, window]; of a fit, as large as where it has not seen the log
     recent: Array  # what the taps act on: [step, tap, window]
 
     @classmethod
@@ -101,8 +116,9 @@ class Evidence:
         samples = windows(problem) if samples is None else samples
         run = samples.run
         residuals = problem.model.residuals(run)
-        if problem.estimate and samples.rows is not None:
-            residuals = residuals + problem.estimate.uncertainty.optimism(_rows_of(samples)).transpose(0, 2, 1)
+        if problem.estimate:
+            mean = residuals.mean(axis=(0, 2), keepdims=True)
+            residuals = mean + problem.estimate.optimism[:, None] * (residuals - mean)
         return cls(problem, samples, residuals, problem.model.recent(run))
 
     def disturbances(self, changes: Array) -> Array:
@@ -132,18 +148,10 @@ class Evidence:
         kept = (disturbances - self._noise)[..., np.arange(runs) * len(self.samples) // runs]
         return np.asarray(kept + self._fresh.draw(len(kept), self.problem.horizon, runs, generator))
 
-    def heavy_tailed(self) -> list[str]:
-        """The states whose residuals contradict the assumed tail."""
-        is_heavy = has_heavy_tail(each_row_once(self._noise, _rows_of(self.samples)))
-        return [name for name, heavy in zip(self.problem.states, is_heavy, strict=True) if heavy]
+    @property
+    def noise_by_row(self) -> Array:
+        """Indexed [state, row]."""
+        return each_row_once(self._noise, _rows_of(self.samples))
 
     def resample(self, count: int, generator: np.random.Generator) -> Indices:
-        """For each plant, as many windows as there are, drawn in circular blocks of neighbours."""
-        N, rows, T = len(self.samples), self.samples.rows, self.problem.horizon
-        length = 1
-        if rows is not None and N > 1:
-            neighbours = (np.diff(rows) <= T) & (np.diff(self.samples.runs) == 0)
-            if neighbours.any():
-                length = int(np.clip(_BLOCK_HORIZONS * T / np.diff(rows)[neighbours].mean(), 1, max(N // 5, 1)))
-        firsts = generator.integers(N, size=(count, -(-N // length), 1))
-        return np.asarray((firsts + np.arange(length)).reshape(count, -1)[:, :N] % N)
+        return resampled(self.samples.rows, self.samples.runs, self.problem.horizon, count, generator)

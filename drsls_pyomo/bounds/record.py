@@ -13,13 +13,14 @@ class RiskBound:
     beta: float
     cvar_bound: float
     tolerance: float  # how far above 0 round-off may leave a bound that counts as met
+    covered: bool = True  # False for a step that a loop has settled earlier, or will plan again
 
     @property
     def met(self) -> bool:
         return self.cvar_bound <= self.tolerance
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Certificate:
     """Upper bounds on the expected cost and on each CVaR, which hold under `assumptions`.
 
@@ -39,6 +40,13 @@ class Certificate:
     confidence: float | None = None  # with which a statistical bound's figures hold together
     assumptions: tuple[str, ...] = ()
 
+    def __repr__(self) -> str:
+        met = sum(risk.met for risk in self.constraints)
+        return (
+            f"<Certificate: {self.bound} ({self.kind}), cost at most {self.cost:.6g}, {met} of "
+            f"{len(self.constraints)} limit(s) met, {'' if self.certified else 'not '}certified>"
+        )
+
     @property
     def kind(self) -> str:
         """Whether it is a "proof", a "statistical" bound, or a mere "average"."""
@@ -53,8 +61,8 @@ class Certificate:
 
     @property
     def certified(self) -> bool:
-        """Whether the cost bound is finite and every constraint is met."""
-        return math.isfinite(self.cost) and all(risk.met for risk in self.constraints)
+        """Whether the cost bound is finite and every covered constraint is met."""
+        return math.isfinite(self.cost) and all(risk.met for risk in self.constraints if risk.covered)
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from ..core.actuators import Actuators
 from ..controller import Controller, RunningLaw
+from ..core.actuators import Actuators
 from ..core.curves import CurvedDynamics, Curves
 from ..problem.definition import Problem
 from ..support.arrays import Array

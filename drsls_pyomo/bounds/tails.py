@@ -5,6 +5,7 @@ exponential tail. That is exact for Laplace noise, cautious for Gaussian noise, 
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -15,6 +16,8 @@ TAIL_ASSUMPTION = "beyond the largest few per cent in the log, the disturbances'
 # beta x rows. With fewer rows in the tail, a bound would rest on the assumed shape alone.
 _LEAST_ROWS_IN_TAIL = 5
 _HEAVY_LEVEL = 0.002  # of the test for a heavier tail, on each side of each column
+_GAUSSIAN_KURTOSIS, _KURTOSIS_VARIANCE, _PEAKED_ERRORS = 3.0, 24.0, 4.0  # that variance is times the rows
+_FAR_OUT = 0.5  # of the share at which the assumed tail begins
 
 
 @lru_cache(maxsize=256)
@@ -74,3 +77,27 @@ def has_heavy_tail(values: Array) -> Mask:
     simulated = np.random.default_rng(0).exponential(size=(round(10 / _HEAVY_LEVEL), excess.shape[-1]))
     is_coarse = (np.diff(excess) == 0).mean(axis=-1) > 0.5  # a quantised signal has ties, and no tail to speak of
     return np.asarray(((unevenness(excess) > np.quantile(unevenness(simulated), 1 - _HEAVY_LEVEL)) & ~is_coarse).any(0))
+
+
+def tail_warnings(values: Array, names: Sequence[str], betas: Sequence[float]) -> Iterator[str]:
+    """Where residuals, indexed [column, row], speak against the assumed tail.
+
+    A short log of heavy-tailed noise often shows no far value, and just then a bound is too low. Its shoulders show
+    all the same, so noise that is clearly not Gaussian is enough, where a beta lies far out in the assumed tail.
+    """
+    if not len(betas):
+        return
+    rows, centred = values.shape[-1], values - values.mean(axis=-1, keepdims=True)
+    kurtosis = (centred**4).mean(axis=-1) / np.maximum((centred**2).mean(axis=-1) ** 2, 1e-300)
+    is_peaked = (kurtosis - _GAUSSIAN_KURTOSIS) * math.sqrt(rows / _KURTOSIS_VARIANCE) > _PEAKED_ERRORS
+    rests_on_tail = min(betas) < _FAR_OUT * tail_count(rows) / rows
+    advice = (
+        "a CVaR bound may be too low, the more so the smaller its beta. Leave room below the limit, or log for longer"
+    )
+    if heavy := np.array(names)[has_heavy_tail(values)].tolist():
+        yield f"the residuals of {heavy} have heavier tails than the sampled bound assumes, so {advice}"
+    elif rests_on_tail and (peaked := np.array(names)[is_peaked].tolist()):
+        yield (
+            f"the residuals of {peaked} have heavier tails than Gaussian noise, and the log is too short to show "
+            f"that they fall off as fast as the sampled bound assumes. So {advice}"
+        )

@@ -7,10 +7,13 @@ import sys
 import traceback
 from collections.abc import Sequence
 from contextlib import redirect_stdout, suppress
+from importlib import import_module
 
 from ..errors import InputError
 from .parser import build_parser
 from .reply import BAD_INPUT, FAILED, Reply
+
+_HOMES = {"experiment": "commissioning", "report": "commissioning", "sweep": "planning", "backtest": "planning"}
 
 
 class _Aside(io.StringIO):
@@ -31,12 +34,11 @@ def _run(arguments: list[str]) -> Reply:
         out = sys.stdout
         with redirect_stdout(_Aside()):  # whatever a library prints is not a result
             if options.command == "run":
-                from .serve import run
+                from .run import run
 
                 return run(options, out)
-            from . import commands
-
-            reply: Reply = getattr(commands, options.command)(options)
+            module = import_module(f".{_HOMES.get(options.command, 'commands')}", __name__)
+            reply: Reply = getattr(module, options.command)(options)
             return reply
     except InputError as error:
         return _failure(BAD_INPUT, str(error))

@@ -46,12 +46,25 @@ def _typed(options: Namespace) -> str:
     words = ["drsls", "init", *options.logs]
     for key, value in vars(options).items():
         is_default = value is False or value in (None, [], "problem.toml")
-        if is_default or key in ("command", "logs", "states", "inputs", "json"):
+        if is_default or key in ("command", "logs", "states", "inputs", "json", "sign"):
             continue
         words.append("--" + key.replace("_", "-"))
         if value is not True:
             words += map(str, value if isinstance(value, list) else [value])
     return shlex.join(words)
+
+
+def _as_flag(found: re.Match[str]) -> str:
+    return f"{found[0]}, or --sign {shlex.join(found.groups())} 1"
+
+
+def _signs(stated: list[list[str]]) -> dict[str, dict[str, int]]:
+    signs: dict[str, dict[str, int]] = {}
+    for output, name, sign in stated:
+        if sign not in ("1", "+1", "+", "-1", "-", "0"):
+            raise InputError(f"--sign {output} {name} must end in 1, -1, or 0 for no effect, not {sign!r}")
+        signs.setdefault(output, {})[name] = int({"+": "1", "-": "-1"}.get(sign, sign))
+    return signs
 
 
 def init(options: Namespace) -> Reply:
@@ -73,16 +86,21 @@ def init(options: Namespace) -> Reply:
     keep: dict[str, Any] = {}
     for name, _, value in (pair.partition("=") for pair in options.keep):
         keep.setdefault(name, []).append(value)
-    wishes = Wishes(roles, form, options.no_time, horizon, downsample, options.step, keep, _typed(options))
+    wishes = Wishes(
+        roles, form, options.no_time, horizon, downsample, options.step, keep, _signs(options.sign), _typed(options)
+    )
     try:
         draft = draft_problem(options.logs, target, wishes)
     except InputError as error:
         raise InputError(_in_flags(str(error), options)) from None
     for note in draft.notes:
         log.warning("note: %s", _in_flags(note, options))
+    for warning in draft.warnings:
+        log.warning("warning: %s", re.sub(r'model\.signs = \{ "(.*?)" = \{ "(.*?)" = 1 \} \}', _as_flag, warning))
     write_text(target, draft.text)
     chosen = {"step": draft.step, "downsample": draft.pace.downsample, "horizon": draft.pace.horizon}
     content = {"status": "ok", "file": str(target), **vars(draft.roles), **chosen, "choices": draft.choices}
+    content["warnings"] = draft.warnings
     return Reply(content, report.draft(target, vars(draft.roles), draft.choices))
 
 
@@ -130,13 +148,14 @@ def solve(options: Namespace) -> Reply:
 
 def _validate_loop(options: Namespace) -> Reply:
     from ..analysis.loop_validation import DEFAULT_RUNS, LEARNING_RUNS, validate_loop
-    from ..loop.running import Loop
+    from ..loop.api import Loop
+    from ..loop.handle import Handle
 
     problem, folder = load_problem(options.problem), _folder(options)
     loop = Loop(problem) if options.controller is None else Loop.load(options.controller)
     if options.data:  # the plants are drawn from those logs
         problem = replace(load_problem(options.problem, options.data), plant=None)
-    runs = (LEARNING_RUNS if loop._learner else DEFAULT_RUNS) if options.runs is None else options.runs
+    runs = (LEARNING_RUNS if Handle(loop).learns else DEFAULT_RUNS) if options.runs is None else options.runs
     found = validate_loop(problem, loop, runs=runs, noise=options.noise, seed=options.seed)
     _report_validation(found, folder, validation=lambda plots: plots.plot_loop(problem, found))
     return Reply({"status": "ok", **found.to_dict()}, report.loop_validation(found))
@@ -153,7 +172,7 @@ def _report_validation(found: Any, folder: Path | None, **plots: Callable[[Any],
 def validate(options: Namespace) -> Reply:
     from ..analysis import validation
     from ..controller import Controller
-    from ..loop.storage import is_loop_file
+    from ..loop.storage.format import is_loop_file
 
     if options.controller is None or is_loop_file(options.controller):
         return _validate_loop(options)
@@ -193,7 +212,7 @@ def compare(options: Namespace) -> Reply:
 
 def _export_loop(options: Namespace) -> Reply:
     from ..embedded.bundle import DEFAULT_PREFIX, export_c
-    from ..loop.running import Loop
+    from ..loop.api import Loop
 
     if options.gamma is not None or options.method != "rr":
         raise InputError("--gamma and --method belong to the paper's LP, and not to a loop in C")
@@ -203,7 +222,7 @@ def _export_loop(options: Namespace) -> Reply:
         loop = Loop.load(options.problem)
     else:
         problem = load_problem(options.problem, options.data)
-        if problem.statement and problem.statement.to_learn:
+        if problem.statement and problem.statement.loop.learn:
             raise InputError(
                 f"{options.problem}: the step in C does not cover loop.learn. Leave it out, or let the loop learn "
                 "under `drsls run --save FILE`, and export that file"
@@ -236,7 +255,7 @@ def export(options: Namespace) -> Reply:
 
 def serve(options: Namespace) -> Reply:
     from ..site.connection import SCHEMES, adapter_module
-    from ..site.site_file import LEAST_PERIOD, MOST_PERIOD
+    from ..site.keys import LEAST_PERIOD, MOST_PERIOD
 
     stand_in, target = adapter_module("stand_in", SCHEMES["opc.tcp"]), Path(options.site)
     if not (0 <= options.port < 2**16 and LEAST_PERIOD <= options.period <= MOST_PERIOD):
@@ -244,10 +263,14 @@ def serve(options: Namespace) -> Reply:
             f"--port must lie from 0 to 65535, and --period from {LEAST_PERIOD:g} to {MOST_PERIOD:,.0f} seconds"
         )
 
-    def announce(site: str) -> None:
-        if target.exists() and not options.force and (target.is_dir() or target.read_bytes() != site.encode()):
-            raise InputError(f"{target} exists; choose another name with --site, or replace it with --force")
-        write_text(target, site)
+    def announce(site_text: Callable[[str], str], schedule: str) -> None:
+        beside = target.with_name(f"{target.stem}_schedule.csv")
+        texts = {target: site_text(beside.name)} | ({beside: schedule} if schedule else {})
+        for path, content in texts.items():
+            if path.exists() and not options.force and (path.is_dir() or path.read_bytes() != content.encode()):
+                raise InputError(f"{path} exists; choose another name with --site, or replace it with --force")
+        for path, content in texts.items():
+            write_text(path, content)
         log.warning(
             "Serving a simulated plant, until Ctrl-C. Try: %s",
             shlex.join(["drsls", "run", options.problem, "--site", options.site]),

@@ -1,13 +1,15 @@
 """What `drsls inspect` prints: the data as read, the model, and whether to trust it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..analysis.model_review import review
 from ..problem.definition import Problem
+from ..support.durations import lasting
 from ..support.files import plain
-from .text import bullets, grid, paragraphs
+from .text import grid, paragraphs
 
 
 def _curves(problem: Problem) -> list[dict[str, Any]]:
@@ -54,6 +56,7 @@ def description(problem: Problem) -> dict[str, Any]:
         "kappa": problem.kappa,
         "model": problem.model.to_dict(),
         "curves": _curves(problem),
+        "gains": problem.model.gains.reset_index().to_dict("records"),
         "fit": problem.fit and vars(problem.fit),
         **review(problem).to_dict(problem.horizon),
         "doubts": problem.doubts,
@@ -66,7 +69,7 @@ def description(problem: Problem) -> dict[str, Any]:
 def _columns(problem: Problem, about: dict[str, Any]) -> str:
     data = problem.trajectories
     assert data is not None
-    roles = ["state"] * problem.n + ["input"] * problem.m + ["disturbance"] * len(data.disturbances)
+    roles = ["output"] * problem.n + ["input"] * problem.m + ["disturbance"] * len(data.disturbances)
     measures = (np.nanmin, np.nanmean, np.nanmax)
     rows = [
         [name, role, *(float(measure(values)) for measure in measures), about["scale"].get(name)]
@@ -96,6 +99,33 @@ def _model(problem: Problem) -> str:
         for row, more in zip(rows, np.column_stack([fit.disturbance_gain, fit.offset, fit.residual_std]), strict=True):
             row += [f"{value:.3g}" for value in more]
     return f"{title}:\n{grid(rows, headers)}"
+
+
+def _gains(problem: Problem) -> str:
+    model = problem.model
+    if problem.unexcited:
+        return ""
+
+    def with_ends(value: float, low: float, high: float, shown: Callable[[float], str]) -> str:
+        return "" if np.isnan(value) else shown(value) + (f" ({shown(low)} to {shown(high)})" if high > low else "")
+
+    def time(value: float) -> str:
+        return lasting(float(f"{value:.3g}") / (model.step or 1), model.step, model.in_seconds)
+
+    rows = []
+    for (output, name), one in model.gains.iterrows():
+        is_slope = one.kind in ("integrates", "unstable")
+        scale = (model.step or 1) if is_slope else 1
+        gain = with_ends(scale * one.gain, scale * one.low, scale * one.high, lambda value: f"{value:.3g}")
+        gain += f" a step; it {'integrates' if one.kind == 'integrates' else 'is unstable'}" * is_slope
+        times = (
+            with_ends(one[key], one[f"{key}_low"], one[f"{key}_high"], time) for key in ("time_constant", "dead_time")
+        )
+        rows.append([output, name, gain, *times])
+    title = f"Each effect, with its {100 * problem.confidence:g} % interval" if model.fit else "Each effect"
+    periods = ", ".join(lasting(period, model.step, model.in_seconds) for period in model.periods)
+    repeating = f"\nA load repeats every {periods}. A loop forecasts it." * bool(periods)
+    return f"{title}:\n{grid(rows, ['of', 'by', 'gain', 'time constant', 'dead time'])}{repeating}"
 
 
 def _brief(value: float | None) -> str:
@@ -136,16 +166,17 @@ def text(problem: Problem, about: dict[str, Any]) -> str:
     counts = "{rows} rows in {runs} run(s) and {stretches} unbroken stretch(es) "
     counts += "give {samples} samples of {horizon} steps"
     passed = (
-        "The model passes its residual checks." if problem.fit and not (problem.doubts or problem.unexcited) else ""
+        "The model passes its residual checks."
+        if problem.fit and not (problem.doubts or problem.unexcited or problem.model.unsigned)
+        else ""
     )
     return paragraphs(
         counts.format(**about) + (f", and {about['held_out']} held out." if about["held_out"] else "."),
         _columns(problem, about),
         _curves_text(about["curves"]),
         _model(problem),
+        _gains(problem),
         _predictions(problem, about),
         _step_response(problem, about),
         passed,
-        bullets("Left out, split or reordered:", problem.notes),
-        bullets("Warnings:", problem.warnings),
     )

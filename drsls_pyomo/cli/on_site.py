@@ -1,64 +1,149 @@
-"""`drsls run --site`: the paced run, and what it keeps on disk."""
+"""`drsls run --site`: the paced run of a loop or of a plant test, and what it keeps on disk."""
 
 import hashlib
+import json
+import logging
+import shlex
+import time
 from argparse import Namespace
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from datetime import datetime
 from itertools import count
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
+from ..core.experiment import PlantTest
 from ..errors import InputError
-from ..loop.keeping import Keeper, open_loop
-from ..loop.running import Loop
-from ..loop.settings import WORK_SECONDS
+from ..logs.decode import read_text
+from ..loop.api import Loop
+from ..loop.checkpoints import Checkpointer, Interrupts, open_loop
+from ..loop.handle import Handle
+from ..loop.runtime.supervisor import Alarm
 from ..site.clock import Clock
+from ..site.connection import CONNECT_SECONDS, Unreachable
 from ..site.link import Link
 from ..site.logbook import Logbook
-from ..site.site_file import read_site
+from ..site.outbox import Outbox
+from ..site.panel import Panel
+from ..site.player import Player
+from ..site.site_file import Site, read_site, read_test_site
 from ..site.station import Station, recorded_columns
-from ..support.arrays import as_count
-from ..support.files import plain
-from .serve import reply_to, say
+from .reply import DONE, FAILED, Reply
+
+log = logging.getLogger("drsls_pyomo")
+
+Ticker = Callable[[datetime, int, list[Alarm]], dict[str, Any]]
 
 
-def _opened(path: str, saved: str | None) -> Loop:
+def _opened(path: str, saved: str | None) -> Handle:
     """The same command resumes from what it has saved, unless its file has changed since."""
     if saved and Path(saved).is_file() and Path(path).is_file() and Path(saved).samefile(path):
-        return Loop.load(path)
+        return Handle(Loop.load(path))
     origin = hashlib.sha256(Path(path).read_bytes()).hexdigest() if Path(path).is_file() else ""
     if not (saved and origin and Path(saved).is_file()):
-        (loop := open_loop(path))._origin = origin
-    elif (loop := Loop.load(saved))._origin != origin:
+        (handle := Handle(open_loop(path))).origin = origin
+    elif (handle := Handle(Loop.load(saved))).origin != origin:
         raise InputError(
             f"{saved} was not saved from {path} as that now stands; remove it to start afresh, or run {saved} itself"
         )
-    return loop
+    return handle
 
 
-def run_on_site(options: Namespace, out: IO[str]) -> None:
-    if options.steps is not None:
-        as_count(options.steps, "--steps")
-    loop = _opened(options.file, options.save)
-    limits = loop._runtime.state.schedule.actuators
-    site = read_site(
-        options.site, loop._design, list(zip(limits.lower, limits.upper, strict=True)) if options.write else None
-    )
+def _connected(site: Site, is_patient: bool) -> Link:
+    said = ""
+    while True:
+        try:
+            return Link(site)
+        except Unreachable as error:
+            if not is_patient:
+                raise
+            if str(error) != said:
+                log.warning("note: %s. Waiting for it", said := str(error))
+            time.sleep(min(site.period, CONNECT_SECONDS))
+
+
+@contextmanager
+def _unblocked_messages() -> Iterator[None]:
+    """Standard error may be as unread as standard output."""
     with ExitStack() as stack:
-        link = stack.enter_context(closing(Link(site)))
-        logbook = Logbook(options.record, recorded_columns(loop, site), site.period) if options.record else None
-        if logbook:
-            stack.callback(logbook.close)
-        station, keeper = Station(loop, site, link, logbook), Keeper(loop, options.save)
-        stack.callback(station.finish)
-        stack.enter_context(keeper.running())
-        clock = Clock(site.period)
-        for _ in count() if options.steps is None else range(options.steps):
-            with keeper.waiting():
+        for handler in log.handlers:
+            if isinstance(handler, logging.StreamHandler):
+                outbox = stack.enter_context(closing(Outbox(handler.stream)))
+                stack.callback(handler.setStream, handler.setStream(outbox))
+        yield
+
+
+def _ticks(
+    tick: Ticker, site: Site, steps: int | None, interrupts: Interrupts, out: IO[str], faults: Callable[[], list[str]]
+) -> Iterator[Clock]:
+    """Yields after each tick. `faults` says what cannot be written to disk."""
+    with closing(Outbox(out)) as outbox:
+        clock, was_losing = Clock(site.period), False
+        for _ in count() if steps is None else range(steps):
+            with interrupts.waiting():
                 missed = clock.wait()
-            tick = station.tick(clock.stamp, missed)
-            reply = reply_to(loop, tick.u)
-            reply["alarms"] += map(vars, tick.alarms)
-            more = {"status": tick.status, "x": plain(tick.x), "written": tick.is_written, "manual": tick.is_manual}
-            say(keeper, reply | more | {"time": clock.stamp.isoformat()}, out)
-            keeper.stepped()
-            loop.idle(max(clock.left / 2 - WORK_SECONDS, min(clock.left, WORK_SECONDS)))
+            alarms = [Alarm("disk", "", fault) for fault in faults() if fault]
+            if fault := outbox.fault:
+                alarms.append(Alarm("output", "", f"lines of standard output are being lost: {fault}"))
+                if not was_losing:
+                    log.warning("alarm: %s", alarms[-1].message)
+            was_losing = bool(fault)
+            outbox.write(json.dumps(tick(clock.stamp, missed, alarms)) + "\n")
+            yield clock
+
+
+def _control(options: Namespace, out: IO[str]) -> Reply:
+    handle = _opened(options.file, options.save)
+    design, keeper = handle.design, Checkpointer(handle.loop, options.save)
+    site = read_site(options.site, design, handle.schedule.actuators if options.write else None)
+    later = [name for u, name in enumerate(design.inputs) if u not in design.early]  # as the log had them
+    with closing(_connected(site, options.wait)) as link, _unblocked_messages():
+        logbook = Logbook(options.record, recorded_columns(site), later, site.period) if options.record else None
+        station = Station(handle, site, Panel(site, link), logbook)
+        ticks = _ticks(
+            station.tick, site, options.steps, keeper, out, lambda: [keeper.fault, logbook.fault if logbook else ""]
+        )
+        try:
+            with keeper.running(), closing(ticks):  # type: ignore[type-var]
+                for clock in ticks:
+                    keeper.stepped()
+                    handle.loop.idle(clock.left / 2)
+        finally:
+            station.finish()
+        while site.keys.safe_on_stop and station.step_to_safety():
+            time.sleep(site.period)
+    return Reply({}, "")
+
+
+def _experiment(options: Namespace, out: IO[str]) -> Reply:
+    path, record, interrupts = Path(options.experiment), Path(options.record), Interrupts()
+    test = PlantTest.parse(path, read_text(path)[0])
+    site = read_test_site(options.site, list(test.added), test.step)
+    if (site.keys.step or site.period) > test.usual_hold:
+        raise InputError(f"{options.site}: the period is longer than the holds of {path}; see its keys period and step")
+    with closing(_connected(site, options.wait)) as link, _unblocked_messages():
+        logbook = Logbook(
+            options.record, list(site.columns), [name for name in site.columns if name in site.keys.write], site.period
+        )
+        player = Player(test, site, Panel(site, link), logbook, record.with_name(f"{record.name}.base.json"))
+        ticks, is_restored = _ticks(player.tick, site, options.steps, interrupts, out, lambda: [logbook.fault]), False
+        with interrupts.heard(), closing(ticks):  # type: ignore[type-var]
+            try:
+                for clock in ticks:
+                    if player.ending:
+                        with interrupts.waiting():
+                            time.sleep(max(clock.left, 0))  # the last row's input acts for its whole step
+                        break
+            finally:
+                is_restored = player.restore()
+    if player.ending not in ("", "done", "enough"):
+        log.warning("drsls: error: the test was given up, since %s", player.ending)
+    elif player.ending:
+        log.warning("The test is over. %s", player.conclude())
+        log.warning("Next: %s", shlex.join(["drsls", "init", options.record, *player.roles]))
+    return Reply({}, "", DONE if is_restored and player.ending in ("", "done", "enough") else FAILED)
+
+
+def run_on_site(options: Namespace, out: IO[str]) -> Reply:
+    return _experiment(options, out) if options.experiment else _control(options, out)

@@ -56,7 +56,16 @@ def build_parser() -> argparse.ArgumentParser:
     )
     init.add_argument("--no-time", action="store_true", help="take no column as the time")
     for role in ("states", "inputs", "disturbances"):
-        init.add_argument(f"--{role}", nargs="+", type=_column, default=[], metavar="COLUMN", help="default: guessed")
+        flags = [f"--{role}", *["--outputs"] * (role == "states")]
+        init.add_argument(*flags, nargs="+", type=_column, default=[], metavar="COLUMN", help="default: guessed")
+    init.add_argument(
+        "--sign",
+        nargs=3,
+        action="append",
+        default=[],
+        metavar=("OUTPUT", "INPUT", "SIGN"),
+        help="1, -1, or 0 for no effect",
+    )
     for role in ("run", "time", "tag", "value"):
         init.add_argument(f"--{role}", type=_column, metavar="COLUMN", help="default: guessed")
     for key in ("separator", "decimal", "encoding", "header", "sheet", "time_format"):
@@ -80,12 +89,40 @@ def build_parser() -> argparse.ArgumentParser:
     solve.add_argument("--out", metavar="DIR", help="save the controller, the result, the search and plots")
 
     run = command("run", "control a plant: a JSON object in on each line, and one out", None)
-    run.add_argument("file", metavar="FILE", help="a problem file, or a saved loop")
+    run.add_argument("file", nargs="?", metavar="FILE", help="a problem file, or a saved loop")
     run.add_argument("--save", metavar="FILE", help="save the loop here, at the start and when the input ends")
     run.add_argument("--site", metavar="FILE", help="run on a plant, by the clock, over OPC UA, Modbus or MQTT")
     run.add_argument("--write", action="store_true", help="with --site: set the inputs, and not only advise")
     run.add_argument("--steps", type=int, metavar="N", help="with --site: end after so many")
     run.add_argument("--record", metavar="CSV", help="with --site: append each step to this log")
+    run.add_argument("--experiment", metavar="CSV", help="with --site, and in place of FILE: play this plant test")
+    run.add_argument("--wait", action="store_true", help="with --site: wait for a server that cannot be reached yet")
+
+    experiment = command("experiment", "plan a plant test, from a log or a settling time", None)
+    experiment.add_argument("logs", nargs="*", metavar="LOG", help="routine data, for the step and the settling time")
+    experiment.add_argument("--inputs", nargs="+", required=True, metavar="COLUMN", help="what the test moves")
+    experiment.add_argument(
+        "--size", nargs="+", action="extend", required=True, metavar="INPUT=SIZE", help="how far, either way"
+    )
+    experiment.add_argument(
+        "--outputs",
+        "--states",
+        dest="states",
+        nargs="+",
+        default=[],
+        metavar="COLUMN",
+        help="of the log; default: guessed",
+    )
+    experiment.add_argument("--settling", metavar="TIME", help="such as 20min; default: from the log")
+    experiment.add_argument(
+        "--step", metavar="TIME", help="between two rows; default: the log's, or to suit the settling time"
+    )
+    experiment.add_argument(
+        "--length", metavar="TIME", help="default: to suit the settling time and the number of inputs"
+    )
+    experiment.add_argument(
+        "--out", default="plan.csv", metavar="CSV", help="default: plan.csv, with plan.png beside it"
+    )
 
     serve = command("serve", "serve a problem's simulated plant over OPC UA on localhost")
     serve.add_argument(

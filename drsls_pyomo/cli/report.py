@@ -133,6 +133,36 @@ def loop_validation(found: "LoopValidation") -> str:
                 *learning,
             ]
         ),
+        _beside_pi(found),
+        _margins(found),
+    )
+
+
+def _beside_pi(found: "LoopValidation") -> str:
+    if not found.loop:
+        return ""
+    both = [found.loop, *filter(None, [found.pi])]
+    rows = {f"mean error of {name}": [one.error[name] for one in both] for name in found.loop.error}
+    rows |= {f"travel of {name} a step": [one.travel[name] for one in both] for name in found.loop.travel}
+    rows |= {
+        f"error of {name} at twice the gain": [one.error_at_twice_the_gain[name] for one in both]
+        for name in found.loop.error
+    }
+    shown = [
+        [title, *(f"{value:.3g}" if value < 1e30 else "runs away" for value in values)]
+        for title, values in rows.items()
+    ]
+    return grid(shown, ["", "the loop", "PI from the same model"][: 1 + len(both)])
+
+
+def _margins(found: "LoopValidation") -> str:
+    if not found.stability:
+        return ""
+    (low, high), late = found.stability.gain_margin, found.stability.delay_steps
+    return textwrap.fill(
+        f"Stability, simulated on the model: the gain margin is {low:.2g} to {high:.2g} times the model's gains, "
+        f"and the delay margin is {late} step(s).",
+        100,
     )
 
 
@@ -146,5 +176,5 @@ def draft(target: Path, roles: Mapping[str, Any], choices: Sequence[str]) -> str
         f"Wrote {target}, with these roles:",
         grid(rows),
         bullets("It chose:", choices),
-        f"Check them, set x0, x_ref and the limits, and then run: drsls solve {target}",
+        f"Check them, set x_ref and the limits, and then run: drsls inspect {target}",
     )

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .curves import Curves
 from ..errors import InputError
 from ..support.arrays import Array, Indices, Mask, as_array, frozen
 from ..support.files import plain
+from .curves import Curves
 
 ABSENT = {"lower": -np.inf, "upper": np.inf, "rate": np.inf}
 
@@ -78,11 +78,19 @@ class InputRules:
     safe: Array  # where it goes once there are no readings; NaN where it has no such place
     levels: tuple[Array, ...]  # the only values that it can take, rising; none where it can take any
     dwell: Indices  # the fewest steps between two switches
+    least_move: Array  # a move is 0, or at least this
+    exclusive: tuple[Indices, ...] = ()  # of each of these groups, at most one input is above its lower end
 
     @classmethod
     def none(cls, m: int) -> "InputRules":
-        return cls(np.full(m, np.nan), (np.zeros(0),) * m, np.ones(m, dtype=np.intp))
+        return cls(np.full(m, np.nan), (np.zeros(0),) * m, np.ones(m, dtype=np.intp), np.zeros(m))
 
     @property
     def stepped(self) -> Mask:
         return np.array([len(levels) > 0 for levels in self.levels])
+
+    @property
+    def stated(self) -> tuple[str, ...]:
+        """The keys that leave gaps in what the inputs can take."""
+        used = {"levels": self.stepped.any(), "least_move": self.least_move.any(), "exclusive": self.exclusive}
+        return tuple(f"actuators.{key}" for key, is_used in used.items() if is_used)

@@ -9,22 +9,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..support.arrays import Array, Indices, Mask
 from .curves import Curves
-from ..support.arrays import Array, Mask
-from .task import PIECE, SEVERAL, Rows, Task
+from .task import PIECE, SEVERAL, SIDED, Rows, Task
 from .terms import Signals
 
 MOVES = ("move", "rate")
 
 
-def _is_plain(rows: Rows) -> Mask:
+def _is_plain(rows: Rows, n: int) -> Mask:
     is_single = (np.count_nonzero(rows.slopes, axis=1) == 1) & (rows.roles != PIECE)
-    return np.asarray((rows.columns != SEVERAL) & (is_single | np.isin(rows.keys, MOVES)))
+    is_move = np.isin(rows.keys, MOVES) & (rows.columns >= n)
+    return np.asarray((rows.columns != SEVERAL) & (is_single | is_move) & (rows.keys != SIDED))
 
 
 def mixed_columns(rows: Rows, signals: Signals) -> dict[int, str]:
     """The columns that some row adds to others, each with that row's key. With a curve, no LP could hold the row."""
-    mixed = rows.take(~_is_plain(rows))
+    mixed = rows.take(~_is_plain(rows, signals.n))
     return {
         int(column): f"the limit {table!r}" if table else f"cost.{key}"
         for slopes, key, table in zip(mixed.slopes, mixed.keys.tolist(), mixed.tables.tolist(), strict=True)
@@ -41,7 +42,7 @@ class Bends:
     outside: Array
     noise: Array  # the factor on its scatter
 
-    def take(self, rows: slice) -> "Bends":
+    def take(self, rows: slice | Indices) -> "Bends":
         return Bends(self.pivots[rows], self.inside[rows], self.outside[rows], self.noise[rows])
 
 
@@ -72,7 +73,7 @@ class CurvedRows:
         noise = np.maximum(*(self._curves.noise_at(at, rows.columns) for at in (pivots, now[rows.columns])))
         return Bends(pivots, inside, offsets * self._is_move, noise)
 
-    def true_values(self, values: Array, bends: Bends, rows: slice = slice(None)) -> Array:
+    def true_values(self, values: Array, bends: Bends, rows: slice | Indices = slice(None)) -> Array:
         """From straight values, indexed [row, run]. `bends` is of those rows alone."""
         lead, columns, pivots = self._lead[rows, None], self.rows.columns[rows], bends.pivots[:, None]
         reached, start = (
@@ -90,10 +91,10 @@ def straight_task(task: Task, signals: Signals, curves: Curves, now: Array, weig
     rows = replace(rows, offsets=np.where(rows.follows, rows.offsets, offsets))
     if weighed:
         lead = rows.slopes.sum(axis=1)
-        has_level = (lead != 0) & ~np.isin(rows.keys, (*MOVES, "price"))
+        has_level = (lead != 0) & ~np.isin(rows.keys, (*MOVES, "price", "final"))
         scale = curves.slopes_at(
             np.where(has_level, -constants / np.where(has_level, lead, 1), resting[rows.columns]), rows.columns
         )
         slopes, on_before = rows.slopes * scale[:, None], rows.on_before * scale[:, None]
         rows = replace(rows, slopes=slopes, on_before=on_before, offsets=rows.offsets * scale)
-    return Task(rows, task.limits, reference)
+    return replace(task, rows=rows, reference=reference)

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .dynamics import Dynamics, Law
 from ..errors import InputError
 from ..support.arrays import Array, Indices, as_array, as_count
+from .dynamics import Dynamics, Law
 
 MAX_KNOTS = 1000
+STEEPEST = 4.0  # on the logarithm of a slope: past a ratio of e^8 between two, a curve is a wall
 
 
 def _through(values: Any, source: Array, target: Array) -> Array:
@@ -40,6 +41,17 @@ class Curve:
 
     def user(self, values: Any) -> Array:
         return _through(values, self.values, self.knots)
+
+    @property
+    def middle(self) -> float:
+        """The middle knot, which for a fit lies between the log's median and the middle of its range."""
+        return float(np.median(self.knots))
+
+    def bent(self, changes: Array) -> "Curve":
+        """With those changes to the logarithms of its slopes, and scaled to span about the same values."""
+        values = np.append(0, (np.diff(self.values) * np.exp(np.clip(changes, -STEEPEST, STEEPEST))).cumsum())
+        values = self.values.mean() + self.values.std() * (values - values.mean()) / values.std()
+        return Curve(self.column, self.knots, values, np.ones(len(values)))
 
     @cached_property
     def slopes(self) -> Array:

@@ -72,6 +72,11 @@ class Dynamics:
     def taps(self) -> Array:
         return self.spread_out(np.hstack([self.A, self.B]))
 
+    @property
+    def by_lag(self) -> Array:
+        """The taps, indexed [steps back, state, channel]."""
+        return self.taps.reshape(self.n, self.depth + 1, -1).swapaxes(0, 1)[::-1]
+
     def changed(self, change: Array) -> "Dynamics":
         """With that change to the taps."""
         A, B = np.split((self.taps + change)[:, self.places], [self.A.shape[1]], axis=1)

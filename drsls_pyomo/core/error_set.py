@@ -3,15 +3,15 @@
 A number bounds the induced l1 norm of an error, in scaled units. A matrix bounds each of its entries.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from .dynamics import Dynamics
 from ..errors import InputError
 from ..support.arrays import Array, as_array, frozen
+from .dynamics import Dynamics
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class BoundedDynamics(Dynamics):
         return cls(nominal.A, nominal.B, *errors, delay=nominal.delay)
 
     @property
-    def arrays(self) -> dict[str, Array]:
+    def arrays(self) -> dict[str, Any]:
         return {"A": self.A, "B": self.B, "error_A": self.error_A, "error_B": self.error_B}
 
     def to_dict(self) -> dict[str, Any]:
@@ -79,10 +79,11 @@ class BoundedDynamics(Dynamics):
         """What turns each entry of A, and of B, into scaled units."""
         return [np.tile(part, self.lags) / scale[: self.n, None] for part in np.split(scale, [self.n])]
 
-    def scaled(self, scale: Array) -> "BoundedDynamics":
-        on_A, on_B = self._units(scale)
-        parts = zip(self.arrays.values(), (on_A, on_B, on_A, on_B), strict=True)
-        return BoundedDynamics(*(frozen(part * units) if part.ndim else part for part, units in parts), delay=self.delay)
+    def scaled(self, scale: Array) -> Self:
+        """Only the recursion and its bounds change units."""
+        parts = zip(self.arrays.items(), 2 * self._units(scale), strict=True)
+        arrays: dict[str, Any] = {key: frozen(part * units) if part.ndim else part for (key, part), units in parts}
+        return replace(self, **arrays)
 
     def contains(self, plant: Dynamics, scale: Array) -> bool:
         if plant.taps.shape != self.taps.shape or plant.places != self.places:

@@ -14,11 +14,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..support.arrays import Array, Indices, Mask, frozen
+from .actuators import Actuators, InputRules
 from .terms import Cost, Risk, Signals, summed_cost
 
 # A row's role. The cost is the sum of the terms' sizes, the largest piece, and each price times its row.
 TERM, PIECE, PRICE = "term", "piece", "price"
 HARD, LIMIT = "hard", "limit"  # at most 0: always, or as a CVaR
+TRACKING, SIDED = ("Q", "R"), "above or below"  # the keys of the terms that measure from the reference
 SEVERAL = -1  # the column of a row that reads more than one
 SIGNS = {"upper": 1, "lower": -1, "at_most": 1, "at_least": -1}  # such a row is sign x (value - level)
 SIDE_PAIRS = (("lower", "upper"), ("at_least", "at_most"))
@@ -43,6 +45,7 @@ class Limit:
     table: str  # the name of its [[constraints]] table; empty for an actuator's
     beta: float
     priority: int = 0
+    is_hard: bool = False  # on outputs that no disturbance reaches: every run has to keep it
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +92,31 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.offsets)
+
+    @property
+    def table_names(self) -> list[str]:
+        return [str(table) for table in dict.fromkeys(self.tables) if table]
+
+    def priced(self, names: Sequence[str]) -> dict[str, Indices]:
+        """The rows of each column's price. `names` are the outputs' and the inputs'."""
+        is_price = self.keys == "price"
+        return {
+            names[column]: np.flatnonzero(is_price & (self.columns == column))
+            for column in np.unique(self.columns[is_price])
+        }
+
+    def limited(self, limits: Sequence["Limit"], names: Sequence[str]) -> dict[str, dict[str, dict[str, Indices]]]:
+        """The rows of each limit and each table of them, by side and column."""
+        named = {limit.name: self.owners == number for number, limit in enumerate(limits) if limit.table}
+        named |= {table: self.tables == table for table in self.table_names}
+        found: dict[str, dict[str, dict[str, Indices]]] = {name: {} for name in named}
+        for name, own in named.items():
+            for side in SIGNS:
+                chosen = own & (self.keys == side)
+                for column in np.unique(self.columns[chosen]):
+                    label = names[column] if side in SIDE_PAIRS[0] else "the weighted sum"
+                    found[name].setdefault(side, {})[label] = np.flatnonzero(chosen & (self.columns == column))
+        return found
 
     def take(self, kept: Mask | Indices | slice) -> "Rows":
         return Rows(*(getattr(self, field.name)[kept] for field in dataclasses.fields(self)))
@@ -137,9 +165,14 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Task:
+    """What is wanted of a plant over a horizon. It holds no data and no model."""
+
+    signals: Signals
     rows: Rows  # the cost's, the hard limits', and then each CVaR limit's in turn
     limits: tuple[Limit, ...]
     reference: Array  # x_ref and u_ref, laid out as y
+    actuators: Actuators
+    input_rules: InputRules
 
     def _known(self, before: Array | None) -> Rows:
         """With all constants in the offsets. Where the input before is not known, no row that reads it counts."""
@@ -154,7 +187,12 @@ class Task:
         a, b = pieces.slopes, pieces.offsets
         if not len(a) and (len(priced) or constant):
             a, b = np.zeros((1, W.shape[1])), np.zeros(1)
-        return Cost(frozen(W), frozen(r), frozen(a + priced.prices @ priced.slopes), frozen(b + constant))
+        return Cost(
+            frozen(W),
+            frozen(r),
+            frozen(a + priced.prices @ priced.slopes),
+            frozen(b + constant + priced.prices @ priced.offsets),
+        )
 
     def risks(self, before: Array | None) -> tuple[Risk, ...]:
         rows = self._known(before)

@@ -1,6 +1,7 @@
 """The cost and the limits as matrices over y = (x_0 ... x_T, u_0 ... u_{T-1}), as the paper's LP takes them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -93,7 +94,7 @@ class Signals:
         """Stage k is u_k and x_{k+1}."""
         return np.asarray(self.steps - (np.arange(self.size) < self.first_input))
 
-    @property
+    @cached_property
     def channels(self) -> Indices:
         """The position of each entry's column among the states and inputs."""
         inputs = self.n + np.arange(self.m * self.horizon) % self.m

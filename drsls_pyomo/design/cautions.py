@@ -7,8 +7,10 @@ import numpy as np
 
 from ..bounds.certificate import certify
 from ..bounds.drawn_plants import Evidence, separate_windows
+from ..bounds.figures import betas
 from ..bounds.policy import holding, nominal_cost, policy_response
 from ..bounds.record import Certificate
+from ..bounds.tails import tail_warnings
 from ..controller import Controller
 from ..problem.definition import Problem
 from ..support.arrays import Array
@@ -41,14 +43,6 @@ def unlike_units(problem: Problem) -> Iterator[str]:
         )
 
 
-def heavy_tails(evidence: Evidence) -> Iterator[str]:
-    if evidence.problem.constraints and (names := evidence.heavy_tailed()):
-        yield (
-            f"the residuals of {names} have heavier tails than the sampled bound assumes, so a CVaR bound may be too "
-            "low, the more so the smaller its beta. Leave room below the limit, or log for longer"
-        )
-
-
 def cautions(problem: Problem, controller: Controller, found: Certificate, held_still: float) -> Iterator[str]:
     if found.nominal_cost >= held_still * (1 - 1e-6 * np.sign(held_still)):
         yield (
@@ -72,7 +66,7 @@ def cautions(problem: Problem, controller: Controller, found: Certificate, held_
     if found.kind == "statistical" and (count := separate_windows(problem)) < _FEW_WINDOWS:
         yield f"the log holds only {count} separate windows, too few to tell the sampling error; log for longer"
     if found.kind == "statistical":
-        yield from heavy_tails(Evidence.of(problem))
+        yield from tail_warnings(Evidence.of(problem).noise_by_row, problem.states, betas(problem)[1:])
     if problem.held_out is not None and found.kind != "average":
         yield from _broken_on_held_out(problem, controller, found)
 

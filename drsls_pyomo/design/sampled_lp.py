@@ -48,7 +48,7 @@ def novelty(problem: Problem) -> tuple[Array, Array]:
     assert problem.estimate is not None
     model, signals, n, T = problem.model, problem.signals, problem.n, problem.horizon
     open_loop = model.response(np.zeros((problem.m * T, n * T)))
-    factors = problem.estimate.uncertainty.factors()[:, :, : len(model.places)]
+    factors = problem.estimate.factors()[:, :, : len(model.places)]
     weighed = factors * _effect_on_cost(problem.cost, open_loop, T)[:, None]
     spreads = np.tile(np.concatenate(problem.samples.spreads()), model.depth + 1)[model.places]
     _, sizes, directions = np.linalg.svd(weighed.reshape(-1, len(spreads)) * spreads, full_matrices=False)

@@ -119,6 +119,13 @@ class Survey:
         named = [column for column in free if self.table.name(column)]
         return named if len(named) > 1 else free
 
+    def value_column(self, tag: int) -> int | None:
+        """In a long form with that tag: the one named as the value, or else the signal with the most levels."""
+        named = [column for column in self.numbers if re.search("value", self.whole.name(column), re.I)]
+        return max(
+            set(named or self.signals) - {tag}, key=lambda column: self.whole.frame[column].nunique(), default=None
+        )
+
     @cached_property
     def long_form(self) -> tuple[int, int] | None:
         """The tag's column and the value's, if each row holds one reading of one signal."""

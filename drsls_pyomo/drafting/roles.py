@@ -33,6 +33,7 @@ class Verdict:
     inputs: list[int]
     disturbances: list[int]
     is_clear: bool
+    has_reason: bool = False  # whether names or set points speak for these inputs
 
 
 def _roughness(values: Array) -> float:
@@ -97,9 +98,22 @@ def judge(data: Trajectories, names: list[str], states: list[int], inputs: list[
         rest = [one for one in live if one not in chosen]
         is_kicked = len(rest) > 1 and any(links.share(sources, one, live, at_once=True) for one in rest)
         is_mixed = len(chosen) > 1 and any(rough[one] < _STEPPED for one in sources if one not in actuators)
-        is_clear = bool(states or driven >= set(rest)) and not (is_kicked or is_mixed or (is_suspect and not actuators))
+        is_steered = any(  # one of the rest acts as a controller's output does: at once, and roughly
+            rough[one] > _CLEARLY_ROUGHER * rough[other]
+            and links.share([other], one, live, at_once=True)
+            and links.share([one], other, live)
+            for one, other in permutations([one for one in rest if one in free], 2)
+        )
+        is_doubtful = is_kicked or is_mixed or is_steered or (is_suspect and not actuators)
+        is_clear = bool(states or driven >= set(rest)) and not is_doubtful
     outputs = states or [one for one in live if one not in chosen + outside]
     if chosen and outputs:
-        return Verdict(outputs, chosen, outside, is_clear)
+        return Verdict(
+            outputs,
+            chosen,
+            outside,
+            is_clear,
+            set(chosen) <= {*named, *actuators} and not sources or chosen == sources == named,
+        )
     likeliest = sorted(live or every, key=lambda one: (one in states, -rough[one]))
     return Verdict(likeliest[1:], likeliest[:1], [], False)

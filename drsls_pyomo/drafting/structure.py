@@ -44,7 +44,10 @@ def structure(tables: Sequence[Table], given: Roles, no_time: bool) -> tuple[Rol
     is_long, are_columns = given.tag is not None or given.value is not None, False
     with suppress(InputError):
         are_columns = len({table.find(column, "") for column in stated}) > 1
-    if not (is_long or no_time or are_columns) and (found := survey.long_form):
+    is_open = not (is_long or no_time or are_columns)
+    if is_open and (tag := _tag_column(table, stated)) is not None and (value := survey.value_column(tag)) is not None:
+        given, is_long = replace(given, tag=table.label(tag), value=table.label(value)), True
+    elif is_open and (found := survey.long_form):
         given, is_long = replace(given, tag=table.label(found[0]), value=table.label(found[1])), True
     by_file = not (is_long or are_columns) and len(tables) > 1 and _hold_other_signals(survey, tables[1])
     own = [given.tag, given.value] if is_long else [] if by_file else stated
@@ -66,6 +69,19 @@ def structure(tables: Sequence[Table], given: Roles, no_time: bool) -> tuple[Rol
     return given, [
         Candidate(table.label(c), table.name(c), int(table.frame[c].count()), c in survey.signals) for c in free
     ]
+
+
+def constant_columns(table: Table) -> list[Column]:
+    """Those that hold one number throughout, as a set point may."""
+    values = (table.numbers(column)[0] for column in range(len(table.names)))
+    return [table.label(column) for column, own in enumerate(values) if len(own) and (own == own[0]).all()]
+
+
+def _tag_column(table: Table, stated: list[Column]) -> int | None:
+    """The text column that holds every stated signal's name as a value."""
+    names = {str(name) for name in stated}
+    texts = (column for column in range(len(table.names)) if table.frame[column].dtype.kind not in "fiumM")
+    return next((column for column in texts if names and names <= set(tag_codes(table, column)[1])), None)
 
 
 def _tags(tables: Sequence[Table], roles: Roles) -> list[Candidate]:

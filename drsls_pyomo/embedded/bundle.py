@@ -13,10 +13,10 @@ import numpy as np
 
 from .. import __version__
 from ..bound_table import BOUNDS
-from ..errors import InputError
-from ..loop import settings
-from ..loop.running import Loop
 from ..core.task import PIECE
+from ..errors import InputError
+from ..loop.api import Loop
+from ..loop.handle import Handle
 from ..support.files import PathLike, replacing_together
 from .recording import recorded_run
 from .tables import Numbers, design_numbers, groups_of
@@ -25,11 +25,13 @@ log = logging.getLogger("drsls_pyomo")
 
 DEFAULT_PREFIX, _STEM = "drsls", "drsls_loop"
 _WORD = 8  # bytes: no number or pointer takes more, padding included
-_TYPES = {"float64": "double", "float32": "float"}
 
 
 def _source(name: str) -> str:
-    return (resources.files(__package__) / "c" / name).read_text("utf-8")
+    """With the sources that it includes written into it."""
+    text = (resources.files(__package__) / "c" / name).read_text("utf-8")
+    text = re.sub(r"/\* clang-format o\w+ \*/\n", "", text)
+    return re.sub(r'#include "(\w+\.c)"', lambda found: _source(found[1]), text).rstrip() + "\n"
 
 
 def _literal(text: str) -> str:
@@ -44,12 +46,12 @@ def _literal(text: str) -> str:
     )
 
 
-def _number(value: Any, suffix: str = "") -> str:
+def _number(value: Any) -> str:
     if not isinstance(value, float | np.floating):
         return str(int(value))
     if not math.isfinite(value):
         return "NAN" if math.isnan(value) else "INFINITY" if value > 0 else "-INFINITY"
-    return f"{value!s}{suffix}"
+    return str(value)
 
 
 def _entries(value: Any) -> np.ndarray:
@@ -64,8 +66,7 @@ def _definitions(numbers: Numbers) -> Iterator[str]:
             yield f"#define {name} {_number(value)}"
             continue
         entries = _entries(value)
-        kind = _TYPES.get(entries.dtype.name, "int")
-        listed = ", ".join(_number(entry, "f" * (kind == "float")) for entry in entries)
+        kind, listed = "double" if entries.dtype.kind == "f" else "int", ", ".join(map(_number, entries))
         yield textwrap.fill(
             f"static const {kind} {name}[] = {{{listed}}};", 120, subsequent_indent="    ", break_on_hyphens=False
         )
@@ -89,32 +90,28 @@ def _ram_bytes(sizes: Numbers) -> int:
     return known[_STEM]
 
 
-def _check_covered(loop: Loop) -> None:
-    design = loop._design
+def _check_covered(handle: Handle) -> None:
+    design, schedule = handle.design, handle.schedule
     faults = {
         "an instance's own rows and variables": design.lp.scripted,
-        'the margins of a proof; set ambiguity.bound = "sampled"': BOUNDS[design.tightening.bound].kind == "proof",
+        'the back-offs of a proof; set ambiguity.bound = "sampled"': BOUNDS[design.backoffs.bound].kind == "proof",
         "cost.a; state the cost with Q, R, move and price": (design.rows.roles == PIECE).any(),
     }
     for fault in filter(faults.get, faults):
         raise InputError(f"the step in C does not cover {fault}")
-    schedule = loop._runtime.state.schedule
     previews = [schedule.set_points[1:], schedule.input_references, *(one.values for one in schedule.previews)]
     if max(map(len, previews)) > design.horizon:
         log.warning("note: the loop holds a preview past its horizon. The C code starts with one horizon of it")
-    if loop._learner:
-        log.warning("note: the C code does not learn (loop.learn). It has the model and the margins as they now stand")
+    if handle.learns:
+        log.warning(
+            "note: the C code does not learn (loop.learn). It has the model and the back-offs as they now stand"
+        )
 
 
-def _numbers_file(loop: Loop, prefix: str) -> tuple[str, dict[str, int]]:
-    design, runtime, upper = loop._design, loop._runtime, prefix.upper()
-    sizes, numbers = design_numbers(runtime.planner, runtime.state.schedule, runtime.state.handed)
-    used = set(re.findall(r"\b[A-Z_]{4,}\b", _source(f"{_STEM}.c")))
-    tuning = {name: value for name, value in vars(settings).items() if name in used}
+def _numbers_file(handle: Handle, prefix: str) -> tuple[str, dict[str, int]]:
+    design, upper, (sizes, numbers) = handle.design, prefix.upper(), design_numbers(handle)
     memory = {
-        "constant_bytes": sum(
-            _entries(value).nbytes for value in (tuning | numbers).values() if not np.isscalar(value)
-        ),
+        "constant_bytes": sum(_entries(value).nbytes for value in numbers.values() if not np.isscalar(value)),
         "ram_bytes": _ram_bytes(sizes),
     }
     prices, limits = ([group.title for group in groups] for groups in groups_of(design))
@@ -139,9 +136,9 @@ def _numbers_file(loop: Loop, prefix: str) -> tuple[str, dict[str, int]]:
         " */",
         *_definitions({f"{upper}_{name.upper()}": size for name, size in (sizes | memory).items()}),
         f"\n#ifdef {upper}_WITH_DESIGN",
-        *_definitions(tuning | numbers),
+        *_definitions(numbers),
         f"#endif\n\n#ifdef {upper}_WITH_RECORDING",
-        *_definitions(recorded_run(loop)),
+        *_definitions(recorded_run(handle)),
         "#endif\n",
     ]
     return "\n".join(lines), memory
@@ -165,14 +162,14 @@ def export_c(loop: Loop, path: PathLike, prefix: str = DEFAULT_PREFIX) -> dict[s
         raise InputError(
             f"the prefix must be up to 20 small letters, digits and '_', a letter first, not {prefix!r:.40}"
         )
-    _check_covered(loop)
+    _check_covered(handle := Handle(loop))
 
     def renamed(name: str) -> str:
         files = rf"{_STEM}(?=(?:_numbers)?\.[ch]\b)"
         names = {"drsls_": f"{prefix}_", "DRSLS_": f"{prefix.upper()}_", _STEM: target.stem}
         return re.sub(f"{files}|drsls_|DRSLS_", lambda found: names[found[0]], _source(name))
 
-    numbers, memory = _numbers_file(loop, prefix)
+    numbers, memory = _numbers_file(handle, prefix)
     texts = {
         target.name: renamed(f"{_STEM}.c"),
         f"{target.stem}.h": renamed(f"{_STEM}.h"),

@@ -1,24 +1,25 @@
 """One loop's numbers, under the names that drsls_loop.c reads. A scalar becomes a macro, and an array a constant."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from ..loop import settings
-from ..loop.design import LoopDesign
-from ..loop.gate import hard_rows
-from ..loop.plan_bound import PlanBound
-from ..loop.planner import Planner
-from ..loop.schedule import Schedule, Scheduler
 from ..core.curved_rows import MOVES
 from ..core.task import HARD, LIMIT, PRICE, SIDE_PAIRS, SIGNS, TERM
+from ..loop.handle import Handle
+from ..loop.runtime import monitors, settings
+from ..loop.runtime.design import LoopDesign
+from ..loop.runtime.input_filter import hard_rows
+from ..loop.runtime.planner import Planner
+from ..loop.runtime.program import Shape
+from ..loop.runtime.schedule import Scheduler
+from ..loop.runtime.supervisor import ALARM_BITS, RULES, STATUSES, Rule, Watch
 from ..support.arrays import Array, Indices
-from .condense import Condensed
 
 Numbers = dict[str, Any]
 _ROLES = [TERM, PRICE, HARD, LIMIT]
-_TAIL_EDGES = np.linspace(0, 1, 13) ** 2  # shares of a tail, closer where it is steep
+_NO_ROW = -1
 _OPPOSITES = dict(SIDE_PAIRS) | {high: low for low, high in SIDE_PAIRS}
 
 
@@ -51,30 +52,73 @@ def _joined(parts: list[Any], kind: type = float) -> Any:
     return np.concatenate([np.zeros(0), *parts]).astype(kind)
 
 
-def _plant(design: LoopDesign) -> Numbers:
-    baseline, curves, rules = design.baseline, design.curves, design.input_rules
-    columns = [curve.column for curve in curves]
-    return {
+def _sparse(name: str, matrix: Array) -> Numbers:
+    rows, columns = np.nonzero(matrix)
+    starts = np.searchsorted(rows, np.arange(len(matrix) + 1))
+    return {f"{name}_starts": starts, f"{name}_columns": columns, f"{name}_values": matrix[rows, columns]}
+
+
+def _settings(design: LoopDesign) -> Numbers:
+    stated = {name.upper(): value for name, value in asdict(design.settings).items() if name != "ignored"}
+    rules = {monitors.SOUND: Rule("ok")} | RULES
+    return stated | {
+        **{name: getattr(settings, name) for name in ("LARGEST", "LP_TOLERANCE", "ABSURD")},
+        "is_ignored": np.isin(list(rules), design.settings.ignored),
+        "rule_statuses": np.array([STATUSES.index(rule.status) for rule in rules.values()]),
+        "rule_alarms": np.array([ALARM_BITS.get(rule.alarm or state, 0) for state, rule in rules.items()]),
+        "rule_unused": np.array([rule.is_unused for rule in rules.values()]),
+    }
+
+
+def _estimator(design: LoopDesign) -> Numbers:
+    estimator = design.estimator
+    found = {
         "ADAPT": float(design.adapt),
-        "MOVE_CHARGE": float(design.move_charge),
+        "REMEMBERS": int(estimator.remembered.any()),
+        "centre": estimator.centre,
+        "is_load": estimator.loads,
+        "is_remembered": estimator.remembered,
+    }
+    for name in "ABCK":
+        found |= _sparse(f"estimator_{name}", getattr(estimator, name))
+    return (
+        found
+        | _sparse("settled", estimator.settled)
+        | _sparse("placed", estimator.placed)
+        | _sparse("gains", design.gains)
+    )
+
+
+def _watch(design: LoopDesign) -> Numbers:
+    watch, baseline = Watch(design), design.baseline
+    return {
         "MODES": len(baseline.noise),
-        "KNOTS": max((len(curve.knots) for curve in curves), default=2),
-        "taps": design.plant.taps,
-        "gains": design.gains,
+        "PLAIN_LIMITS": len(watch.limit_rows),
         "mean": baseline.mean,
         "spread": baseline.spread,
-        "logged_residual": baseline.residual,
+        "logged_ends": baseline.ends,
         "logged_anchor": baseline.anchor,
         "noises": baseline.least_noise,
+        "roughnesses": baseline.least_roughness,
+        "loudest_modes": baseline.least_noise.argmax(axis=0),
         "largest": baseline.largest,
-        "rarely_repeats": baseline.rarely_repeats,
-        "sensors": design.sensors,
-        "rates": design.actuators.rate,
-        "safe": rules.safe,
-        "dwell": rules.dwell,
-        "levels": _joined(list(rules.levels)),
-        "level_starts": _starts(list(rules.levels)),
-        "curve_of": np.array([columns.index(c) if c in columns else -1 for c in range(len(baseline.mean))]),
+        "resolutions": baseline.resolution,
+        "readable": watch.readable,
+        "outside_room": watch.outside[1],
+        "sharpest": watch.sharpest,
+        "lasting_gains": watch.lasting[0],
+        "settles": watch.lasting[1],
+        "is_tracked": design.tracked,
+        "plain_limits": watch.limit_rows,
+        "plain_limit_signs": watch.limit_signs.astype(int),
+    }
+
+
+def _curves(design: LoopDesign) -> Numbers:
+    curves, columns = design.curves, [curve.column for curve in design.curves]
+    return {
+        "KNOTS": max((len(curve.knots) for curve in curves), default=2),
+        "curve_of": np.array([columns.index(c) if c in columns else -1 for c in range(len(design.columns))]),
         **{
             f"curve_{part}": _joined([getattr(curve, part) for curve in curves] or [np.zeros(2)])
             for part in ("knots", "values", "slopes", "noise")
@@ -82,19 +126,37 @@ def _plant(design: LoopDesign) -> Numbers:
     }
 
 
+def _input_rules(design: LoopDesign) -> Numbers:
+    rules, (now, slopes, sizes) = design.input_rules, hard_rows(design.rows, design.signals, design.input_spread)
+    return {
+        "HAS_GAPS": int(bool(rules.stated)),
+        "EXCLUSIVE_GROUPS": len(rules.exclusive),
+        "rates": design.actuators.rate,
+        "safe": rules.safe,
+        "dwell": rules.dwell,
+        "holds": design.holds,
+        "least_moves": rules.least_move,
+        "levels": _joined(list(rules.levels)),
+        "level_starts": _starts(list(rules.levels)),
+        "exclusive": _joined(list(rules.exclusive), int),
+        "exclusive_starts": _starts(list(rules.exclusive)),
+        "hard_rows": now,
+        "hard_slopes": slopes,
+        "hard_before": design.rows.on_before[now],
+        "hard_sizes": sizes,
+        "hard_scaled": slopes * design.input_spread / sizes[:, None],
+    }
+
+
 def _rows(design: LoopDesign, groups: list[Group]) -> Numbers:
-    rows, size, m = design.rows, design.signals.size, design.m
-    whole = np.hstack([rows.on_before, rows.slopes])  # the input before comes first in a row, and last in y
-    entries, places = [np.flatnonzero(row) for row in whole], np.append(size + np.arange(m), np.arange(size))
+    rows, size = design.rows, design.signals.size
+    task = _sparse("task", np.hstack([rows.on_before, rows.slopes]))  # the input before comes first in a row
+    task["task_columns"] = np.append(size + np.arange(design.m), np.arange(size))[task["task_columns"]]  # and last in y
     in_group, nexts = np.full(len(rows), -1), np.arange(len(rows))
     for number, group in enumerate(groups):
         in_group[group.rows], nexts[group.rows[:-1]] = number, group.rows[1:]
-    now, slopes, sizes = hard_rows(rows, design.signals, design.input_spread)
-    return {
+    return task | {
         "HAS_INPUT_REFERENCE": int((rows.keys == "R").any()),
-        "row_starts": _starts(entries),
-        "entry_places": _joined([places[own] for own in entries], int),
-        "entry_slopes": _joined([row[own] for row, own in zip(whole, entries, strict=True)]),
         "row_roles": np.array([_ROLES.index(role) for role in rows.roles]),
         "row_columns": rows.columns,
         "row_follows": rows.follows,
@@ -107,84 +169,72 @@ def _rows(design: LoopDesign, groups: list[Group]) -> Numbers:
         "group_firsts": np.array([group.rows[0] for group in groups], dtype=int),
         "group_signs": np.array([group.sign for group in groups], dtype=int),
         "group_opposites": np.array([group.opposite for group in groups], dtype=int),
-        "hard_rows": now,
-        "hard_slopes": slopes,
-        "hard_before": rows.on_before[now],
-        "hard_sizes": sizes,
-        "hard_scaled": slopes * design.input_spread / sizes[:, None],
     }
 
 
 def _program(design: LoopDesign) -> Numbers:
-    condensed, rows = Condensed(design), design.rows
-    terms, sizes = condensed.terms(), np.abs(rows.slopes[:, design.n :] * condensed.units).max(axis=1)
-    sizes[design.lp.rows] = design.lp.row_sizes
-    spans = [np.trim_zeros(term.on_inputs) for term in terms]
+    """With the outputs substituted out. The terms are the moves, the inputs themselves, the rows, and the prices."""
+    program, rows, planned = design.program, design.rows, design.m * design.horizon
+    units, priced = design.baseline.spread[design.signals.channels], np.flatnonzero(rows.roles == PRICE)
+    sizes = np.abs(rows.slopes * units)[:, design.n :].max(axis=1)
+    sizes[program.rows] = program.row_sizes
+    held = np.append(program.rows, priced)
+    on_rows = rows.slopes[held] @ design.steering * units[-planned:] / sizes[held, None]
+    on_inputs = np.vstack([np.eye(planned) - np.eye(planned, k=-design.m), np.eye(planned), on_rows])
+    straight = [Shape(np.zeros(0), np.array([size / program.cost_unit])) for size in (*[0] * planned, *sizes[priced])]
+    shapes = [*program.moves, *straight[:planned], *program.shapes, *straight[planned:]]
+    spans = [np.trim_zeros(term) for term in on_inputs]
     return {
         "row_sizes": sizes,
-        "term_rows": np.array([term.row for term in terms]),
-        "term_firsts": np.array([(term.on_inputs != 0).argmax() for term in terms]),
+        "term_rows": np.append(np.full(2 * planned, _NO_ROW), held),
+        "term_firsts": (on_inputs != 0).argmax(axis=1),
         "term_starts": _starts(spans),
         "term_slopes": _joined(spans),
-        "term_sizes": np.array([np.abs(term.on_inputs).max() for term in terms]),
-        "shape_starts": _starts([term.slopes for term in terms]),
-        "shape_kinks": _joined([np.append(term.kinks, 0) for term in terms]),
-        "shape_slopes": _joined([term.slopes for term in terms]),
-        "shape_charges": _joined([term.charges for term in terms[: design.m * design.horizon]]),
+        "term_sizes": np.abs(on_inputs).max(axis=1),
+        "shape_starts": _starts([shape.slopes for shape in shapes]),
+        "shape_kinks": _joined([np.append(shape.kinks, 0) for shape in shapes]),
+        "shape_slopes": _joined([shape.slopes for shape in shapes]),
     }
 
 
-def _rounded_up(values: Array, kind: type) -> Any:
-    near: Any = values.astype(kind)
-    return np.where(near < values, np.nextafter(near, kind(np.inf)), near)
-
-
-def _tail_steps(design: LoopDesign, bound: PlanBound) -> Array:
-    """A staircase above each row's tail, for a quick bound through a curve. Rows that share a limit get their worst."""
-    worst_first, is_alone = -np.sort(-bound.limit_scatter), np.bincount(bound.owners)[bound.owners] == 1
-    tails = np.array([limit.beta for limit in design.limits])[bound.owners] * worst_first.shape[1] * is_alone
-    return np.take_along_axis(worst_first, np.outer(tails, _TAIL_EDGES[:-1]).astype(np.intp), axis=1)
-
-
 def _bounds(design: LoopDesign, planner: Planner) -> Numbers:
-    bounds, factors, own = planner.bounds, design.tightening.error_factors, planner.bounds[0].limit_rows
-    owners, on_noise = bounds[0].owners, bounds[0].on_rows[own]
-    flat = factors.reshape(len(factors), design.plant.taps.size)
+    bounds, backoffs, own, m = planner.bounds, design.backoffs, design.limit_rows, design.m
+    owners, covered, limits = bounds[0].owners, np.flatnonzero(backoffs.covered), np.arange(len(design.limits) + 1)
+    flat = backoffs.error_factors.reshape(len(backoffs.error_factors), design.n * design.baseline.anchor.size)
     triangle = np.asarray(np.linalg.qr(flat, mode="r")) if flat.any() else flat[:0]
-    # Single precision halves the two largest tables. Through a curve, a plan is sized by them and not only checked.
-    kind = np.float64 if design.curves else np.float32
-    extremes = [
-        np.stack([least, most, np.vstack([0 * least[:1], fastest])], axis=-1)
-        for least, most, fastest in (bound.extremes for bound in bounds)
-    ]
-    return {
-        "SCENARIOS": len(bounds),
+    on_inputs = bounds[0].on_inputs[own][covered]
+    heard = max(np.flatnonzero(on_inputs.any(axis=0)).max(initial=0) + 1, m)  # planned inputs that a covered row reads
+    return _sparse("on_noise", bounds[0].on_rows[own] * backoffs.near[:, None]) | {
         "LIMITS": len(design.limits),
+        "COVERED": len(covered),
+        "HEARD": int(heard),
         "FACTORS": len(triangle),
-        "IS_SUPPORTED": int(not design.tightening.unsupported),
-        "limit_starts": np.searchsorted(owners, np.arange(len(design.limits) + 1)),
+        "IS_SUPPORTED": int(not backoffs.unsupported),
+        "LEAST_PREVIEW": backoffs.least_preview,
+        "limit_starts": np.searchsorted(owners, limits),
+        "covered": covered,
+        "covered_starts": np.searchsorted(owners[covered], limits),
+        "is_earlier": backoffs.earlier,
+        "backoff_sources": backoffs.sources,
+        "backoff_groups": backoffs.groups,
         "betas": np.array([limit.beta for limit in design.limits], dtype=float),
         "tolerances": design.tolerances,
-        "slacks": planner.slack,
-        "on_noise": on_noise,
-        "on_noise_sums": on_noise.reshape(len(owners), design.horizon, design.n).sum(axis=1),
-        "on_inputs": bounds[0].on_inputs[own],
+        "round_offs": settings.LP_TOLERANCE * planner.lp.limit_sizes,
+        "on_inputs": on_inputs[:, :heard],
         "error_factors": _joined([row[place:] for place, row in enumerate(triangle)]),
         "allowances": np.array([bound.scenarios.allowance[own, 0] for bound in bounds]),
         "premiums": np.array([bound.premiums[1:] for bound in bounds]),
         "margins": np.array([bound.margins for bound in bounds]),
         "full_margins": np.array([bound.full_margins for bound in bounds]),
-        "TAIL_STEPS": len(_TAIL_EDGES) - 1,
-        "tail_weights": np.diff(_TAIL_EDGES),
-        "tail_steps": np.array([_tail_steps(design, bound) for bound in bounds]),
-        "feedback_extremes": np.array(extremes),
-        "scatter": _rounded_up(np.array([bound.limit_scatter for bound in bounds]), kind),
-        "feedback": np.array([bound.feedback.T for bound in bounds if design.limits], dtype=kind),
+        "scatter": np.array([bound.limit_scatter[covered] for bound in bounds]),
+        "feedback": np.array([bound.feedback[m:heard].T for bound in bounds]),
     }
 
 
-def _first(design: LoopDesign, schedule: Schedule, handed: Array, groups: list[Group]) -> Numbers:
-    running = {preview.rows.tobytes() for preview in schedule.previews}
+def _first(handle: Handle, groups: list[Group]) -> Numbers:
+    design, schedule = handle.design, handle.schedule
+    running, estimator = {preview.rows.tobytes() for preview in schedule.previews}, design.estimator
+    remembered = estimator.placed[:, -1] if handle.remembered is None else handle.remembered
     return {
         "REFERENCES_ADVANCE": int(schedule.references_advance),
         "first_reference": schedule.reference(design.horizon),
@@ -192,16 +242,19 @@ def _first(design: LoopDesign, schedule: Schedule, handed: Array, groups: list[G
         "first_prices": schedule.prices,
         "first_advancing": np.array([group.rows.tobytes() in running for group in groups], dtype=bool),
         "first_range": np.array([schedule.actuators.lower, schedule.actuators.upper]),
-        "first_input": handed,
+        "first_input": handle.commanded,
+        "first_remembered": remembered if estimator.remembered.any() else np.zeros(0),
     }
 
 
-def design_numbers(planner: Planner, schedule: Schedule, handed: Array) -> tuple[Numbers, Numbers]:
+def design_numbers(handle: Handle) -> tuple[Numbers, Numbers]:
     """The sizes that the header needs, and all the rest."""
-    design, (prices, limits) = planner.design, groups_of(planner.design)
-    found = _plant(design) | _rows(design, prices + limits) | _program(design) | _bounds(design, planner)
-    found |= _first(design, schedule, handed, prices + limits)
-    levels = len(found["levels"])
+    design, planner, (prices, limits) = handle.design, handle.planner, groups_of(handle.design)
+    found = _settings(design) | _estimator(design) | _watch(design) | _curves(design) | _input_rules(design)
+    found |= (
+        _rows(design, prices + limits) | _program(design) | _bounds(design, planner) | _first(handle, prices + limits)
+    )
+    splits = len(found["levels"]) + int(np.count_nonzero(found["least_moves"])) + len(found["exclusive"])
     sizes = {
         "OUTPUTS": design.n,
         "INPUTS": design.m,
@@ -209,19 +262,20 @@ def design_numbers(planner: Planner, schedule: Schedule, handed: Array) -> tuple
         "HORIZON": design.horizon,
         "PRICES": len(prices),
         "GROUPS": len(prices + limits),
-        "COLUMNS": len(design.baseline.mean),
-        "TAPS": design.plant.taps.shape[1],
+        "COLUMNS": len(design.columns),
+        "STATES": len(design.estimator.A),
+        "TAPS": design.baseline.anchor.size,
         "SIGNALS": design.signals.size,
         "PLANNED": design.m * design.horizon,
         "ROWS": len(design.rows),
-        "LIMIT_ROWS": len(planner.slack),
+        "LIMIT_ROWS": len(design.backoffs.sources),
         "HARD_ROWS": len(found["hard_rows"]),
         "TERMS": len(found["term_rows"]),
         "LIMIT_SHAPE": 5,  # a limit's term has two kinks and three slopes
-        "MOVE_SHAPE": 2 * (len(settings.MOVE_SLOPES) + 1),  # a move's has a slope for each part and a wall, each way
+        "MOVE_SHAPE": max(len(shape.slopes) for shape in design.program.moves),
         "WINDOWS": planner.bounds[0].feedback.shape[1],
         "CURVES": len(design.curves),
-        "LEVELS": levels,
-        "BRANCHES": 1 + 2 * min(levels, settings.MOST_BRANCHES),  # each LP takes one box, and leaves up to three
+        "LEVELS": len(found["levels"]),
+        "BRANCHES": 1 + 2 * min(splits, design.settings.most_branches),  # each LP takes one box, and leaves up to three
     }
     return sizes, found

@@ -5,16 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 import scipy  # loads scipy.special on first use, which a given model never comes to
 
-from ..support.arrays import Array
+from ..support.arrays import Array, Mask
 from .fit import Identification
 from .orders import colour_limit, held_out, lag_candidates, silent_steps, thinned
 from .regressors import Regressors, inverse_of
 
-_EFFECT_LEVEL = 0.01  # of the test that an input does nothing
 _CURVED, _CURVATURE_LEVEL = 0.25, 1e-5  # the level is strict, since heavy tails inflate that test
 _CHECKED_ROWS = 3000  # of a longer log, evenly spread: the checks look only for large effects
 _MOST_SQUARES = 24  # of the newest regressors
 _NO_NOISE = 1e-8  # a residual variance below this, in standard deviations, is rounding
+_SAME_ROW = 0.1  # a weaker correlation with the next input does no harm
 _CLEARLY_BETTER = 0.85  # a held-out error this share of the model's own is worth a warning
 
 
@@ -29,22 +29,15 @@ def _newest(regressors: Regressors) -> list[int]:
     return [int((regressors.reads[1] == column).argmax()) for column in range(len(regressors.data.columns))]
 
 
-def _shows_effect(found: Identification, column: int) -> bool:
-    taps = np.flatnonzero(found.uncertainty.regressors.reads[1] == column)
-    precision, gains = inverse_of(inverse_of(found.correlation)[np.ix_(taps, taps)]), found.coefficients[taps]
-    evidence = found.fit.transitions * np.diag(gains.T @ precision @ gains) / np.maximum(found.variance, 1e-12)
-    return bool((evidence > scipy.special.chdtri(len(taps), _EFFECT_LEVEL / len(evidence))).any())
-
-
 def weak_columns(found: Identification) -> Iterator[str]:
     """Columns whose effect the log does not show. The error bounds allow for these."""
-    regressors = found.uncertainty.regressors
+    regressors = found.regressors
     data, n, newest = regressors.data, regressors.n, _newest(regressors)
     for column, name in enumerate(data.states + data.inputs):
         kind, own = "state" if column < n else "input", newest[column]
         effect = (
             "Its error bounds are set very wide, and are a placeholder rather than an estimate"
-            if found.uncertainty.unknown[own]
+            if found.jackknife.unknown[own]
             else "Its error bounds come out wide"
         )
         others = [other for other in newest if other != own]
@@ -52,16 +45,11 @@ def weak_columns(found: Identification) -> Iterator[str]:
             yield f"{kind} {name!r} is constant in the log, so its effect is unknown. {effect}. Omit or vary it"
         elif _unexplained(found.correlation, own, others) < (0.01 if column >= n else 1e-4):
             yield f"{kind} {name!r} is collinear with other columns, so their effects cannot be told apart. {effect}"
-        elif column >= n and not _shows_effect(found, column):
-            yield (
-                f"input {name!r} has no effect that the log can show. If it acts late, set model.delay or "
-                'model.lags to "auto"; if slowly, raise data.downsample; or log again with larger moves'
-            )
 
 
 def next_input_correlation(found: Identification) -> Array:
     """Of each state's residual with the next row's inputs, indexed [state, input]. 0 for a delayed input."""
-    regressors = found.uncertainty.regressors
+    regressors = found.regressors
     newest = _newest(regressors)[regressors.n : regressors.n + len(regressors.delay)]
     correlation = found.with_next[:, newest] / np.sqrt(np.maximum(found.variance, 1e-300))[:, None]
     return np.asarray(correlation * (np.array(regressors.delay) == 0))
@@ -69,7 +57,7 @@ def next_input_correlation(found: Identification) -> Array:
 
 def curvature(found: Identification) -> Array:
     """The share of each state's residual that the squares of the regressors explain, where that is no chance."""
-    regressors = found.uncertainty.regressors
+    regressors = found.regressors
     rows = thinned(np.flatnonzero(regressors.usable), _CHECKED_ROWS)
     z = regressors.at(rows)
     newest_first = np.argsort(regressors.reads[0], kind="stable")[:_MOST_SQUARES]
@@ -84,9 +72,30 @@ def curvature(found: Identification) -> Array:
     return np.asarray(share * is_significant)
 
 
-def failed_checks(found: Identification, horizon: int, lags_chosen: bool, delay_chosen: bool) -> Iterator[str]:
-    """Signs that the fit is biased, which neither the error bounds nor the drawn plants cover."""
-    regressors, limit = found.uncertainty.regressors, colour_limit(found.fit.transitions)
+def plant_checks(found: Identification, feedback_is_known: Mask) -> Iterator[str]:
+    """Signs that no linear model of these rows is right. Neither the error bounds nor the drawn plants cover that.
+
+    `feedback_is_known` marks the inputs that answer the same row's outputs as a controller would.
+    """
+    data, limit = found.regressors.data, max(colour_limit(found.fit.transitions), _SAME_ROW)
+    for name, values, is_known in zip(data.inputs, next_input_correlation(found).T, feedback_is_known, strict=True):
+        if (largest := np.abs(values).max()) > limit and not is_known:
+            yield (
+                f"the residuals correlate with the next row's {name!r} ({largest:.2f}). If a row's input led to that "
+                "same row's outputs, set model.delay = -1"
+            )
+    for name, share in zip(data.states, curvature(found), strict=True):
+        if share > _CURVED:
+            yield (
+                f"the plant looks nonlinear over the logged range: squared terms explain {100 * share:.0f} % of the "
+                f"residuals of {name!r}. Try model.curves, keep to a stretch near the operating point with data.start "
+                "and data.end, or use a Loop, which learns the offset as it goes"
+            )
+
+
+def recursion_checks(found: Identification, horizon: int, lags_chosen: bool, delay_chosen: bool) -> Iterator[str]:
+    """Signs that a recursion's lags or delays are wrong."""
+    regressors, limit = found.regressors, colour_limit(found.fit.transitions)
     data = regressors.data
     remedy = (
         "More lags did not predict better: try another model.lags or data.downsample, or add data.disturbances"
@@ -98,20 +107,6 @@ def failed_checks(found: Identification, horizon: int, lags_chosen: bool, delay_
             yield (
                 f"the residuals of {name!r} are coloured (lag-1 autocorrelation {value:+.2f}), so the fit may be "
                 f"biased, which no bound covers. {remedy}"
-            )
-    for name, values in zip(data.inputs, next_input_correlation(found).T, strict=True):
-        if (largest := np.abs(values).max()) > max(limit, 0.1):
-            yield (
-                f"the residuals correlate with the next row's {name!r} ({largest:.2f}). Either a row's input led "
-                "to that same row's outputs, and then set model.delay = -1; or the log was taken under feedback, "
-                "which does no harm only if the input also moved by itself. The data cannot tell which"
-            )
-    for name, share in zip(data.states, curvature(found), strict=True):
-        if share > _CURVED:
-            yield (
-                f"the plant looks nonlinear over the logged range: squared terms explain {100 * share:.0f} % of the "
-                f"residuals of {name!r}. Try model.curves, keep to a stretch near the operating point with data.start "
-                "and data.end, or use a Loop, which learns the offset as it goes"
             )
     if not delay_chosen and not any(regressors.delay):
         late = Regressors(data, regressors.lags, silent_steps(data, horizon, _CHECKED_ROWS))

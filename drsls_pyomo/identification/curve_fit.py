@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy  # loads scipy.optimize on first use, which a straight plant never comes to
 
-from ..core.curves import Curve, Curves
+from ..core.curves import STEEPEST, Curve, Curves
+from ..core.uncertainty import CurveFit
 from ..logs.trajectories import Trajectories
 from ..support.arrays import Array, Mask
-from ..support.work import Work
 from .orders import thinned
 from .regressors import Regressors
 
@@ -23,7 +23,6 @@ _BY_DATA = 0.5
 _STEPS = 10  # of a prediction: long enough that the gain, and not the last reading, decides it
 _MOST_ROWS, _MOST_WINDOWS = 1500, 400  # of a longer log, evenly spread
 _BEND, _TILT = 0.25, 2.0  # how much a log-slope's change, and that slope itself, are expected to vary between segments
-_STEEPEST = 4.0  # on a log-slope: past a ratio of e^8 between two, a curve is a wall
 _ROUNDS, _SETTLED, _HALVINGS = 25, 0.003, 5  # of Gauss-Newton: its steps, the gain that ends them, and their cuts
 _NUDGE = 1e-5  # for derivatives
 _BLOCKS = 8  # of the log, left out in turn
@@ -73,7 +72,7 @@ class _Predictor:
         found = []
         for column, own in zip(columns, slopes.reshape(-1, _SEGMENTS), strict=True):
             knots = self._knots[column]
-            values = np.append(0, (np.exp(np.clip(own, -_STEEPEST, _STEEPEST)) * np.diff(knots)).cumsum())
+            values = np.append(0, (np.exp(np.clip(own, -STEEPEST, STEEPEST)) * np.diff(knots)).cumsum())
             logged = np.interp(self.values[np.isfinite(self.values[:, column]), column], knots, values)
             values = self.mean[column] + self.spread[column] * (values - logged.mean()) / logged.std()
             found.append(Curve(column, knots, values, np.ones(len(knots))))
@@ -117,22 +116,11 @@ class _Predictor:
 
 
 @dataclass(frozen=True, eq=False)
-class CurveFit:
-    predictor: _Predictor
+class _Slopes:
     columns: tuple[int, ...]
     slopes: Array
     shifts: Array  # of those, with each block of the log left out
     error: float  # on the blocks left out
-    gain: float = 1.0  # that error over the same with no curve
-
-    @property
-    def curves(self) -> Curves:
-        return self.predictor.with_noise(self.predictor.curves(self.columns, self.slopes))
-
-    def rivals(self, mixes: Array) -> list[Curves]:
-        """Curves that the log leaves possible. Rows of independent standard normals draw from the jackknife."""
-        changes = mixes @ self.shifts * np.sqrt(1 - 1 / _BLOCKS)
-        return [self.predictor.curves(self.columns, self.slopes + change) for change in changes]
 
 
 def _size(errors: Array) -> float:
@@ -147,7 +135,7 @@ def _held_out(predictor: _Predictor, by_block: list[Curves]) -> float:
     return _size(np.vstack(list(parts)))
 
 
-def _fit(predictor: _Predictor, columns: tuple[int, ...], slopes: Array, must: bool) -> Work[CurveFit | None]:
+def _fit(predictor: _Predictor, columns: tuple[int, ...], slopes: Array, must: bool) -> _Slopes | None:
     """The most probable slopes, with an error of unknown size. None if the first step shows that they will not help."""
     bends = np.diff(np.eye(_SEGMENTS), 2, axis=0) / _BEND
     prior = np.kron(np.eye(len(columns)), bends.T @ bends + np.eye(_SEGMENTS) / _TILT**2) / predictor.independent
@@ -166,7 +154,6 @@ def _fit(predictor: _Predictor, columns: tuple[int, ...], slopes: Array, must: b
     errors, gain = errors_at(slopes), np.inf
     for round_ in range(_ROUNDS + 1):
         derivatives = np.array([errors_at(slopes + nudge) - errors for nudge in _NUDGE * np.eye(len(slopes))]) / _NUDGE
-        yield
         if gain < _SETTLED or round_ == _ROUNDS:
             break
         step, gain = newton_step(slice(None)), 0.0
@@ -179,22 +166,24 @@ def _fit(predictor: _Predictor, columns: tuple[int, ...], slopes: Array, must: b
     shifts = np.array([newton_step(predictor.window_blocks != block) for block in range(_BLOCKS)])
     shifts -= newton_step(slice(None))
     error = _held_out(predictor, [predictor.curves(columns, slopes + shift) for shift in shifts])
-    return CurveFit(predictor, columns, slopes, shifts, error)
+    return _Slopes(columns, slopes, shifts, error)
 
 
-def fit_curves(regressors: Regressors, columns: Sequence[int], must: bool) -> Work[CurveFit | None]:
+def fit_curves(regressors: Regressors, columns: Sequence[int], must: bool) -> CurveFit | None:
     """On all those columns if it `must`, and otherwise on those that the held-out error strongly calls for."""
     predictor, best = _Predictor(regressors), None
     straight = error = _held_out(predictor, [Curves()] * _BLOCKS)
     if must:
-        best = yield from _fit(predictor, tuple(columns), np.zeros(_SEGMENTS * len(columns)), True)
+        best = _fit(predictor, tuple(columns), np.zeros(_SEGMENTS * len(columns)), True)
     while columns and not must:
         taken, start = (best.columns, best.slopes) if best else ((), np.zeros(0))
-        tried = []
-        for column in columns:
-            tried.append((yield from _fit(predictor, (*taken, column), np.pad(start, (0, _SEGMENTS)), False)))
+        tried = [_fit(predictor, (*taken, column), np.pad(start, (0, _SEGMENTS)), False) for column in columns]
         found = sorted(filter(None, tried), key=lambda fit: fit.error)
         if not found or found[0].error > _HELPS * error:
             break
         best, error, columns = found[0], found[0].error, [fit.columns[-1] for fit in found[1:]]
-    return replace(best, gain=best.error / straight) if best and (must or best.error < STRONG * straight) else None
+    if not best or not (must or best.error < STRONG * straight):
+        return None
+    return CurveFit(
+        predictor.with_noise(predictor.curves(best.columns, best.slopes)), best.shifts, best.error / straight
+    )

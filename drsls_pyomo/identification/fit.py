@@ -5,26 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.dynamics import Dynamics
+from ..core.uncertainty import Fit, Uncertainty
 from ..errors import InputError
 from ..support.arrays import Array, frozen
+from .jackknife import UNKNOWN, Jackknife, block_edges, entry_bounds
 from .regressors import Regressors, inverse_of
-from .uncertainty import Uncertainty, block_edges
 
 STEPS_PER_UNKNOWN = 2
 MAX_REGRESSORS = 400  # the jackknife inverts a matrix of this order for each block
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """What a fit found besides A and B. The offset and the measured disturbances' effect count as part of w."""
-
-    offset: Array
-    disturbance_gain: Array  # [F_0 F_1 ...], the newest lag first
-    confidence: float
-    transitions: int
-    blocks: int
-    residual_std: Array
-    autocorrelation: Array  # of each state's residual, at lag 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +22,21 @@ class Identification:
     dynamics: Dynamics
     fit: Fit
     uncertainty: Uncertainty
+    jackknife: Jackknife
     coefficients: Array
     correlation: Array  # of the regressors
     variance: Array  # of each state's residual
     with_next: Array  # the covariance of each state's residual with the next step's regressors
+
+    @property
+    def regressors(self) -> Regressors:
+        return self.jackknife.regressors
+
+    def error_bounds(self) -> Array:
+        """On each entry of [A B], at the fit's confidence."""
+        modelled = self.regressors.modelled
+        bounds = entry_bounds(self.uncertainty.replicates[..., :modelled], self.jackknife.freedoms, self.fit.confidence)
+        return np.where(self.jackknife.unknown, UNKNOWN * self.regressors.units[:, :modelled], bounds)
 
 
 def estimate(regressors: Regressors, confidence: float) -> Identification:
@@ -65,13 +64,15 @@ def estimate(regressors: Regressors, confidence: float) -> Identification:
     if not np.array_equal(longer := block_edges(run_lengths, float(autocorrelation.max())), edges):
         edges, products = longer, regressors.products(rows, longer)[0]
     grams, moments = products[:, Z, Z], products[:, Z, Y]
-    uncertainty = Uncertainty(
+    jackknife = Jackknife(
         regressors,
-        rows[edges[:-1]],
         shifts=inverse_of(gram - grams) @ (moment - moments) - coefficients,
         shares=np.diagonal(inverse @ grams @ inverse, axis1=1, axis2=2),
         unseen=np.eye(width) - inverse @ gram,
     )
+    left_out = residual - np.pad(jackknife.shifts, ((0, 0), (0, n), (0, 0)))  # the same map, without each block
+    unseen_power = np.einsum("bzs,bzs->s", left_out, products @ left_out)
+    optimism = np.sqrt(np.where(has_noise, np.maximum(unseen_power / np.maximum(power, 1e-300), 1), 1))
 
     mean, spread, _ = data.moments
     gains = frozen(coefficients[:-1].T * regressors.units)
@@ -85,6 +86,5 @@ def estimate(regressors: Regressors, confidence: float) -> Identification:
         autocorrelation=frozen(autocorrelation),
     )
     with_next = has_noise[:, None] * (residual.T @ lagged)[:, Z] / count
-    return Identification(
-        regressors.dynamics(gains), fit, uncertainty, coefficients, gram / count, power / count, with_next
-    )
+    found = regressors.dynamics(gains), fit, jackknife.uncertainty(optimism), jackknife
+    return Identification(*found, coefficients, gram / count, power / count, with_next)

@@ -20,6 +20,8 @@ _CLEAR = 5.0  # the miss that refutes one of the two explanations
 _ABSURD = 30.0  # where neither is refuted, as on a plant with no memory, only this much is a glitch
 _RETURN = 1 / 3  # a glitch ends at once: the next reading is off by less than this share of it
 _LONGEST = 200  # rows in one glitch
+_LEAST_PULSES = 5
+_SETTLED = 0.1  # of a jump: a plant that had really made it would go on moving by more than this
 _MOST_TRIED = 5000  # with more far readings than this, the model is wrong and not they
 _JUMP = 5.0  # times the usual change between rows: such rows are kept out of the fit that judges them
 _USUAL, _GAUSSIAN_AT_USUAL = 0.95, 1.96
@@ -31,6 +33,7 @@ class _Predictor:
     taps: Array  # [lag, column, state], the oldest lag first
     offset: Array
     noise: Array
+    is_known: Mask  # by column: whether its ordinary values show its effect on the next readings
 
     def __call__(self, past: Array) -> Array:
         return np.asarray(np.tensordot(past, self.taps, 2) + self.offset)
@@ -49,7 +52,10 @@ def _fit(data: Trajectories, lags: int, suspects: Mask) -> _Predictor | None:
     noise = np.quantile(np.abs(targets - z @ taps - offset), _USUAL, axis=0) / _GAUSSIAN_AT_USUAL
     steps = [resolution(column) for column in values[rows, :n].T]  # a coarse sensor flickers by one of these
     least = np.maximum(np.array(steps) / 2, _ROUND_OFF * np.abs(targets).max(axis=0) + 1e-300)
-    return _Predictor(taps.reshape(lags, -1, n), offset, np.maximum(noise, least))
+    scaled, noise = (z - centre) / sizes, np.maximum(noise, least)
+    errors = np.sqrt(np.diag(np.linalg.inv(scaled.T @ scaled + _ROUND_OFF * np.eye(len(sizes))))) / sizes
+    is_known = (np.abs(taps) > _CLEAR * np.outer(errors, noise)).reshape(lags, -1, n).any(axis=(0, 2))
+    return _Predictor(taps.reshape(lags, -1, n), offset, noise, is_known)
 
 
 def _misses(model: _Predictor, values: Array, rows: Indices) -> Array:
@@ -87,6 +93,19 @@ def _had_no_effect(model: _Predictor, values: Array, row: int, end: int, usual: 
     return bool(if_real > _ABSURD and _misses(model, run, following).max() < _RETURN * if_real)
 
 
+def _mend_start(readings: Array, wild: Array) -> None:
+    """Where a stretch opens on a value that it leaves by a wild jump, as a logger's 0 before its first reading."""
+    for column, values in enumerate(readings[: _LONGEST // 10].T):
+        changes = np.abs(np.diff(values))
+        far = np.flatnonzero(changes > wild[column])
+        if len(far) and not changes[: far[0]].any():
+            after = changes[far[0] + 1 : far[0] + 1 + _LAGS]
+            if len(after) and after.max() < _SETTLED * changes[far[0]]:
+                values[: far[0] + 1] = values[far[0] + 1]
+        elif len(far) > 1 and far[1] == far[0] + 1 < _LAGS:  # a spike among the first rows
+            values[far[1]] = values[far[0]]
+
+
 def find_glitches(data: Trajectories) -> Mask:
     """Indexed [row, column]."""
     n, logged, steps = len(data.states), data.values, thinned(data.transitions(), _FITTED_ROWS)
@@ -111,12 +130,16 @@ def find_glitches(data: Trajectories) -> Mask:
         values = logged.copy()
         stretches = np.searchsorted(data.starts, np.arange(len(values)), side="right") - 1
 
-        for stretch in np.unique(stretches[far]):  # its first rows have no past to be predicted from
-            first = data.starts[stretch]
-            usual = np.median(values[first : min(first + 2 * lags + 1, data.starts[stretch + 1]), :n], axis=0)
-            early = values[first : first + lags, :n]
-            is_wild = np.abs(early - usual) > np.maximum(_ABSURD * model.noise, _JUMP * (lags + 1) * usual_change)
-            early[...] = np.where(is_wild & outside[first : first + lags, :n], usual, early)
+        wild = np.maximum(_ABSURD * model.noise, _JUMP * (lags + 1) * usual_change)
+        for stretch in np.unique(stretches[far]):  # its ends have no rows on one side to judge them by
+            own = values[data.starts[stretch] : data.starts[stretch + 1], :n]
+            _mend_start(own, wild)
+            _mend_start(own[::-1], wild)
+        # Pulses, such as doses or meals, are far outside the usual values too, and their effect may come late.
+        is_lone = outside.sum(axis=0) < _LEAST_PULSES
+        outside &= model.is_known | (
+            is_lone & (np.maximum(low - logged, logged - high) > _ABSURD * (high - low)) & (high > low)
+        )
         for row in np.flatnonzero(outside[:, n:].any(axis=1) & data.usable(lags - 1))[:_MOST_TRIED]:
             usual = np.where(outside[row, n:], np.clip(values[row - 1, n:], low[n:], high[n:]), values[row, n:])
             if _had_no_effect(model, values, row, data.starts[stretches[row] + 1], usual):

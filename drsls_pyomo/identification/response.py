@@ -1,18 +1,12 @@
-"""How long a logged plant takes to respond."""
+"""How long a logged plant remembers."""
 
 import math
 
 import numpy as np
 
-from ..errors import InputError
 from ..logs.trajectories import Trajectories
-from .fit import estimate
-from .orders import choose
 
-SETTLED = 0.8  # the response counts as spanned once it has come this far
-_STEPS = 1000  # forty of the longest horizons that a draft has
-_ANY_CONFIDENCE = 0.9  # only the fit itself is used
-_GROWTH, _RUNAWAY = 3, 10  # a ramp doubles when the time does, so more is unstable; and spreads that count as lost
+SETTLING_MEMORIES, _LEAST_SETTLING = 3, 10
 
 
 def memory(data: Trajectories, tracked: int) -> int:
@@ -24,19 +18,7 @@ def memory(data: Trajectories, tracked: int) -> int:
     return int((covariance <= covariance[0] / math.e).argmax(axis=0).max())
 
 
-def response_steps(data: Trajectories, tracked: int, horizon: int) -> int | None:
-    """How long a fitted model takes to get most of the way after a step in an input."""
-    m, steps = len(data.inputs), _STEPS
-    try:
-        model = estimate(
-            choose(data, min(horizon, data.typical_length // 2), None, (None,) * m), _ANY_CONFIDENCE
-        ).dynamics
-    except InputError:  # too little data
-        return None
-    spread = data.moments[1]
-    with np.errstate(all="ignore"):
-        run = model.roll(np.zeros(1), np.zeros((steps, model.n, m)), lambda k, _: np.diag(spread[model.n :][:m]))
-        size = np.abs(run[:, :tracked] / spread[:tracked, None]).max(axis=2)
-    if not size[-1].max() < _GROWTH * size[steps // 2].max():
-        return int((size.max(axis=1) > _RUNAWAY).argmax()) or None
-    return int((size >= SETTLED * size.max(axis=0)).argmax(axis=0).max()) or None
+def guessed_settling(data: Trajectories) -> int:
+    """In rows, for a log that cannot show the plant."""
+    settling = max(SETTLING_MEMORIES * memory(data, len(data.states)), _LEAST_SETTLING)
+    return min(settling, max(data.typical_length // _LEAST_SETTLING, _LEAST_SETTLING))

@@ -22,6 +22,7 @@ from .times import Times, read_times
 
 Wanted = list[tuple[str, Column]]  # each signal, with the key that names it
 _EVEN_SHARE = 0.75  # of the steps that lie near the usual one, in a log that needs no grid
+_LEAST_EVENTS = 10  # rows between the clock's ticks
 
 
 @dataclass(frozen=True)
@@ -67,10 +68,11 @@ def needed_step(tables: Sequence[Table], keys: Keys, wanted: Sequence[Column]) -
         return None
     usual = usual_step(gaps)
     near = gaps[np.abs(gaps - usual) <= JITTER * usual]
+    has_events = (gaps < usual / 2).sum() >= _LEAST_EVENTS  # each such row would split the run
     is_even = len(near) / len(gaps) >= _EVEN_SHARE
     moments = [signal.times.values + signal.times.origin for signal in signals]
     shared = all(min(np.isin(own, moments[0]).mean(), np.isin(moments[0], own).mean()) > _EVEN_SHARE for own in moments)
-    if is_even and shared and keys.tag is None:
+    if is_even and shared and keys.tag is None and not has_events:
         return None
     return shortest(usual, max(3 * near.std() / np.sqrt(len(near)), 1e-6 * usual)) if is_even else float(f"{usual:.2g}")
 
@@ -171,7 +173,7 @@ def by_signals(tables: Sequence[Table], selection: Selection, notes: list[str]) 
                 found = on_grid(readings, *selection.span(clock), notes)
             if found is not None and len(found.values):
                 count += len(found.values)
-                yield f"{source}, run {run + 1}", found
+                yield f"{source}, run {run + 1}", replace(found, in_seconds=clock.kind != "number")
         if selection.step is not None:
             notes.append(f"{source}: put on a grid of {clock.duration(selection.step):g}, in {count} rows; {RULES}")
 

@@ -18,7 +18,7 @@ from ..errors import InputError
 from ..support.arrays import Mask
 from . import cells
 from .archives import LARGE_BYTES
-from .layout import SPACES, Layout, check_width, find_layout, is_comment
+from .layout import SPACES, Layout, check_is_table, check_width, find_layout, is_comment
 from .table import REMARK, Column, Table, locate
 
 Text = bytes | mmap.mmap
@@ -88,14 +88,18 @@ def _layout(data: Text, source: str, form: Format) -> tuple[Layout, int]:
     for count in _HEAD_LINES:
         stream = io.BytesIO(data[: count * _LONGEST_LINE])
         head = [line for _, line in zip(range(count), stream, strict=False)]
+        if len(head) == 1 or head[0].lstrip().startswith((b"{", b"[{")) and len(head[0]) > _LONGEST_LINE // 4:
+            check_is_table(source, [head[0][:_LONGEST_LINE].decode(errors="replace")])
         _refuse_long_lines(head, source)
         if len(head) > 1 and stream.tell() < len(data) and not head[-1].endswith(b"\n"):
             head.pop()  # cut off by the slice
         more = stream.tell() < len(data) and count != _HEAD_LINES[-1]
+        lines = [line.decode().rstrip("\n") for line in head]
         try:
-            layout = find_layout([line.decode().rstrip("\n") for line in head], source, form.separator, form.header)
+            layout = find_layout(lines, source, form.separator, form.header)
         except InputError:
             if not more:
+                check_is_table(source, lines)
                 raise
         else:
             if not more or (any(layout.names) and len(layout.sample) > 30):

@@ -12,6 +12,8 @@ from .cells import is_missing, is_number, is_stamp
 SPACES = " "
 MAX_COLUMNS = 1000
 COMMENT = re.compile(r"\s*(?:#+|%+|//|!)\s*")
+_KEYED_NUMBER = re.compile(r"(?<![\w.])[A-Za-z_]\w{0,40}=[-+]?\.?\d")
+_SAMPLED_LINES = 30
 _UNIT = re.compile(r"[(\[].*[)\]]")
 
 
@@ -24,6 +26,18 @@ class Layout:
     sample: list[list[str]]  # the first rows of data
     numeric: list[int]  # the columns that hold numbers
     notes: list[str]
+
+
+def check_is_table(source: str, lines: list[str]) -> None:
+    """Refuse text whose numbers stand behind names, and not in columns."""
+    filled = [line for line in lines if line.strip()]
+    is_record = bool(filled) and bool(re.match(r"""\s*\[?\s*\{\s*["']""", filled[0]))
+    tail = filled[-_SAMPLED_LINES:]
+    if is_record or 2 * sum(len(_KEYED_NUMBER.findall(line)) >= 2 for line in tail) > len(tail):
+        form = "one nested record" if is_record else "name=value pairs"
+        raise InputError(
+            f"{source} is not a table: it holds {form}. Export a column for each signal, and a row for each step"
+        )
 
 
 def check_width(source: str, columns: int) -> None:
@@ -191,6 +205,9 @@ def _column_names(above: list[str], separator: str, least: int, most: int, block
             continue
         if len(row) >= least and 2 * sum(map(bool, row)) >= max(block, min(least, 3)):
             stacked = len(before) == len(row) and sum(map(bool, before)) > 1 and not COMMENT.match(lines[last - 1])
+            if stacked and last >= 2 and _are_tags(rows[last - 2], len(row)) and not COMMENT.match(lines[last - 2]):
+                below = _stack(before, row)
+                return [[tag, *own] for tag, own in zip(rows[last - 2], below, strict=True)], 3
             return (_stack(before, row), 2) if stacked else ([[cell] for cell in row], 1)
         if before and len(before) < most + 1:
             # The header wraps: between two names, inside a quoted name, or inside a bare one.
@@ -201,6 +218,11 @@ def _column_names(above: list[str], separator: str, least: int, most: int, block
                 if least <= len(joined) <= most:
                     return [[cell] for cell in joined], 2
     return [], 0
+
+
+def _are_tags(row: list[str], width: int) -> bool:
+    """A historian writes a line of tags above those of descriptions and units."""
+    return len(row) == width == len(set(row)) and all(row) and not count_numbers(row)
 
 
 def _named(rows: list[list[str]], least: int) -> bool:

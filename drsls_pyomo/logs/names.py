@@ -2,11 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from ..errors import InputError, suggestion
 
 _TRAILING_UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*\])$")
+_LOOP_ROLES = {"pv": "pv", "sp": "sp", "sv": "sp", "setpoint": "sp", "op": "op", "mv": "op", "co": "op"}
+_LOOP_PART = re.compile(rf"(|.*?)(?:^|[._/:\s-])({'|'.join(_LOOP_ROLES)})(?:\s*[(\[].*)?", re.I)
 
 
 def clean(name: str) -> str:
@@ -54,3 +56,15 @@ def find_column(wanted: str, columns: Sequence[Sequence[str]], where: str) -> in
     if not all(name.isascii() for name in known):
         advice += " If the names look garbled, set data.encoding."
     raise InputError(f"{where}: there is no column {wanted!r}. {advice}")
+
+
+def loop_part(name: object) -> tuple[str, str]:
+    """The tag and the role in a name like TI101.PV: "pv" is measured, "sp" is its aim, and "op" is set."""
+    found = _LOOP_PART.fullmatch(clean(str(name)))
+    return (found[1].casefold(), _LOOP_ROLES[found[2].casefold()]) if found else (clean(str(name)).casefold(), "")
+
+
+def set_point_columns(outputs: Iterable[object], names: Iterable[object]) -> dict[str, str]:
+    """For each output, the name that marks its set point, if there is one."""
+    aims = {loop_part(name)[0]: name for name in names if isinstance(name, str) and loop_part(name)[1] == "sp"}
+    return {name: aims[tag] for name in outputs if isinstance(name, str) and (tag := loop_part(name)[0]) in aims}

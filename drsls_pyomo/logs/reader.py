@@ -11,10 +11,13 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..support.arrays import Array
+from ..support.labels import either
 from .assembly import Selection, by_rows, by_signals, holds_all
 from .delimited import Format
 from .formats import tables_from_file
 from .long_form import keep_rows
+from .names import find_column
 from .signals import Keys
 from .stretches import Stretches
 from .table import Column, Table, table_from_frame
@@ -55,8 +58,8 @@ def _as_columns(columns: Any, key: str, may_be_empty: bool = False) -> list[Colu
 def read_logs(
     sources: Source | Sequence[Source],
     *,
-    states: Sequence[Column],
-    inputs: Sequence[Column],
+    states: Sequence[Column] | None = None,
+    inputs: Sequence[Column] = (),
     run: Column | None = None,
     time: Column | None = None,
     disturbances: Sequence[Column] = (),
@@ -73,13 +76,20 @@ def read_logs(
     tag: Column | None = None,
     value: Column | None = None,
     keep: Mapping[str, Any] | None = None,
+    outputs: Sequence[Column] | None = None,
+    set_points: Mapping[str, Column] | None = None,
+    forecasts: Mapping[str, Column] | None = None,
 ) -> Trajectories:
     """Read logs. The arguments are the problem file's `data` keys, which docs/logs.md describes.
 
     Args:
         sources: Paths, globs or pandas frames: one, or a list.
-        states, inputs, disturbances: The signals, by name or by column number from 1.
-        run, time: The columns that tell runs apart, and that give each row's time.
+        outputs, inputs, disturbances: The signals, by name or by column number from 1. `states` is another name for
+            `outputs`. A history for `model.equations` has disturbances alone.
+        set_points: By output, the column with the set point of the controller that ran while it was logged.
+        forecasts: By disturbance, the column that holds what had been forecast for it.
+        run, time: The columns that tell runs apart, and that give each row's time. A frame's `DatetimeIndex` is its
+            time, unless another is named.
         tag, value: For a log in long form, the columns with each row's signal name and its value.
         keep: By column, the value or the values of the rows to read, such as {"quality": "Good"}.
         step: Put every signal on a grid of this step. Without it, nothing is resampled.
@@ -99,10 +109,14 @@ def read_logs(
     if decimal not in (None, ".", ","):
         raise InputError(f'data.decimal must be "." or ",", not {decimal!r}')
     form = Format(separator, decimal, encoding, header, sheet, time_format)
+    states = either(states, outputs, "data.states", "data.outputs")
+    is_history = states is None and not _as_columns(inputs, "data.inputs", True) and np.size(disturbances) > 0
     groups = {
-        "data.states": _as_columns(states, "data.states"),
-        "data.inputs": _as_columns(inputs, "data.inputs"),
+        "data.states": _as_columns(() if states is None else states, "data.states", may_be_empty=is_history),
+        "data.inputs": _as_columns(inputs, "data.inputs", may_be_empty=is_history),
         "data.disturbances": _as_columns(disturbances, "data.disturbances", may_be_empty=True),
+        "data.set_points": _companions(set_points, "data.set_points"),
+        "data.forecasts": _companions(forecasts, "data.forecasts"),
     }
     listed = list(sources) if isinstance(sources, list | tuple) else [sources]
     if not listed or not all(isinstance(source, str | os.PathLike | pd.DataFrame) for source in listed):
@@ -112,9 +126,11 @@ def read_logs(
     for key, column in (("run", run), ("time", time), ("tag", tag), ("value", value)):
         _as_columns([] if column is None else [column], f"data.{key}", may_be_empty=True)
     wanted = [(key, column) for key, columns in groups.items() for column in columns]
-    selection = Selection(
-        wanted, len(groups["data.states"]), Keys(run, time, tag, value, time_format), step, start, end
-    )
+    given = {"run": run, "time": time, "tag": tag, "value": value, "downsample": downsample, "step": step}
+    if time is None and not isinstance(start, int) and not isinstance(end, int):  # those would be row numbers
+        time = _index_clock(listed)
+    measured = len(wanted) if is_history else len(groups["data.states"])  # these are needed in a run's last row too
+    selection = Selection(wanted, measured, Keys(run, time, tag, value, time_format), step, start, end)
 
     parts: dict[str, Stretches] = {}
     notes: list[str] = []
@@ -169,8 +185,51 @@ def read_logs(
         np.concatenate([part.lines for part in parts.values()]),
     )
     starts = np.flatnonzero(first)
-    data = Trajectories(values, starts, runs, names[0], names[1], names[2], tuple(notes), numbers, usual, 1, origins)
+    signals, aims, expected = np.split(values, np.cumsum([sum(map(len, names[:3])), len(names[3])]), axis=1)
+    data = Trajectories(
+        signals,
+        starts,
+        runs,
+        names[0],
+        names[1],
+        names[2],
+        notes=tuple(notes),
+        numbers=numbers,
+        step=usual,
+        origins=origins,
+        in_seconds=any(part.in_seconds for part in parts.values()),
+        set_points=_beside(names[0], set_points, aims, "data.set_points"),
+        forecasts=_beside(names[2], forecasts, expected, "data.forecasts"),
+        keys=given | {"step": step.total_seconds() if isinstance(step, datetime.timedelta) else step},
+    )
     return data.downsampled(downsample)
+
+
+def _companions(table: Mapping[str, Column] | None, key: str) -> list[Column]:
+    if table is not None and not isinstance(table, Mapping):
+        raise InputError(f"{key} must be a table that names a column for each signal, not {table!r:.60}")
+    return _as_columns((table or {}).values(), key, may_be_empty=True)
+
+
+def _beside(owners: tuple[str, ...], table: Mapping[str, Column] | None, values: Array, key: str) -> Array | None:
+    """A column for each owner, with NaN for those that the table leaves out."""
+    if not table:
+        return None
+    found = np.full((len(values), len(owners)), np.nan)
+    found[:, [find_column(str(name), [[owner] for owner in owners], key) for name in table]] = values
+    return found
+
+
+def _index_clock(sources: Sequence[Source]) -> str | None:
+    """The name of the index, where every source is a frame indexed by time. Business days leave no gaps."""
+    names = set()
+    for source in sources:
+        if not isinstance(source, pd.DataFrame) or not isinstance(source.index, pd.DatetimeIndex | pd.TimedeltaIndex):
+            return None
+        if isinstance(source.index.freq, pd.offsets.BusinessDay):
+            return None
+        names.add(str(source.index.name or "index"))
+    return names.pop() if len(names) == 1 else None
 
 
 def _tables(sources: Sequence[Source], form: Format, selection: Selection) -> Iterator[Table]:
@@ -196,7 +255,7 @@ def _names(table: Table, given: list[list[Column]], found: list[list[int]]) -> l
 
     return [
         tuple(name(*pair, f"{letter}{i + 1}") for i, pair in enumerate(zip(columns, positions, strict=True)))
-        for letter, columns, positions in zip("xud", given, found, strict=True)
+        for letter, columns, positions in zip("xudrf", given, found, strict=True)
     ]
 
 

@@ -1,6 +1,6 @@
 """Order one table's rows and cut them into unbroken stretches. Whatever is left out is reported."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ class Stretches:
     step: float | None  # the usual time between rows
     lines: Indices  # where each row stands in its source
     unit: str  # what those numbers count
+    in_seconds: bool = False  # whether the step is
 
 
 def split_runs(
@@ -33,11 +34,11 @@ def split_runs(
     """`columns` lists the n states, and then the inputs and disturbances."""
     values, filled, remarks = read_values(table, columns)
     labels = read_labels(table, run, filled)
-    times = (
-        None if time is None else unrounded(table, read_times(table, time, filled, time_format).values, values[:, :n])
-    )
+    clock = None if time is None else read_times(table, time, filled, time_format)
+    times = None if clock is None else unrounded(table, clock.values, values[:, :n])
+    in_seconds = clock is not None and clock.kind != "number"
     if tidy := _already_tidy(table, values, n, labels, times):
-        return tidy
+        return replace(tidy, in_seconds=in_seconds)
     placed = filled & (labels >= 0) & (True if times is None else ~np.isnan(times))
     table.note(np.flatnonzero(filled & ~placed), "row(s) lack their run or time and were left out")
     rows = np.flatnonzero(placed)
@@ -68,7 +69,7 @@ def split_runs(
         raise InputError(f"{table.source}: {cause}")
     if unusable.any():
         values, first, runs, rows = (part[~unusable] for part in (values, first, runs, rows))
-    return Stretches(values, first, runs, step, table.lines[rows], table.unit)
+    return Stretches(values, first, runs, step, table.lines[rows], table.unit, in_seconds)
 
 
 def _already_tidy(table: Table, values: Array, n: int, labels: Indices, times: Array | None) -> Stretches | None:

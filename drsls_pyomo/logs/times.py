@@ -18,6 +18,7 @@ from ..support.arrays import Array, Mask
 from . import cells
 from .table import Table
 
+_DATE = re.compile(r"\d{1,4}[-./]\d{1,2}[-./]\d{2,4}")
 _CLOCK = re.compile(r"(?:\d+ days?,? )?\d+:\d\d(?::\d\d)?(?:[.,]\d+)?")
 _OFFSET = re.compile(r":\d\d(?:[.,]\d+)? ?([+-])(\d\d):?(\d\d)?$")
 _DAY = 86400.0
@@ -98,12 +99,31 @@ def _utc_offset(stamp: str) -> float | None:
 
 def read_times(table: Table, column: int, wanted: Mask, time_format: str | None) -> Times:
     """Only the `wanted` rows have to make sense."""
+    if time_format is None and (whole := _with_date_or_time(table, column)) is not None:
+        table = replace(table, frame=table.frame.copy(deep=False))
+        table.frame[column] = whole
     times = _read_times(table, column, wanted, time_format)
 
     def offset_near(value: float) -> float | None:
         return _utc_offset(str(table.frame[column].iloc[np.nanargmin(np.abs(times.values - value))]))
 
     return replace(times, offset_near=offset_near)
+
+
+def _with_date_or_time(table: Table, column: int) -> pd.Series | None:
+    """The whole stamps, where a date and a time of day stand side by side and this column is one of them."""
+
+    def holds(place: int, pattern: re.Pattern[str]) -> bool:
+        is_text = 0 <= place < len(table.names) and table.frame[place].dtype.kind not in "fiumMb"
+        probe = table.frame[place].iloc[:50].dropna().astype(str).str.strip() if is_text else ()
+        return len(probe) > 0 and all(map(pattern.fullmatch, probe))
+
+    for other in (column - 1, column + 1):
+        for date, time in ((other, column), (column, other)):
+            if holds(time, _CLOCK) and holds(date, _DATE):
+                days, clock = (table.frame[place].astype("string").str.strip() for place in (date, time))
+                return (days.ffill() + " " + clock).astype(object)
+    return None
 
 
 def _read_times(table: Table, column: int, wanted: Mask, time_format: str | None) -> Times:

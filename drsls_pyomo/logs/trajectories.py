@@ -1,5 +1,6 @@
 """Logged data as unbroken stretches of equally spaced rows, and the windows cut from them."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -112,6 +113,18 @@ class Trajectories:
     step: float | None = None  # the time between rows, where the log has a clock
     thinning: int = 1  # how many logged rows each row stands for
     origins: Origins | None = None
+    in_seconds: bool = False  # whether `step` is; otherwise it is in the time column's own unit
+    set_points: Array | None = None  # [row, state]: what the plant's own controller aimed at, or NaN
+    forecasts: Array | None = None  # [row, disturbance]: what had been forecast for that row, or NaN
+    source: "Trajectories | None" = None  # the rows before downsampling
+    keys: dict[str, Any] = field(default_factory=dict)  # of `read_logs`, with which another log is read alike
+
+    def __repr__(self) -> str:
+        measured = f", disturbances={list(self.disturbances)}" * bool(self.disturbances)
+        return (
+            f"<Trajectories: {len(self.values)} rows in {len(self.runs)} stretch(es), "
+            f"outputs={list(self.states)}, inputs={list(self.inputs)}{measured}>"
+        )
 
     def __post_init__(self) -> None:
         self.values.flags.writeable = False
@@ -161,9 +174,37 @@ class Trajectories:
         starts = np.cumsum([0, *map(len, blocks)])
         return cls(np.vstack(blocks), starts, np.arange(len(blocks)), names[0], names[1])
 
+    @classmethod
+    def from_rows(
+        cls, rows: Array, outputs: Sequence[str], inputs: Sequence[str], disturbances: Sequence[str] = ()
+    ) -> "Trajectories":
+        """From one table with a column for each name. A row with a NaN splits it."""
+        kept = np.flatnonzero(np.isfinite(rows).all(axis=1))
+        starts = np.append(np.flatnonzero(np.diff(kept, prepend=-2) > 1), len(kept))
+        if len(kept) <= len(starts):
+            raise InputError("there are no two whole rows in a row")
+        return cls(rows[kept], starts, np.arange(len(starts) - 1), tuple(outputs), tuple(inputs), tuple(disturbances))
+
     @property
     def columns(self) -> tuple[str, ...]:
         return self.states + self.inputs + self.disturbances
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The same as `states`."""
+        return self.states
+
+    @property
+    def layout(self) -> dict[str, Any]:
+        """What a model of these data keeps of them, by the names of its fields."""
+        names = {"outputs": self.states, "inputs": self.inputs, "disturbances": self.disturbances}
+        reading = json.dumps(self.keys | {"downsample": self.thinning})
+        return names | {"step": self.step, "in_seconds": self.in_seconds, "log_keys": reading}
+
+    @property
+    def raw(self) -> "Trajectories":
+        """Every logged row, whatever the downsampling."""
+        return self.source or self
 
     def position(self, name: str, key: str) -> int:
         """The position among the states and inputs of a column that a table is keyed by."""
@@ -212,7 +253,33 @@ class Trajectories:
         starts = np.concatenate([[0], np.cumsum(self.lengths - blind)])
         note = [f"{blind.sum()} last row(s) lack the input that led to them, and were left out"] * int(blind.any())
         kept = np.delete(np.arange(len(values)), lasts[blind])
-        return replace(self, values=values[kept], starts=starts, notes=(*self.notes, *note), origins=self._from(kept))
+        return self._at(kept, values=values[kept], starts=starts, notes=(*self.notes, *note))
+
+    def _at(self, rows: Indices, **changes: Any) -> "Trajectories":
+        """With all that goes by row taken at those rows."""
+        by_row = {name: getattr(self, name) for name in ("values", "set_points", "forecasts")}
+        taken = {name: None if table is None else table[rows] for name, table in by_row.items()}
+        return replace(self, **{**taken, "origins": self._from(rows), "source": None, **changes})
+
+    def only(self, chosen: Mask) -> "Trajectories":
+        """Those rows, with the stretches split wherever one is left out."""
+        kept = np.flatnonzero(chosen)
+        begins = np.append(True, ~chosen[:-1] | ~self.leads_on[:-1])
+        starts = np.append(np.flatnonzero(begins[kept]), len(kept))
+        return self._at(kept, starts=starts, runs=np.repeat(self.runs, self.lengths)[kept[starts[:-1]]])
+
+    def excerpt(self, most: int, parts: int, liveliest: bool = False) -> "Trajectories":
+        """At most so many rows, in that many parts: from all over the log, or where the inputs move most."""
+        if len(self.values) <= most:
+            return self
+        size, n = most // parts, len(self.states)
+        count = len(self.values) // size
+        chosen: Any = np.linspace(0, count - 1, parts).round()
+        if liveliest:
+            inputs = self.values[: count * size, n : n + len(self.inputs)].reshape(count, size, -1)
+            motion = np.nanstd(inputs, axis=1)
+            chosen = np.argsort(-np.sqrt(motion / np.maximum(motion.max(axis=0), 1e-300)).sum(axis=1))[:parts]
+        return self.only(np.isin(np.arange(len(self.values)) // size, chosen))
 
     def _from(self, rows: Indices) -> Origins:
         return self.origins.take(rows) if self.origins else Origins(("row",), 0 * rows, rows + 1)
@@ -226,19 +293,9 @@ class Trajectories:
             if len(rows := np.flatnonzero(marked)):
                 notes.append(f"{len(rows)} reading(s) of {name!r} ({self._from(rows).describe()}) {reason}")
         dropped = np.asarray(cells.any(axis=1))
-        kept, begins = np.flatnonzero(~dropped), np.append(True, dropped[:-1] | ~self.leads_on[:-1])
-        if begins[kept].all():
+        if not (~dropped[:-1] & ~dropped[1:] & self.leads_on[:-1]).any():
             raise InputError(f"no two rows in a row are left of the log: {'; '.join(notes)}")
-        starts = np.append(np.flatnonzero(begins[kept]), len(kept))
-        runs = np.repeat(self.runs, self.lengths)[kept[starts[:-1]]]
-        return replace(
-            self,
-            values=self.values[kept],
-            starts=starts,
-            runs=runs,
-            notes=(*self.notes, *notes),
-            origins=self._from(kept),
-        )
+        return replace(self.only(~dropped), notes=(*self.notes, *notes))
 
     @cached_property
     def leads_on(self) -> Mask:
@@ -284,9 +341,9 @@ class Trajectories:
         values[:, n:] = np.add.reduceat(self.values[:, n:], kept) / factor
         values[starts[1:] - 1, n:] = np.nan
         step = None if self.step is None else self.step * factor
-        return replace(
-            self, values=values, starts=starts, step=step, thinning=self.thinning * factor, origins=self._from(kept)
-        )
+        forecasts = None if self.forecasts is None else np.add.reduceat(self.forecasts, kept) / factor
+        thinned = {"step": step, "thinning": self.thinning * factor, "source": self.raw}
+        return self._at(kept, values=values, starts=starts, forecasts=forecasts, **thinned)
 
     def window_starts(self, horizon: int, stride: int, depth: int = 0) -> tuple[Indices, list[str]]:
         """The first row of each window of horizon + 1 rows, and notes on the rows that no window covers.

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..bounds.policy import Policy
+from ..core.terms import Signals
 from ..errors import InputError
 from ..problem.definition import Problem
 from ..problem.sizes import SMALLEST, check_pyomo_size
@@ -22,10 +23,10 @@ Label = tuple[int, str]
 class Labels:
     """The model's index labels, in the order of y and of w."""
 
-    def __init__(self, problem: Problem) -> None:
-        T = problem.horizon
-        self.states = [f"x{i + 1}" for i in range(problem.n)]
-        self.inputs = [f"u{i + 1}" for i in range(problem.m)]
+    def __init__(self, signals: Signals) -> None:
+        T = signals.horizon
+        self.states = [f"x{i + 1}" for i in range(signals.n)]
+        self.inputs = [f"u{i + 1}" for i in range(signals.m)]
         self.noises: list[Label] = list(product(range(T), self.states))
         self.controls: list[Label] = list(product(range(T), self.inputs))
         self.signals: list[Label] = list(product(range(T + 1), self.states)) + self.controls
@@ -95,7 +96,7 @@ def _structure_data(problem: Problem, labels: Labels) -> Data:
 def closed_loop_data(problem: Problem, cost_pieces: tuple[Array, Array]) -> Data:
     """The data that all the LPs share. `cost_pieces`, if it has any, becomes the last term of the cost."""
     check_pyomo_size(problem)
-    scaled, labels = problem.scaled, Labels(problem)
+    scaled, labels = problem.scaled, Labels(problem.signals)
     samples, mean = list(range(len(problem.samples))), scaled.residuals.mean(axis=0)
     terms = [(np.array([row, -row]), np.array([-r, r])) for row, r in zip(scaled.cost.W, scaled.cost.r, strict=True)]
     terms += [cost_pieces] if len(cost_pieces[1]) else []
@@ -171,7 +172,7 @@ def build_instance(problem: Problem, method: str = "rr", gamma: float = 0.5) -> 
 
 def read_policy(instance: Block, problem: Problem) -> Policy:
     """A variable that no row mentions has no value, and is as good at 0 as anywhere."""
-    labels = Labels(problem)
+    labels = Labels(problem.signals)
     feedforward = [instance.Feedforward[control].value or 0.0 for control in labels.controls]
     gains = [
         [(instance.Response[k, u, j, s].value or 0.0) if j < k else 0.0 for j, s in labels.noises]

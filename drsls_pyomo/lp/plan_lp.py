@@ -1,9 +1,10 @@
-"""The LP that a loop solves at each step. docs/loop.md states it.
+"""The LP that a loop solves at each step. It is written from a `StepProgram`; docs/theory/loop.md states it.
 
 Signals are in standard deviations about their logged means. What changes from step to step is declared as a
 variable and listed in CHANGING: the model is compiled to matrices once, and each step only fixes those columns.
 """
 
+import math
 from collections.abc import Sequence
 
 import pyomo.environ as pyo
@@ -11,7 +12,6 @@ import pyomo.environ as pyo
 from .components import Block, Expression
 
 CHANGING = ("Known", "Offset", "Margin", "Anchor", "LastInput", "Present")
-_BREACH_PRICE = 10  # a plan that is itself past a limit pays this many times more than one that eats its margin
 
 
 def _row(m: Block, r: int) -> Expression:
@@ -27,7 +27,7 @@ def _dynamics(m: Block, j: int, s: str) -> Expression:
 
 
 def declare_plan(m: Block) -> None:
-    """x_{j+1} - sum_l (A_l x_{j-l} + B_l u_{j-l}) = the disturbance estimate, the past and the forecasts."""
+    """The outputs are the estimator's forecast plus the inputs' forced response."""
     m.SIGNALS = pyo.Set(dimen=2, doc="x_1 ... x_T and u_0 ... u_{T-1}, as (step, channel)")
     m.CONTROLS = pyo.Set(dimen=2, doc="The inputs among them")
     m.NOISES = pyo.Set(dimen=2, doc="(j, s): state s's equation for step j + 1")
@@ -44,8 +44,12 @@ def declare_plan(m: Block) -> None:
     m.Plan_Dynamics = pyo.Constraint(m.NOISES, rule=_dynamics, doc="The nominal model")
 
 
+def _up_to(width: float) -> tuple[float, float | None]:
+    return 0, None if math.isinf(width) else width
+
+
 def _move_width(m: Block, k: int, u: str, size: int) -> tuple[float, float | None]:
-    return 0, m.move_width[u, size] if (u, size) in m.FINITE_MOVES else None
+    return _up_to(m.move_width[k, u, size])
 
 
 def _move(m: Block, k: int, u: str) -> Expression:
@@ -57,8 +61,7 @@ def declare_moves(m: Block) -> None:
     """Each move is cut into parts whose price rises. Their widths add up to the rate limit."""
     m.INPUTS = pyo.Set(dimen=1)
     m.MOVE_SIZES = pyo.Set(dimen=1, doc="The parts of a move, from the cheapest on")
-    m.FINITE_MOVES = pyo.Set(dimen=2, doc="(input, part) that have a width")
-    m.move_width = pyo.Param(m.FINITE_MOVES, within=pyo.NonNegativeReals)
+    m.move_width = pyo.Param(m.CONTROLS, m.MOVE_SIZES, within=pyo.NonNegativeReals)
     m.move_price = pyo.Param(m.CONTROLS, m.MOVE_SIZES, within=pyo.NonNegativeReals)
     m.LastInput = pyo.Var(m.INPUTS, doc="The input before the plan")
     m.Rise = pyo.Var(m.CONTROLS, m.MOVE_SIZES, bounds=_move_width)
@@ -66,23 +69,23 @@ def declare_moves(m: Block) -> None:
     m.Move_Parts = pyo.Constraint(m.CONTROLS, rule=_move, doc="u_k - u_{k-1}, in parts")
 
 
-def _error_width(m: Block, r: int, size: int) -> tuple[float, float | None]:
-    return 0, m.error_width[r, size] if (r, size) in m.FINITE_ERRORS else None
+def _error_width(m: Block, r: int, side: int, size: int) -> tuple[float, float | None]:
+    return _up_to(m.error_width[r, side, size])
 
 
-def _error_sizes(m: Block) -> dict[int, list[int]]:
-    sizes: dict[int, list[int]] = {r: [] for r in m.TERMS}
-    for r, size in m.ERROR_PARTS:
-        sizes[r].append(size)
-    return sizes
+def _parts_by_term(m: Block) -> dict[int, list[tuple[int, int]]]:
+    parts: dict[int, list[tuple[int, int]]] = {r: [] for r in m.TERMS}
+    for r, side, size in m.ERROR_PARTS:
+        parts[r].append((side, size))
+    return parts
 
 
 def _term(m: Block, r: int) -> Expression:
-    return _row(m, r) == sum(m.Above[r, size] - m.Below[r, size] for size in m.ERROR_SIZES[r])
+    return _row(m, r) == m.pivot[r] + sum(side * m.Part[r, side, size] for side, size in m.PARTS_OF[r])
 
 
 def _cost_piece(m: Block, r: int) -> Expression:
-    return m.weight[r] * _row(m, r) <= m.Largest
+    return m.piece_weight[r] * _row(m, r) <= m.Largest
 
 
 def declare_cost(m: Block) -> None:
@@ -94,15 +97,14 @@ def declare_cost(m: Block) -> None:
     m.ROWS = m.TERMS | m.COST_PIECES | m.HARD_LIMITS | m.LIMIT_PIECES
     m.ROW_SUPPORT = pyo.Set(m.ROWS, dimen=2, doc="The signals that a row reads")
     m.slope = pyo.Param(m.ROWS, m.SIGNALS, within=pyo.Reals, doc="Each row is scaled to a largest slope of 1")
-    m.weight = pyo.Param(m.ROWS, within=pyo.Reals, doc="What a unit of the row costs, or of its excess")
+    m.piece_weight = pyo.Param(m.COST_PIECES, within=pyo.Reals, doc="What a unit of the row costs")
     m.Offset = pyo.Var(m.ROWS, doc="What the present state, the last input, set points and limits add")
-    m.ERROR_PARTS = pyo.Set(dimen=2, doc="(term, part), from its cheapest part on")
-    m.FINITE_ERRORS = pyo.Set(dimen=2, doc="All but the last part of each term")
-    m.ERROR_SIZES = pyo.Set(m.TERMS, dimen=1, initialize=_error_sizes)
-    m.error_width = pyo.Param(m.FINITE_ERRORS, within=pyo.NonNegativeReals)
-    m.error_slope = pyo.Param(m.ERROR_PARTS, within=pyo.PercentFraction)
-    m.Above = pyo.Var(m.ERROR_PARTS, bounds=_error_width)
-    m.Below = pyo.Var(m.ERROR_PARTS, bounds=_error_width)
+    m.ERROR_PARTS = pyo.Set(dimen=3, doc="(term, +1 above its pivot or -1 below, part), from the pivot outwards")
+    m.PARTS_OF = pyo.Set(m.TERMS, dimen=2, initialize=_parts_by_term)
+    m.pivot = pyo.Param(m.TERMS, within=pyo.Reals)
+    m.error_width = pyo.Param(m.ERROR_PARTS, within=pyo.NonNegativeReals)
+    m.error_price = pyo.Param(m.ERROR_PARTS, within=pyo.Reals, doc="It rises from part to part")
+    m.Part = pyo.Var(m.ERROR_PARTS, bounds=_error_width)
     m.price = pyo.Param(m.SIGNALS, within=pyo.Reals, doc="As stated. A step adds what has changed since")
     m.cost_unit = pyo.Param(within=pyo.PositiveReals, doc="One unit of the goal, in the user's units")
     m.Extra_Cost = pyo.Expression(initialize=0, doc="The user's own, in their units")
@@ -129,15 +131,17 @@ def _hard(m: Block, r: int) -> Expression:
 
 
 def declare_limits(m: Block) -> None:
-    """piece + margin + weights . abs(y - anchor) <= 0, made elastic so that there always is a plan."""
+    """piece + back-off + weights . abs(y - anchor) <= 0, made elastic so that there always is a plan."""
     m.WEIGHED = pyo.Set(dimen=2, doc="The signals whose distance from the anchor a proof charges for")
     m.DISTANCE_SUPPORT = pyo.Set(m.LIMIT_PIECES, dimen=2)
     m.distance_weight = pyo.Param(m.LIMIT_PIECES, m.WEIGHED, within=pyo.Reals, doc="The sharp bound's L R E")
-    m.Margin = pyo.Var(m.LIMIT_PIECES, doc="For the spread of the runs, and for the small sample")
+    m.excess_price = pyo.Param(m.LIMIT_PIECES, within=pyo.NonNegativeReals)
+    m.breach_price = pyo.Param(m.LIMIT_PIECES, within=pyo.NonNegativeReals)
+    m.Margin = pyo.Var(m.LIMIT_PIECES, doc="The back-off")
     m.Anchor = pyo.Var(m.SIGNALS, doc="Where the disturbance was estimated")
     m.Beyond = pyo.Var(m.WEIGHED, within=pyo.NonNegativeReals)
     m.Short = pyo.Var(m.WEIGHED, within=pyo.NonNegativeReals)
-    m.Excess = pyo.Var(m.LIMIT_PIECES, within=pyo.NonNegativeReals, doc="How much of its margin a piece eats")
+    m.Excess = pyo.Var(m.LIMIT_PIECES, within=pyo.NonNegativeReals, doc="How much of its back-off a piece eats")
     m.Breach = pyo.Var(m.LIMIT_PIECES, within=pyo.NonNegativeReals, doc="How far the plan is past the limit")
     m.Distance_Parts = pyo.Constraint(m.WEIGHED, rule=_distance)
     m.Tightened_Limit = pyo.Constraint(m.LIMIT_PIECES, rule=_tightened)
@@ -146,9 +150,9 @@ def declare_limits(m: Block) -> None:
 
 
 def _goal(m: Block) -> Expression:
-    terms = sum(m.weight[r] * m.error_slope[r, size] * (m.Above[r, size] + m.Below[r, size]) for r, size in m.Above)
+    terms = sum(price * m.Part[part] for part, price in m.error_price.items())
     moves = sum(price * (m.Rise[part] + m.Fall[part]) for part, price in m.move_price.items())
-    limits = sum(m.weight[r] * (m.Excess[r] + _BREACH_PRICE * m.Breach[r]) for r in m.LIMIT_PIECES)
+    limits = sum(m.excess_price[r] * m.Excess[r] + m.breach_price[r] * m.Breach[r] for r in m.LIMIT_PIECES)
     bill = sum(price * m.Plan[signal] for signal, price in m.price.items() if price)
     return terms + (m.Largest if len(m.COST_PIECES) else 0) + bill + m.Extra_Cost / m.cost_unit + moves + limits
 

@@ -147,7 +147,7 @@ def sharp_model() -> Block:
 
 
 def build_sharp_instance(problem: Problem, norms: Norms) -> Block:
-    labels, reach = Labels(problem), norms.reach.tolist()
+    labels, reach = Labels(problem.signals), norms.reach.tolist()
     slots, directions, every = (list(range(len(part))) for part in (norms.error_map, norms.directions, norms.weights))
     pieces = {(f - 1, piece): int(v) for f, of in enumerate(norms.of_pieces) for piece, v in enumerate(of)}
     pairs = [(v, h) for v in every for h in range(reach[v])]

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..identification.orders import thinned
 from ..problem.definition import Problem
 from ..support.arrays import Array
-from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, note_left_out, shared_legend
+from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, note_left_out, shared_legend, time_axis
 
 _MAX_POINTS = 4000
 _MAX_TRACES, _MAX_STATES, _MAX_INPUTS = 24, 6, 4
@@ -55,7 +55,7 @@ def plot_data(problem: Problem) -> Figure:
         axis.set_ylabel(literal(name), rotation=0, ha="right", va="center")
         for row in breaks if len(breaks) <= 50 else ():
             axis.axvline(row - 0.5, color=RED, linewidth=0.6, alpha=0.5, label="new run, or a break in one")
-    axes[-1, 0].set_xlabel("row, as used")
+    time_axis(axes[-1, 0], data.step, data.in_seconds, len(data.values), "rows, as used")
     note_left_out(figure, len(series), count)
     shared_legend(figure)
     return figure
@@ -98,9 +98,13 @@ def plot_model(problem: Problem) -> Figure:
     kind = "held-out predictions" if found.held_out else "predictions"
     steps = [f"unit step of\n{literal(name)}" for name in problem.inputs[:m]]
     titles = [f"{found.predicted.shape[1]}-step {kind}", *steps, "residuals'\nautocorrelation"]
-    for top, bottom, title, unit in zip(axes[0], axes[-1], titles, ["row", *["step"] * m, "lag"], strict=True):
-        top.set_title(title, fontsize="medium")
-        bottom.set_xlabel(unit)
+    for column, title in zip(axes.T, titles, strict=True):
+        column[0].set_title(title, fontsize="medium")
+        for axis in column if column[0] is not axes[0, -1] else ():
+            time_axis(
+                axis, problem.model.step, problem.model.in_seconds, np.ptp(axis.get_xlim()), "steps", axis is column[-1]
+            )
+    axes[-1, -1].set_xlabel("lag")
     note_left_out(figure, n + m, problem.n + problem.m)
     shared_legend(figure)
     return figure

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
+from ..support.durations import unit_for
 from ..support.files import PathLike, replacing
 
 # From the Okabe-Ito palette, which colour-blind readers can tell apart.
@@ -43,3 +46,17 @@ def shared_legend(figure: Figure) -> None:
 def save_figure(figure: Figure, path: PathLike) -> None:
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=150)
+
+
+def time_axis(
+    axis: Any, step: float | None, in_seconds: bool, steps: float, otherwise: str, is_named: bool = True
+) -> None:
+    """Mark an axis that counts steps in time, where the log has a clock. `steps` is how many it spans."""
+    name, length = unit_for(steps * step / 2) if step and in_seconds else ("", 1.0)
+    if step:
+        ticks = np.array(MaxNLocator(5).tick_values(*np.multiply(axis.get_xlim(), step / length)))
+        limits = axis.get_xlim()
+        axis.set_xticks(ticks * length / step, [f"{tick:g}" for tick in ticks])
+        axis.set_xlim(limits)
+    if is_named:
+        axis.set_xlabel(otherwise if not step else f"time ({name})" if name else "time")

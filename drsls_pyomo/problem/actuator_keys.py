@@ -8,7 +8,7 @@ import numpy as np
 from ..core.actuators import ABSENT, Actuators, InputRules
 from ..errors import InputError
 from ..logs.trajectories import Trajectories
-from ..support.arrays import Array, as_array, as_count, frozen
+from ..support.arrays import Array, Indices, as_array, as_count, frozen
 from .schema import ActuatorKeys, parse
 
 MAX_LEVELS, MAX_DWELL = 1000, 10**6
@@ -16,11 +16,11 @@ MAX_LEVELS, MAX_DWELL = 1000, 10**6
 
 def read_actuators(table: Mapping[str, Any] | None, data: Trajectories) -> tuple[Actuators | None, InputRules]:
     keys, m = parse(ActuatorKeys, {} if table is None else table, "actuators"), len(data.inputs)
-    numbers = {side: np.full(m, absent) for side, absent in (ABSENT | {"safe": np.nan}).items()}
+    numbers = {side: np.full(m, absent) for side, absent in (ABSENT | {"safe": np.nan, "least_move": 0.0}).items()}
     for side, values in numbers.items():
         for name, value in getattr(keys, side).items():
             values[data.input_position(name, f"actuators.{side}")] = as_array(value, f"actuators.{side}.{name}", ())
-    lower, upper, rate, safe = numbers.values()
+    lower, upper, rate, safe, least_move = numbers.values()
     if (crossed := lower > upper).any():
         raise InputError(f"actuators: the lower limit of {data.inputs[crossed.argmax()]!r} is above its upper limit")
     levels, dwell = [np.zeros(0)] * m, np.ones(m, dtype=np.intp)
@@ -38,7 +38,23 @@ def read_actuators(table: Mapping[str, Any] | None, data: Trajectories) -> tuple
     for name, place, low, high, own in zip(data.inputs, safe, lower, upper, levels, strict=True):
         if place < low or place > high or (len(own) and not np.isnan(place) and place not in own):
             raise InputError(f"actuators.safe.{name} is {place:g}, which that actuator cannot take")
-    return Actuators(frozen(lower), frozen(upper), frozen(rate)) or None, InputRules(safe, tuple(levels), dwell)
+    for name, least, most in zip(data.inputs, least_move, np.minimum(rate, upper - lower), strict=True):
+        if not 0 <= least <= most:
+            raise InputError(f"actuators.least_move.{name} must not be negative, nor exceed its rate or its range")
+    rules = InputRules(safe, tuple(levels), dwell, least_move, _exclusive(keys.exclusive, data, lower, safe))
+    return Actuators(frozen(lower), frozen(upper), frozen(rate)) or None, rules
+
+
+def _exclusive(groups: list[list[str]], data: Trajectories, lower: Array, safe: Array) -> tuple[Indices, ...]:
+    found = tuple(np.unique([data.input_position(name, "actuators.exclusive") for name in names]) for names in groups)
+    for names, group in zip(groups, found, strict=True):
+        if len(group) < 2:
+            raise InputError(f"actuators.exclusive: {names} must name at least two different inputs")
+        if not np.isfinite(lower[group]).all():
+            raise InputError(f"actuators.exclusive: each of {names} needs actuators.lower, which is where it is off")
+        if (safe[group] > lower[group]).sum() > 1:
+            raise InputError(f"actuators.safe has more than one of {names} on, which actuators.exclusive forbids")
+    return found
 
 
 def _levels(value: Any, key: str, lower: float, upper: float, rate: float) -> Array:

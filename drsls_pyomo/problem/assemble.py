@@ -1,7 +1,9 @@
 """Check the user's settings against the data, and freeze them into a Problem."""
 
 import copy
+import json
 import logging
+import os
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -10,21 +12,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..bound_table import BOUNDS, check_bound, robust_bounds
+from ..core.curved_rows import mixed_columns
+from ..core.model import Model
+from ..core.terms import Cost, Signals
 from ..errors import InputError
 from ..logs.trajectories import Samples, Trajectories
 from ..support.arrays import Array, as_array, as_count, frozen
-from ..support.work import Work, finish
+from ..support.labels import in_order
 from .actuator_keys import read_actuators
-from ..core.curved_rows import mixed_columns
 from .definition import DEFAULT_CONFIDENCE, Problem, Statement
 from .feedback import Feedback
-from .model_keys import identify, make_plant
+from .model_keys import aligned, check_fits, fitted_model, given_model, make_plant
 from .radius import concentration_radius
 from .readings import sensor_ranges, trusted
 from .schema import ConstraintKeys, CostKeys, FeedbackKeys, KappaKeys, LoopKeys, ModelKeys, parse
 from .sizes import check_horizon, check_magnitudes, check_windows
-from .task import state_task
-from ..core.terms import Cost, Signals
+from .task_keys import state_task
 
 log = logging.getLogger("drsls_pyomo")
 
@@ -33,46 +36,46 @@ _FAR_OUTSIDE = 0.25  # of the logged range
 
 
 def make_problem(
-    data: Trajectories,
+    data: Any,
     *,
     horizon: int,
-    x0: ArrayLike,
-    model: Table,
+    x0: ArrayLike | Table | None = None,
+    model: Table | Model,
     cost: Table,
     kappa: float | str | Mapping[str, float] | None = None,
     constraints: Sequence[Table] = (),
-    bound: str = "paper",
+    bound: str | None = None,
     stride: int | None = None,
     scale: str | Mapping[str, float] | None = None,
     max_samples: int | None = None,
     seed: int = 0,
     plant: Table | None = None,
-    u0: ArrayLike | None = None,
+    u0: ArrayLike | Table | None = None,
     actuators: Table | None = None,
     feedback: Table | None = None,
     loop: Table | None = None,
     sensors: Table | None = None,
     outliers: str | None = None,
 ) -> Problem:
-    """Build a problem with no file. docs/problem-file.md describes every key.
+    """Build a problem with no file. docs/reference/problem-file.md describes every key.
 
     Args:
-        data: From `read_logs` or `Trajectories.from_arrays`.
-        horizon, x0, u0: The number of steps, the start, and the input before it.
-        model, cost, constraints, plant, actuators, feedback, loop, sensors: The tables of those names, as dictionaries.
-        kappa, bound: The keys of [ambiguity]. Only the sampled bound needs no kappa.
+        data: From `read_logs` or `Trajectories.from_arrays`. With a `Model` or `model.equations`, which name the
+            columns, also a frame or a path.
+        horizon, x0, u0: The number of steps, the start, and the input before it. A loop needs no start.
+        model: A `Model`, or the table of that name.
+        cost, constraints, plant, actuators, feedback, loop, sensors: The tables of those names, as dictionaries.
+        kappa, bound: The keys of [ambiguity]. By default the bound is the paper's, or without kappa the sampled one.
         stride, scale, max_samples, seed, outliers: The keys of [data] that pick, cut and scale the samples.
 
     Returns:
         The checked, frozen problem. Its notes and warnings are also logged.
 
     Example:
-        >>> drsls.make_problem(
-        ...     problem.trajectories, horizon=5, x0=[0, 0], model={"fit": True}, cost={"Q": [[1, 0]]}, bound="sampled"
-        ... ).horizon
+        >>> drsls.make_problem(problem.trajectories, horizon=5, model={"fit": True}, cost={"Q": {"x1": 1}}).horizon
         5
     """
-    problem = finish(assembling(**locals()))
+    problem = assemble(**locals())
     for note in problem.notes:
         log.warning("note: %s", note)
     for warning in problem.warnings:
@@ -80,48 +83,98 @@ def make_problem(
     return problem
 
 
-def assembling(data: Trajectories, **arguments: Any) -> Work[Problem]:
-    """The work of `make_problem`, from every one of its arguments."""
+def model_source(model: Any) -> tuple[ModelKeys, Model | None]:
+    """The [model] table, and the model itself if it has been made already."""
+    if not isinstance(model, Model):
+        keys = parse(ModelKeys, model, "model")
+        if keys.file is None:
+            return keys, None
+        if others := sorted(keys.model_fields_set - {"file"}):
+            raise InputError(f"model.file holds the whole model; remove model.{others[0]}")
+        if not isinstance(keys.file, str | os.PathLike):
+            raise InputError(f"model.file must be a path, not {keys.file!r:.40}")
+        model = Model.load(keys.file)
+    return ModelKeys(delay=[min(steps, 0) for steps in model.delay]), model
+
+
+def _as_data(data: Any, model: Model | None) -> Trajectories:
+    if isinstance(data, Trajectories):
+        is_to_thin = model and data.thinning == 1 and (data.step is None or data.step != model.step)
+        return data.downsampled(json.loads(model.log_keys).get("downsample", 1)) if model and is_to_thin else data
+    if model is None:
+        raise InputError(
+            "data must come from read_logs(...) or Trajectories.from_arrays(...), unless the model names its columns"
+        )
+    from ..logs.reader import read_logs
+
+    names: dict[str, Any] = {"outputs": model.outputs, "inputs": model.inputs, "disturbances": model.disturbances}
+    return read_logs(data, **names, **json.loads(model.log_keys))
+
+
+def _start(given: SimpleNamespace, data: Trajectories) -> tuple[Array, Array | None]:
+    """x0, by default the last reading, and the rows of u0."""
+    n, m = len(data.states), len(data.inputs)
+    x0 = data.values[-1, :n] if given.x0 is None else in_order(given.x0, data.states, "x0", others=True)
+    if given.u0 is None:
+        return as_array(x0, "x0", (n,)), None
+    u0 = as_array(in_order(given.u0, data.inputs, "u0", others=True), "u0", (m,), (None, m))
+    return as_array(x0, "x0", (n,)), u0.reshape(-1, m)
+
+
+def _model(
+    keys: ModelKeys, ready: Model | None, data: Trajectories, statement: Statement, horizon: int, bound: str
+) -> Model:
+    signals, is_proof = Signals(len(data.states), len(data.inputs), horizon), BOUNDS[bound].kind == "proof"
+    if keys.confidence is not None and not keys.fit and is_proof:
+        raise InputError("model.confidence has no effect without model.fit = true or the sampled bound")
+    if not (ready or keys.fit):
+        model = given_model(keys, data)
+        if keys.system is not None and model.lags > 1 and not BOUNDS[bound].takes_lags:
+            raise InputError(
+                f"model.system's C is not square: it hides states, which takes {model.lags} lags of its "
+                f'outputs. The {BOUNDS[bound].title} takes one; set bound = "sampled"'
+            )
+        return model
+    if ready:
+        check_fits(ready, data, {})
+    mixed = mixed_columns(state_task(statement.cost, statement.constraints, data, signals, statement.x0).rows, signals)
+    if ready:
+        check_fits(ready, data, mixed)
+    return ready or fitted_model(keys, data, horizon, mixed, is_proof)
+
+
+def assemble(data: Any, **arguments: Any) -> Problem:
+    """`make_problem` from every one of its arguments, with nothing logged."""
     given = SimpleNamespace(**arguments)
-    if not isinstance(data, Trajectories):
-        raise InputError("data must come from read_logs(...) or Trajectories.from_arrays(...)")
-    n, m, horizon = len(data.states), len(data.inputs), as_count(given.horizon, "horizon")
-    bound, kappa = given.bound, given.kappa
+    horizon, kappa = as_count(given.horizon, "horizon"), given.kappa
+    bound = ("sampled" if kappa is None else "paper") if given.bound is None else given.bound
     kind = BOUNDS[check_bound(bound, "ambiguity.bound", robust_bounds())].kind
     if kappa is None and kind == "proof":
         raise InputError('ambiguity.kappa is missing; only ambiguity.bound = "sampled" needs none')
+    keys, ready = model_source(given.model)
+    logged = data = _as_data(data, ready)
+    n, m = len(data.states), len(data.inputs)
     structure = _feedback(given.feedback, data)
     check_horizon(n, m, horizon, structure.cheapest() if kind == "statistical" else structure)
-    start, before = as_array(given.x0, "x0", (n,)), None if given.u0 is None else as_array(given.u0, "u0", (m,))
-    statement = _statement(start, given)
+    start, before = _start(given, data)
+    statement = _statement(start, given, logged)
 
-    keys = parse(ModelKeys, given.model, "model")
-    if keys.confidence is not None and not keys.fit and kind == "proof":
-        raise InputError("model.confidence has no effect without model.fit = true or the sampled bound")
-    confidence = keys.confidence or DEFAULT_CONFIDENCE
-    ranges = sensor_ranges(given.sensors, data)
-    data = trusted(data, ranges, ("drop" if keys.fit else "keep") if given.outliers is None else given.outliers)
-    signals = Signals(n, m, horizon)
-    mixed = (
-        mixed_columns(state_task(statement.cost, statement.constraints, data, signals, start).rows, signals)
-        if keys.fit
-        else {}
-    )
-    found = yield from identify(keys, data, horizon, confidence, mixed)
-    if statement.to_learn and not keys.fit:
+    is_fitted = keys.fit or bool(ready and ready.fit)
+    if statement.loop.learn and not is_fitted:
         raise InputError("loop.learn needs model.fit = true")
-    if keys.system is not None and found.model.lags > 1 and not BOUNDS[bound].takes_lags:
-        raise InputError(
-            f"model.system's C is not square: it hides states, which takes {found.model.lags} lags of its "
-            f'outputs. The {BOUNDS[bound].title} takes one; set bound = "sampled"'
-        )
-    data, warnings = found.data, list(found.warnings)
+    ranges = sensor_ranges(given.sensors, data)
+    data = aligned(
+        keys, trusted(data, ranges, ("drop" if is_fitted else "keep") if given.outliers is None else given.outliers)
+    )
+    model = _model(keys, ready, data, statement, horizon, bound)
+    unexcited = model.biased + (model.unsigned if kind == "statistical" else ())
+    warnings = [*model.biased, *model.unsigned, *model.warnings, *model.doubts]
     stride = horizon if given.stride is None else as_count(given.stride, "data.stride")
     samples, held_out, notes = _samples(
-        data, horizon, stride, found.model.depth, given.max_samples, as_count(given.seed, "data.seed", 0)
+        data, horizon, stride, model.depth, given.max_samples, as_count(given.seed, "data.seed", 0)
     )
     if kind == "statistical" and not (statement.strided or statement.capped):
-        notes = data.window_starts(horizon, 1, found.model.depth)[1]  # that bound reads overlapping windows
+        notes = data.window_starts(horizon, 1, model.depth)[1]  # that bound reads overlapping windows
     if kind == "proof" and stride < horizon and (data.lengths > horizon + stride).any():
         warnings.append(
             f"windows overlap (data.stride {stride} is below horizon {horizon}), so the samples are not "
@@ -133,54 +186,65 @@ def assembling(data: Trajectories, **arguments: Any) -> Work[Problem]:
         states=data.states,
         inputs=data.inputs,
         samples=samples,
-        model=found.model,
+        model=model,
         cost=Cost(*(np.zeros(0),) * 4),  # `restated` builds it, once the input before the start is known
         constraints=(),
         kappa=_radius(kappa, len(samples), n * horizon),
         bound=bound,
-        scale=_scale(("std" if keys.fit else "none") if given.scale is None else given.scale, data),
+        scale=_scale(("std" if is_fitted else "none") if given.scale is None else given.scale, data),
         plant=None if given.plant is None else make_plant(given.plant, data),
         held_out=held_out,
         trajectories=data,
-        fit=found.estimate.fit if found.estimate else None,
+        fit=model.fit,
         notes=(*data.notes, *notes),
         warnings=(*warnings, *_distant_start(start, data)),
-        u0=before,
+        u0=None if before is None else before[-1],
+        earlier_inputs=before if before is not None and len(before) > 1 else None,
         actuators=actuator_limits,
         input_rules=input_rules,
         feedback=structure,
-        confidence=confidence,
-        estimate=found.estimate,
-        doubts=found.doubts,
+        confidence=model.fit.confidence if model.fit else keys.confidence or DEFAULT_CONFIDENCE,
+        estimate=model.uncertainty,
+        doubts=model.doubts,
         statement=statement,
         sensors=ranges,
-        unexcited=found.unexcited,
-        curve_fit=found.curve_fit,
+        unexcited=unexcited,
+        curve_fit=model.curve_fit,
     ).restated(bound)
     check_magnitudes(problem)
     return problem
 
 
-def _statement(x0: Array, given: SimpleNamespace) -> Statement:
-    constraints, loop = given.constraints, given.loop
+def _statement(x0: Array, given: SimpleNamespace, data: Trajectories) -> Statement:
+    constraints = given.constraints
     if isinstance(constraints, str | Mapping) or not hasattr(constraints, "__iter__"):
         raise InputError("constraints must be a list of tables")
+    constraints = list(constraints)
     tables = tuple(parse(ConstraintKeys, table, f"constraints[{i}]") for i, table in enumerate(constraints, start=1))
-    loop_keys = parse(LoopKeys, {} if loop is None else loop, "loop")
-    adapt = loop_keys.adapt
+    loop = parse(LoopKeys, {} if given.loop is None else given.loop, "loop")
+    adapt = loop.adapt
     if adapt != "auto" and (isinstance(adapt, bool) or not isinstance(adapt, int | float) or not 0 <= adapt <= 1):
         raise InputError(f'loop.adapt must be a number from 0 to 1, or "auto", not {adapt!r:.40}')
+    arguments = {key: _own_copy(value) for key, value in (vars(given) | {"constraints": constraints}).items()}
     return Statement(
         x0,
         parse(CostKeys, given.cost, "cost"),
         tables,
         has_kappa=given.kappa is not None,
-        adapt=adapt,
+        has_x0=given.x0 is not None,
+        loop=loop,
         strided=given.stride is not None,
         capped=given.max_samples is not None,
-        time_limit=loop_keys.time_limit,
-        to_learn=copy.deepcopy(vars(given)) if loop_keys.learn else None,
+        arguments=arguments | {"data": data},
+        remake=assemble,
     )
+
+
+def _own_copy(value: Any) -> Any:
+    """So that what the user does to a table later changes no problem."""
+    if isinstance(value, Mapping):
+        return {key: _own_copy(item) for key, item in value.items()}
+    return list(map(_own_copy, value)) if isinstance(value, list | tuple) else copy.copy(value)
 
 
 def _radius(kappa: Any, samples: int, dimension: int) -> Any:

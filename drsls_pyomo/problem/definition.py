@@ -1,6 +1,7 @@
 """The design problem. Throughout, y = (x_0 ... x_T, u_0 ... u_{T-1})."""
 
 import dataclasses
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -8,23 +9,25 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.actuators import Actuators, InputRules
 from ..bound_table import BOUNDS, check_bound, robust_bounds
+from ..core.actuators import Actuators, InputRules
+from ..core.curved_rows import straight_task
 from ..core.curves import CurvedDynamics, Curves
-from ..errors import InputError
-from ..identification.curve_fit import CurveFit, straightened
-from ..identification.fit import Fit, Identification
+from ..core.model import Model
+from ..core.task import HARD, Task
+from ..core.terms import Cost, Risk, Signals
+from ..core.uncertainty import CurveFit, Fit, Uncertainty
+from ..errors import InputError, suggestion
+from ..identification.curve_fit import straightened
 from ..logs.trajectories import Samples, Trajectories
 from ..support.arrays import Array, as_array, frozen
-from ..core.curved_rows import straight_task
-from ..core.error_set import BoundedDynamics
+from ..support.labels import in_order
 from .feedback import Feedback
-from ..core.task import Task
-from .schema import DEFAULT_TIME_LIMIT, ConstraintKeys, CostKeys
-from .task import state_task, with_actuator_limits
-from ..core.terms import Cost, Risk, Signals
+from .schema import ConstraintKeys, CostKeys, LoopKeys
+from .task_keys import state_task, with_actuator_limits
 
 DEFAULT_CONFIDENCE = 0.9
+_SHAPE_THE_MODEL = {"data", "model", "sensors", "outliers"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +47,12 @@ class Statement:
     cost: CostKeys
     constraints: tuple[ConstraintKeys, ...]
     has_kappa: bool = True
-    adapt: float | Literal["auto"] = "auto"
+    has_x0: bool = True
+    loop: LoopKeys = LoopKeys()
     strided: bool = False  # whether data.stride or data.max_samples says which windows count
     capped: bool = False
-    time_limit: float = DEFAULT_TIME_LIMIT
-    to_learn: dict[str, Any] | None = None  # under loop.learn, the arguments with which `make_problem` is called again
+    arguments: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # of `make_problem`, the data among them
+    remake: Callable[..., "Problem"] | None = None  # and that function
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +61,7 @@ class StraightView:
     task: Task
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Problem:
     """Everything that a design needs, in the user's units. `make_problem` and `load_problem` build one."""
 
@@ -65,7 +69,7 @@ class Problem:
     states: tuple[str, ...]
     inputs: tuple[str, ...]
     samples: Samples
-    model: BoundedDynamics
+    model: Model
     cost: Cost
     constraints: tuple[Risk, ...]
     kappa: float | Literal["cv"]
@@ -81,14 +85,15 @@ class Problem:
     actuators: Actuators | None = None
     feedback: Feedback = Feedback()
     confidence: float = DEFAULT_CONFIDENCE
-    estimate: Identification | None = None  # for as long as the error bounds are the fit's own
+    estimate: Uncertainty | None = None  # for as long as the error bounds are the fit's own
     doubts: tuple[str, ...] = ()  # the residual checks that the model fails
     statement: Statement | None = None
-    sensors: Array | None = None  # the least and the most that each output can read, indexed [side, output]
+    sensors: Array | None = None  # the least and the most that each column can read, indexed [side, column]
     unexcited: tuple[str, ...] = ()  # for each input whose effect the log cannot show, why not
     input_rules: InputRules | None = None
     curve_fit: CurveFit | None = None  # with one, `model` and `estimate` are in straight units
     view: "StraightView | None" = None  # set where this whole problem is
+    earlier_inputs: Array | None = None  # where u0 was given with a row for each earlier step; `u0` is the last
 
     def __post_init__(self) -> None:
         check_bound(self.bound, "ambiguity.bound", robust_bounds())
@@ -97,6 +102,17 @@ class Problem:
                 raise InputError(f'ambiguity.kappa must be a number, "cv" or a table, not {self.kappa!r}')
         elif as_array(self.kappa, "ambiguity.kappa", ()) < 0:
             raise InputError(f"ambiguity.kappa must not be negative, but it is {self.kappa}")
+
+    def __repr__(self) -> str:
+        return (
+            f"<Problem: outputs={list(self.states)}, inputs={list(self.inputs)}, horizon={self.horizon}, "
+            f"{len(self.samples)} samples, {len(self.constraints)} limit(s), bound={self.bound!r}>"
+        )
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The same as `states`."""
+        return self.states
 
     @property
     def n(self) -> int:
@@ -131,8 +147,10 @@ class Problem:
         assert self.statement and self.trajectories
         if self.view:
             return self.view.task
-        return state_task(
-            self.statement.cost, self.statement.constraints, self.trajectories, self.signals, self.statement.x0
+        keys = self.statement
+        task = state_task(keys.cost, keys.constraints, self.trajectories, self.signals, keys.x0)
+        return dataclasses.replace(
+            task, actuators=self.actuator_limits, input_rules=self.input_rules or task.input_rules
         )
 
     @cached_property
@@ -159,6 +177,7 @@ class Problem:
             samples=self.samples.straight(curves),
             held_out=self.held_out and self.held_out.straight(curves),
             actuators=self.actuators and self.actuators.straight(curves, n, resting if weighed else None),
+            earlier_inputs=None if self.earlier_inputs is None else curves.straight(self.earlier_inputs, n),
             curve_fit=None,
             view=view,
         ).restated(self.bound)
@@ -180,13 +199,21 @@ class Problem:
         bound: str | None = None,
         error_A: ArrayLike | None = None,
         error_B: ArrayLike | None = None,
+        **keys: Any,
     ) -> "Problem":
-        """A copy with some settings changed, for sweeps.
+        """A copy with some settings changed: any argument of `make_problem`, or the error bounds.
+
+        A table takes the place of the old one. The model is fitted again only where it could come out otherwise.
 
         Example:
             >>> [problem.replace(kappa=kappa).kappa for kappa in (0.0, 0.1)]
             [0.0, 0.1]
         """
+        if keys or (kappa is not None and isinstance(kappa, Mapping)):
+            given = {
+                key: value for key, value in {"x0": x0, "kappa": kappa, "bound": bound}.items() if value is not None
+            }
+            return self._remade(keys | given).replace(error_A=error_A, error_B=error_B)
         changed = dataclasses.replace(self, bound=self.bound if bound is None else bound)
         if kappa is not None:
             statement = self.statement and dataclasses.replace(self.statement, has_kappa=True)
@@ -196,12 +223,29 @@ class Problem:
         if error_A is not None or error_B is not None:
             old = self.model
             errors = old.error_A if error_A is None else error_A, old.error_B if error_B is None else error_B
-            changed = dataclasses.replace(changed, model=BoundedDynamics.around(old, *errors), estimate=None)
+            changed = dataclasses.replace(changed, model=old.with_errors(*errors), estimate=None)
         if x0 is not None:
-            changed = dataclasses.replace(changed, x0=as_array(x0, "x0", (self.n,)))
+            statement = changed.statement and dataclasses.replace(changed.statement, has_x0=True)
+            start = as_array(in_order(x0, self.states, "x0"), "x0", (self.n,))
+            changed = dataclasses.replace(changed, x0=start, statement=statement)
             if self.u0 is None and self.model.depth:  # the input before the start has moved with x0
                 return changed.restated(changed.bound)
         return changed if bound is None else changed._with_actuators_for(bound)
+
+    def _remade(self, keys: dict[str, Any]) -> "Problem":
+        if not (self.statement and self.statement.remake):
+            raise InputError("only a problem from load_problem(...) or make_problem(...) can have its keys replaced")
+        arguments = dict(self.statement.arguments)
+        if unknown := [key for key in keys if key not in arguments]:
+            raise InputError(f"make_problem has no argument {unknown[0]!r}. {suggestion(unknown[0], arguments)}")
+        arguments["bound"] = self.bound
+        if self.statement.has_x0:
+            arguments["x0"] = self.x0
+        if self.statement.has_kappa and not isinstance(arguments["kappa"], Mapping):
+            arguments["kappa"] = self.kappa
+        if not keys.keys() & _SHAPE_THE_MODEL:
+            arguments["model"] = self.model
+        return self.statement.remake(**arguments | keys)
 
     def restated(self, bound: str) -> "Problem":
         """With the cost and the limits built from the user's keys."""
@@ -223,13 +267,8 @@ class Problem:
 
     def under(self, bound: str, in_loop: bool = False) -> "Problem":
         """The problem as one bound, or the sample average, sees it."""
-        has_levels = self.input_rules is not None and self.input_rules.stepped.any()
-        has_hard = self.statement is not None and any(keys.hard for keys in self.statement.constraints)
-        if not in_loop and (has_levels or has_hard):
-            raise InputError(
-                f"{'actuators.levels' if has_levels else 'a limit with hard = true'} needs the loop (drsls.Loop, "
-                "`drsls run`): the affine feedback of a one-horizon controller cannot keep to it"
-            )
+        if not in_loop:
+            self._check_one_horizon()
         if self.curves:
             self._check_curves(bound)
             return self.replace(kappa=0.0).straight(weighed=not in_loop)
@@ -242,6 +281,18 @@ class Problem:
         if self.kappa == "cv" and BOUNDS[bound].kind == "statistical":  # resampling does that job there
             return self.replace(kappa=0.0)._with_actuators_for(bound)
         return self._with_actuators_for(bound)
+
+    def _check_one_horizon(self) -> None:
+        if self.statement and not self.statement.has_x0:
+            raise InputError("x0 is missing: a design over one horizon starts there. Only a loop needs none")
+        loops_only = list(self.input_rules.stated if self.input_rules else ())
+        if self.statement and self.trajectories and (self.task.rows.roles == HARD).any():
+            loops_only.append("a limit with hard = true")
+        if loops_only:
+            raise InputError(
+                f"{loops_only[0]} needs the loop (drsls.Loop, `drsls run`): the affine feedback of a one-horizon "
+                "controller cannot keep to it"
+            )
 
     def _check_curves(self, bound: str) -> None:
         names = [(self.states + self.inputs)[curve.column] for curve in self.curves]
@@ -297,7 +348,12 @@ class Problem:
     @property
     def past(self) -> Array:
         """The steps up to x_0, as `Dynamics.roll` takes them for one run."""
-        return self.model.at_rest(self.x0, self.input_before)
+        past = self.model.at_rest(self.x0, self.input_before)
+        if self.earlier_inputs is not None:
+            past[:-1, self.n :] = self.earlier_inputs[
+                np.maximum(np.arange(-self.model.depth, 0), -len(self.earlier_inputs))
+            ]
+        return past
 
     @property
     def scaled(self) -> "Problem":
@@ -322,4 +378,5 @@ class Problem:
             u0=None if before is None else before / on_inputs,
             actuators=self.actuator_limits.scaled(on_inputs),
             feedback=self.feedback,
+            earlier_inputs=None if self.earlier_inputs is None else self.earlier_inputs / on_inputs,
         )

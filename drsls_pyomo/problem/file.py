@@ -1,6 +1,8 @@
 """Read a problem from its TOML file."""
 
+import json
 import logging
+import re
 import tomllib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -12,7 +14,7 @@ from ..logs.decode import read_text
 from ..logs.reader import expand, read_logs
 from ..logs.trajectories import Trajectories
 from ..support.files import PathLike
-from .assemble import make_problem
+from .assemble import make_problem, model_source
 from .definition import Problem
 from .feedback import Feedback
 from .schema import DataKeys, FileKeys, parse
@@ -21,6 +23,15 @@ from .sizes import check_horizon
 log = logging.getLogger("drsls_pyomo")
 
 _SAMPLING_KEYS = {"stride", "scale", "max_samples", "seed", "outliers"}
+_SLIPS = {
+    r"(?i)true|false": "Write true and false in small letters",
+    r"[-+]?\.\d": "Write a 0 before the decimal point, as in 0.2",
+    r"\.(\D|$)": "Write a digit after the decimal point, as in 2.0",
+    "[\u201c\u201d\u201e\u2018\u2019]": 'That is a curly quote, as word processors write them; type a straight "',
+    "[\u00a0\u202f\u2009\u200b]": "That is a no-break space, as text from a web page has; type a plain one",
+    "[\u2212\u2013]": "That is a typographic minus; type a plain -",
+    r",\d": "Write numbers with a decimal point, and no comma",
+}
 
 
 @contextmanager
@@ -31,6 +42,14 @@ def blaming(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: {error}") from None
 
 
+def _likely_slip(text: str, message: str) -> str:
+    """What is wrong at the place that the parser names, if it is one of the usual slips."""
+    if not (place := re.search(r"at line (\d+), column (\d+)", message)):
+        return ""
+    line = text.split("\n")[int(place[1]) - 1]
+    return next((f". {advice}" for slip, advice in _SLIPS.items() if re.match(slip, line[int(place[2]) - 1 :])), "")
+
+
 def read_toml(path: Path) -> dict[str, Any]:
     text, note = read_text(path)
     if note:
@@ -38,7 +57,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+        raise InputError(f"{path}: not valid TOML: {error}{_likely_slip(text, str(error))}") from None
     except RecursionError:
         raise InputError(f"{path}: its arrays or tables are nested too deeply") from None
 
@@ -47,9 +66,24 @@ def _read_keys(path: Path) -> tuple[dict[str, Any], FileKeys]:
     raw = read_toml(path)
     with blaming(path):
         keys = parse(FileKeys, raw)
-        is_free = keys.feedback is None and keys.ambiguity.bound != "sampled"
-        check_horizon(len(keys.data.states), len(keys.data.inputs), keys.horizon, Feedback() if is_free else None)
+        is_sampled = keys.ambiguity.bound == "sampled" or (
+            keys.ambiguity.bound is None and keys.ambiguity.kappa is None
+        )
+        outputs, is_free = keys.data.states or keys.data.outputs or [], keys.feedback is None and not is_sampled
+        check_horizon(len(outputs), len(keys.data.inputs), keys.horizon, Feedback() if is_free else None)
+        if isinstance(keys.model.file, str):
+            raw["model"]["file"] = path.parent / keys.model.file.replace("\\", "/")
     return raw, keys
+
+
+def _data_keys(path: Path, raw: dict[str, Any], keys: FileKeys) -> DataKeys:
+    """A saved model says which columns it reads, and how, where the file does not."""
+    with blaming(path):
+        if keys.model.file is None or not (model := model_source(raw["model"])[1]):
+            return keys.data
+    known = json.loads(model.log_keys) | {"inputs": model.inputs, "disturbances": model.disturbances}
+    known |= {} if keys.data.states else {"outputs": model.outputs}
+    return keys.data.model_copy(update={key: value for key, value in known.items() if key not in raw["data"]})
 
 
 def _read_data(path: Path, keys: DataKeys, data: Any) -> Trajectories:
@@ -75,7 +109,7 @@ def load_problem(path: PathLike, data: Any = None) -> Problem:
     """
     path = Path(path)
     raw, keys = _read_keys(path)
-    trajectories = _read_data(path, keys.data, data)
+    trajectories = _read_data(path, _data_keys(path, raw, keys), data)
     with blaming(path):
         return make_problem(
             trajectories,
@@ -98,4 +132,4 @@ def load_problem(path: PathLike, data: Any = None) -> Problem:
 
 def load_runs(path: PathLike, files: Sequence[PathLike]) -> Trajectories:
     """Other logs of the same plant, read with a problem file's `data` keys."""
-    return _read_data(Path(path), _read_keys(Path(path))[1].data, list(files))
+    return _read_data(Path(path), _data_keys(Path(path), *_read_keys(Path(path))), list(files))

@@ -1,39 +1,31 @@
 """From the [model] and [plant] tables to dynamics: given, converted from a system, or fitted."""
 
+import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..core.curves import Curve, Curves
 from ..core.dynamics import MAX_LAGS, Dynamics, checked_delay
+from ..core.error_set import BoundedDynamics
+from ..core.model import Model
 from ..errors import InputError
-from ..identification.checks import failed_checks, weak_columns
-from ..identification.curve_fit import LEAST_STEPS, LEAST_VALUES, MOST_COLUMNS, CurveFit, fit_curves, straightened
-from ..identification.excitation import followers
-from ..identification.fit import Identification, estimate
-from ..identification.orders import choose, thinned
-from ..identification.system import from_system
+from ..identification.curve_fit import LEAST_STEPS, LEAST_VALUES, MOST_COLUMNS
+from ..identification.orders import thinned
+from ..identification.system import from_system, on_outputs
+from ..logs.names import find_column
 from ..logs.trajectories import Trajectories
 from ..support.arrays import Array, as_array, as_count, frozen
-from ..support.work import Work
-from .definition import Plant
-from ..core.error_set import BoundedDynamics
+from ..support.files import plain
+from .definition import DEFAULT_CONFIDENCE, Plant
+from .readings import wrapping
 from .schema import ModelKeys, PlantKeys, parse
 
 _ROWS_SEEN = 20_000
-
-
-@dataclass(frozen=True, eq=False)
-class Identified:
-    data: Trajectories  # realigned, where a delay is -1
-    model: BoundedDynamics
-    estimate: Identification | None = None
-    warnings: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
-    unexcited: tuple[str, ...] = ()
-    curve_fit: CurveFit | None = None
+_STEP_TOLERANCE = 0.1  # between two logs' clocks
+_OF_A_FIT = {"fit", "lags", "delay", "confidence", "curves", "signs"}
 
 
 def _is_auto(value: Any) -> bool:
@@ -94,60 +86,101 @@ def _curvable(keys: ModelKeys, data: Trajectories, mixed: Mapping[int, str]) -> 
     return columns
 
 
-def identify(
-    keys: ModelKeys, data: Trajectories, horizon: int, confidence: float, mixed: Mapping[int, str]
-) -> Work[Identified]:
-    """`mixed` has the columns that the task adds to others."""
-    delay = _delays(keys.delay, data, "model.delay")
+def stated_signs(table: Mapping[str, Mapping[str, Any]], data: Trajectories) -> Array:
+    """Indexed [output, input or measured disturbance], with NaN where none is stated."""
+    causes = data.inputs + data.disturbances
+    signs = np.full((len(data.states), len(causes)), np.nan)
+    for output, by_input in table.items():
+        row = find_column(output, [[name] for name in data.states], "model.signs")
+        for name, sign in by_input.items():
+            if isinstance(sign, bool) or sign not in (1, -1, 0):
+                raise InputError(f"model.signs.{output}.{name} must be 1, -1, or 0 for no effect, not {sign!r:.40}")
+            signs[row, find_column(name, [[cause] for cause in causes], f"model.signs.{output}")] = sign
+    return signs
+
+
+def aligned(keys: ModelKeys, data: Trajectories) -> Trajectories:
+    """With each input beside the outputs that it follows."""
+    early = [u for u, steps in enumerate(_delays(keys.delay, data, "model.delay")) if steps == -1]
+    return data.realigned(early) if early else data
+
+
+def _stated_lags(keys: ModelKeys) -> int | None:
     lags = None if keys.lags is None or _is_auto(keys.lags) else as_count(keys.lags, "model.lags")
     if lags and lags > MAX_LAGS:
         raise InputError(f"model.lags is past the limit of {MAX_LAGS}; data.downsample makes the steps longer")
-    if early := [u for u, steps in enumerate(delay) if steps == -1]:
-        data = data.realigned(early)
-    curvable = _curvable(keys, data, mixed)
-    if keys.fit:
-        return (yield from _fitted(keys, data, horizon, confidence, 1 if keys.lags is None else lags, delay, curvable))
-    if _is_auto(keys.lags):
-        raise InputError('model.lags = "auto" needs model.fit = true')
+    return lags
+
+
+def fitted_model(keys: ModelKeys, data: Trajectories, horizon: int, mixed: Mapping[int, str], for_proof: bool) -> Model:
+    """From aligned data. `mixed` has the columns that the task adds to others."""
+    from ..identification.fitting import Wishes, fit_model  # which loads much of SciPy
+
+    if stated := [key for key, value in keys if key not in _OF_A_FIT and value is not None]:
+        raise InputError(f"model.fit = true identifies model.{stated[0]}; remove one of the two")
+    wishes = Wishes(
+        lags=1 if keys.lags is None else _stated_lags(keys),
+        delay=_delays(keys.delay, data, "model.delay"),
+        signs=stated_signs(keys.signs, data),
+        confidence=keys.confidence or DEFAULT_CONFIDENCE,
+        horizon=horizon,
+        curvable=tuple(_curvable(keys, data, mixed)),
+        must_curve=not _is_auto(keys.curves),
+        recursion_only=for_proof,
+    )
+    data.window_starts(horizon, horizon)  # runs that are too short for any model are refused as such
+    model, stated = fit_model(data, wishes), plain({key: getattr(keys, key) for key in sorted(_OF_A_FIT)})
+    return replace(model, keys=json.dumps(stated), doubts=(*wrapping(data.raw), *model.doubts))
+
+
+def given_model(keys: ModelKeys, data: Trajectories) -> Model:
+    n, m, lags, separate = len(data.states), len(data.inputs), _stated_lags(keys), None
+    _curvable(keys, data, {})  # which refuses any
+    if _is_auto(keys.lags) or keys.signs:
+        raise InputError(f"""model.{"signs" if keys.signs else 'lags = "auto"'} needs model.fit = true""")
     given = {key: getattr(keys, key) for key in ("A", "B", "error_A", "error_B")}
+    F, delay = keys.F, _delays(keys.delay, data, "model.delay")
     if keys.system is not None:
-        if keys.A is not None or keys.B is not None:
+        if keys.A is not None or keys.B is not None or F is not None:
             raise InputError("give model.system or model.A and model.B, not both")
-        converted = from_system(keys.system, data)
+        separate = from_system(keys.system, data)
+        converted = on_outputs(separate)
         if lags not in (None, converted.lags):
             raise InputError(f"model.system takes {converted.lags} lag(s), not {lags}; leave out model.lags")
-        given["A"], given["B"] = converted.A, converted.B
+        B, F = (part.reshape(n, -1) for part in np.split(converted.B.reshape(n, converted.lags, -1), [m], axis=2))
+        given["A"], given["B"] = converted.A, B
     if absent := [f"model.{key}" for key, value in given.items() if value is None]:
         raise InputError(f"{' and '.join(absent)} must be given, unless model.fit = true")
-    nominal = _given(given["A"], given["B"], lags, delay, len(data.states), "model")
-    errors = (_side_by_side(given[key], f"model.{key}") for key in ("error_A", "error_B"))
-    unused = ("data.disturbances only enter a fit; with a given model they are simply part of w",)
-    return Identified(data, BoundedDynamics.around(nominal, *errors), warnings=unused if data.disturbances else ())
+    nominal = _given(given["A"], given["B"], lags, delay, n, "model")
+    bounded = BoundedDynamics.around(
+        nominal, *(_side_by_side(given[key], f"model.{key}") for key in ("error_A", "error_B"))
+    )
+    shape = (n, len(data.disturbances) * nominal.lags)
+    F = np.zeros(shape) if F is None else as_array(_side_by_side(F, "model.F"), "model.F", shape)
+    unused = "data.disturbances have no effect in this model, and are simply part of w; model.F can state one"
+    return Model(
+        **bounded.arrays,
+        delay=nominal.delay,
+        F=F,
+        separate=separate.delayed(nominal.delay) if separate and nominal.lags > 1 else None,
+        warnings=(unused,) if data.disturbances and not F.any() else (),
+        **data.layout,
+    )
 
 
-def _fitted(
-    keys: ModelKeys,
-    data: Trajectories,
-    horizon: int,
-    confidence: float,
-    lags: int | None,
-    delay: tuple[int | None, ...],
-    curvable: list[int],
-) -> Work[Identified]:
-    if stated := [key for key in ("system", "A", "B", "error_A", "error_B") if getattr(keys, key) is not None]:
-        raise InputError(f"model.fit = true identifies model.{stated[0]}; remove one of the two")
-    data.window_starts(horizon, horizon)  # runs that are too short for any model are refused as such
-    regressors, curve_fit = choose(data, horizon, lags, delay), None
-    yield
-    found = estimate(regressors, confidence)
-    if curvable and (curve_fit := (yield from fit_curves(regressors, curvable, not _is_auto(keys.curves)))):
-        found = estimate(choose(straightened(data, curve_fit.curves), horizon, lags, delay), confidence)
-    yield
-    errors = np.split(found.uncertainty.entry_bounds(confidence), [found.dynamics.A.shape[1]], axis=1)
-    doubts = tuple(failed_checks(found, horizon, lags is None, None in delay))
-    unexcited = tuple(followers(data))
-    warnings = (*unexcited, *weak_columns(found), *doubts)
-    return Identified(data, BoundedDynamics.around(found.dynamics, *errors), found, warnings, doubts, unexcited, curve_fit)
+def check_fits(model: Model, data: Trajectories, mixed: Mapping[int, str]) -> None:
+    """That a model which was made earlier is one of these data, and can serve this task."""
+    for role in ("outputs", "inputs", "disturbances"):
+        if (own := getattr(model, role)) != getattr(data, role):
+            raise InputError(f"the model has the {role} {list(own)}, but the data have {list(getattr(data, role))}")
+    if model.step and data.step and abs(data.step / model.step - 1) > _STEP_TOLERANCE:
+        raise InputError(
+            f"the model has a step of {model.step:g}, but the data one of {data.step:g}; see data.downsample"
+        )
+    for curve in model.curves:
+        if curve.column in mixed:
+            name = data.columns[curve.column]
+            raise InputError(f"the model has a curve on {name!r}, but {mixed[curve.column]} adds it to other values")
 
 
 def make_plant(values: Mapping[str, Any], data: Trajectories) -> Plant:

@@ -1,14 +1,22 @@
 """The keys of a problem file. Array shapes depend on the data, so they are checked later."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, TypeVar, get_args
+from typing import Annotated, Any, Literal, TypeVar, get_args
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from ..errors import InputError, suggestion
 
 DEFAULT_TIME_LIMIT = 10.0  # seconds for one step of a loop: thousands of times what an LP takes
+DEFAULT_GAIN_MARGIN = 2.0  # what process engineers ask of a PI loop
+
+ByColumn = Annotated[
+    dict[str, Any], BeforeValidator(lambda value: value.to_dict() if hasattr(value, "to_dict") else value)
+]
+Monitor = Literal[
+    "rejected", "frozen", "actuator", "oscillation", "no response", "saturated", "outside the log", "drift"
+]
 
 
 class Keys(BaseModel):
@@ -17,20 +25,23 @@ class Keys(BaseModel):
 
 class DataKeys(Keys):
     files: Any = None
-    states: list[Any]
-    inputs: list[Any]
+    states: list[Any] | None = None
+    outputs: list[Any] | None = None
+    inputs: list[Any] = []
+    set_points: ByColumn | None = None
+    forecasts: ByColumn | None = None
     run: Any = None
     time: Any = None
     disturbances: list[Any] = []
-    downsample: int = Field(1, ge=1)
-    stride: int | None = Field(None, ge=1)
+    downsample: int = Field(default=1, ge=1)
+    stride: int | None = Field(default=None, ge=1)
     scale: Any = None
-    max_samples: int | None = Field(None, ge=1)
-    seed: int = Field(0, ge=0)
+    max_samples: int | None = Field(default=None, ge=1)
+    seed: int = Field(default=0, ge=0)
     separator: str | None = None
     decimal: str | None = None
     encoding: str | None = None
-    header: int | None = Field(None, ge=0)
+    header: int | None = Field(default=None, ge=0)
     sheet: str | None = None
     time_format: str | None = None
     step: Any = None
@@ -51,8 +62,14 @@ class ModelKeys(Keys):
     fit: bool = False
     lags: Any = None
     delay: Any = 0
-    confidence: float | None = Field(None, gt=0, le=0.999)
+    confidence: float | None = Field(default=None, gt=0, le=0.999)
     curves: Any = "none"
+    signs: dict[str, ByColumn] = {}
+    file: Any = None
+    F: Any = None
+    equations: dict[str, str] | None = None
+    inputs: list[str] | None = None
+    outputs: list[str] | None = None
 
 
 class KappaKeys(Keys):
@@ -64,7 +81,7 @@ class KappaKeys(Keys):
 
 class AmbiguityKeys(Keys):
     kappa: Any = None
-    bound: str = "paper"
+    bound: str | None = None
 
 
 class CostKeys(Keys):
@@ -75,21 +92,24 @@ class CostKeys(Keys):
     move: Any = None
     a: Any = None
     b: Any = None
-    price: dict[str, Any] = {}
+    price: ByColumn = {}
+    above: ByColumn = {}
+    below: ByColumn = {}
+    final: ByColumn = {}
     squared: bool = False
-    squared_range: float | None = Field(None, gt=0)
+    squared_range: float | None = Field(default=None, gt=0)
 
 
 class ConstraintKeys(Keys):
     name: str | None = None
-    beta: float | None = Field(None, gt=0, le=1)
+    beta: float | None = Field(default=None, gt=0, le=1)
     per_step: bool = False
-    upper: dict[str, Any] = {}
-    lower: dict[str, Any] = {}
-    rate: dict[str, Any] = {}
+    upper: ByColumn = {}
+    lower: ByColumn = {}
+    rate: ByColumn = {}
     c: Any = None
     d: Any = None
-    weights: dict[str, Any] = {}
+    weights: ByColumn = {}
     at_least: Any = None
     at_most: Any = None
     hard: bool = False
@@ -103,39 +123,43 @@ class PlantKeys(Keys):
     offset: Any = None
     delay: Any = 0
     noise: Literal["gaussian", "student-t"] = "gaussian"
-    curves: dict[str, Any] = {}
+    curves: ByColumn = {}
 
 
 class ActuatorKeys(Keys):
-    lower: dict[str, Any] = {}
-    upper: dict[str, Any] = {}
-    rate: dict[str, Any] = {}
-    safe: dict[str, Any] = {}
-    levels: dict[str, Any] = {}
-    dwell: dict[str, Any] = {}
+    lower: ByColumn = {}
+    upper: ByColumn = {}
+    rate: ByColumn = {}
+    safe: ByColumn = {}
+    levels: ByColumn = {}
+    dwell: ByColumn = {}
+    least_move: ByColumn = {}
+    exclusive: list[list[str]] = []
 
 
 class SensorKeys(Keys):
-    lower: dict[str, Any] = {}
-    upper: dict[str, Any] = {}
+    lower: ByColumn = {}
+    upper: ByColumn = {}
 
 
 class FeedbackKeys(Keys):
     time_invariant: bool | None = None
-    memory: int | None = Field(None, ge=0)
-    reads: dict[str, Any] = {}
+    memory: int | None = Field(default=None, ge=0)
+    reads: ByColumn = {}
 
 
 class LoopKeys(Keys):
     adapt: Any = "auto"
+    gain_margin: float | None = Field(default=None, ge=1, le=10)
     learn: bool = False
-    time_limit: float = Field(DEFAULT_TIME_LIMIT, gt=0)
+    ignore: list[Monitor] = []
+    time_limit: float = Field(default=DEFAULT_TIME_LIMIT, gt=0)
 
 
 class FileKeys(Keys):
-    format_version: int = Field(1, ge=1, le=1)
+    format_version: int = Field(default=1, ge=1, le=1)
     horizon: int = Field(ge=1)
-    x0: Any
+    x0: Any = None
     u0: Any = None
     data: DataKeys
     model: ModelKeys

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..bounds.tails import cvar
 from ..logs.reader import read_logs
-from ..loop.running import Loop
+from ..loop.api import Loop
 from ..problem.assemble import make_problem
 from .experiments import BETA, HORIZON, SLUGGISH, quietly
 
@@ -48,7 +48,7 @@ def _design(logs: list[pd.DataFrame]) -> Loop:
         horizon=HORIZON,
         x0=[0.0],
         u0=[0.0],
-        model={"fit": True, "lags": "auto"},
+        model={"fit": True, "lags": "auto", "signs": {"y": {"u": 1}}},
         bound="sampled",
         cost={"Q": [[1.0]], "move": [[0.05]]},
         actuators={"lower": {"u": -INPUT_RANGE}, "upper": {"u": INPUT_RANGE}},

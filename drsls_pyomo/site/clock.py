@@ -4,6 +4,7 @@ import math
 import time
 from datetime import UTC, datetime, timedelta
 
+_SET_SECONDS = 1.0
 _LATE = 0.5  # of a period: a tick that could only begin later than this is missed
 
 
@@ -19,6 +20,10 @@ class Clock:
 
     @property
     def stamp(self) -> datetime:
+        """Of this tick. Stamps are evenly spaced, but follow a wall clock that is set."""
+        start = datetime.now(UTC) - timedelta(seconds=time.monotonic() - self._start)
+        if abs((start - self._wall_start).total_seconds()) > _SET_SECONDS:
+            self._wall_start = start
         return self._wall_start + timedelta(seconds=self.tick * self._period)
 
     def wait(self) -> int:

@@ -1,16 +1,19 @@
 """`--record`: a CSV that gains one whole row a step, and that `drsls init` reads."""
 
 import csv
+import errno
 import io
 import logging
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
+from pathlib import Path
 
 from ..errors import InputError
-from ..support.files import inert
+from ..loop.runtime.supervisor import Alarm
+from ..support.files import FULL_DISK, inert
 
 log = logging.getLogger("drsls_pyomo")
 
@@ -19,54 +22,90 @@ _SYNC_SECONDS = 1.0  # with a shorter period, forcing each row onto the disk wou
 
 
 def _line(cells: Sequence[object]) -> bytes:
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerow(cells)
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerow(map(inert, cells))
     return text.getvalue().encode()
 
 
+def _unused(name: str, columns: Sequence[str]) -> str:
+    return next(
+        own
+        for own in (name, f"{name} (UTC)" if name == "time" else f"loop {name}", "_".join([name, *columns]))
+        if own not in columns
+    )
+
+
 class Logbook:
-    def __init__(self, path: str, columns: Sequence[str], period: float) -> None:
-        clock = next(name for name in ("time", "time (UTC)", "_".join(["time", *columns])) if name not in columns)
-        self._path, self._syncs, self._is_failing = path, period >= _SYNC_SECONDS, False
-        header = _line([clock, *map(inert, columns)])
+    def __init__(self, path: str, columns: Sequence[str], later: Collection[str], period: float) -> None:
+        """A row waits one tick for the columns in `later`: the inputs that really acted after its readings."""
+        self._path, self._columns, self._later, self._syncs = Path(path), columns, later, period >= _SYNC_SECONDS
+        self._names = [_unused("time", columns), *columns, _unused("status", columns), _unused("alarms", columns)]
+        self._waiting: tuple[datetime, dict[str, float], list[str]] | None = None
+        self.fault = ""  # why rows are being lost
         try:
-            self._file = open(path, "a+b", buffering=0)  # noqa: SIM115, PTH123
-            self._begin(header)
+            self._resume()
+            self._append(b"")
         except OSError as error:
-            raise InputError(f"cannot write {path}: {error.strerror}") from None
+            if error.errno not in FULL_DISK:
+                raise InputError(f"cannot write {path}: {error.strerror}") from None
+            self._lose(error)
 
-    def _begin(self, header: bytes) -> None:
-        size = self._file.seek(0, os.SEEK_END)
-        self._file.seek(0)
-        if not header.startswith(self._file.read(len(header))):
-            self.close()
-            raise InputError(f"{self._path} exists, and has other columns; choose another name for --record")
-        self._file.seek(max(size - _LONGEST_ROW, 0))
-        if torn := self._file.read().rpartition(b"\n")[2]:  # its last number may lack digits
-            log.warning(
-                "note: %s ended in half a row, which is cut off: %r", self._path, torn[:200].decode(errors="replace")
-            )
-            self._file.truncate(size := size - len(torn))
-        if not size:
-            self._file.write(header)
+    def _resume(self) -> None:
+        """A record that began without the status and the alarms goes on without them."""
+        if not self._path.is_file():
+            return
+        with self._path.open("r+b") as stream:
+            begun = stream.readline(_LONGEST_ROW)
+            if begun == _line(self._names[:-2]):
+                del self._names[-2:]
+            if not _line(self._names).startswith(begun):
+                raise InputError(f"{self._path} exists, and has other columns; choose another name for --record")
+            size = stream.seek(0, os.SEEK_END)
+            stream.seek(max(size - _LONGEST_ROW, 0))
+            if torn := stream.read().rpartition(b"\n")[2]:  # its last number may lack digits
+                log.warning(
+                    "note: %s ended in half a row, which is cut off: %r",
+                    self._path,
+                    torn[:200].decode(errors="replace"),
+                )
+                stream.truncate(size - len(torn))
 
-    def add(self, stamp: datetime, values: Sequence[float]) -> None:
+    def _append(self, row: bytes) -> None:
+        with self._path.open("ab", buffering=0) as stream:
+            end = stream.seek(0, os.SEEK_END)
+            text = row if end else _line(self._names) + row
+            try:
+                if stream.write(text) < len(text):
+                    raise OSError(errno.ENOSPC, "the disk is full")
+                if self._syncs:
+                    os.fsync(stream.fileno())
+            except OSError:
+                with suppress(OSError):
+                    stream.truncate(end)
+                raise
+
+    def _lose(self, error: OSError) -> None:
         """A full disk is no reason to stop controlling the plant."""
-        row = _line(
-            [stamp.isoformat(timespec="microseconds"), *("" if math.isnan(value) else value for value in values)]
-        )
-        end = self._file.seek(0, os.SEEK_END)
-        try:
-            if self._file.write(row) < len(row):
-                raise OSError(0, "the disk is full")
-            if self._syncs:
-                os.fsync(self._file.fileno())
-            self._is_failing = False
-        except OSError as error:
-            with suppress(OSError):
-                self._file.truncate(end)
-            if not self._is_failing:
-                log.warning("warning: cannot write %s, so rows are being lost: %s", self._path, error.strerror)
-            self._is_failing = True
+        fault = f"cannot write {self._path}, so rows are being lost: {error.strerror}"
+        if not self.fault:
+            log.warning("alarm: %s", fault)
+        self.fault = fault
 
-    def close(self) -> None:
-        self._file.close()
+    def add(
+        self, stamp: datetime, values: Mapping[str, float], status: str, alarms: Sequence[Alarm], is_next: bool
+    ) -> None:
+        self.finish(values if is_next else {})
+        raised = "; ".join(dict.fromkeys(f"{alarm.kind}: {alarm.column}".removesuffix(": ") for alarm in alarms))
+        self._waiting = stamp, dict(values), [status, " ".join(raised.split())]
+
+    def finish(self, acted: Mapping[str, float]) -> None:
+        """Write the row that waits."""
+        if self._waiting is None:
+            return
+        (stamp, values, words), self._waiting = self._waiting, None
+        values |= {name: acted.get(name, math.nan) for name in self._later}
+        numbers = ["" if math.isnan(values[name]) else values[name] for name in self._columns]
+        try:
+            self._append(_line([stamp.isoformat(timespec="microseconds"), *numbers, *words][: len(self._names)]))
+            self.fault = ""
+        except OSError as error:
+            self._lose(error)

@@ -1,193 +1,227 @@
-"""The site file: where the plant is, and which tag holds each column. docs/site.md describes every key."""
+"""The site file: where the plant is, and which tag holds each value."""
 
 import logging
-import os
-from dataclasses import dataclass
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
-from urllib.parse import urlsplit
+from typing import Any
 
-from pydantic import Field
+import numpy as np
 
+from ..core.actuators import Actuators
 from ..errors import InputError, suggestion
-from ..loop.design import LoopDesign
+from ..loop.runtime.design import LoopDesign
 from ..problem.file import blaming, read_toml
-from ..problem.schema import Keys, parse
+from ..problem.schema import parse
 from ..support.files import PathLike
-from .connection import PASSWORD_VARIABLE, SCHEMES, USER_VARIABLE, Access, Scheme, Tag
+from .connection import Access, Scheme, read_access
+from .keys import LEAST_PERIOD, MOST_PERIOD, SiteKeys, TagKeys
+from .tags import Tag
+from .targets import Target, targets_of
+from .timetable import Timetable, time_zone
 
 log = logging.getLogger("drsls_pyomo")
 
 HEARTBEATS = 2**15  # it counts up to what any 16-bit register holds, and starts again
-LEAST_PERIOD, MOST_PERIOD = 0.001, 1e6  # seconds
+_SCREEN_ENDS = {"heartbeat": (0, HEARTBEATS - 1), "status": (0, 3), "alarms": (0, 2**15 - 1)}
 _FAR = 1.2  # a period this many times the log's step, or a fifth shorter, changes every time constant as much
-
-
-class SecurityKeys(Keys):
-    trust: str | None = None
-    certificate: str | None = None
-    key: str | None = None
-    mode: Literal["sign", "encrypt"] | None = None
-
-
-class TagKeys(Keys):
-    node: str | None = None
-    topic: str | None = None
-    register_: int | None = Field(None, ge=0, le=65535, alias="register")
-    type: Literal["int16", "uint16", "int32", "uint32", "float32", "float64"] | None = None
-    table: Literal["holding", "input", "coil", "discrete"] | None = None
-    words: Literal["big", "little"] | None = None
-    device: int | None = Field(None, ge=0, le=255)
-    field: str | None = None
-    max_age: float | None = Field(None, gt=0)
-    scale: float = 1.0
-    offset: float = 0.0
-
-
-class SiteKeys(Keys):
-    url: str
-    period: float | None = Field(None, ge=LEAST_PERIOD, le=MOST_PERIOD)
-    read: dict[str, Any]
-    write: dict[str, Any] = {}
-    set_points: dict[str, Any] = {}
-    manual: Any = None
-    heartbeat: Any = None
-    security: SecurityKeys | None = None
+Ends = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
 class Site:
+    keys: SiteKeys
     access: Access
     period: float
-    columns: dict[int, Tag]  # to read, by their place among the outputs, inputs and disturbances
-    set_points: dict[int, Tag]
-    manual: Tag | None
-    inputs: list[Tag]  # to write; none where the run only advises
-    heartbeat: Tag | None
+    columns: dict[str, Tag]  # to read
+    switches: dict[str, Tag]  # to read too: "manual", "acknowledge" and "clock"
+    inputs: dict[str, Tag]  # to write; none where the run only advises
+    screens: dict[str, Tag]  # to write too: "heartbeat", "status" and "alarms"
+    feeds: dict[Target, list[Tag]] = field(default_factory=dict)  # each with a tag for each step from now on
+    timetable: Timetable | None = None
 
-    @property
+    @cached_property
     def reads(self) -> list[Tag]:
-        return [*self.columns.values(), *self.set_points.values(), *filter(None, [self.manual])]
+        return [*self.columns.values(), *(tag for tags in self.feeds.values() for tag in tags), *self.switches.values()]
 
-    @property
+    @cached_property
     def writes(self) -> list[Tag]:
-        return [*self.inputs, *filter(None, [self.heartbeat])]
+        return [*self.inputs.values(), *self.screens.values()]
 
 
-def _tag(given: Any, key: str, scheme: Scheme, role: str, ends: tuple[float, float] | None = None) -> Tag:
+def _tag(
+    given: Any, key: str, scheme: Scheme, role: str, ends: Ends = (-math.inf, math.inf), more: Sequence[str] = ()
+) -> Tag:
     """From its address alone, or from a table."""
-    address = scheme.keys[0]
+    address, known = scheme.keys[0], [*scheme.keys, "scale", "offset", *more]
     table = given if isinstance(given, dict) else {address: given}
-    if foreign := [name for name in table if name not in (*scheme.keys, "scale", "offset")]:
-        raise InputError(f"unknown key {key}.{foreign[0]}. {suggestion(foreign[0], [*scheme.keys, 'scale', 'offset'])}")
+    if foreign := [name for name in table if name not in known]:
+        raise InputError(f"unknown key {key}.{foreign[0]}. {suggestion(foreign[0], known)}")
     keys = parse(TagKeys, table, key)
     if table.get(address, "") == "" or not keys.scale:
         raise InputError(f"{key} needs a {address}, and a scale other than 0")
-    least, most = sorted((end - keys.offset) / keys.scale for end in ends or (-float("inf"), float("inf")))
+    if (keys.on is None) != (keys.off is None) or (keys.on is not None and keys.on == keys.off):
+        raise InputError(f"{key} needs on and off together, and they must differ")
+    least, most = sorted((end - keys.offset) / keys.scale for end in ends)
     return Tag(key, table[address], table, role, keys.scale, keys.offset, (least, most))
 
 
-def _check_names(given: dict[str, Any], table: str, known: tuple[str, ...], needed: tuple[str, ...]) -> None:
+def _preview_tags(given: Any, key: str, scheme: Scheme) -> list[Tag]:
+    """From one tag, a list of them, or one with a `count` of elements or values that follow each other."""
+    if isinstance(given, list) and given:
+        return [_tag(one, f"{key}[{place}]", scheme, "setting") for place, one in enumerate(given)]
+    first = _tag(given, key, scheme, "setting", more=["count"])
+    if "count" not in first.layout:
+        return [first]
+    if "index" in scheme.keys:
+        indices = first.layout.get("index", 0) + np.arange(first.layout["count"])
+        return [replace(first, layout={**first.layout, "index": index}) for index in indices.tolist()]
+    width = max(np.dtype(first.layout.get("type", bool)).itemsize // 2, 1)
+    if first.address + width * first.layout["count"] > 2**16:
+        raise InputError(f"{key}.count runs past the last register")
+    return [replace(first, address=first.address + width * k) for k in range(first.layout["count"])]
+
+
+def _check_names(given: Collection[str], table: str, known: Collection[str], needed: Collection[str] = ()) -> None:
     if unknown := [name for name in given if name not in known]:
-        raise InputError(f"[{table}] has no place for {unknown[0]!r}. {suggestion(unknown[0], known)}")
+        advice = suggestion(unknown[0], known) if known else "The problem states nothing of that kind"
+        raise InputError(f"[{table}] has no place for {unknown[0]!r}. {advice}")
     if absent := [name for name in needed if name not in given]:
         raise InputError(f"[{table}] lacks a tag for {absent[0]!r}")
 
 
-def _access(keys: SiteKeys, folder: Path) -> Access:
-    if "@" in keys.url:
-        raise InputError(f"url must hold no user or password; set {USER_VARIABLE} and {PASSWORD_VARIABLE} instead")
-    try:
-        parts = urlsplit(keys.url)
-        host, port, scheme = (parts.hostname or "").encode("idna").decode(), parts.port, SCHEMES.get(parts.scheme)
-    except ValueError as error:
-        raise InputError(f"url is not valid: {error}") from None
-    if not (scheme and host):
-        raise InputError(f"url must be SCHEME://HOST:PORT, with a scheme out of {list(SCHEMES)}")
-    security, is_opc = keys.security or SecurityKeys(), scheme.adapter == "opcua"
-    if keys.security and not (scheme.is_secure or is_opc):
-        raise InputError("[security] has no effect unless the url begins with mqtts:// or modbus+tls://")
-    files = {name: folder / path for name in ("trust", "certificate", "key") if (path := getattr(security, name))}
-    for name, path in files.items():
-        if not (path.is_file() and os.access(path, os.R_OK)):
-            raise InputError(f"security.{name}: cannot read {path}")
-    if (is_opc and keys.security and len(files) < 3) or ("key" in files) != ("certificate" in files):
-        raise InputError("[security] needs certificate and key together, and for OPC UA both of those and trust")
-    if security.mode and not is_opc:
-        raise InputError("security.mode belongs to OPC UA")
-    user, password = (os.environ.get(name) or None for name in (USER_VARIABLE, PASSWORD_VARIABLE))
-    if password and not user:
-        raise InputError(f"{PASSWORD_VARIABLE} is set, but {USER_VARIABLE} is not")
-    if password and not (scheme.is_secure or keys.security or scheme.adapter == "modbus"):
-        log.warning("warning: the connection is not secured, so others on its network may see the password")
-    paths = (files.get(name) for name in ("trust", "certificate", "key"))
-    return Access(scheme, keys.url, host, port or scheme.port, *paths, security.mode, user, password)  # type: ignore[call-arg]
+def _leaves(given: Any, path: tuple[str, ...], known: Collection[Target]) -> Iterator[tuple[Target, Any]]:
+    """Down the tables of the site file, to each target's tag."""
+    below = [target for target in known if target.path[: len(path)] == path]
+    if below and below[0].path == path:
+        yield below[0], given
+        return
+    names = list(dict.fromkeys(target.path[len(path)] for target in below))
+    if not isinstance(given, dict):
+        raise InputError(f"{'.'.join(path)} must be a table, with keys out of {names}")
+    _check_names(given, ".".join(path), names)
+    for name, item in given.items():
+        yield from _leaves(item, (*path, name), below)
 
 
-def _period(stated: float | None, logged: float | None) -> float:
-    if stated is None:
+def _period(keys: SiteKeys, logged: float | None) -> float:
+    if keys.period is None:
         if logged is None or not LEAST_PERIOD <= logged <= MOST_PERIOD:
-            raise InputError("period is missing, and the loop's log has no clock in seconds that could stand for it")
+            raise InputError(
+                "period is missing, and the log or the plan has no clock in seconds that could stand for it"
+            )
         return logged
-    if logged and not 1 / _FAR <= stated / logged <= _FAR:
+    return keys.period
+
+
+def _warn_of_pace(keys: SiteKeys, logged: float | None) -> None:
+    stated = [step for step in (keys.period, keys.step) if step]
+    if logged and stated and not any(1 / _FAR <= step / logged <= _FAR for step in stated):
         log.warning(
             "warning: period = %g s, but the model's step is %g in the log's unit of time. Unless those are the same, "
             "the model and the certificate do not hold",
-            stated,
+            stated[0],
             logged,
         )
-    return stated
 
 
-def read_site(path: PathLike, design: LoopDesign, ends: list[tuple[float, float]] | None) -> Site:
-    """`ends` are the inputs' ranges, where the run may write."""
+def _site(
+    keys: SiteKeys, folder: Path, roles: Mapping[str, str], written: Mapping[str, Ends], step: float | None
+) -> Site:
+    """`roles` has the columns that may be read, and `written` the inputs to write, with their ranges."""
+    access = read_access(keys, folder)
+    scheme, clock = access.scheme, keys.schedule and keys.schedule.clock
+    switches = {"manual": keys.manual, "acknowledge": keys.acknowledge, "clock": clock}
+    writes = {
+        name: _tag(given, f"write.{name}", scheme, "setting", *[written[name]] if name in written else ())
+        for name, given in keys.write.items()
+    }
+    screens = {
+        name: _tag(given, name, scheme, "heartbeat" if name == "heartbeat" else "setting", ends)
+        for name, ends in _SCREEN_ENDS.items()
+        if (given := getattr(keys, name)) is not None
+    }
+    return Site(
+        keys,
+        access,
+        _period(keys, step),
+        {
+            name: _tag(keys.read[name], f"read.{name}", scheme, role)
+            for name, role in roles.items()
+            if name in keys.read
+        },
+        {name: _tag(given, name, scheme, "setting") for name, given in switches.items() if given is not None},
+        {name: writes[name] for name in written},
+        screens if written else {},
+    )
+
+
+def _apart(site: Site) -> Site:
+    """A write must land on nothing but its own input."""
+    readbacks = {tag: site.columns[name] for name, tag in site.inputs.items()}
+    for written in site.writes:
+        for other in site.reads + site.writes:
+            if other not in (written, readbacks.get(written)) and other.shares_place(written):
+                raise InputError(f"{written} would overwrite {other.key}")
+    return site
+
+
+def _timetable(site: Site, folder: Path, known: Collection[Target]) -> Timetable | None:
+    if not (keys := site.keys.schedule):
+        return None
+    timetable = Timetable.read(folder / keys.file, time_zone(keys.timezone), known)
+    if twice := [target for target in timetable.columns if target in site.feeds]:
+        raise InputError(f"{twice[0]} has both a tag and a column in {keys.file}; leave out one of the two")
+    return timetable
+
+
+def read_site(path: PathLike, design: LoopDesign, actuators: Actuators | None) -> Site:
+    """For a loop. `actuators` are given where the run may write."""
+    raw, folder = read_toml(Path(path)), Path(path).parent
+    with blaming(Path(path)):
+        keys, needed = parse(SiteKeys, raw), design.states + design.inputs
+        _check_names(
+            keys.read, "read", design.columns, design.columns if keys.read.keys() & design.disturbances else needed
+        )
+        _check_names(keys.write, "write", design.inputs, design.inputs if actuators else ())
+        if keys.safe_on_stop and np.isnan(design.input_rules.safe).all():
+            raise InputError("safe_on_stop needs actuators.safe in the problem")
+        roles = ["output"] * design.n + ["setting"] * design.m + ["disturbance"] * len(design.disturbances)
+        ranges = (
+            zip(design.inputs, zip(actuators.lower, actuators.upper, strict=True), strict=True) if actuators else ()
+        )
+        site = _site(keys, folder, dict(zip(design.columns, roles, strict=True)), dict(ranges), design.log_step)
+        _warn_of_pace(keys, design.log_step)
+        known, tables = targets_of(design), ("set_points", "prices", "limits", "forecasts")
+        given = (leaf for table in tables for leaf in _leaves(getattr(keys, table), (table,), known))
+        site = replace(
+            site, feeds={target: _preview_tags(tags, str(target), site.access.scheme) for target, tags in given}
+        )
+        site = replace(site, timetable=_timetable(site, folder, known))
+        foreseen = {
+            target.path[1]
+            for target in [*site.feeds, *(site.timetable.columns if site.timetable else ())]
+            if target.path[0] == "forecasts"
+        }
+        if foreseen and not keys.read.keys() & design.disturbances:
+            _check_names(foreseen, "forecasts", design.disturbances, design.disturbances)
+        return _apart(site)
+
+
+def read_test_site(path: PathLike, moved: Sequence[str], step: float) -> Site:
+    """For a plant test, which has no model. It reads every column, and writes those that it moves."""
     raw = read_toml(Path(path))
     with blaming(Path(path)):
         keys = parse(SiteKeys, raw)
-        access, needed = _access(keys, Path(path).parent), design.states + design.inputs
-        columns, scheme = needed + design.disturbances, access.scheme
-        _check_names(keys.read, "read", columns, columns if keys.read.keys() & design.disturbances else needed)
-        _check_names(keys.write, "write", design.inputs, design.inputs if ends else ())
-        _check_names(keys.set_points, "set_points", design.states, ())
-        roles = ["output"] * design.n + ["setting"] * design.m + ["disturbance"] * len(design.disturbances)
-        ranges = dict(zip(design.inputs, ends or (), strict=False))
-        writes = {
-            name: _tag(given, f"write.{name}", scheme, "setting", ranges.get(name))
-            for name, given in keys.write.items()
-        }
-        heartbeat = (
-            None
-            if keys.heartbeat is None
-            else _tag(keys.heartbeat, "heartbeat", scheme, "setting", (0, HEARTBEATS - 1))
-        )
-        site = Site(
-            access,
-            _period(keys.period, design.log_step),
-            {
-                place: _tag(keys.read[name], f"read.{name}", scheme, roles[place])
-                for place, name in enumerate(columns)
-                if name in keys.read
-            },
-            {
-                design.states.index(name): _tag(given, f"set_points.{name}", scheme, "setting")
-                for name, given in keys.set_points.items()
-            },
-            None if keys.manual is None else _tag(keys.manual, "manual", scheme, "setting"),
-            [writes[name] for name in ranges],
-            heartbeat if ends else None,
-        )
-        _check_apart(site, design)
-        return site
-
-
-def _check_apart(site: Site, design: LoopDesign) -> None:
-    """A write must land on nothing but its own input."""
-
-    def place(tag: Tag) -> tuple[Any, ...]:
-        return tag.address, tag.table, tag.device
-
-    for u, written in enumerate(site.writes):
-        own = site.columns[design.n + u] if u < len(site.inputs) else None
-        for other in site.reads + site.writes:
-            if other not in (written, own) and place(other) == place(written):
-                raise InputError(f"{written} would overwrite {other.key}")
+        for table, given in (("read", keys.read), ("write", keys.write)):
+            _check_names(given, table, given, moved)
+        limits = keys.experiment
+        _check_names([*limits.lower, *limits.upper, *(limits.outputs or ())], "experiment", keys.read)
+        ranges = {name: (limits.lower.get(name, -math.inf), limits.upper.get(name, math.inf)) for name in keys.read}
+        if crossed := [name for name, (lower, upper) in ranges.items() if not lower < upper]:
+            raise InputError(f"experiment: the lower limit of {crossed[0]!r} is not below its upper limit")
+        roles = {name: "setting" if name in keys.write else "output" for name in keys.read}
+        site = _site(keys, Path(path).parent, roles, {name: ranges[name] for name in moved}, step)
+        return _apart(replace(site, switches={name: tag for name, tag in site.switches.items() if name == "manual"}))

@@ -1,70 +1,144 @@
 """`drsls serve`: a problem's simulated plant behind an OPC UA server on localhost."""
 
 import asyncio
+import csv
+import io
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from asyncua import Server, ua
+from asyncua.crypto.permission_rules import User, UserRole
 
 from ..core.curves import CurvedDynamics
+from ..core.task import SIGNS
 from ..errors import InputError
-from ..loop.design import UNKNOWN
-from ..loop.replay import Replay
+from ..identification.predictions import residuals_over
 from ..problem.definition import Problem
 from ..support.arrays import Array
 from ..support.toml_text import toml
 from .clock import Clock
+from .targets import task_targets
 
-_HOST = "127.0.0.1"
-_SETTINGS = "manual", "heartbeat"
+_HOST, _SPACE = "127.0.0.1", "urn:drsls:simulated"
+_SETTINGS = {"manual": False, "acknowledge": False, "heartbeat": 0, "status": 0, "alarms": 0}
+_DAY = 86400
+_MIDNIGHT = 20_000 * _DAY  # at which the plant's clock starts, in UTC
+
+Announcer = Callable[[Callable[[str], str], str], None]  # the site file's text for a schedule's name, and that file's
 
 
 class SimulatedPlant:
-    """The problem's [plant], or else its model under the log's residuals."""
+    """The problem's [plant], or else its model under the log's own disturbances and residuals, in their order."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._generator = problem, np.random.default_rng(0)
-        self._plant = problem.plant or CurvedDynamics.around(problem.model, problem.curves)
-        self._residuals = Replay(problem.straight()).residuals(UNKNOWN)
-        self._past = self._plant.at_rest(problem.x0, problem.resting_input)
+        self._problem, self._generator, data = problem, np.random.default_rng(0), problem.straight().trajectories
+        assert data is not None
+        self.measured = () if problem.plant else data.disturbances
+        self._plant = problem.plant or CurvedDynamics.around(problem.model.whole, problem.curves)
+        residuals = residuals_over(problem.model.whole, data) * (not problem.model.forecasters)
+        rows = np.flatnonzero(np.isfinite(residuals[:, 0]))
+        self._loads, self._residuals = (
+            data.values[rows, problem.n + problem.m :][:, : len(self.measured)],
+            residuals[rows],
+        )
+        self._row = -int(rows[0]) % problem.horizon % len(rows)  # so that a log of whole days keeps its hours
+        self._past = self._plant.at_rest(problem.x0, np.append(problem.resting_input, self.disturbances))
+
+    @property
+    def disturbances(self) -> Array:
+        return np.asarray(self._loads[self._row])
 
     def step(self, u: Array) -> Array:
-        stated, n = self._problem.plant, self._problem.n
+        stated, n, acting = self._problem.plant, self._problem.n, np.append(u, self.disturbances)
         noise = (
             stated.offset + stated.noise_std * self._generator.standard_normal(n)
             if stated
-            else self._generator.choice(self._residuals)
+            else self._residuals[self._row]
         )
-        run = self._plant.roll(self._past[..., None], noise[None, :, None], lambda k, _: u[:, None])[..., 0]
+        run = self._plant.roll(self._past[..., None], noise[None, :, None], lambda k, _: acting[:, None])[..., 0]
         self._past = np.vstack([self._past[:-1], run])[1:]
+        self._row = (self._row + 1) % len(self._loads)
         return self._past[-1, :n].copy()
 
 
-def _nodes(problem: Problem) -> dict[str, dict[str, str]]:
+def _schedule_text(problem: Problem) -> str:
+    """The prices and limits that vary over the horizon, which is taken for one day. Empty if there are none."""
+    rows, T, columns = problem.task.rows, problem.horizon, {}
+    for target, own in task_targets(
+        rows, problem.task.limits, problem.signals, problem.states + problem.inputs
+    ).items():
+        values = rows.prices[own] if target.path[0] == "prices" else -SIGNS[target.path[2]] * rows.offsets[own]
+        if len(values) == T and np.ptp(values):
+            columns[str(target)] = np.roll(values, target.lead).tolist()
+    times = [
+        f"{second // 3600:02}:{second // 60 % 60:02}:{second % 60:02}" for second in (k * _DAY // T for k in range(T))
+    ]
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(
+        [["time", *columns], *zip(times, *columns.values(), strict=True)]
+    )
+    return text.getvalue() if columns else ""
+
+
+def _nodes(problem: Problem, plant: SimulatedPlant) -> dict[str, dict[str, str]]:
     """By table of the site file. They are numbered, since a column's name may hold any sign."""
-    inputs = {name: f"ns=2;s=input{u + 1}" for u, name in enumerate(problem.inputs)}
-    return {
-        "read": {name: f"ns=2;s=output{i + 1}" for i, name in enumerate(problem.states)} | inputs,
-        "write": inputs,
-        "set_points": {name: f"ns=2;s=set_point{i + 1}" for i, name in enumerate(problem.states)},
-    }
+
+    def numbered(kind: str, names: tuple[str, ...]) -> dict[str, str]:
+        return {name: f"ns=2;s={kind}{place}" for place, name in enumerate(names, start=1)}
+
+    inputs = numbered("input", problem.inputs)
+    read = numbered("output", problem.states) | inputs | numbered("disturbance", plant.measured)
+    return {"read": read, "write": inputs, "set_points": numbered("set_point", problem.states)}
 
 
-def _site_text(problem: Problem, port: int, period: float) -> str:
+def _site_text(problem: Problem, nodes: dict[str, dict[str, str]], port: int, period: float, schedule: str) -> str:
     lines = ["# For the simulated plant of `drsls serve`.", f'url = "opc.tcp://{_HOST}:{port}"', f"period = {period!r}"]
+    lines.append(f"step = {problem.model.step or 1.0!r}  # by so much the simulated plant's time moves in a period")
     lines += [f'{name} = "ns=2;s={name}"' for name in _SETTINGS]
-    for table, nodes in _nodes(problem).items():
-        lines += ["", f"[{table}]", *(f"{toml(name)} = {toml(node)}" for name, node in nodes.items())]
+    for table, own in nodes.items():
+        lines += ["", f"[{table}]", *(f"{toml(name)} = {toml(node)}" for name, node in own.items())]
+    if schedule:
+        lines += ["", "[schedule]", f"file = {toml(schedule)}", 'timezone = "UTC"']
+        lines += ['clock = "ns=2;s=clock"  # the simulated time. Without this key it is the real one']
+        lines += [f"step = {_DAY / problem.horizon!r}  # seconds on that clock in a period"]
     return "\n".join(lines) + "\n"
 
 
-async def _serve(problem: Problem, port: int, period: float, announce: Callable[[str], None]) -> None:
-    plant, server, nodes, n = SimulatedPlant(problem), Server(), _nodes(problem), problem.n
+class _Guests:
+    """Whatever its name, no client may do more than write the writable tags."""
+
+    def get_user(self, *_: Any, **__: Any) -> Any:
+        return User(role=UserRole.User)
+
+
+def _take_only_numbers(server: Any) -> None:
+    service = server.iserver.attribute_service
+    write = service.write
+
+    async def guarded(parameters: Any, **who: Any) -> list[Any]:
+        if who["user"].role == UserRole.Admin:  # the server itself
+            return list(await write(parameters, **who))
+        codes: list[Any] = []
+        for item in parameters.NodesToWrite:
+            value, code = item.Value.Value and item.Value.Value.Value, item.Value.StatusCode
+            is_number = isinstance(value, int | float) and math.isfinite(value) and (code is None or code.is_good())
+            codes += (
+                await write(ua.WriteParameters([item]), **who)
+                if is_number
+                else [ua.StatusCode(ua.StatusCodes.BadOutOfRange)]
+            )
+        return codes
+
+    service.write = guarded
+
+
+async def _serve(problem: Problem, port: int, period: float, announce: Announcer) -> None:
+    plant, server, n, m = SimulatedPlant(problem), Server(user_manager=_Guests()), problem.n, problem.m
     await server.init()
     server.set_endpoint(f"opc.tcp://{_HOST}:{port}")
     server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
-    space = await server.register_namespace("urn:drsls:simulated")
+    space, nodes = await server.register_namespace(_SPACE), _nodes(problem, plant)
 
     async def add(node: str, name: str, value: Any, is_writable: bool = True) -> Any:
         variable = await server.nodes.objects.add_variable(
@@ -73,29 +147,39 @@ async def _serve(problem: Problem, port: int, period: float, announce: Callable[
         await variable.set_writable(is_writable)
         return variable
 
-    starts = enumerate(zip(nodes["read"].items(), np.append(problem.x0, problem.resting_input).tolist(), strict=True))
-    columns = [await add(node, name, value, place >= n) for place, ((name, node), value) in starts]
+    starts = zip(
+        nodes["read"].items(),
+        np.concatenate([problem.x0, problem.resting_input, plant.disturbances]).tolist(),
+        strict=True,
+    )
+    columns = [await add(node, name, value, name in problem.inputs) for (name, node), value in starts]
     for (name, node), value in zip(nodes["set_points"].items(), problem.task.reference[n:].tolist(), strict=False):
         await add(node, f"{name} set point", value)
-    for name, value in zip(_SETTINGS, (False, 0), strict=True):
+    for name, value in _SETTINGS.items():
         await add(f"ns=2;s={name}", name, value)
+    shown = [*columns[:n], *columns[n + m :], await add("ns=2;s=clock", "clock", float(_MIDNIGHT), False)]
     try:
         await server.start()
     except OSError as error:
         raise InputError(f"cannot listen on port {port}: {error.strerror}; choose another with --port") from None
     try:
-        announce(_site_text(problem, server.bserver.port, period))
+        _take_only_numbers(server)
+        schedule = _schedule_text(problem)
+        announce(lambda name: _site_text(problem, nodes, server.bserver.port, period, schedule and name), schedule)
         clock = Clock(period)
         while True:
             await asyncio.sleep(max(clock.left, 0))
             clock.tick += 1
-            u = np.array([await variable.read_value() for variable in columns[n:]], dtype=float)
-            for variable, value in zip(columns, plant.step(u).tolist(), strict=False):
-                await variable.write_value(value)
+            x = plant.step(np.array([await variable.read_value() for variable in columns[n : n + m]], dtype=float))
+            now = math.ceil(_MIDNIGHT + (clock.tick + 1) * _DAY / problem.horizon)
+            for variable, value in zip(shown, [*x.tolist(), *plant.disturbances.tolist(), float(now)], strict=True):
+                await server.write_attribute_value(
+                    variable.nodeid, ua.DataValue(ua.Variant(value), SourceTimestamp=clock.stamp)
+                )
     finally:
         await server.stop()
 
 
-def serve(problem: Problem, port: int, period: float, announce: Callable[[str], None]) -> None:
-    """Until it is interrupted. `announce` gets the text of a site file, once the server listens."""
+def serve(problem: Problem, port: int, period: float, announce: Announcer) -> None:
+    """Until it is interrupted. `announce` is called once the server listens."""
     asyncio.run(_serve(problem, port, period, announce))

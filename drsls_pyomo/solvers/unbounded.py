@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
+from ..core.terms import Risk
 from ..logs.trajectories import Samples
 from ..problem.definition import Cost, Problem
 from ..problem.feedback import Feedback
-from ..core.terms import Risk
 from .factory import pyomo_program
 from .protocol import Request
 

@@ -1,6 +1,7 @@
 """Writing results so that a file is either whole or untouched."""
 
 import csv
+import errno
 import glob
 import json
 import math
@@ -14,6 +15,7 @@ from uuid import uuid4
 from ..errors import InputError
 
 PathLike = str | os.PathLike[str]
+FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 MAX_STORED_BYTES = 2**28
 _NAME_IN_SCRATCH = 48  # characters, so that a long name stays within the file system's limit
 
@@ -135,6 +137,8 @@ def read_stored(path: PathLike, what: str, newest: int) -> dict[str, Any]:
 
 def plain(value: Any) -> Any:
     """`value` in strict JSON's types: arrays become lists, and NaN and infinity become null."""
+    if hasattr(value, "to_numpy") and all(isinstance(label, str) for label in value.keys()):  # noqa: SIM118
+        value = dict(value.items())
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):

@@ -1,0 +1,1 @@
+"""Plan a plant test, and report on a model and its loop."""

@@ -1,0 +1,157 @@
+"""Which inputs move an output, and through which form."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft, signal
+
+from ..support.arrays import Array
+from .pairs import FOUR_LAGS, GAIN, LAG, LEAD, LEAD_FOUR_LAGS, LEAD_LAGS, LEAD_RAMP, RAMP, TWO_LAGS, Pair
+from .prediction_error import Criterion, Fitted
+
+_TIME_RATIO = 2.2  # between two time constants of the grid
+_QUICKEST_TRIED = 0.4  # rows
+# All in twice the log-likelihood. Noise alone scores up to about 18 somewhere on the grid.
+_WORTH_A_FIT = 12.0
+SHOWN = 22.0  # a pair with less evidence is left out
+_PER_UNKNOWN = 6.0  # that a richer form has to gain, on held-out blocks
+_RAMP_BONUS = 3.0  # of two forms that predict alike, the one with no gain to get wrong
+_SLOW, _VAGUE = 0.03, 0.3  # a lag may be an integrator if it lasts this share of the log, or its gain is this unsure
+_FEW_INPUTS = 4  # up to so many, a weak pair may be hidden behind a strong one, and is fitted to find out
+_ROUNDS = 3
+# The forms to try, each with the one whose fit it starts from.
+_ORIGINS = {
+    TWO_LAGS: LAG,
+    LEAD_LAGS: TWO_LAGS,
+    FOUR_LAGS: TWO_LAGS,
+    LEAD_FOUR_LAGS: LEAD_LAGS,
+    RAMP: LAG,
+    LEAD_RAMP: LAG,
+}
+
+
+def scan(criterion: Criterion, miss: Array, column: int, coefficients: Array) -> list[tuple[float, Pair]]:
+    """On a grid of lags and dead times, the best pair of each sign, with its evidence. The better comes first."""
+    memory = criterion.memory
+    target = criterion.cleaned(memory.whitened(miss, coefficients)[None])[0]
+    target -= criterion.counted * target.sum() / criterion.counted.sum()
+    inputs = memory.whitened(criterion.inputs[column], coefficients) * (memory.ages > 0)
+    least, most = np.round(criterion.dead_times[column]).astype(int)
+    size = fft.next_fast_len(len(target) + most + 2, real=True)
+    times = _QUICKEST_TRIED * _TIME_RATIO ** np.arange(
+        np.log(criterion.longest / _QUICKEST_TRIED) / np.log(_TIME_RATIO)
+    )
+    lagged = np.array([signal.lfilter([1 - keep], [1, -keep], inputs) for keep in np.exp(-1 / times)])
+    lagged -= lagged.mean(axis=1, keepdims=True)
+    products = fft.irfft(fft.rfft(target, size) * fft.rfft(lagged, size).conj(), size)[:, 1 + least : 2 + most]
+    gains = products / np.maximum((lagged**2).sum(axis=1, keepdims=True), 1e-300)
+    explained = np.minimum(gains * products / max(target @ target, 1e-300), 1 - 1e-9)
+    found = []
+    for sign in [criterion.signs[column]] if criterion.signs[column] else [1, -1]:
+        time, dead = np.unravel_index((explained * np.sign(sign * gains)).argmax(), gains.shape)
+        evidence = -len(target) * np.log1p(-explained[time, dead]) * (sign * gains[time, dead] > 0)
+        found.append(
+            (float(evidence), Pair.lag(column, sign * abs(gains[time, dead]), least + dead, float(times[time])))
+        )
+    return sorted(found, key=lambda scored: -scored[0])
+
+
+def alone(criterion: Criterion, pairs: Sequence[Pair], column: int) -> Criterion:
+    """For one column, with the others' pairs held as they are."""
+    return replace(criterion, output=criterion.miss([pair for pair in pairs if pair.column != column]))
+
+
+def _with(pairs: Sequence[Pair], column: int, own: Sequence[Pair]) -> list[Pair]:
+    return sorted([*(pair for pair in pairs if pair.column != column), *own], key=lambda pair: pair.column)
+
+
+def _lags(criterion: Criterion, columns: Sequence[int]) -> Fitted:
+    """A lag and a dead time for each column that may matter. Each is scanned again as the others come clear."""
+    fitted = criterion.at([])
+    least = 0.0 if len(columns) <= _FEW_INPUTS else _WORTH_A_FIT
+    first = {column: scan(criterion, criterion.output, column, fitted.coefficients)[0][0] for column in columns}
+    for round_ in range(_ROUNDS):
+        pairs, coefficients, before = list(fitted.pairs), fitted.coefficients, fitted
+        for column in sorted(columns, key=lambda column: -first[column]):
+            own = alone(criterion, pairs, column)
+            present = [pair for pair in pairs if pair.column == column]
+            scanned = scan(own, own.output, column, coefficients)[: 1 if round_ or least else 2]
+            if not round_ and not least:  # a smooth input's effect may pass for a disturbance, but not unwhitened
+                scanned += scan(own, own.output, column, 0 * coefficients)[:1]
+            if starts := [pair for evidence, pair in scanned if evidence > least]:
+                tried = [own.at(present), *(own.minimise([pair]) for pair in starts)]
+                best = min(tried, key=lambda one: one.error)
+                pairs, coefficients = _with(pairs, column, best.pairs), best.coefficients
+        fitted = criterion.minimise(pairs)
+        if fitted.evidence_over(before) < _WORTH_A_FIT:
+            break
+    return fitted
+
+
+def _score(fitted: Fitted) -> float:
+    """Lower is better. A zero needs as much evidence as a whole pair, since it can mimic a slow load."""
+    forms = [pair.form for pair in fitted.pairs]
+    price = _PER_UNKNOWN * len(fitted.slopes) + sum(
+        SHOWN * one.has_zero - _RAMP_BONUS * one.integrates for one in forms
+    )
+    return float(2 * fitted.count * np.log(fitted.held_out_error) + price)
+
+
+def _is_plausible(pair: Pair, longest: float) -> bool:
+    """A lag with a slight drift on top is a lag and a load, and no integrator."""
+    return pair.slowest <= longest and not (pair.form == LEAD_RAMP and pair.values[LEAD] * pair.values[GAIN] > 0)
+
+
+def _best_form(own: Criterion, pair: Pair) -> Pair:
+    """The form that predicts held-out blocks best."""
+    fits = {LAG: own.minimise([pair])}
+    is_vague = np.linalg.norm(fits[LAG].replicates[:, GAIN]) > _VAGUE * abs(fits[LAG].pairs[0].values[GAIN])
+    for form, origin in _ORIGINS.items():
+        is_slow = max(one.pairs[0].slowest for one in fits.values()) >= _SLOW * len(own.output)
+        if form.integrates and not (is_slow or is_vague):
+            continue
+        if form.repeats > 1 and (origin not in fits or fits[origin].evidence_over(fits[LAG]) < _PER_UNKNOWN):
+            continue
+        tried = [own.minimise([start]) for start in fits[origin].pairs[0].starts_as(form)]
+        if tried := [one for one in tried if _is_plausible(one.pairs[0], own.longest)]:
+            fits[form] = min(tried, key=lambda one: one.error)
+        elif form == TWO_LAGS:
+            fits[form] = fits[LAG]
+    return min(fits.values(), key=_score).pairs[0]
+
+
+def evidence_for(criterion: Criterion, fitted: Fitted, column: int) -> float:
+    """How much worse it predicts without that column's pair, once the others have made up for it as they can."""
+    rest = [pair for pair in fitted.pairs if pair.column != column]
+    without = criterion.at(rest)
+    if len(rest) < _FEW_INPUTS and fitted.evidence_over(without) > SHOWN:
+        without = criterion.minimise(rest)
+    return fitted.evidence_over(without)
+
+
+def _pruned(criterion: Criterion, fitted: Fitted) -> Fitted:
+    """Without the pairs that the log does not show. One whose sign is stated stays."""
+    while doubtful := {pair.column for pair in fitted.pairs if not criterion.signs[pair.column]}:
+        evidence = {column: evidence_for(criterion, fitted, column) for column in doubtful}
+        if not (weak := sorted((column for column in doubtful if evidence[column] < SHOWN), key=evidence.__getitem__)):
+            break
+        dropped = weak[:1] if len(fitted.pairs) <= _FEW_INPUTS else weak  # two that are alike hide each other
+        fitted = criterion.minimise([pair for pair in fitted.pairs if pair.column not in dropped])
+    return fitted
+
+
+def fit_output(criterion: Criterion, columns: Sequence[int]) -> tuple[Criterion, Fitted]:
+    """The pairs from those columns that the log shows, and the criterion that they were last fitted under."""
+    fitted = _lags(criterion, columns)
+    criterion = replace(criterion, like=[pair for pair in _pruned(criterion, fitted).pairs if pair.values[GAIN]])
+    are_few = len(columns) <= _FEW_INPUTS
+    fitted = criterion.minimise(fitted.pairs if are_few else criterion.like)
+    for column in [pair.column for pair in fitted.pairs]:
+        (pair,) = (pair for pair in fitted.pairs if pair.column == column)
+        if (richer := _best_form(alone(criterion, fitted.pairs, column), pair)).form != pair.form:
+            refit = criterion.minimise if are_few else criterion.at
+            fitted = min(fitted, refit(_with(fitted.pairs, column, [richer])), key=_score)
+    fitted = _pruned(criterion, criterion.minimise(fitted.pairs))
+    criterion = replace(criterion, like=fitted.pairs)
+    return criterion, criterion.minimise(fitted.pairs)

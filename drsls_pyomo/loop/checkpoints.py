@@ -1,0 +1,130 @@
+"""Keep a loop that runs as a program: save it now and then, and end between two steps when a signal comes."""
+
+import logging
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from ..errors import InputError
+from ..support.files import FULL_DISK, clear_scratch, make_folder, starts_as_json
+from .api import Loop
+from .storage.format import is_loop_file
+
+log = logging.getLogger("drsls_pyomo")
+
+# A power cut loses no more than this, unless saving would then take over a tenth of the time.
+_SAVE_SECONDS, _SAVE_STEPS, _SAVE_SHARE = 30.0, 200, 0.1
+_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+def open_loop(path: str) -> Loop:
+    """From a saved loop, or from a problem file."""
+    if starts_as_json(path):
+        return Loop.load(path)
+    from ..problem.file import load_problem
+
+    return Loop(load_problem(path))
+
+
+def check_save_path(path: str | None) -> None:
+    if path and Path(path).is_file():
+        with suppress(InputError):
+            if is_loop_file(path):
+                return
+        raise InputError(f"{path} exists and is no saved loop; choose another name for --save")
+
+
+@contextmanager
+def claiming(path: str | None) -> Iterator[None]:
+    """Refuse a second program that keeps the same file. The system frees the claim however this one ends."""
+    with ExitStack() as stack:
+        if path:
+            lock = Path(path).resolve().with_name(f".{Path(path).resolve().name}.lock")
+            with suppress(OSError, ImportError):  # a full disk is no reason not to start
+                import fcntl
+
+                make_folder(lock.parent)
+                try:
+                    fcntl.flock(stack.enter_context(lock.open("ab")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    raise InputError(f"another copy of drsls is running with {path}; stop that one first") from None
+                stack.callback(lock.unlink, missing_ok=True)
+        yield
+
+
+class Interrupts:
+    """Signals end a run only while it waits, so that nothing is left half way through a step."""
+
+    def __init__(self) -> None:
+        self._asked_to_stop = self._is_waiting = False
+
+    def _on_signal(self, *_: object) -> None:
+        self._asked_to_stop = True
+        if self._is_waiting:
+            self._is_waiting = False
+            raise KeyboardInterrupt
+
+    @contextmanager
+    def waiting(self) -> Iterator[None]:
+        self._is_waiting = True
+        try:
+            if self._asked_to_stop:
+                raise KeyboardInterrupt
+            yield
+        finally:
+            self._is_waiting = False
+
+    @contextmanager
+    def heard(self) -> Iterator[None]:
+        """A signal ends the block quietly. One that the parent has switched off, as nohup does, stays off."""
+        may_listen = threading.current_thread() is threading.main_thread()
+        kinds = [kind for kind in _SIGNALS if may_listen and signal.getsignal(kind) != signal.SIG_IGN]
+        earlier = {kind: signal.signal(kind, self._on_signal) for kind in kinds}
+        try:
+            with suppress(KeyboardInterrupt):
+                yield
+        finally:
+            for kind, handler in earlier.items():
+                signal.signal(kind, handler)
+
+
+class Checkpointer(Interrupts):
+    def __init__(self, loop: Loop, path: str | None) -> None:
+        super().__init__()
+        self.loop, self._path = loop, path
+        self._saved_at, self._save_took, self._steps = 0.0, 0.0, 0
+        self.fault = ""  # why the last save failed
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Saves at the start, and at the end however that comes."""
+        with self.heard():
+            if self._path:
+                clear_scratch(self._path)
+            self._save(is_needed=True)
+            try:
+                yield
+            finally:
+                self._save(is_needed=True)
+
+    def _save(self, is_needed: bool = False) -> None:
+        """A full disk is no reason to stop controlling the plant, and in mid-run nothing is."""
+        start, fault = time.monotonic(), ""
+        try:
+            if self._path:
+                self.loop.save(self._path)
+        except InputError as error:
+            if is_needed and getattr(error.__context__, "errno", None) not in FULL_DISK:
+                raise
+            if (fault := str(error)) != self.fault:
+                log.warning("warning: %s", fault)
+        self._saved_at, self._steps, self.fault = time.monotonic(), 0, fault
+        self._save_took = self._saved_at - start
+
+    def stepped(self) -> None:
+        self._steps, age = self._steps + 1, time.monotonic() - self._saved_at
+        if (age > _SAVE_SECONDS or self._steps >= _SAVE_STEPS) and self._save_took < _SAVE_SHARE * age:
+            self._save()

@@ -1,0 +1,1 @@
+"""From a problem to the numbers that a loop runs on."""

@@ -1,0 +1,48 @@
+"""From a problem to a loop's design."""
+
+import dataclasses
+
+from ...bound_table import BOUNDS
+from ...core.estimator import Estimator
+from ...errors import InputError
+from ...problem.definition import Problem
+from .designed import Built, designed, loop_task
+from .tuning import tune
+
+_MOST_ROWS, _PARTS = 50_000, 10  # of a longer log, that the estimator is run over. The least beta needs 40,000
+
+
+def as_loop_sees(problem: Problem) -> Problem:
+    """Checked, in straight units, and with a known input before every plan."""
+    if not isinstance(problem, Problem) or problem.statement is None or problem.trajectories is None:
+        raise InputError("a loop needs a problem from load_problem(...) or make_problem(...)")
+    if faults := problem.unexcited or problem.model.unsigned:
+        raise InputError(f"there is no loop from this log: {faults[0]}")
+    if (delay := max(problem.model.delay)) >= problem.horizon or problem.horizon < 2:
+        raise InputError(
+            f"horizon = {problem.horizon} is too short for a loop with a delay of {delay}: it needs at least "
+            f"{max(delay + 1, 2)} steps, and should span the plant's response"
+        )
+    if problem.statement.loop.learn and not BOUNDS[problem.bound].takes_lags:
+        raise InputError(
+            f'loop.learn needs ambiguity.bound = "sampled": the {BOUNDS[problem.bound].title} speaks of one model'
+        )
+    problem = dataclasses.replace(problem, u0=problem.resting_input).under(problem.bound, in_loop=True)
+    return problem.restated(problem.bound)
+
+
+def _shortened(problem: Problem) -> Problem:
+    assert problem.trajectories is not None
+    if (data := problem.trajectories.excerpt(_MOST_ROWS, _PARTS)) is problem.trajectories:
+        return problem
+    T, depth = problem.horizon, problem.model.depth
+    return dataclasses.replace(
+        problem, trajectories=data, samples=data.windows(data.window_starts(T, T, depth)[0], T, depth)
+    )
+
+
+def build(problem: Problem, estimator: Estimator | None = None) -> Built:
+    problem = _shortened(as_loop_sees(problem))
+    task = loop_task(problem)
+    tuning, estimator = tune(problem, task, estimator)
+    return designed(problem, task, tuning, estimator)

@@ -1,0 +1,1 @@
+"""How a running loop improves its model and its back-offs."""

@@ -1,0 +1,161 @@
+"""The step's LP on a warm solver: what changes in it from step to step, in its own units."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...solvers.factory import open_step_solver
+from ...solvers.matrix import Answer
+from ...support.arrays import Array
+from .branching import Box
+from .design import LoopDesign
+from .input_filter import Admissible, InputFilter
+from .program import PlanLP
+from .settings import LARGEST, LP_TOLERANCE
+
+_USER_ROW_TOLERANCE = 10 * LP_TOLERANCE
+
+
+@dataclass(frozen=True, eq=False)
+class Situation:
+    """What all of one step's LPs share."""
+
+    present: Array  # x_0
+    forecast: Array  # the outputs and the measured disturbances, with the inputs at their centre
+    offsets: Array  # of the rows, with all that the plan cannot change
+    anchor: Array  # along y
+    admissible: Admissible
+    box: Box
+    deadline: float
+
+
+class StepLP:
+    def __init__(self, design: LoopDesign, input_filter: InputFilter) -> None:
+        self._design, self._filter, program, n = design, input_filter, design.program, design.n
+        self.failure = ""
+        self.impossible = ""  # why the user's instance has no solution, where that shows without a solver
+        self.solution: Array | None = None  # the last one
+        self._centre = design.baseline.mean[design.signals.channels][n:]
+        self._units = design.baseline.spread[design.signals.channels][n:]
+        self._outputs = n * design.horizon  # the entries of y after x_0 and before the inputs
+        off_centre = self._centre[self._outputs :] - np.tile(
+            design.estimator.centre[design.input_columns], design.horizon
+        )
+        self._unforced = self._centre[: self._outputs] - design.forecast.forced @ off_centre
+        self._equations = program.equations / self._units[: self._outputs, None]
+        self._rows_at_centre = design.rows.slopes[:, n:] @ self._centre
+        is_limit = design.rows.owners[program.rows] >= 0
+        self._held_limits = program.rows[is_limit] - design.limit_rows.start
+        self.limit_sizes = np.zeros(len(design.backoffs.sources))
+        self.limit_sizes[self._held_limits] = program.row_sizes[is_limit]
+        self._on_present = design.backoffs.distance_weights[design.limit_rows, :n] * design.backoffs.near[:, None]
+        self._is_proof = self._on_present.any()
+        self._has_gaps = bool(design.input_rules.stated)
+        self.use(design.lp)
+
+    def use(self, lp: PlanLP) -> None:
+        self._lp = lp
+        self.solver = open_step_solver(lp.matrices, lp.solver)
+        self._read = lp.fixed >= 0
+        self._columns = np.concatenate([lp.fixed[self._read], lp.signals[self._outputs :]])
+        self._prices = self._design.rows.prices
+
+    def _weigh_curves(self, now: Array) -> Array:
+        """Count each term by its curve's slope here, so that they trade off as in the user's units.
+
+        Only their ratios change: the charge on moves was tuned against the terms in straight units.
+        """
+        design, (columns, owners), rows = self._design, self._lp.parts, self._design.rows
+        factors = design.curves.slopes_at(now[rows.columns], rows.columns) ** np.where(rows.ranges > 0, 2, 1)
+        factors /= design.tracking_shares @ factors or 1
+        self.solver.set_costs(columns, self._lp.matrices.cost[columns] * factors[owners])
+        return factors
+
+    def set_prices(self, prices: Array, now: Array) -> None:
+        design, lp, rows = self._design, self._lp, self._design.rows
+        if design.curves:
+            prices = prices * self._weigh_curves(now)
+        if prices is not self._prices and (prices != self._prices).any():
+            change = (prices - rows.prices) @ rows.slopes[:, design.n :] * self._units / design.program.cost_unit
+            self.solver.set_costs(lp.signals, lp.matrices.cost[lp.signals] + change)
+            # A price far above the stated one must not be able to buy a limit.
+            outbidding = 10 ** np.floor(np.log10(max(np.abs(change).max(), 1)))
+            self.solver.set_costs(lp.excesses, lp.matrices.cost[lp.excesses] * outbidding)
+        self._prices = prices
+
+    def _changing(self, situation: Situation, backoffs: Array) -> Array:
+        """The values of the LP's CHANGING variables."""
+        design, program, n, m = self._design, self._design.program, self._design.n, self._design.m
+        limits = situation.admissible.actuators
+        if self._is_proof:
+            backoffs = backoffs + self._on_present @ np.abs(situation.present - situation.anchor[:n])
+        # From further outside the range, no move at the allowed rate would reach it.
+        before = np.minimum(
+            np.maximum(situation.admissible.before, limits.lower - limits.rate), limits.upper + limits.rate
+        )
+        return np.concatenate(
+            [
+                self._equations @ (situation.forecast[:, :n].ravel() - self._unforced),
+                (situation.offsets + self._rows_at_centre)[program.rows] / program.row_sizes,
+                backoffs[self._held_limits] / self.limit_sizes[self._held_limits],
+                (situation.anchor[n:] - self._centre) / self._units,
+                (design.curves.straight(before, n) - self._centre[-m:]) / self._units[-m:],
+                situation.present,
+            ]
+        )
+
+    def _input_ranges(self, admissible: Admissible, box: Box) -> Array:
+        """Indexed [side, entry]. An input with one value left in its box is held there, as its dwell demands."""
+        design, m = self._design, self._design.m
+        ranges = np.empty((2, design.horizon, m))
+        ranges[0] = admissible.actuators.lower
+        ranges[1] = admissible.actuators.upper
+        if design.curves:  # through a curve, the LP's rows hold the rate only where that allows the most
+            reach = np.minimum(admissible.actuators.rate, LARGEST) * np.arange(design.horizon)[:, None]
+            ranges[0], ranges[1] = np.maximum(ranges[0], box[0] - reach), np.minimum(ranges[1], box[1] + reach)
+        if self._has_gaps:
+            ranges[:, 0] = box
+            for u in np.flatnonzero(box[0] == box[1]):
+                is_switch = box[0][u] != admissible.commanded[u]
+                ranges[:, : design.input_rules.dwell[u] if is_switch else admissible.waits[u] or design.holds[u], u] = (
+                    box[0][u]
+                )
+        return np.asarray(
+            ((design.curves.straight(ranges, design.n) - self._centre[-m:]) / self._units[-m:]).reshape(2, -1)
+        )
+
+    def _signals(self, x: Array) -> Array:
+        return np.asarray(self._centre + self._units * x[self._lp.signals])
+
+    def first_input(self, y: Array) -> Array:
+        return self._design.curves.user(y[self._outputs : self._outputs + self._design.m], self._design.n)
+
+    def solve(self, situation: Situation, backoffs: Array) -> Array | None:
+        """The entries of y after x_0. Where there are none, `failure` says why."""
+        changing = np.minimum(np.maximum(self._changing(situation, backoffs), -LARGEST), LARGEST)[self._read]
+        if self.impossible or np.isnan(changing).any():
+            self.failure = self.impossible or "the estimate of the plant's state has overflowed"
+            return None
+
+        def within(box: Box) -> Answer:
+            lower, upper = (np.concatenate([changing, ends]) for ends in self._input_ranges(situation.admissible, box))
+            answer = self.solver.solve(self._columns, lower, upper, situation.deadline - time.monotonic())
+            if (
+                self._lp.scripted
+                and answer.x is not None
+                and not self._lp.matrices.holds_at(answer.x, _USER_ROW_TOLERANCE)
+            ):
+                return Answer(None, reason="the solver's answer breaks the instance's rows")
+            return answer
+
+        if self._has_gaps:
+            choices, most = self._filter.choices(situation.admissible), self._design.settings.most_branches
+            answer = choices.best(situation.box, within, lambda x: self.first_input(self._signals(x)), most)
+        else:
+            answer = within(situation.box)
+        self.failure = answer.reason
+        if answer.x is None:
+            return None
+        self.solution = answer.x
+        return self._signals(answer.x)

@@ -1,0 +1,1 @@
+"""A loop's file, and the migrations from its earlier formats."""
