@@ -13,7 +13,6 @@ class Bound:
     kind: str  # "proof", "statistical", or "average" where nothing is promised
     certificate: str  # the module that has `figures`
     design: str  # the module that has `design`
-    takes_lags: bool = False  # whether the model may have more than one lag, or a delay
     takes_curves: bool = False
     covers_clipping: bool = False  # if not, the actuators' limits become CVaR limits
 
@@ -30,11 +29,10 @@ BOUNDS = {
         "statistical",
         "bounds.sampled_bound",
         "design.sampled_design",
-        takes_lags=True,
         takes_curves=True,
         covers_clipping=True,
     ),
-    "saa": Bound("sample average", "average", "bounds.sample_average", "design.saa_design", takes_lags=True),
+    "saa": Bound("sample average", "average", "bounds.sample_average", "design.saa_design"),
 }
 
 

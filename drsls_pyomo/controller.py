@@ -69,6 +69,9 @@ class Controller:
         self.certificate, self.curves = certificate, Curves.from_list([] if curves is None else curves, n + m)
         self.reset()
 
+    def __repr__(self) -> str:
+        return f"<Controller: outputs={list(self.states)}, inputs={list(self.inputs)}, horizon={self.horizon}>"
+
     def reset(self) -> None:
         """Forget the states seen, to run the horizon again."""
         self._run = np.zeros((self.horizon, self.model.n + self.model.m, 1))

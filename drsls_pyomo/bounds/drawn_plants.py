@@ -55,7 +55,8 @@ def too_short(problem: Problem, samples: Samples) -> dict[str, str]:
     """For each limit whose beta those windows cannot support, the reason."""
     statement = problem.statement
     is_cut = problem.trajectories is not None and statement is not None and (statement.strided or statement.capped)
-    return unsupported(problem.constraints, len(np.unique(_rows_of(samples))), problem.model.depth, is_cut)
+    uncertain, depth = [risk for risk in problem.constraints if not risk.is_certain], problem.model.depth
+    return unsupported(uncertain, len(np.unique(_rows_of(samples))), -1 if problem.history else depth, is_cut)
 
 
 def unsupported(limits: Sequence[Risk | Limit], held: int, depth: int, is_cut: bool) -> dict[str, str]:
@@ -98,6 +99,8 @@ def draw_changes(problem: Problem, count: int, generator: np.random.Generator) -
 
 
 def source_of_draws(problem: Problem) -> str:
+    if problem.model.is_exact:
+        return "the exact model"
     of_curves = ", that of its curves included" * bool(problem.view)
     return f"the fit's uncertainty{of_curves}" if problem.estimate else "the corners of the error bounds"
 
@@ -115,7 +118,7 @@ class Evidence:
     def of(cls, problem: Problem, samples: Samples | None = None) -> "Evidence":
         samples = windows(problem) if samples is None else samples
         run = samples.run
-        residuals = problem.model.residuals(run)
+        residuals = samples.residuals_under(problem.model).transpose(1, 2, 0)
         if problem.estimate:
             mean = residuals.mean(axis=(0, 2), keepdims=True)
             residuals = mean + problem.estimate.optimism[:, None] * (residuals - mean)
@@ -127,7 +130,9 @@ class Evidence:
 
     @cached_property
     def _noise(self) -> Array:
-        """The residuals, less what a given model's own error explains of them."""
+        """The residuals, less what a given model's own error explains of them. Of a history, its forecast errors."""
+        if self.problem.history:
+            return self.problem.history.errors_over(_rows_of(self.samples)[0])
         if self.problem.estimate:
             return self.residuals
         rows = _rows_of(self.samples)
@@ -145,12 +150,14 @@ class Evidence:
 
     def refreshed(self, disturbances: Array, runs: int, generator: np.random.Generator) -> Array:
         """As many runs of each plant's disturbances, with fresh noise in place of the logged noise."""
-        kept = (disturbances - self._noise)[..., np.arange(runs) * len(self.samples) // runs]
-        return np.asarray(kept + self._fresh.draw(len(kept), self.problem.horizon, runs, generator))
+        fresh = self._fresh.draw(len(disturbances), self.problem.horizon, runs, generator)
+        if self.problem.history:
+            return self.problem.history.noise(fresh)
+        return np.asarray((disturbances - self._noise)[..., np.arange(runs) * len(self.samples) // runs] + fresh)
 
     @property
     def noise_by_row(self) -> Array:
-        """Indexed [state, row]."""
+        """Indexed [column of `Problem.noise_names`, row]."""
         return each_row_once(self._noise, _rows_of(self.samples))
 
     def resample(self, count: int, generator: np.random.Generator) -> Indices:

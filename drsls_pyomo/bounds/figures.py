@@ -11,6 +11,7 @@ from .policy import Response
 from .tails import cvar
 
 WITHIN_ERROR_BOUNDS = "the plant is linear and time-invariant, with A and B within the error bounds"
+EXACT_MODEL = "the model's equations are exact"
 EXACT_START = "the run starts at x0, the states are measured exactly and the inputs are applied as computed"
 NO_CLAIM = "nothing is claimed where"
 
@@ -27,14 +28,14 @@ def betas(problem: Problem) -> list[float]:
     return [1.0, *(risk.beta for risk in problem.constraints)]
 
 
-def gain(response: Response) -> float:
+def gain(problem: Problem, response: Response) -> float:
     """G, the induced l1 norm of Phi_w."""
-    return float(np.abs(response.Phi_w).sum(axis=0).max())
+    return float((np.abs(response.Phi_w).sum(axis=0) * problem.noise_shares).max())
 
 
 def deviation(problem: Problem, response: Response) -> float:
-    """D, the mean l1 distance from the predicted runs to the logged ones."""
-    return float(np.abs(response.predicted - problem.scaled.samples.y).sum(axis=1).mean())
+    """D, the mean l1 distance from the predicted runs to the logged ones, with what is in transit at their start."""
+    return float(np.abs(response.predicted - problem.scaled.samples.y).sum(axis=1).mean()) + problem.past_deviation
 
 
 def on_predicted_runs(problem: Problem, response: Response) -> list[tuple[Array, float]]:
@@ -54,14 +55,23 @@ def over_ball(problem: Problem, functions: Sequence[tuple[Array, float]], radius
     return bounds
 
 
-def within_kappa(kappa: float) -> str:
+def within_kappa(problem: Problem) -> str:
+    centre, units = "the logged disturbances", "scaled units"
+    if problem.history:
+        centre, units = "the forecast with each window of its past errors", "in the disturbances' own units"
     return (
-        f"the disturbance distribution is within kappa = {kappa:.4g} of the logged disturbances "
-        "(1-Wasserstein distance, l1 norm over the horizon, scaled units)"
+        f"the disturbance distribution is within kappa = {problem.numeric_kappa:.4g} of {centre} "
+        f"(1-Wasserstein distance, l1 norm over the horizon, {units})"
     )
 
 
+def before_the_start(problem: Problem) -> tuple[str, ...]:
+    return ("before the start, the outputs were at x0 and the inputs as u0 says",) * bool(problem.model.depth)
+
+
 def within_lags(problem: Problem) -> str:
+    if problem.model.is_exact:
+        return EXACT_MODEL
     lags, delay = problem.model.lags, list(problem.model.delay)
     names = problem.states + problem.inputs
     curves = " and ".join(
@@ -78,4 +88,5 @@ def no_clipping(problem: Problem, response: Response) -> tuple[str, ...]:
 
 
 def proof_assumptions(problem: Problem, response: Response) -> tuple[str, ...]:
-    return WITHIN_ERROR_BOUNDS, within_kappa(problem.numeric_kappa), EXACT_START, *no_clipping(problem, response)
+    plant = EXACT_MODEL if problem.model.is_exact else WITHIN_ERROR_BOUNDS
+    return plant, within_kappa(problem), EXACT_START, *before_the_start(problem), *no_clipping(problem, response)

@@ -19,7 +19,8 @@ def sensitivities(problem: Problem, response: Array, amplify: Callable[[Array], 
     `response` maps the scaled w to y, in the problem's own units. `amplify` adds what model error makes of each w.
     """
     reaches = [amplify(function.reach(response)) for function in problem.functions]
-    return np.asarray(np.stack([reach.max(axis=(-2, -1)) for reach in reaches], axis=-1) / betas(problem))
+    weights = problem.noise_weights(reaches[0].shape[-1])
+    return np.asarray(np.stack([(reach * weights).max(axis=(-2, -1)) for reach in reaches], axis=-1) / betas(problem))
 
 
 def assign_folds(runs: Indices) -> Indices:

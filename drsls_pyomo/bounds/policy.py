@@ -20,11 +20,13 @@ class Policy:
 
     feedforward: Array
     gains: Array
+    multipliers: Array | None = None  # in the LP that it comes from: what a unit of each limit's row adds to the cost
 
     def towards(self, other: "Policy", share: float) -> "Policy":
         return Policy(
             self.feedforward + share * (other.feedforward - self.feedforward),
             self.gains + share * (other.gains - self.gains),
+            other.multipliers,
         )
 
 

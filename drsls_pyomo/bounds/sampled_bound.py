@@ -14,7 +14,7 @@ from ..problem.definition import Problem
 from ..support.arrays import Array
 from .drawn_curves import noise_factors, rival_evidence
 from .drawn_plants import Evidence, draw_changes, least_beta, source_of_draws, too_short
-from .figures import NO_CLAIM, Figures, betas, within_kappa, within_lags
+from .figures import NO_CLAIM, Figures, before_the_start, betas, within_kappa, within_lags
 from .kappa import sensitivities
 from .policy import Response
 from .tails import TAIL_ASSUMPTION, cvars
@@ -115,13 +115,13 @@ def figures(problem: Problem, response: Response, gamma: float | None = None) ->
     assert response.controller is not None
     evidence, plants = Evidence.of(problem), plant_count(problem)
     bounds = joint_quantiles(outcomes(evidence, response.controller, plants, CERTIFICATE_SEED), miss_rate(problem))
-    model = problem.model
     assumptions = [
         f"this is a statistical bound and no worst-case proof: its figures hold together at about "
         f"{100 * problem.confidence:g} % confidence, judged on {plants} plants drawn from {source_of_draws(problem)}",
         within_lags(problem),
-        f"the disturbances to come are like those in the log, of which {len(evidence.samples)} windows were resampled",
-        "the plant rests at (x0, u0) before the start" if model.depth else "the run starts at x0",
+        f"the {'forecast errors' if problem.history else 'disturbances'} to come are like those in the log, of which "
+        f"{len(evidence.samples)} windows were resampled",
+        *(before_the_start(problem) or ["the run starts at x0"]),
     ]
     if problem.constraints:
         assumptions.append(TAIL_ASSUMPTION)
@@ -131,5 +131,5 @@ def figures(problem: Problem, response: Response, gamma: float | None = None) ->
     if _unknown_limits(problem, response.controller):
         assumptions.append("the controller is told each input that was really applied")
     if problem.numeric_kappa:
-        assumptions.append(f"{within_kappa(problem.numeric_kappa)}; that term covers only runs in which no input clips")
+        assumptions.append(f"{within_kappa(problem)}; that term covers only runs in which no input clips")
     return Figures(bounds.tolist(), tuple(assumptions), {"confidence": problem.confidence})

@@ -16,8 +16,17 @@ from .policy import Response
 
 def error_map(problem: Problem) -> Array:
     """E: from abs(y) to a bound on each slot of [dA dB] (x_k, u_k)."""
-    step, n, T = problem.scaled.model.slot_errors, problem.n, problem.horizon
-    return np.hstack([np.kron(np.eye(T, T + 1), step[:, :n]), np.kron(np.eye(T), step[:, n:])])
+    return _error_maps(problem)[0]
+
+
+def _error_maps(problem: Problem) -> tuple[Array, Array]:
+    model = problem.scaled.model
+    return model.along(model.spread_out(model.slot_errors), problem.horizon)
+
+
+def past_sources(problem: Problem) -> Array:
+    """What the model's error can make of the steps before the start, indexed [sample, slot]."""
+    return np.asarray(problem.scaled.past_distances @ _error_maps(problem)[1].T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +58,8 @@ def propagate(problem: Problem, response: Response) -> Propagation:
     scaled, E, Phi_w = problem.scaled, error_map(problem), response.Phi_w
     M, R = error_feedback(problem, Phi_w)
     sensitivities = [by_slot(problem, function.reach(Phi_w)) for function in scaled.functions]
-    return Propagation(M, R, np.abs(response.predicted - scaled.samples.y) @ (R @ E).T, sensitivities)
+    sources = np.abs(response.predicted - scaled.samples.y) @ E.T + past_sources(problem)
+    return Propagation(M, R, sources @ R.T, sensitivities)
 
 
 def worst_cases(problem: Problem, response: Response) -> list[tuple[Array, float]]:
@@ -57,8 +67,9 @@ def worst_cases(problem: Problem, response: Response) -> list[tuple[Array, float
     scaled, y = problem.scaled, response.predicted
     spread = propagate(problem, response)
     pieces = [problem.scaled.cost.pieces, *((risk.c, risk.d) for risk in scaled.constraints)]
+    weights = problem.noise_weights(len(spread.resolvent))
     bounds = [
-        ((y @ slopes.T + offsets + spread.mismatch @ L.T).max(axis=1), float((L @ spread.resolvent).max()))
+        ((y @ slopes.T + offsets + spread.mismatch @ L.T).max(axis=1), float((L @ spread.resolvent * weights).max()))
         for (slopes, offsets), L in zip(pieces, spread.sensitivities, strict=True)
     ]
     bounds[0] = (bounds[0][0] + np.abs(y @ scaled.cost.W.T - scaled.cost.r).sum(axis=1), bounds[0][1])

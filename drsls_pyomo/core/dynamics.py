@@ -147,17 +147,19 @@ class Dynamics:
         """The open-loop map from the stacked inputs to y."""
         return self.driven(np.eye(self.m * horizon), np.zeros((self.n * horizon, self.m * horizon)))
 
+    def along(self, taps: Array, horizon: int) -> tuple[Array, Array]:
+        """Rows of taps, applied at each step in turn: as matrices on y, and on the `depth` steps before the start."""
+        width, steps, rows = self.n + self.m, self.depth + horizon + 1, horizon * len(taps)
+        matrix = np.zeros((horizon, len(taps), steps * width))
+        for k in range(horizon):
+            matrix[k, :, k * width : (k + self.depth + 1) * width] = taps
+        by_step = matrix.reshape(rows, steps, width).transpose(1, 2, 0)
+        return self.stacked(by_step[self.depth :]).T, by_step[: self.depth].reshape(self.depth * width, rows).T
+
     def lifted(self, horizon: int) -> tuple[Array, Array]:
         """(P, Q) with w = P y + Q past, where `past` is the `depth` steps before the start, laid end to end."""
-        width, steps = self.n + self.m, self.depth + horizon + 1
-        matrix = np.zeros((horizon, self.n, steps * width))
-        for k in range(horizon):
-            end = (k + self.depth + 1) * width
-            matrix[k, :, k * width : end] = -self.taps
-            matrix[k, :, end : end + self.n] = np.eye(self.n)
-        by_step = matrix.reshape(horizon * self.n, steps, width).transpose(1, 2, 0)
-        before = by_step[: self.depth].reshape(self.depth * width, horizon * self.n)
-        return self.stacked(by_step[self.depth :]).T, before.T
+        on_run, on_past = self.along(-self.taps, horizon)
+        return on_run + np.eye(*on_run.shape, self.n), on_past
 
     def at_rest_gains(self) -> tuple[Array, Array]:
         """The sums over the lags of A_l and of B_l."""

@@ -61,12 +61,12 @@ class BoundedDynamics(Dynamics):
 
     @cached_property
     def error(self) -> float:
-        """The paper's e = max(e_A, e_B)."""
-        return float(self.column_errors.max())
+        """The paper's e = max(e_A, e_B). With lags, a value is read once at each of them, and those errors add up."""
+        return float(self.spread_out(self.column_errors).reshape(self.depth + 1, -1).sum(axis=0).max())
 
     @property
     def slot_errors(self) -> Array:
-        """From abs(x_k, u_k) to the error in each slot of w_k: each entry of it, or else its norm."""
+        """From the sizes of what [A B] acts on to the error in each slot of w_k: each entry of it, or else its norm."""
         entries = self.entry_errors
         return self.column_errors[None] if entries is None else entries
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from .curves import Curve, Curves
 from .dynamics import Dynamics
 from .effects import INTEGRATES, KINDS, UNSTABLE, figures_of, kind_of
 from .error_set import BoundedDynamics
-from .forecast import Forecaster
 from .state_space import StateSpace
 from .uncertainty import CurveFit, Fit, Uncertainty
 
@@ -64,7 +63,7 @@ class Model(BoundedDynamics):
     separate: StateSpace | None = field(default=None, kw_only=True)
     separate_effects: Effects | None = field(default=None, kw_only=True)
     periods: tuple[float, ...] = field(default=(), kw_only=True)  # of loads that repeat, in steps
-    forecasters: tuple[Forecaster, ...] = field(default=(), kw_only=True)  # where its data are a history alone
+    constant: Array | None = field(default=None, kw_only=True)  # of its equations: the part of w that is known
     is_exact: bool = field(default=False, kw_only=True)  # a balance, which nothing but its disturbances upsets
     fit: Fit | None = field(default=None, kw_only=True)
     uncertainty: Uncertainty | None = field(default=None, kw_only=True)
@@ -105,7 +104,12 @@ class Model(BoundedDynamics):
     def with_errors(self, error_A: Any, error_B: Any) -> "Model":
         """With the user's own error bounds, which take the place of a fit's uncertainty."""
         bounded = BoundedDynamics.around(self, error_A, error_B)
-        return replace(self, error_A=bounded.error_A, error_B=bounded.error_B, uncertainty=None)
+        is_exact = self.is_exact and not bounded.error
+        return replace(self, error_A=bounded.error_A, error_B=bounded.error_B, uncertainty=None, is_exact=is_exact)
+
+    def scaled(self, scale: Array) -> Self:
+        """The measured disturbances keep their own units."""
+        return replace(super().scaled(scale), F=self.F / scale[: self.n, None])
 
     def step_responses(self, steps: int, changes: Array) -> Array:
         """The recursion's, with those changes to [A B F], indexed [change, step from 1, output, column of (u, d)]."""
@@ -208,11 +212,10 @@ RECORDS: dict[str, tuple[type, str]] = {
     "model": (
         Model,
         "A B error_A error_B delay outputs inputs disturbances F step in_seconds log_keys keys separate "
-        "separate_effects periods forecasters is_exact fit uncertainty curve_fit warnings doubts biased unsigned",
+        "separate_effects periods constant is_exact fit uncertainty curve_fit warnings doubts biased unsigned",
     ),
     "state space": (StateSpace, "A B C loads"),
     "effects": (Effects, "kinds figures half_widths"),
-    "forecaster": (Forecaster, "mean periods amplitudes coefficients latest"),
     "fit": (Fit, "offset disturbance_gain confidence transitions blocks residual_std autocorrelation"),
     "uncertainty": (Uncertainty, "replicates blind freedom optimism pulses"),
     "curve fit": (CurveFit, "curves shifts gain"),

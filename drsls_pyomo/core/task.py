@@ -45,7 +45,7 @@ class Limit:
     table: str  # the name of its [[constraints]] table; empty for an actuator's
     beta: float
     priority: int = 0
-    is_hard: bool = False  # on outputs that no disturbance reaches: every run has to keep it
+    is_hard: bool = False  # on outputs that no disturbance reaches: every run has to keep it, and its beta is 1
 
 
 @dataclass(frozen=True, eq=False)

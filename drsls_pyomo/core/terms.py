@@ -55,6 +55,7 @@ class Risk:
     d: Array
     table: str = ""  # the name of the [[constraints]] table that it comes from
     keys: tuple[str, ...] = ()  # for each piece, the key that it comes from, such as upper or rate
+    is_certain: bool = False  # whether no disturbance reaches it, through the plant or the feedback that is allowed
 
     def __call__(self, y: Array) -> Array:
         return (y @ self.c.T + self.d).max(axis=-1)
@@ -65,7 +66,7 @@ class Risk:
     @property
     def lipschitz(self) -> float:
         """The paper's theta."""
-        return float(np.abs(self.c).max())
+        return 0.0 if self.is_certain else float(np.abs(self.c).max())
 
 
 @dataclass(frozen=True)

@@ -66,7 +66,7 @@ def cautions(problem: Problem, controller: Controller, found: Certificate, held_
     if found.kind == "statistical" and (count := separate_windows(problem)) < _FEW_WINDOWS:
         yield f"the log holds only {count} separate windows, too few to tell the sampling error; log for longer"
     if found.kind == "statistical":
-        yield from tail_warnings(Evidence.of(problem).noise_by_row, problem.states, betas(problem)[1:])
+        yield from tail_warnings(Evidence.of(problem).noise_by_row, problem.noise_names, betas(problem)[1:])
     if problem.held_out is not None and found.kind != "average":
         yield from _broken_on_held_out(problem, controller, found)
 

@@ -13,7 +13,6 @@ import numpy as np
 from ..bounds.certificate import evaluate
 from ..bounds.policy import Policy, open_loop, policy_response
 from ..bounds.record import Certificate
-from ..logs.trajectories import Samples
 from ..problem.definition import Cost, Problem
 from ..solvers.least_gain import least_gain
 from . import paper_design, saa_design
@@ -181,7 +180,7 @@ def _suggest_horizon(diagnosis: Diagnosis, problem: Problem, policies: list[Poli
         cost = problem.cost
         short = dataclasses.replace(
             problem,
-            samples=Samples(samples.states[:, : T + 1], samples.inputs[:, :T], samples.runs),
+            samples=samples.first_steps(T),
             cost=Cost(cost.W[:, kept], cost.r, cost.a[:, kept], cost.b),
             constraints=tuple(risks),
         )

@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,13 +18,14 @@ from ..solvers.protocol import Instance
 from ..solvers.unbounded import cost_is_unbounded
 from ..support.arrays import as_array
 from ..support.files import plain
+from . import edited
 from .cautions import cautions, hold_cost, start_tolerance, unlike_units
 from .crossval import choose_kappa
 from .diagnose import diagnose
 from .finding import DEFAULT_GAP, Diagnosis, Finding, Settings, Verdict
 from .journal import Journal, OutOfTimeError
 from .result import Result
-from .runner import Runner
+from .runner import Candidate, Runner
 
 log = logging.getLogger("drsls_pyomo")
 
@@ -79,8 +80,8 @@ def solve(
         solver: "auto", "structured", or a name that `make_solver` knows.
         gap: The relative gap at which a search stops.
         time_limit: In seconds. Then, as on Ctrl-C, the best certified controller so far is returned.
-        instance: From `build_instance`, perhaps with added variables and constraints. It is left holding the
-            returned solution and its duals.
+        instance: From `build_instance`, with any variables and rows added or edited, or with another objective. It
+            is left holding the returned solution and its duals.
         progress: Whether to show a progress line, where standard error is a terminal.
 
     Returns:
@@ -141,7 +142,9 @@ class _Job:
             finally:
                 if cheap.best:
                     runner.offer(cheap.best.policy)
-        self.finding = finding = design(runner, self.settings)
+        self.finding = finding = self._designed(design)
+        if finding.verdict is Verdict.EDITED:
+            return
         if finding.verdict is Verdict.OPEN or (runner.failure and not runner.best):
             self._refuse_unbounded()
         if not runner.best and finding.verdict in (Verdict.INFEASIBLE, Verdict.LOCAL):
@@ -150,6 +153,19 @@ class _Job:
             )
             if not finding.diagnosis:
                 diagnose(self.diagnosis, runner, self.settings)
+
+    def _designed(self, design: Callable[[Runner, Settings], Finding]) -> Finding:
+        """The search trusts an instance to hold the paper's LP with more rows, until that proves false."""
+        runner, instance = self.runner, self.settings.instance
+        if instance is None:
+            return design(runner, self.settings)
+        from ..lp.instance import has_own_objective
+
+        if not has_own_objective(instance):
+            finding = design(runner, self.settings)
+            if not runner.disagreed and (runner.best or finding.verdict is not Verdict.OPEN):
+                return finding
+        return edited.design(runner, self.settings)
 
     def _cheaper(self) -> Runner | None:
         """A runner for time-invariant gains, where the free ones are many."""
@@ -184,6 +200,8 @@ class _Job:
         }
         if self.diagnosis and not best:
             return Result("infeasible", self.diagnosis.message, diagnosis=self.diagnosis, warnings=units, **common)
+        if not best and runner.closest and self.finding.verdict is Verdict.EDITED:
+            return self._uncertified(runner.closest, common)
         if not best or not self.validated:
             unvalidated = "cross-validation found no finite certificate on some fold; give kappa as a number"
             reason = unvalidated if best else self.stopped or runner.failure
@@ -201,10 +219,21 @@ class _Job:
             controller=controller,
             certificate=certificate,
             sharp_certificate=certify(problem, controller, "sharp") if also_sharp else None,
+            multipliers=best.policy.multipliers if runner.multipliers is None else runner.multipliers,
             lower_bound=None if runner.floor is None else min(runner.floor, certificate.cost),
             warnings=(*units, *cautions(problem, controller, certificate, common["hold_cost"])),
             **common,
         )
+
+    def _uncertified(self, found: Candidate, common: dict[str, Any]) -> Result:
+        certificate = found.certificate
+        faults = [
+            f"the bound on {risk.name!r} is {risk.cvar_bound:+.4g}" for risk in certificate.constraints if not risk.met
+        ]
+        reason = " and ".join(faults) if np.isfinite(certificate.cost) else "its gains leave it no finite bound"
+        message = f"the edited instance gives a controller that is not certified: {reason}"
+        found.controller.certificate = plain(certificate.to_dict())
+        return Result("uncertified", message, controller=found.controller, certificate=certificate, **common)
 
     def _among(self) -> str:
         structure = self.runner.problem.feedback.describe()

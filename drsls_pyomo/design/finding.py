@@ -35,6 +35,7 @@ class Verdict(Enum):
     OPTIMAL = "optimal"  # proven, to within the gap
     INFEASIBLE = "infeasible"  # proven
     LOCAL = "local"  # a search that can prove nothing has run to its end
+    EDITED = "edited"  # the LP was the user's own
     OPEN = "open"  # the solver failed, or its duals did
 
 

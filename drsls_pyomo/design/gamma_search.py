@@ -50,7 +50,8 @@ class GammaSearch:
         self.cost = _Goal(1.0, starting_price(scaled))
         self.violation = _Goal(0.0, 1.0)
         self.least_deviation = float(np.abs(scaled.samples.states[:, 0] - scaled.x0).sum(axis=1).mean())
-        self.noise = 1e-8 * scaled.cost.lipschitz * float(np.abs(scaled.samples.y).max())
+        self.least_deviation += scaled.past_deviation
+        self.noise = 1e-8 * scaled.cost.lipschitz * float(np.abs(scaled.samples.typical).max())
         self.solves = 0
 
     def run(self) -> Verdict:
@@ -120,7 +121,7 @@ class GammaSearch:
         goal.cuts.append(Cut(request.gamma, cap, solution.value, solution.radius_dual, solution.gain_dual))
         goal.tried.append(cap)
         envelope = Envelope(
-            goal.cuts, self.problem.model.error, self.problem.numeric_kappa, self.least_gamma, self.least_deviation
+            goal.cuts, self.problem.model.error, self.problem.noise_radius, self.least_gamma, self.least_deviation
         )
         precision = 0.1 * self._allowance(goal.merit) if goal.cost_weight and math.isfinite(goal.merit) else 0.0
         bound, lowest = envelope.minimum(goal.merit, precision)

@@ -2,39 +2,78 @@
 
 import logging
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from ..bounds.record import Certificate
 from ..controller import Controller
+from ..errors import InputError
 from ..problem.definition import Problem
+from ..support.arrays import Array
 from ..support.files import PathLike, make_folder, plain, replacing_together, write_csv, write_json
 from .finding import Diagnosis
 from .journal import COLUMNS
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 log = logging.getLogger("drsls_pyomo")
 
 FORMAT_VERSION = 1
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """`controller` and `certificate` are set exactly when `status` is "optimal" or "feasible"."""
+    """What `solve` found.
 
-    status: Literal["optimal", "feasible", "infeasible", "error"]
+    `controller` and `certificate` are set when `status` is "optimal" or "feasible". An edited instance can also end
+    as "uncertified": both are then set, and the certificate shows what fails.
+    """
+
+    status: Literal["optimal", "feasible", "uncertified", "infeasible", "error"]
     message: str
-    problem: Problem = field(repr=False)  # with the bound and the kappa that were used
+    problem: Problem  # with the bound and the kappa that were used
     method: str
     solver: str
     seconds: float
-    controller: Controller | None = field(default=None, repr=False)
+    controller: Controller | None = None
     certificate: Certificate | None = None
     sharp_certificate: Certificate | None = None  # of the same controller, where the design used the paper's
     lower_bound: float | None = None  # over the controllers that [feedback] allows
     diagnosis: Diagnosis | None = None
-    table: list[dict[str, Any]] = field(default_factory=list, repr=False)  # a row for each LP
-    kappa_table: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    table: list[dict[str, Any]] = field(default_factory=list)  # a row for each LP
+    kappa_table: list[dict[str, Any]] = field(default_factory=list)
     hold_cost: float | None = None  # the nominal cost of holding the input still
     warnings: tuple[str, ...] = ()  # about the design; those about the data and the model are the problem's
+    multipliers: Array | None = None  # of each limit's rows, in the LP that gave the controller
+
+    def __repr__(self) -> str:
+        cost = "" if self.objective is None else f", cost at most {self.objective:.6g}"
+        return f"<Result: {self.status}{cost}, {self.lp_solves} LP(s) on {self.solver}>"
+
+    def _designed(self) -> Controller:
+        if self.controller is None:
+            raise InputError(f"this result has no controller: {self.message}")
+        return self.controller
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The planned run, indexed by (step, column), with its mean and quantiles over the samples."""
+        from .answers import planned_frame
+
+        return planned_frame(self.problem, self._designed())
+
+    @property
+    def shadow_prices(self) -> "pd.Series":
+        """By limit: how much the cost bound changes when that limit's levels are raised by one of their own units.
+
+        A limit with several sides or steps has further entries, such as "band.lower" and "band[k=3]". Under the
+        sharp and the sampled bound these are the prices of the design's last LP, and only close to the bound's.
+        """
+        from .answers import shadow_prices
+
+        self._designed()
+        if self.multipliers is None:
+            raise InputError("there are no shadow prices: no LP with duals gave this controller")
+        return shadow_prices(self.problem, self.multipliers)
 
     @property
     def objective(self) -> float | None:

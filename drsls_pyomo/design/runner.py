@@ -13,6 +13,7 @@ from ..controller import Controller
 from ..errors import InputError
 from ..problem.definition import Problem
 from ..solvers.protocol import Program, Request, Solution
+from ..support.arrays import Array
 from .journal import Journal, OutOfTimeError, Row
 
 AGREEMENT = 5e-6  # how far, relatively, a recomputed value may lie above the solver's
@@ -60,6 +61,8 @@ class Runner:
         self.closest: Candidate | None = None  # the least excess, certified or not
         self.floor: float | None = None  # a cost that no controller can be certified below
         self.failure = ""  # the last thing that went wrong with the solver
+        self.disagreed = False  # whether an LP's value has failed its recomputation
+        self.multipliers: Array | None = None  # of the limits' rows, where the best policy's own are not the latest
         pairs = zip(tolerances(problem), problem.scaled.constraints, strict=True)
         # The excess that still counts as none.
         self.margin = min((tolerance / (risk.lipschitz or 1) for tolerance, risk in pairs), default=0.0)
@@ -136,7 +139,7 @@ class Runner:
                 f"the solver's value of {solution.value:.8g} does not survive recomputation from K, where the cost "
                 f"is {candidate.certificate.cost:.8g} and the gains reach {np.abs(candidate.controller.K).max():.3g}"
             )
-            candidate = None
+            candidate, self.disagreed = None, True
         if candidate is None:
             return Attempt(Solution("error", self.failure, solution.value), None, replace(row, status="error"))
         found = candidate.certificate

@@ -15,7 +15,7 @@ _LEAST_KAPPA = 2e-9  # just above what HiGHS drops
 def design(runner: Runner, settings: Settings) -> Finding:
     problem = runner.problem
     row = solve_at(runner, open_program(problem, "saa", settings.solver, settings.instance))
-    if row.status != "error" or row.lp_value is None or settings.instance is not None or problem.model.depth:
+    if row.status != "error" or row.lp_value is None or settings.instance is not None:
         return Finding(verdict_of([row]))
     # With few samples SAA has many optima, and some have gains so large that K is lost in round-off.
     # A slight charge on the gain, which is the robust LP with an exact model, picks a tame one.

@@ -106,7 +106,7 @@ class _Search:
     def _recentred(self, policy: Policy) -> Policy:
         """The same controller, written about the problem's own mean residual and not the LP's."""
         shift = self.problem.scaled.residuals.mean(axis=0) - self.nominal.scaled.residuals.mean(axis=0)
-        return Policy(policy.feedforward + policy.gains @ shift, policy.gains)
+        return dataclasses.replace(policy, feedforward=policy.feedforward + policy.gains @ shift)
 
     def offer(self, trial: _Trial) -> bool:
         found = self.runner.offer(self._recentred(trial.policy))

@@ -107,6 +107,7 @@ def descend(runner: Runner, settings: Settings, starts: Sequence[Policy]) -> Fin
             for factor in (1.02, 1.5):
                 _measure(runner, reached.policy.towards(safest.policy, min(factor * share, 1.0)))
         runner.offer(reached.policy)
+        runner.multipliers = solution.policy.multipliers
         meaning = ("certified", reached.cost) if reached.certified else ("over limit", None)
         runner.record(replace(row, status=meaning[0], objective=meaning[1]))
 

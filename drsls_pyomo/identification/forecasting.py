@@ -4,14 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.forecast import Forecaster
-from ..support.arrays import Array, Indices
+from ..core.forecast import Forecaster, before_each
+from ..support.arrays import Array, Mask
 from .periods import repeating
 
 _ORDERS = (0, 1, 2, 3, 5, 8)
 _MOST_HARMONICS = 6
 _FOLDS = 5
-_BETTER = 0.99  # of the held-out error, which a richer forecaster has to reach
+# A richer forecaster has to bring the held-out error down by this share, and by what chance gives it in so many rows.
+_LEAST_GAIN, _CHANCE_ROWS = 0.01, 6.0
 _ROWS_PER_UNKNOWN = 8
 _LEAST_CYCLES = 2
 _LEADS = 4  # steps ahead over which forecasts are compared: later ones are made again before they matter
@@ -28,26 +29,14 @@ def _waves(times: Array, periods: Array) -> Array:
     )
 
 
-def _pasts(values: Array, origins: Indices, order: int) -> Array:
-    """The values before each origin, the newest first. Those before the history count as 0."""
-    return np.pad(values, (order, 0))[origins[:, None] + order - 1 - np.arange(order)]
-
-
-def _fitted(values: Array, periods: Array, order: int, seen: np.ndarray) -> Forecaster:
-    waves = _waves(np.arange(-len(values), 0.0), periods)
+def _fitted(values: Array, periods: Array, order: int, seen: Mask) -> Forecaster:
+    waves, seen = _waves(np.arange(-len(values), 0.0), periods), seen & ~np.isnan(values)
     sizes = np.linalg.lstsq(waves[seen], values[seen], rcond=1e-8)[0]
-    left, rows = values - waves @ sizes, np.flatnonzero(seen)
-    coefficients = np.linalg.lstsq(_pasts(left, rows, order), left[rows], rcond=1e-8)[0] if order else np.zeros(0)
+    left, rows = np.nan_to_num(values - waves @ sizes), np.flatnonzero(seen)
+    coefficients: Array = np.linalg.lstsq(before_each(left, rows, order), left[rows], rcond=1e-8)[0]
     if order and (growth := np.abs(np.roots(np.append(1, -coefficients))).max()) > _STABLE:
         coefficients = coefficients * (_STABLE / growth) ** np.arange(1, order + 1)
     return Forecaster(float(sizes[0]), periods, sizes[1:].reshape(-1, 2), coefficients, left[::-1][:order])
-
-
-def past_errors(forecaster: Forecaster, values: Array, origins: Indices, steps: int) -> Array:
-    """Of the forecasts of each of those rows and the next ones, from the rows before. Indexed [origin, step]."""
-    left = values - forecaster.seasonal(np.arange(-len(values), 0))
-    carried = forecaster.carried(_pasts(left, origins, len(forecaster.coefficients)), steps)
-    return np.asarray(left[np.minimum(origins[:, None] + np.arange(steps), len(left) - 1)] - carried)
 
 
 def held_out_error(values: Array, periods: Array, order: int, steps: int) -> float:
@@ -55,8 +44,8 @@ def held_out_error(values: Array, periods: Array, order: int, steps: int) -> flo
     folds, squares = np.arange(len(values)) * _FOLDS // len(values), []
     for fold in np.unique(folds):
         origins = np.flatnonzero(folds == fold)
-        squares.append(past_errors(_fitted(values, periods, order, folds != fold), values, origins, steps) ** 2)
-    return float(np.sqrt(np.concatenate(squares).mean()))
+        squares.append(_fitted(values, periods, order, folds != fold).errors(values, origins, steps) ** 2)
+    return float(np.sqrt(np.nanmean(np.concatenate(squares))))
 
 
 def calendar_periods(seconds: float | None) -> list[float]:
@@ -69,17 +58,21 @@ def calendar_periods(seconds: float | None) -> list[float]:
 
 def _candidates(values: Array, known: Sequence[float]) -> list[float]:
     rows, found = len(values), list(known)
-    for period in repeating(values[None], least_cycles=_LEAST_CYCLES + 1, least_period=2.0):
+    for period in repeating(
+        np.nan_to_num(values - np.nanmean(values))[None], least_cycles=_LEAST_CYCLES + 1, least_period=2.0
+    ):
         found.append(float(round(period)) if abs(rows / period - rows / round(period)) < _SNAP else period)
     return [period for period in dict.fromkeys([*found, 7.0, 12.0]) if 2 <= period <= rows / _LEAST_CYCLES]
 
 
-def fit_forecaster(values: Array, horizon: int, with_seasons: bool = True, known: Sequence[float] = ()) -> Forecaster:
-    """From evenly spaced values. `known` has periods that are worth trying, in steps."""
+def fit_forecaster(
+    values: Array, horizon: int, with_seasons: bool = True, known: Sequence[float] = (), with_memory: bool = True
+) -> Forecaster:
+    """From evenly spaced values, with NaN for any that is missing. `known` has periods that are worth trying, in steps."""
     if len(values) > _MOST_ROWS:
-        return fit_forecaster(values[-_MOST_ROWS:], horizon, with_seasons, known)
+        return fit_forecaster(values[-_MOST_ROWS:], horizon, with_seasons, known, with_memory)
     steps, affordable = min(horizon, _LEADS), len(values) // _ROWS_PER_UNKNOWN
-    periods, order = np.zeros(0), 0
+    periods, order, better = np.zeros(0), 0, 1 - max(_LEAST_GAIN, _CHANCE_ROWS / len(values))
     best = held_out_error(values, periods, order, steps) if affordable else 0.0
 
     def improved(tried: list[tuple[Array, int]]) -> bool:
@@ -87,9 +80,9 @@ def fit_forecaster(values: Array, horizon: int, with_seasons: bool = True, known
         nonlocal periods, order, best
         tried = [(own, lags) for own, lags in tried if 2 * len(own) + lags <= affordable]
         errors = [held_out_error(values, *one, steps) for one in tried]
-        if not errors or min(errors) >= _BETTER * best:
+        if not errors or min(errors) >= better * best:
             return False
-        place = next(place for place, error in enumerate(errors) if _BETTER * error <= min(errors) and error < best)
+        place = next(place for place, error in enumerate(errors) if better * error <= min(errors) and error < best)
         (periods, order), best = tried[place], errors[place]
         return True
 
@@ -108,5 +101,5 @@ def fit_forecaster(values: Array, horizon: int, with_seasons: bool = True, known
     candidates = _candidates(values, known) if with_seasons else []
     while improved(seasons_added()):
         pass
-    improved([(periods, lags) for lags in _ORDERS[1:]])
+    improved([(periods, lags) for lags in _ORDERS[1:] if with_memory])
     return _fitted(values, periods, order, np.ones(len(values), dtype=bool))

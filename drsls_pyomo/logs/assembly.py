@@ -173,7 +173,8 @@ def by_signals(tables: Sequence[Table], selection: Selection, notes: list[str]) 
                 found = on_grid(readings, *selection.span(clock), notes)
             if found is not None and len(found.values):
                 count += len(found.values)
-                yield f"{source}, run {run + 1}", replace(found, in_seconds=clock.kind != "number")
+                times = None if found.times is None else clock.origin + found.times
+                yield f"{source}, run {run + 1}", replace(found, in_seconds=clock.kind != "number", times=times)
         if selection.step is not None:
             notes.append(f"{source}: put on a grid of {clock.duration(selection.step):g}, in {count} rows; {RULES}")
 

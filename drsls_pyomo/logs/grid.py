@@ -145,4 +145,4 @@ def on_grid(signals: Sequence[Readings], start: float, end: float, notes: list[s
     alone = first & missing[:, n:].any(axis=1)  # nothing led to it, and it leads nowhere
     kept = ~missing[:, :n].any(axis=1) & ~alone
     one_run, lines = np.zeros(kept.sum(), dtype=np.intp), np.flatnonzero(kept) + 1
-    return Stretches(values[kept], first[kept], one_run, signals[0].step, lines, "grid step")
+    return Stretches(values[kept], first[kept], one_run, signals[0].step, lines, "grid step", times=grid[kept])

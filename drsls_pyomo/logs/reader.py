@@ -4,6 +4,7 @@ import datetime
 import glob
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -185,6 +186,7 @@ def read_logs(
         np.concatenate([part.lines for part in parts.values()]),
     )
     starts = np.flatnonzero(first)
+    clocks = [part.times for part in parts.values() if part.times is not None]
     signals, aims, expected = np.split(values, np.cumsum([sum(map(len, names[:3])), len(names[3])]), axis=1)
     data = Trajectories(
         signals,
@@ -201,8 +203,28 @@ def read_logs(
         set_points=_beside(names[0], set_points, aims, "data.set_points"),
         forecasts=_beside(names[2], forecasts, expected, "data.forecasts"),
         keys=given | {"step": step.total_seconds() if isinstance(step, datetime.timedelta) else step},
+        times=np.concatenate(clocks) if len(clocks) == len(parts) else None,
     )
+    if is_history:
+        data = replace(data, keys=data.keys | {"outputs": None, "inputs": [], "forecasts": dict(forecasts or {})})
+    if is_history and forecasts:
+        alike = given | vars(form) | {"downsample": 1, "start": start, "end": end, "keep": keep}
+        alone = read_logs(sources, disturbances=groups["data.forecasts"], **alike)
+        data = replace(data, outlook=_beside(names[2], forecasts, _rows_after(data, alone), "data.forecasts"))
     return data.downsampled(downsample)
+
+
+def _rows_after(history: Trajectories, forecasts: Trajectories) -> Array:
+    """The forecasts that go on, unbroken, from the history's last row."""
+    assert history.origins and forecasts.origins
+    label, line = history.origins.labels[history.origins.label[-1]], history.origins.lines[-1]
+    is_same = (np.array(forecasts.origins.labels)[forecasts.origins.label] == label) & (forecasts.origins.lines == line)
+    if history.times is not None and forecasts.times is not None:
+        is_same = np.isclose(forecasts.times, history.times[-1], rtol=0, atol=(history.step or 1) / 4)
+    if not is_same.any():
+        return forecasts.values[:0]
+    last = np.flatnonzero(is_same)[-1]
+    return forecasts.values[last + 1 : forecasts.starts[np.searchsorted(forecasts.starts, last, side="right")]]
 
 
 def _companions(table: Mapping[str, Column] | None, key: str) -> list[Column]:

@@ -26,6 +26,7 @@ class Stretches:
     lines: Indices  # where each row stands in its source
     unit: str  # what those numbers count
     in_seconds: bool = False  # whether the step is
+    times: Array | None = None  # of each row
 
 
 def split_runs(
@@ -37,8 +38,9 @@ def split_runs(
     clock = None if time is None else read_times(table, time, filled, time_format)
     times = None if clock is None else unrounded(table, clock.values, values[:, :n])
     in_seconds = clock is not None and clock.kind != "number"
+    moments = None if clock is None else clock.origin + clock.values
     if tidy := _already_tidy(table, values, n, labels, times):
-        return replace(tidy, in_seconds=in_seconds)
+        return replace(tidy, in_seconds=in_seconds, times=moments)
     placed = filled & (labels >= 0) & (True if times is None else ~np.isnan(times))
     table.note(np.flatnonzero(filled & ~placed), "row(s) lack their run or time and were left out")
     rows = np.flatnonzero(placed)
@@ -69,7 +71,9 @@ def split_runs(
         raise InputError(f"{table.source}: {cause}")
     if unusable.any():
         values, first, runs, rows = (part[~unusable] for part in (values, first, runs, rows))
-    return Stretches(values, first, runs, step, table.lines[rows], table.unit, in_seconds)
+    return Stretches(
+        values, first, runs, step, table.lines[rows], table.unit, in_seconds, None if moments is None else moments[rows]
+    )
 
 
 def _already_tidy(table: Table, values: Array, n: int, labels: Indices, times: Array | None) -> Stretches | None:

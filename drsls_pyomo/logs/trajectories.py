@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..core.curves import Curves
 from ..core.dynamics import Dynamics
+from ..core.history import History
 from ..errors import InputError
 from ..support.arrays import Array, Indices, Mask, as_array, as_count, frozen, places_within, stack
 from .names import find_column
@@ -28,6 +29,9 @@ class Samples:
     runs: Indices
     past: Array | None = None  # the steps before each window that a model with lags reads: N x depth x (n+m)
     rows: Indices | None = None  # where each window starts in the log
+    # From a history of the disturbances, whose states and inputs are all zeros: w, and each column's rough size.
+    noise: Array | None = None
+    sizes: Array | None = None
 
     def __len__(self) -> int:
         return len(self.states)
@@ -37,14 +41,20 @@ class Samples:
         return stack(self.states, self.inputs)
 
     def take(self, which: Any) -> "Samples":
-        past, rows = (None if part is None else part[which] for part in (self.past, self.rows))
-        return Samples(frozen(self.states[which]), frozen(self.inputs[which]), self.runs[which], past, rows)
+        past, rows, noise = (None if part is None else part[which] for part in (self.past, self.rows, self.noise))
+        states, inputs = frozen(self.states[which]), frozen(self.inputs[which])
+        return Samples(states, inputs, self.runs[which], past, rows, noise, self.sizes)
+
+    def first_steps(self, steps: int) -> "Samples":
+        noise = None if self.noise is None else self.noise[:, :steps]
+        return replace(self, states=self.states[:, : steps + 1], inputs=self.inputs[:, :steps], noise=noise)
 
     def scaled(self, scale: Array) -> "Samples":
         n = self.states.shape[2]
-        past = None if self.past is None else self.past / scale
+        past, sizes = (None if part is None else part / scale for part in (self.past, self.sizes))
         states, inputs = frozen(self.states / scale[:n]), frozen(self.inputs / scale[n:])
-        return replace(self, states=states, inputs=inputs, past=past)
+        noise = None if self.noise is None else self.noise / scale[:n]
+        return replace(self, states=states, inputs=inputs, past=past, noise=noise, sizes=sizes)
 
     def straight(self, curves: Curves) -> "Samples":
         past, n = None if self.past is None else curves.straight(self.past), self.states.shape[2]
@@ -58,10 +68,20 @@ class Samples:
 
     def residuals_under(self, model: Dynamics) -> Array:
         """w, as N x T x n."""
-        return model.residuals(self.run).transpose(2, 0, 1)
+        return model.residuals(self.run).transpose(2, 0, 1) if self.noise is None else self.noise
+
+    @property
+    def typical(self) -> Array:
+        """Runs of the size that y has: the logged ones, or where there are none, one on each side of 0."""
+        if self.sizes is None:
+            return self.y
+        n, sides = self.states.shape[2], np.array([-1.0, 1.0])[:, None, None]
+        return stack(sides * (self.states[0] + self.sizes[:n]), sides * (self.inputs[0] + self.sizes[n:]))
 
     def spreads(self) -> tuple[Array, Array]:
         """How much each state and each input varies; its size, or 1, where it does not."""
+        if self.sizes is not None:
+            return self.sizes[: self.states.shape[2]], self.sizes[self.states.shape[2] :]
 
         def spread(values: Array) -> Array:
             std, size = values.std(axis=(0, 1)), np.abs(values).max(axis=(0, 1))
@@ -118,6 +138,10 @@ class Trajectories:
     forecasts: Array | None = None  # [row, disturbance]: what had been forecast for that row, or NaN
     source: "Trajectories | None" = None  # the rows before downsampling
     keys: dict[str, Any] = field(default_factory=dict)  # of `read_logs`, with which another log is read alike
+    times: Array | None = None  # of each row, where the log has a clock
+    outlook: Array | None = None  # [step, disturbance]: the forecasts that go on past a history's last row
+    history: History | None = None  # set where the states and inputs are only zeros that stand beside a history
+    read: "Trajectories | None" = None  # and then, that history as it was read
 
     def __repr__(self) -> str:
         measured = f", disturbances={list(self.disturbances)}" * bool(self.disturbances)
@@ -257,7 +281,7 @@ class Trajectories:
 
     def _at(self, rows: Indices, **changes: Any) -> "Trajectories":
         """With all that goes by row taken at those rows."""
-        by_row = {name: getattr(self, name) for name in ("values", "set_points", "forecasts")}
+        by_row = {name: getattr(self, name) for name in ("values", "set_points", "forecasts", "times")}
         taken = {name: None if table is None else table[rows] for name, table in by_row.items()}
         return replace(self, **{**taken, "origins": self._from(rows), "source": None, **changes})
 
@@ -270,7 +294,7 @@ class Trajectories:
 
     def excerpt(self, most: int, parts: int, liveliest: bool = False) -> "Trajectories":
         """At most so many rows, in that many parts: from all over the log, or where the inputs move most."""
-        if len(self.values) <= most:
+        if len(self.values) <= most or self.history:
             return self
         size, n = most // parts, len(self.states)
         count = len(self.values) // size
@@ -309,6 +333,8 @@ class Trajectories:
 
         A constant column has its size, or 1, in place of a standard deviation.
         """
+        if self.history:
+            return self.history.mean, self.history.spread, np.zeros(len(self.columns), dtype=bool)
         parts = [slice(start, start + _CHUNK_ROWS) for start in range(0, len(self.values), _CHUNK_ROWS)]
         count, origin = self.leads_on.sum(), self.values[self.leads_on.argmax()]
         sums = np.zeros((2, len(origin)))
@@ -333,7 +359,8 @@ class Trajectories:
             raise InputError(
                 f"data.downsample = {factor} leaves no step: the longest run has {self.lengths.max()} rows"
             )
-        n = len(self.states)
+        if not (n := len(self.states)):
+            return self._in_blocks(factor)
         counts = (self.lengths - 1) // factor + 1
         kept = self._spaced(counts, factor)
         starts = np.concatenate([[0], np.cumsum(counts)])
@@ -345,11 +372,30 @@ class Trajectories:
         thinned = {"step": step, "thinning": self.thinning * factor, "source": self.raw}
         return self._at(kept, values=values, starts=starts, forecasts=forecasts, **thinned)
 
+    def _in_blocks(self, factor: int) -> "Trajectories":
+        """A history's means over whole blocks of rows."""
+        counts = self.lengths // factor
+        kept, starts = self._spaced(counts, factor), np.append(0, np.cumsum(counts[counts > 0]))
+        values, forecasts = (
+            None if part is None else part[kept[:, None] + np.arange(factor)].mean(axis=1)
+            for part in (self.values, self.forecasts)
+        )
+        outlook, spare = None, len(self.values) - kept[-1] - factor
+        if self.forecasts is not None and self.outlook is not None:
+            ahead = np.vstack([self.forecasts[len(self.values) - spare :], self.outlook])
+            outlook = ahead[: len(ahead) // factor * factor].reshape(-1, factor, ahead.shape[1]).mean(axis=1)
+        left = len(self.values) - factor * len(kept)
+        notes = (*self.notes, *[f"{left} row(s) fill no whole step of data.downsample, and were left out"] * (left > 0))
+        thinned = {"step": self.step and self.step * factor, "thinning": self.thinning * factor, "source": self.raw}
+        blocks = {"values": values, "forecasts": forecasts, "outlook": outlook, "runs": self.runs[counts > 0]}
+        return self._at(kept, starts=starts, notes=notes, **blocks, **thinned)
+
     def window_starts(self, horizon: int, stride: int, depth: int = 0) -> tuple[Indices, list[str]]:
         """The first row of each window of horizon + 1 rows, and notes on the rows that no window covers.
 
         The first `depth` rows of each stretch are only the past of its first window.
         """
+        depth = 0 if self.history else depth
         lengths = self.lengths - depth
         counts = np.maximum((lengths - 1 - horizon) // stride + 1, 0)
         if not counts.any():
@@ -362,7 +408,7 @@ class Trajectories:
         if short := int((counts == 0).sum()):
             notes.append(f"{short} stretch(es) are shorter than {horizon + 1 + depth} rows and give no sample")
         covered = (counts - 1) * min(stride, horizon + 1) + horizon + 1
-        if spare := int((lengths - covered)[counts > 0].sum()):
+        if (spare := int((lengths - covered)[counts > 0].sum())) and not self.history:
             notes.append(f"{spare} row(s) lie after or between the windows and are in no sample")
         return self._spaced(counts, stride) + depth, notes
 
@@ -371,5 +417,9 @@ class Trajectories:
         rows = sliding_window_view(self.values, horizon + 1, axis=0)[first_rows].transpose(0, 2, 1)
         rows.flags.writeable = False
         stretch = np.searchsorted(self.starts, first_rows, side="right") - 1
-        past = self.values[first_rows[:, None] + np.arange(-depth, 0), : n + m] if depth else None
-        return Samples(rows[:, :, :n], rows[:, :-1, n : n + m], self.runs[stretch], past, first_rows)
+        past = self.values[np.maximum(first_rows[:, None] + np.arange(-depth, 0), 0), : n + m] if depth else None
+        found = Samples(rows[:, :, :n], rows[:, :-1, n : n + m], self.runs[stretch], past, first_rows)
+        if not self.history:
+            return found
+        noise = self.history.noise(self.history.errors_over(first_rows)).transpose(2, 0, 1)
+        return replace(found, noise=noise, sizes=self.history.spread[: n + m])

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import pyomo.environ as pyo
+from pyomo.core.base.expression import IndexedExpression
 
 Block: TypeAlias = pyo.Model
 Expression = Any  # Pyomo's expressions and relations share no base class with the numbers that they fold to
@@ -132,6 +133,16 @@ def _predicted(m: Block, i: int, k: int, c: str) -> Expression:
     return m.scale[c] * m.Trajectory[i, k, c]
 
 
+class ByName(IndexedExpression):
+    """Its last index may also be the user's name for a column."""
+
+    def __getitem__(self, index: Any) -> Any:
+        labels = self.parent_block().label
+        if isinstance(index, tuple) and isinstance(index[-1], str) and index[-1] in labels:
+            index = (*index[:-1], labels[index[-1]])
+        return super().__getitem__(index)
+
+
 def declare_predictions(m: Block) -> None:
     """y-hat^i = phi + Phi_w w-hat^i. Only the inputs are written that way; the states follow by recursion.
 
@@ -141,7 +152,8 @@ def declare_predictions(m: Block) -> None:
     m.Trajectory = pyo.Var(m.SAMPLES, m.SIGNALS, doc="y-hat^i")
     m.Affine_Policy = pyo.Constraint(m.SAMPLES, m.INPUT_BLOCKS, m.INPUTS, rule=_policy, doc="u-hat^i")
     m.Nominal_Dynamics = pyo.Constraint(m.SAMPLES, m.TIME_BLOCKS, m.STATES, rule=_dynamics, doc="x-hat^i")
-    m.Predicted = pyo.Expression(m.SAMPLES, m.SIGNALS, rule=_predicted, doc="y-hat^i in the user's units")
+    m.label = pyo.Param(pyo.Any, within=pyo.Any, doc="The label of each of the user's columns")
+    m.Predicted = ByName(m.SAMPLES, m.SIGNALS, rule=_predicted, doc="y-hat^i in the user's units")
 
 
 def _deviation_split(m: Block, i: int, k: int, c: str) -> Expression:
@@ -160,20 +172,24 @@ def _response_split(m: Block, *entry: Any) -> Expression:
 
 
 def _column_sum(m: Block, j: int, s: str) -> Expression:
-    return m.Gain >= sum(m.ResponsePlus[k, c, j, s] + m.ResponseMinus[k, c, j, s] for k, c in m.SIGNALS if k > j)
+    if not m.noise_share[s]:
+        return pyo.Constraint.Skip
+    column = sum(m.ResponsePlus[k, c, j, s] + m.ResponseMinus[k, c, j, s] for k, c in m.SIGNALS if k > j)
+    return m.Gain >= m.noise_share[s] * column
 
 
 def declare_gain(m: Block) -> None:
     """G >= the absolute sum of each column of Phi_w."""
     m.ResponsePlus = pyo.Var(m.RESPONSES, within=pyo.NonNegativeReals, doc="Positive part of Phi_w")
     m.ResponseMinus = pyo.Var(m.RESPONSES, within=pyo.NonNegativeReals, doc="Negative part of Phi_w")
+    m.noise_share = pyo.Param(m.STATES, default=1, within=pyo.PercentFraction, doc="How far the disturbances reach it")
     m.Gain = pyo.Var(doc="G, the induced l1 norm of Phi_w")
     m.Response_Split = pyo.Constraint(m.RESPONSES, rule=_response_split, doc="abs(Phi_w)")
     m.Column_Sum = pyo.Constraint(m.NOISES, rule=_column_sum, doc="The norm is the largest column sum")
 
 
 def _mean_deviation(m: Block) -> Expression:
-    return len(m.SAMPLES) * m.Deviation == sum(m.Above.values()) + sum(m.Below.values())
+    return len(m.SAMPLES) * (m.Deviation - m.past_deviation) == sum(m.Above.values()) + sum(m.Below.values())
 
 
 def _radius(m: Block) -> Expression:
@@ -196,6 +212,7 @@ def declare_radius(m: Block) -> None:
     m.gamma_width = pyo.Param(default=0.0, mutable=True, doc="Relax to the interval [gamma, gamma + width]")
     m.kappa = pyo.Param(within=pyo.NonNegativeReals, doc="The radius about the logged disturbances")
     m.model_error = pyo.Param(within=pyo.NonNegativeReals, doc="e = max(e_A, e_B)")
+    m.past_deviation = pyo.Param(default=0, within=pyo.NonNegativeReals, doc="The part of D that is in transit")
     m.Deviation = pyo.Var(doc="D, the mean l1 distance from the predicted runs to the logged ones")
     m.Radius = pyo.Var(doc="epsilon, the Wasserstein radius about the predicted runs")
     m.Mean_Deviation = pyo.Constraint(rule=_mean_deviation, doc="D")
@@ -266,7 +283,7 @@ def _cvar_limit(m: Block, r: int) -> Expression:
 
 
 def _objective(m: Block) -> Expression:
-    return m.cost_weight * m.Cost + m.price * sum(m.Excess.values())
+    return m.cost_weight * (m.Cost + m.Extra_Cost) + m.price * sum(m.Excess.values())
 
 
 def _cost(m: Block) -> Expression:
@@ -287,6 +304,7 @@ def declare_goal(
     m.cost_weight = pyo.Param(default=1.0, mutable=True, doc="0 minimises the excess alone")
     m.Excess = pyo.Var(m.RISKS, within=pyo.NonNegativeReals, doc="How far a CVaR bound exceeds 0, over theta")
     m.Cost = pyo.Var(doc="J, the bound on the expected cost")
+    m.Extra_Cost = pyo.Expression(initialize=0, doc="The user's own, in their units")
     m.Cost_Bound = pyo.Constraint(rule=_cost, doc="J = lambda epsilon + mean cost")
     m.CVaR_Limit = pyo.Constraint(m.RISKS, rule=_cvar_limit, doc="The worst-case CVaR is at most 0")
     m.Objective = pyo.Objective(rule=_objective, doc="J, plus the price of any excess")

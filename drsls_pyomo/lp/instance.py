@@ -6,6 +6,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
 from ..bounds.policy import Policy
 from ..core.terms import Signals
@@ -88,8 +89,8 @@ def _structure_data(problem: Problem, labels: Labels) -> Data:
     data: Data = {"time_invariant": {None: 1}} if feedback.time_invariant else {}
     if feedback.memory is not None:
         data["memory"] = {None: feedback.memory}
-    if feedback.reads is not None:
-        data["UNREAD"] = {None: [(labels.inputs[u], labels.states[s]) for u, s in np.argwhere(~feedback.reads)]}
+    if feedback.allowed is not None:
+        data["UNREAD"] = {None: [(labels.inputs[u], labels.states[s]) for u, s in np.argwhere(~feedback.allowed)]}
     return data
 
 
@@ -101,6 +102,7 @@ def closed_loop_data(problem: Problem, cost_pieces: tuple[Array, Array]) -> Data
     terms = [(np.array([row, -row]), np.array([-r, r])) for row, r in zip(scaled.cost.W, scaled.cost.r, strict=True)]
     terms += [cost_pieces] if len(cost_pieces[1]) else []
     risks = dict(enumerate(scaled.constraints))
+    names, channels = problem.states + problem.inputs, labels.states + labels.inputs
     return {
         "horizon": {None: problem.horizon},
         "STATES": {None: labels.states},
@@ -108,11 +110,12 @@ def closed_loop_data(problem: Problem, cost_pieces: tuple[Array, Array]) -> Data
         "SAMPLES": {None: samples},
         **_dynamics_data(scaled, labels),
         **_structure_data(problem, labels),
+        "label": {name: label for name, label in zip(names, channels, strict=True) if name not in channels},
         "start": dict(zip(labels.states, scaled.x0.tolist(), strict=True)),
         "logged": matrix_data(scaled.samples.y, samples, labels.signals, flush=False),
         "mean_residual": dict(zip(labels.noises, mean.tolist(), strict=True)),
         "residual": matrix_data(scaled.residuals - mean, samples, labels.noises),
-        "scale": dict(zip(labels.states + labels.inputs, problem.scale.tolist(), strict=True)),
+        "scale": dict(zip(channels, problem.scale.tolist(), strict=True)),
         "COST_TERMS": {None: list(range(len(terms)))},
         **_piece_data("cost", terms, labels.signals),
         "cost_lipschitz": {None: scaled.cost.lipschitz},
@@ -129,7 +132,9 @@ def paper_data(problem: Problem, method: str, gamma: float) -> Data:
     problem = problem.under("saa" if method == "saa" else "paper")
     data = closed_loop_data(problem, (problem.scaled.cost.a, problem.scaled.cost.b))
     if method == "rr":
-        scalars = {"gamma": float(gamma), "kappa": problem.numeric_kappa, "model_error": problem.scaled.model.error}
+        scalars = {"gamma": float(gamma), "kappa": problem.noise_radius, "model_error": problem.scaled.model.error}
+        scalars["past_deviation"] = problem.past_deviation
+        data["noise_share"] = dict(zip(data["STATES"][None], problem.noise_shares.tolist(), strict=False))
         data |= {name: {None: value} for name, value in scalars.items()}
     return data
 
@@ -142,6 +147,7 @@ def fingerprint(problem: Problem, method: str) -> str:
         np.array(scaled.model.delay),
         problem.feedback.numbering(problem.n, problem.m, problem.horizon),
         scaled.samples.y,
+        scaled.residuals,
         problem.scale,
         *scaled.model.arrays.values(),
         *vars(scaled.cost).values(),
@@ -152,7 +158,9 @@ def fingerprint(problem: Problem, method: str) -> str:
 
 
 def build_instance(problem: Problem, method: str = "rr", gamma: float = 0.5) -> Block:
-    """The concrete LP. Add variables and constraints to it, then pass it to `solve` as `instance`.
+    """The concrete LP. Add to it or edit it, then pass it to `solve` as `instance`.
+
+    `Predicted[i, k, name]` is a column at step k of sample i, in the user's units. `Extra_Cost` is added to the cost.
 
     Args:
         problem: With a number for kappa.
@@ -167,7 +175,16 @@ def build_instance(problem: Problem, method: str = "rr", gamma: float = 0.5) -> 
     """
     instance = abstract_model(method).create_instance({None: paper_data(problem, method, gamma)})
     instance.problem_fingerprint = fingerprint(problem, method)
+    instance.built_objective = _objective_text(instance)
     return instance
+
+
+def _objective_text(instance: Block) -> str:
+    return str([(str(one.expr), one.sense) for one in instance.component_data_objects(pyo.Objective, active=True)])
+
+
+def has_own_objective(instance: Block) -> bool:
+    return _objective_text(instance) != getattr(instance, "built_objective", None)
 
 
 def read_policy(instance: Block, problem: Problem) -> Policy:
@@ -178,4 +195,15 @@ def read_policy(instance: Block, problem: Problem) -> Policy:
         [(instance.Response[k, u, j, s].value or 0.0) if j < k else 0.0 for j, s in labels.noises]
         for k, u in labels.controls
     ]
-    return Policy(np.array(feedforward), problem.feedback.imposed(np.array(gains), problem.horizon))
+    gains_as_stated = problem.feedback.imposed(np.array(gains), problem.horizon)
+    return Policy(np.array(feedforward), gains_as_stated, _multipliers(instance))
+
+
+def _multipliers(instance: Block) -> Array | None:
+    """Of each limit's rows, summed over the samples. None where the solver gave no duals."""
+    if not hasattr(instance, "Tail_Bound") or not len(instance.dual):
+        return None
+    found = dict.fromkeys(instance.RISK_PIECES, 0.0)
+    for (_, risk, piece), row in instance.Tail_Bound.items():
+        found[risk, piece] += abs(instance.dual.get(row, 0.0))
+    return np.array(list(found.values()))

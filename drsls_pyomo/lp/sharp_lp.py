@@ -10,6 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from ..bounds.linearisation import Linearisation, Norms
+from ..bounds.sharp_bound import past_sources
 from ..problem.definition import Problem
 from ..problem.sizes import SMALLEST
 from . import components
@@ -56,7 +57,7 @@ def _change(m: Block, i: int, v: int) -> Expression:
 
 def _source(m: Block, i: int, g: int) -> Expression:
     direct = sum(m.error[g, k, c] * (m.Above[i, k, c] + m.Below[i, k, c]) for k, c in m.ERROR_SUPPORT[g])
-    return m.Source[i, g] == direct + _change(m, i, g)
+    return m.Source[i, g] == direct + m.past_source[i, g] + _change(m, i, g)
 
 
 def _margin(m: Block, i: int, v: int) -> Expression:
@@ -72,6 +73,7 @@ def declare_mismatch(m: Block) -> None:
     """
     m.ERROR_SUPPORT = pyo.Set(m.SLOTS, dimen=2, doc="The signals through which model error enters a slot")
     m.error = pyo.Param(m.SLOTS, m.SIGNALS, within=pyo.NonNegativeReals, doc="E")
+    m.past_source = pyo.Param(m.SAMPLES, m.SLOTS, default=0, doc="What enters from the steps before the start")
     m.current_mismatch = pyo.Param(m.SAMPLES, m.SLOTS, mutable=True, initialize=0.0, doc="delta-bar")
     m.current_product = pyo.Param(m.SAMPLES, m.NORMS, mutable=True, initialize=0.0, doc="N-bar delta-bar")
     m.current_influence = pyo.Param(m.NORM_SLOTS, mutable=True, initialize=0.0, doc="N-bar R-bar")
@@ -91,7 +93,7 @@ def _influence(m: Block, v: int, h: int) -> Expression:
 
 
 def _largest(m: Block, f: int, v: int, h: int) -> Expression:
-    return m.Lipschitz[f] >= m.Influence[v, h]
+    return m.Lipschitz[f] >= m.noise_weight[h] * m.Influence[v, h]
 
 
 def declare_lipschitz(m: Block) -> None:
@@ -100,6 +102,7 @@ def declare_lipschitz(m: Block) -> None:
     m.FUNCTION_SLOTS = pyo.Set(dimen=3, doc="(function, norm of one of its pieces, slot)")
     m.PIECE_SLOTS = pyo.Set(dimen=2, doc="The part of NORM_SLOTS that belongs to an L")
     m.kappa = pyo.Param(within=pyo.NonNegativeReals, doc="The radius about the logged disturbances")
+    m.noise_weight = pyo.Param(m.SLOTS, within=pyo.NonNegativeReals, doc="How far a unit of kappa moves a slot")
     m.current_norm = pyo.Param(m.NORM_SLOTS, mutable=True, initialize=0.0, doc="N-bar")
     m.current_echo = pyo.Param(m.PIECE_SLOTS, mutable=True, initialize=0.0, doc="P-bar M-bar")
     m.Influence = pyo.Var(m.PIECE_SLOTS, doc="P = L R")
@@ -170,6 +173,8 @@ def build_sharp_instance(problem: Problem, norms: Norms) -> Block:
     data["DIRECTION_SUPPORT"], data["direction"] = sparse_data(norms.directions, directions, labels.signals)
     data["NORM_SUPPORT"], data["weight"] = sparse_data(norms.weights, every, directions)
     data["ERROR_SUPPORT"], data["error"] = sparse_data(norms.error_map, slots, labels.signals)
+    data["noise_weight"] = dict(enumerate(problem.noise_weights(len(slots)).tolist()))
+    data["past_source"] = sparse_data(past_sources(problem), range(len(problem.samples)), slots)[1]
     data["slot"] = {noise: j // problem.model.slot_width for j, noise in enumerate(labels.noises)}
     data |= {"reach": dict(enumerate(reach)), "piece_norm": pieces, "kappa": {None: problem.numeric_kappa}}
     return sharp_model().create_instance({None: data})

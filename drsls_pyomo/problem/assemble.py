@@ -5,6 +5,7 @@ import json
 import logging
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -20,13 +21,15 @@ from ..logs.trajectories import Samples, Trajectories
 from ..support.arrays import Array, as_array, as_count, frozen
 from ..support.labels import in_order
 from .actuator_keys import read_actuators
+from .balances import disturbances_in, exact_model
 from .definition import DEFAULT_CONFIDENCE, Problem, Statement
 from .feedback import Feedback
+from .history import with_forecasts
 from .model_keys import aligned, check_fits, fitted_model, given_model, make_plant
 from .radius import concentration_radius
 from .readings import sensor_ranges, trusted
 from .schema import ConstraintKeys, CostKeys, FeedbackKeys, KappaKeys, LoopKeys, ModelKeys, parse
-from .sizes import check_horizon, check_magnitudes, check_windows
+from .sizes import check_horizon, check_magnitudes, check_plan, check_windows
 from .task_keys import state_task
 
 log = logging.getLogger("drsls_pyomo")
@@ -97,18 +100,37 @@ def model_source(model: Any) -> tuple[ModelKeys, Model | None]:
     return ModelKeys(delay=[min(steps, 0) for steps in model.delay]), model
 
 
-def _as_data(data: Any, model: Model | None) -> Trajectories:
+def as_data(data: Any, keys: ModelKeys, model: Model | None) -> Trajectories:
+    """A model that names its columns can read them from a frame or a path."""
     if isinstance(data, Trajectories):
+        data = data.read or data
         is_to_thin = model and data.thinning == 1 and (data.step is None or data.step != model.step)
         return data.downsampled(json.loads(model.log_keys).get("downsample", 1)) if model and is_to_thin else data
+    from ..logs.reader import read_logs
+
+    data = data.to_frame() if hasattr(data, "to_frame") else data
+    if keys.equations is not None:
+        columns = list(map(str, data.columns)) if hasattr(data, "columns") else None
+        return read_logs(data, disturbances=disturbances_in(keys, columns))
     if model is None:
         raise InputError(
             "data must come from read_logs(...) or Trajectories.from_arrays(...), unless the model names its columns"
         )
-    from ..logs.reader import read_logs
-
     names: dict[str, Any] = {"outputs": model.outputs, "inputs": model.inputs, "disturbances": model.disturbances}
-    return read_logs(data, **names, **json.loads(model.log_keys))
+    return read_logs(data, **names | json.loads(model.log_keys))
+
+
+def _beside_history(given: SimpleNamespace, data: Trajectories, model: Model, horizon: int) -> Trajectories:
+    if given.outliers not in (None, "keep"):
+        raise InputError('data.outliers = "drop" needs logged outputs; for a history, state a range in [sensors]')
+    if model.fit or not model.F.any():
+        raise InputError("data that hold only disturbances need an exact model of what they do, as model.equations is")
+    check_plan(model.n, model.m, horizon)
+    named = replace(data, states=model.outputs, inputs=model.inputs)
+    check_fits(model, named, {})
+    kept = trusted(data, sensor_ranges(given.sensors, named)[:, model.n + model.m :], "keep")
+    x0 = np.zeros(model.n) if given.x0 is None else _start(given, named)[0]
+    return replace(with_forecasts(kept, model, x0, horizon), read=data)
 
 
 def _start(given: SimpleNamespace, data: Trajectories) -> tuple[Array, Array | None]:
@@ -128,13 +150,7 @@ def _model(
     if keys.confidence is not None and not keys.fit and is_proof:
         raise InputError("model.confidence has no effect without model.fit = true or the sampled bound")
     if not (ready or keys.fit):
-        model = given_model(keys, data)
-        if keys.system is not None and model.lags > 1 and not BOUNDS[bound].takes_lags:
-            raise InputError(
-                f"model.system's C is not square: it hides states, which takes {model.lags} lags of its "
-                f'outputs. The {BOUNDS[bound].title} takes one; set bound = "sampled"'
-            )
-        return model
+        return given_model(keys, data)
     if ready:
         check_fits(ready, data, {})
     mixed = mixed_columns(state_task(statement.cost, statement.constraints, data, signals, statement.x0).rows, signals)
@@ -152,10 +168,15 @@ def assemble(data: Any, **arguments: Any) -> Problem:
     if kappa is None and kind == "proof":
         raise InputError('ambiguity.kappa is missing; only ambiguity.bound = "sampled" needs none')
     keys, ready = model_source(given.model)
-    logged = data = _as_data(data, ready)
+    logged = data = as_data(data, keys, ready)
+    if not ready and (not data.states or any(own is not None for own in (keys.equations, keys.inputs, keys.outputs))):
+        ready = exact_model(keys, data)
+    if ready and not data.states:
+        data = _beside_history(given, data, ready, horizon)
     n, m = len(data.states), len(data.inputs)
     structure = _feedback(given.feedback, data)
-    check_horizon(n, m, horizon, structure.cheapest() if kind == "statistical" else structure)
+    if not data.history:  # a loop takes larger ones, so for a history that is left to `solve`
+        check_horizon(n, m, horizon, structure.cheapest() if kind == "statistical" else structure)
     start, before = _start(given, data)
     statement = _statement(start, given, logged)
 
@@ -163,9 +184,9 @@ def assemble(data: Any, **arguments: Any) -> Problem:
     if statement.loop.learn and not is_fitted:
         raise InputError("loop.learn needs model.fit = true")
     ranges = sensor_ranges(given.sensors, data)
-    data = aligned(
-        keys, trusted(data, ranges, ("drop" if is_fitted else "keep") if given.outliers is None else given.outliers)
-    )
+    if not data.history:
+        outliers = ("drop" if is_fitted else "keep") if given.outliers is None else given.outliers
+        data = aligned(keys, trusted(data, ranges, outliers))
     model = _model(keys, ready, data, statement, horizon, bound)
     unexcited = model.biased + (model.unsigned if kind == "statistical" else ())
     warnings = [*model.biased, *model.unsigned, *model.warnings, *model.doubts]
@@ -189,7 +210,7 @@ def assemble(data: Any, **arguments: Any) -> Problem:
         model=model,
         cost=Cost(*(np.zeros(0),) * 4),  # `restated` builds it, once the input before the start is known
         constraints=(),
-        kappa=_radius(kappa, len(samples), n * horizon),
+        kappa=_radius(kappa, len(samples), (len(data.disturbances) if data.history else n) * horizon),
         bound=bound,
         scale=_scale(("std" if is_fitted else "none") if given.scale is None else given.scale, data),
         plant=None if given.plant is None else make_plant(given.plant, data),
@@ -197,7 +218,7 @@ def assemble(data: Any, **arguments: Any) -> Problem:
         trajectories=data,
         fit=model.fit,
         notes=(*data.notes, *notes),
-        warnings=(*warnings, *_distant_start(start, data)),
+        warnings=(*warnings, *(() if data.history else _distant_start(start, data))),
         u0=None if before is None else before[-1],
         earlier_inputs=before if before is not None and len(before) > 1 else None,
         actuators=actuator_limits,
@@ -210,7 +231,8 @@ def assemble(data: Any, **arguments: Any) -> Problem:
         sensors=ranges,
         unexcited=unexcited,
         curve_fit=model.curve_fit,
-    ).restated(bound)
+    )
+    problem = problem.with_implied_feedback().restated(bound)
     check_magnitudes(problem)
     return problem
 

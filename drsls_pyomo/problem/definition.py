@@ -13,6 +13,7 @@ from ..bound_table import BOUNDS, check_bound, robust_bounds
 from ..core.actuators import Actuators, InputRules
 from ..core.curved_rows import straight_task
 from ..core.curves import CurvedDynamics, Curves
+from ..core.history import History
 from ..core.model import Model
 from ..core.task import HARD, Task
 from ..core.terms import Cost, Risk, Signals
@@ -23,6 +24,7 @@ from ..logs.trajectories import Samples, Trajectories
 from ..support.arrays import Array, as_array, frozen
 from ..support.labels import in_order
 from .feedback import Feedback
+from .reach import disturbed, implied_reads
 from .schema import ConstraintKeys, CostKeys, LoopKeys
 from .task_keys import state_task, with_actuator_limits
 
@@ -127,6 +129,16 @@ class Problem:
         return self.samples.inputs.shape[1]
 
     @property
+    def history(self) -> History | None:
+        """The disturbances' forecasts and their past errors, where the data hold nothing else."""
+        return self.trajectories.history if self.trajectories else None
+
+    @property
+    def noise_names(self) -> tuple[str, ...]:
+        """The columns on which the uncertainty lies."""
+        return self.model.disturbances if self.history else self.states
+
+    @property
     def signals(self) -> Signals:
         return Signals(self.n, self.m, self.horizon)
 
@@ -224,6 +236,8 @@ class Problem:
             old = self.model
             errors = old.error_A if error_A is None else error_A, old.error_B if error_B is None else error_B
             changed = dataclasses.replace(changed, model=old.with_errors(*errors), estimate=None)
+            if self.history and bool(changed.model.error) != bool(old.error):  # which changes what noise can reach
+                changed = changed.with_implied_feedback().restated(changed.bound)
         if x0 is not None:
             statement = changed.statement and dataclasses.replace(changed.statement, has_x0=True)
             start = as_array(in_order(x0, self.states, "x0"), "x0", (self.n,))
@@ -247,22 +261,41 @@ class Problem:
             arguments["model"] = self.model
         return self.statement.remake(**arguments | keys)
 
+    def with_implied_feedback(self) -> "Problem":
+        if not self.history:
+            return self
+        implied = implied_reads(self.model, self.task)
+        return dataclasses.replace(self, feedback=dataclasses.replace(self.feedback, implied=implied))
+
     def restated(self, bound: str) -> "Problem":
         """With the cost and the limits built from the user's keys."""
         task, before = self.task_under(bound), self.input_before
         cost, risks = task.cost(before), task.risks(before)
         if cost.lipschitz == 0:
-            raise InputError("the cost is constant; give cost.Q, cost.R, cost.price or cost.a an entry other than 0")
+            raise InputError(
+                "the cost is constant; give cost.Q, cost.R, cost.above, cost.below, cost.price or cost.a an entry "
+                "other than 0"
+            )
         if idle := {limit.table for limit in self.task.limits} - {risk.table for risk in risks}:
             raise InputError(f"{min(idle)!r} limits nothing: a rate needs u0, or a horizon above 1")
-        return dataclasses.replace(self, cost=cost, constraints=risks)
+        return dataclasses.replace(self, cost=cost, constraints=self._marked(risks))
+
+    def _marked(self, risks: tuple[Risk, ...]) -> tuple[Risk, ...]:
+        """Those that nothing uncertain reaches need no back-off."""
+        if not self.history or self.model.error:
+            return risks
+        fed_back = (self.feedback.numbering(self.n, self.m, self.horizon) >= 0).any(axis=1)
+        reached = disturbed(self.model, self.horizon) | (self.model.steering(self.horizon)[:, fed_back] != 0).any(
+            axis=1
+        )
+        return tuple(dataclasses.replace(risk, is_certain=not risk.c[:, reached].any()) for risk in risks)
 
     def _with_actuators_for(self, bound: str) -> "Problem":
         if not self.actuators or not self.statement:
             return self
         stated = tuple(risk for risk in self.constraints if risk.table)
         added = tuple(risk for risk in self.task_under(bound).risks(self.input_before) if not risk.table)
-        wanted = stated + added
+        wanted = stated + self._marked(added)
         return self if len(wanted) == len(self.constraints) else dataclasses.replace(self, constraints=wanted)
 
     def under(self, bound: str, in_loop: bool = False) -> "Problem":
@@ -272,12 +305,6 @@ class Problem:
         if self.curves:
             self._check_curves(bound)
             return self.replace(kappa=0.0).straight(weighed=not in_loop)
-        if self.model.depth and not BOUNDS[bound].takes_lags:
-            raise InputError(
-                f"the {BOUNDS[bound].title} takes a model with one lag and no delay, but this one has "
-                f"model.lags = {self.model.lags} and model.delay = {list(self.model.delay)}; "
-                'set ambiguity.bound = "sampled"'
-            )
         if self.kappa == "cv" and BOUNDS[bound].kind == "statistical":  # resampling does that job there
             return self.replace(kappa=0.0)._with_actuators_for(bound)
         return self._with_actuators_for(bound)
@@ -321,6 +348,40 @@ class Problem:
     @property
     def noise_scale(self) -> Array:
         return np.tile(self.scale[: self.n], self.horizon)
+
+    def noise_weights(self, slots: int | None = None) -> Array:
+        """The most that a unit of kappa can move each entry of the scaled w, or each of so many slots of them.
+
+        Beside a history, kappa is in the disturbances' units. A model's error spreads them to every state.
+        """
+        weights = np.ones(self.n)
+        if self.samples.noise is not None:
+            effects = np.abs(self.scaled.model.F).reshape(self.n, self.model.lags, -1).sum(axis=1)
+            weights = ((effects > 0) * effects.sum(axis=0)).max(axis=1)
+        weights = np.tile(np.full(self.n, weights.max()) if self.model.error else weights, self.horizon)
+        return np.asarray(weights.reshape(slots or len(weights), -1).max(axis=1))
+
+    @property
+    def noise_shares(self) -> Array:
+        """Those weights over the largest. G is the induced norm of Phi_w with its columns weighed by these."""
+        return np.asarray(self.noise_weights() / self.noise_weights().max())
+
+    @property
+    def noise_radius(self) -> float:
+        """kappa, in the unit of that G."""
+        return self.numeric_kappa * float(self.noise_weights().max())
+
+    @cached_property
+    def past_distances(self) -> Array:
+        """How far what is in transit lies from each sample's own, where the model's error reads it: [sample, entry]."""
+        if self.samples.past is None:
+            return np.zeros((len(self.samples), 0))
+        is_read = self.model.along(self.model.spread_out(self.model.column_errors[None]), self.horizon)[1].any(axis=0)
+        return np.asarray(np.abs(self.samples.past - self.past[:-1]).reshape(len(self.samples), -1) * is_read)
+
+    @property
+    def past_deviation(self) -> float:
+        return float(self.scaled.past_distances.sum(axis=1).mean())
 
     @cached_property
     def residuals(self) -> Array:

@@ -13,6 +13,7 @@ from .feedback import Feedback
 MAX_GAINS = 10_000  # free entries of Phi_u; the structured solver factors a dense matrix of this order
 MAX_SIGNALS = 2_000  # entries of y
 MAX_INPUTS = 300  # entries of the stacked u
+MAX_PLANNED = 2_000  # planned values of a model beside a history. A loop needs no smaller one
 MAX_TERMS = 2_000_000  # samples x (entries of y + cost rows + constraint rows)
 MAX_WINDOW_VALUES = 200_000_000  # numbers in all windows together
 MAX_SHARP_UNKNOWNS = 15_000  # the gains, and the responses that the sharp bound reads
@@ -41,6 +42,14 @@ def check_horizon(n: int, m: int, horizon: int, feedback: Feedback | None) -> No
         raise InputError(
             f"{given} {gains:,} free feedback gains, past the size limit of {MAX_GAINS:,}. Restrict them in "
             f"[feedback], with time_invariant = true, memory or reads. Or reduce {shorten}"
+        )
+
+
+def check_plan(n: int, m: int, horizon: int) -> None:
+    if (n + m) * horizon > MAX_PLANNED:
+        raise InputError(
+            f"horizon = {horizon} with {n} outputs and {m} inputs gives {(n + m) * horizon:,} planned values, past the "
+            f"size limit of {MAX_PLANNED:,}. Shorten the horizon, or split the model into parts that share no flow"
         )
 
 
@@ -111,6 +120,7 @@ def check_magnitudes(problem: Problem) -> None:
     model, samples = scaled.model, scaled.samples
     advice = "Change its units" + (', or set data.scale = "std"' if scaled is problem else "")
     sizes = np.concatenate([np.abs(samples.states).max(axis=(0, 1)), np.abs(samples.inputs).max(axis=(0, 1))])
+    sizes = sizes if samples.sizes is None else samples.sizes
     columns = [(f"column {name!r}", size) for name, size in zip(problem.states + problem.inputs, sizes, strict=True)]
     for key, values in (
         *columns,

@@ -35,16 +35,17 @@ def state_task(
     rows = dataclasses.replace(rows, ranges=_square_ranges(cost, rows, data, signals, reference, x0))
     task = Task(signals, rows, (), reference, Actuators.unlimited(signals.m), InputRules.none(signals.m))
     stated = [(f"constraints[{i}]", keys.name or f"constraint {i}", keys) for i, keys in enumerate(tables, start=1)]
-    for key, name, keys in sorted(stated, key=lambda table: not table[2].hard):
-        rows = _limit_rows(keys, data, signals, key, name)
-        if keys.beta is None:
+    parts = [(name, keys, _limit_rows(keys, data, signals, key, name)) for key, name, keys in stated]
+    on_inputs = [name for name, _, rows in parts if (rows.roles == HARD).all()]
+    for name, keys, rows in sorted(parts, key=lambda part: (part[2].roles != HARD).any()):
+        if (rows.roles == HARD).all():
             task = dataclasses.replace(task, rows=Rows.joined([task.rows, rows]))
             continue
         last = ((rows.slopes != 0) * signals.steps).max(axis=1)  # a row belongs to the last step that it reads
         groups = {f"{name}[k={k}]": last == k for k in np.unique(last)} if keys.per_step else {name: last >= 0}
         for label, group in groups.items():
-            task = _with_limit(task, Limit(label, name, keys.beta, keys.priority), rows.take(group))
-    names = [limit.name for limit in task.limits] + [name for _, name, keys in stated if keys.hard]
+            task = _with_limit(task, Limit(label, name, keys.beta or 1.0, keys.priority, keys.hard), rows.take(group))
+    names = [limit.name for limit in task.limits] + on_inputs
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"two constraints have the name {repeated[0]!r}")
     return task
@@ -176,11 +177,13 @@ def _limit_rows(keys: ConstraintKeys, data: Trajectories, signals: Signals, key:
     rows = Rows.joined(parts)
     if not rows.slopes.any():
         raise InputError(f"{key}.{'weights' if keys.weights else 'c'} is all zeros")
-    if keys.hard and (keys.c is not None or rows.slopes[:, : signals.first_input].any()):
+    on_outputs = rows.slopes[:, : signals.first_input].reshape(-1, signals.n).any(axis=0)
+    if keys.hard and (keys.c is not None or (on_outputs.any() and not data.history)):
         raise InputError(
-            f"{key}.hard takes upper, lower, rate and weights on inputs alone; give any other limit a beta"
+            f"{key}.hard takes upper, lower, rate and weights on inputs alone, or on outputs of model.equations that "
+            "no disturbance reaches; give any other limit a beta"
         )
-    roles = np.full(len(rows), HARD if keys.hard else LIMIT)
+    roles = np.full(len(rows), HARD if keys.hard and not on_outputs.any() else LIMIT)
     return dataclasses.replace(rows, roles=roles, tables=np.full(len(rows), name))
 
 

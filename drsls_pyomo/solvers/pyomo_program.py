@@ -3,6 +3,7 @@
 import pyomo.environ as pyo
 
 from ..bounds.linearisation import Linearisation, Norms
+from ..errors import InputError
 from ..lp.instance import read_policy
 from ..lp.sharp_lp import build_sharp_instance, move_to
 from ..problem.definition import Problem
@@ -35,6 +36,22 @@ class PyomoProgram:
             self._set(Request(request.gamma), elastic=0.0)
         policy = read_policy(instance, self.problem)
         return Solution("optimal", outcome.message, value, policy, self._dual("Radius_Bound"), self._dual("Small_Gain"))
+
+    def as_it_stands(self, gamma: float, time_limit: float | None) -> Solution:
+        """The user's own LP. Its value is one to minimise."""
+        instance = self.instance
+        if len(objectives := list(instance.component_data_objects(pyo.Objective, active=True))) != 1:
+            raise InputError(f"the instance has {len(objectives)} active objectives; deactivate all but one")
+        self._set(Request(gamma), elastic=0.0)
+        instance.dual.clear()
+        try:
+            outcome = self.solver.solve(instance, time_limit)
+        except Exception as error:  # such as a row that is not linear
+            return Solution("error", f"{type(error).__name__}: {error}")
+        if outcome.status != "optimal":
+            return Solution(outcome.status, outcome.message)
+        value = int(objectives[0].sense) * (pyo.value(objectives[0], exception=False) or 0.0)
+        return Solution("optimal", outcome.message, value, read_policy(instance, self.problem))
 
     def least_gain(self, time_limit: float | None) -> tuple[Solution, float]:
         """The least G that the instance allows, with the user's constraints in it."""

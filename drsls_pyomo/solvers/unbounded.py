@@ -29,6 +29,7 @@ def cost_is_unbounded(problem: Problem) -> bool:
         scaled,
         x0=0 * scaled.x0,
         u0=np.zeros(scaled.m),
+        earlier_inputs=None,
         samples=Samples(0 * still.states, 0 * still.inputs, still.runs, None if still.past is None else 0 * still.past),
         cost=Cost(cost.W, 0 * cost.r, cost.a, 0 * cost.b),
         constraints=(box, *(dataclasses.replace(risk, d=0 * risk.d) for risk in scaled.constraints)),

@@ -7,7 +7,7 @@ import numpy as np
 from ...bound_table import BOUNDS
 from ...bounds.certificate import square_note
 from ...bounds.drawn_plants import source_of_draws
-from ...bounds.figures import NO_CLAIM, WITHIN_ERROR_BOUNDS, within_lags
+from ...bounds.figures import EXACT_MODEL, NO_CLAIM, WITHIN_ERROR_BOUNDS, within_lags
 from ...bounds.kappa import sensitivities
 from ...bounds.tails import TAIL_ASSUMPTION, tail_warnings
 from ...core.task import Task
@@ -27,7 +27,7 @@ _LEAST_PREVIEW = 2  # rows: the present one, and one that looks ahead
 def window_starts(problem: Problem, replay: Replay) -> Indices:
     """From all over the log, overlapping unless the user said which ones count."""
     assert problem.statement and problem.samples.rows is not None
-    if (problem.statement.strided or problem.statement.capped) and not problem.model.forecasters:
+    if (problem.statement.strided or problem.statement.capped) and not problem.history:
         return problem.samples.rows
     return replay.data.window_starts(replay.horizon, 1, replay.depth)[0]
 
@@ -71,8 +71,8 @@ def size_backoffs(
         no_backoffs(task, reach, len(replay.estimator.centre)),
         bound=problem.bound,
         sensitivities=sensitivities(problem, response),
-        row_sensitivities=np.abs(rows.slopes @ response).max(axis=1),
-        gain=float(np.linalg.norm(response / problem.signal_scale[:, None], 1)),
+        row_sensitivities=np.abs(rows.slopes @ response * problem.noise_weights()).max(axis=1),
+        gain=float(np.linalg.norm(response * problem.noise_shares / problem.signal_scale[:, None], 1)),
         assumptions=common,
     )
     if BOUNDS[problem.bound].kind == "proof":
@@ -101,11 +101,8 @@ def size_backoffs(
     )
     warnings = [f"the loop runs, but no step will be ok: {reason}" for reason in reasons]
     betas = [limit.beta for limit in task.limits if not limit.is_hard]
-    return (
-        sampled,
-        Phi,
-        [*warnings, *tail_warnings(replay.of_outputs(replay.modes[-1])[replay.rows + 1].T, problem.states, betas)],
-    )
+    noise = problem.history.surprises if problem.history else replay.of_outputs(replay.modes[-1])[replay.rows + 1]
+    return sampled, Phi, [*warnings, *tail_warnings(noise.T, problem.noise_names, betas)]
 
 
 def _proven(
@@ -117,8 +114,13 @@ def _proven(
             'the error bounds are so wide that no plan has a finite bound; try ambiguity.bound = "sampled"'
         )
     assumptions = (
-        WITHIN_ERROR_BOUNDS,
-        "the residuals to come" + f", less the disturbance estimate (loop.adapt = {rate:g})," * bool(rate) + " are "
+        EXACT_MODEL if problem.model.is_exact else WITHIN_ERROR_BOUNDS,
+        "the forecast errors to come are distributed within kappa of the past ones (1-Wasserstein distance, l1 norm "
+        "over the horizon, in the disturbances' own units)"
+        if problem.history
+        else "the residuals to come"
+        + f", less the disturbance estimate (loop.adapt = {rate:g})," * bool(rate)
+        + " are "
         "distributed within kappa of the logged ones, each taken on the true plant (1-Wasserstein distance, l1 norm "
         "over the horizon, scaled units)",
         "the states are measured exactly" + ", and no later input of the plan is clipped" * bool(problem.actuators),

@@ -18,16 +18,25 @@ def as_loop_sees(problem: Problem) -> Problem:
         raise InputError("a loop needs a problem from load_problem(...) or make_problem(...)")
     if faults := problem.unexcited or problem.model.unsigned:
         raise InputError(f"there is no loop from this log: {faults[0]}")
-    if (delay := max(problem.model.delay)) >= problem.horizon or problem.horizon < 2:
+    taps = problem.model.by_lag[:, :, problem.n :].any(axis=1)
+    if (
+        delay := int(taps.argmax(axis=0).max()) if problem.model.is_exact else max(problem.model.delay)
+    ) >= problem.horizon or problem.horizon < 2:
         raise InputError(
             f"horizon = {problem.horizon} is too short for a loop with a delay of {delay}: it needs at least "
             f"{max(delay + 1, 2)} steps, and should span the plant's response"
         )
-    if problem.statement.loop.learn and not BOUNDS[problem.bound].takes_lags:
+    if (is_proof := BOUNDS[problem.bound].kind == "proof") and problem.model.depth and problem.model.error:
+        raise InputError(
+            f"a loop under the {BOUNDS[problem.bound].title} takes lags or a delay only with error bounds of 0; "
+            'set ambiguity.bound = "sampled"'
+        )
+    if problem.statement.loop.learn and is_proof:
         raise InputError(
             f'loop.learn needs ambiguity.bound = "sampled": the {BOUNDS[problem.bound].title} speaks of one model'
         )
-    problem = dataclasses.replace(problem, u0=problem.resting_input).under(problem.bound, in_loop=True)
+    free = dataclasses.replace(problem.feedback, implied=None)  # it keeps a hard limit by planning again
+    problem = dataclasses.replace(problem, u0=problem.resting_input, feedback=free).under(problem.bound, in_loop=True)
     return problem.restated(problem.bound)
 
 

@@ -14,7 +14,7 @@ from ...solvers.protocol import Instance
 from ...support.arrays import Array
 from ..runtime import monitors
 from ..runtime.design import LoopDesign
-from ..runtime.settings import Settings
+from ..runtime.settings import ABSURD, Settings
 from .backoffs import no_backoffs, response_to_innovations, size_backoffs, window_starts
 from .gains import design_gains
 from .plan_instance import compiled, nearest_lp, plan_instance
@@ -57,9 +57,11 @@ def loop_task(problem: Problem) -> Task:
 
 def _settings(problem: Problem) -> Settings:
     assert problem.statement is not None
-    keys, ignored = problem.statement.loop, _NOT_FOR_BALANCES * bool(problem.model.forecasters)
+    keys, ignored = problem.statement.loop, _NOT_FOR_BALANCES * bool(problem.history)
     settings = Settings(ignored=tuple(dict.fromkeys([*keys.ignore, *ignored])), time_limit=keys.time_limit)
-    return dataclasses.replace(settings, spike_over_log=np.inf) if problem.model.forecasters else settings
+    return (
+        dataclasses.replace(settings, spike_spreads=ABSURD, implausible_widths=ABSURD) if problem.history else settings
+    )
 
 
 def equations_of(problem: Problem) -> Array:
@@ -74,7 +76,7 @@ def designed(problem: Problem, task: Task, tuning: Tuning, estimator: Estimator,
     stated, n, m, T = problem.stated, problem.n, problem.m, problem.horizon
     assert problem.trajectories is not None and stated.trajectories is not None
     optimism = problem.estimate.optimism if problem.estimate else np.ones(n)
-    replay = Replay(problem.trajectories, estimator, T, problem.model.depth, optimism)
+    replay = Replay(problem.trajectories, estimator, T, 0 if problem.history else problem.model.depth, optimism)
     mean, spread, _ = problem.trajectories.moments
     forecast, input_spread = replay.forecast, spread[n : n + m]
     steering = np.vstack([np.zeros((n, m * T)), forecast.forced, np.eye(m * T)])
@@ -89,7 +91,7 @@ def designed(problem: Problem, task: Task, tuning: Tuning, estimator: Estimator,
         with np.errstate(all="ignore"):  # an overflow ends as an infinite bound
             backoffs, on_scenarios, warnings = size_backoffs(problem, task, replay, Phi, reach, tuning.adapt)
     starts = window_starts(problem, replay)
-    scatter = task.rows.slopes @ Phi @ replay.innovations(starts[:: -(-len(starts) // MOST_WINDOWS)], replay.modes[-1])
+    scatter = task.rows.slopes @ Phi @ replay.innovations(starts[:: -(-len(starts) // MOST_WINDOWS)], replay.usual_mode)
     program = step_program(task, spread, steering, equations_of(problem), scatter, reach, tuning.charge)
     is_near = reach.sources == np.arange(len(task.rows))
     instance = plan_instance(task, program, forecast.forced, mean, spread, backoffs.distance_weights * is_near[:, None])

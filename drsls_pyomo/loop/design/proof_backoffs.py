@@ -27,7 +27,7 @@ class SharpTerms:
 
         by_row = amplify(np.abs(rows.slopes @ response))
         self.sensitivities = sensitivities(problem, response, amplify)
-        self.row_sensitivities = by_row.max(axis=1)
+        self.row_sensitivities = (by_row * problem.noise_weights(by_row.shape[1])).max(axis=1)
         self.distance_weights = by_row @ error_map(problem) / problem.signal_scale
 
     def _cross_validated_kappa(self, scatter: Array) -> float:

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from ...core.estimator import Estimator, Forecast
 from ...core.state_space import pulse_response
-from ...identification.forecasting import fit_forecaster, past_errors
+from ...identification.forecasting import fit_forecaster
 from ...logs.trajectories import Trajectories
 from ...support.arrays import Array, Indices, Mask
 from ..runtime.design import FORECAST, MEASURED, UNKNOWN, Baseline
@@ -41,8 +41,21 @@ def _clear_starts(innovations: Array, estimator: Estimator, heard: Mask, data: T
             innovations[rows, :n] = (found - found @ basis @ basis.T).reshape(*rows.shape, n) * sizes / np.sqrt(left)
 
 
+def _innovations_from(surprises: Array, estimator: Estimator, is_told: bool) -> Array:
+    """An exact model's, whatever its inputs were: the estimate's error is driven by the disturbances' surprises."""
+    n, error = estimator.outputs, np.zeros(len(estimator.A))
+    found = np.zeros((len(surprises) + 1, len(estimator.C)))
+    for row, surprise in enumerate(np.pad(surprises, ((0, 1), (0, 0)))):
+        found[row] = estimator.C @ error
+        found[row, n:] = (found[row, n:] + surprise) * is_told
+        error = estimator.A @ error + estimator.K[:, n:] @ surprise - estimator.K @ found[row]
+    return found
+
+
 def innovations_over(estimator: Estimator, data: Trajectories, is_told: bool, depth: int = 0) -> Array:
     """Of each row's signals, given the rows before it. A running mean of the load is carried from run to run."""
+    if data.history:
+        return _innovations_from(data.history.surprises, estimator, is_told)
     n, inputs = estimator.outputs, estimator.input_columns
     rows = np.where(np.isnan(data.values), estimator.centre, data.values)
     if not is_told:
@@ -78,6 +91,11 @@ class Replay:
     @property
     def modes(self) -> tuple[int, ...]:
         return (UNKNOWN, MEASURED, FORECAST) if self.data.disturbances else (UNKNOWN,)
+
+    @property
+    def usual_mode(self) -> int:
+        """What a step is expected to know. A demand is not known before the order is placed."""
+        return UNKNOWN if self.data.history and self.data.forecasts is None else self.modes[-1]
 
     @cached_property
     def rows(self) -> Indices:
@@ -116,7 +134,7 @@ class Replay:
             if data.forecasts is not None and np.isfinite(data.forecasts[:, column]).any():
                 own[:, column] = np.nan_to_num(values - data.forecasts[:, column])[later]
             elif mode == FORECAST and not self.estimator.remembered.any():  # no better than one from the log
-                own[:, column] = past_errors(fit_forecaster(values, T, with_seasons=False), values, starts + 1, T).T
+                own[:, column] = fit_forecaster(values, T, with_seasons=False).errors(values, starts + 1, T).T
         return own.reshape(-1, len(starts))
 
     def innovations(self, starts: Indices, mode: int) -> Array:
@@ -158,7 +176,7 @@ class Replay:
             mean,
             spread,
             ends=np.array([np.nanmin(data.values, axis=0), np.nanmax(data.values, axis=0)]),
-            anchor=np.tile(mean, (recent_rows, 1)),
+            anchor=np.tile(0 * mean if data.history else mean, (recent_rows, 1)),
             noise=noise,
             roughness=roughness,
             largest=np.abs(by_mode).max(axis=(0, 1)),

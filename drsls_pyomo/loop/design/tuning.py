@@ -67,6 +67,9 @@ class _Family:
 def _family(problem: Problem, estimator: Estimator | None, gain_margin: float) -> _Family:
     assert problem.statement and problem.trajectories
     model, (centre, spread, _), adapt = problem.model, problem.trajectories.moments, problem.statement.loop.adapt
+    if problem.history and (estimator is not None or adapt not in ("auto", 0) or gain_margin > 1):
+        key = "an estimator of your own" if estimator else "loop.gain_margin" if gain_margin > 1 else "loop.adapt"
+        raise InputError(f"{key} needs a log of the plant: beside a history, the forecasts are the estimator")
     if estimator is not None:
         shape = estimator.outputs, estimator.B.shape[1], len(estimator.centre)
         if adapt != "auto" or problem.statement.loop.learn or BOUNDS[problem.bound].kind == "proof":
@@ -76,9 +79,8 @@ def _family(problem: Problem, estimator: Estimator | None, gain_margin: float) -
         if shape != (problem.n, problem.m, len(centre)):
             raise InputError("the estimator must have the problem's outputs, inputs and measured disturbances")
         return _Family({}, lambda _: (estimator, adaptation(estimator, problem.horizon)))
-    if model.forecasters:
-        rate = 0.0 if adapt == "auto" else float(adapt)
-        return _Family({}, lambda _: (for_history(model, centre, rate), rate))
+    if history := problem.history:
+        return _Family({}, lambda _: (for_history(model, history), 0.0))
     residual, noise = mean_residual(model, problem.trajectories)
     rates = (float(adapt),) if adapt != "auto" else (_BALANCE_RATE,) if model.is_exact else _RATES
     running = _Family(
@@ -235,7 +237,7 @@ def _walk(bench: _Bench, axes: dict[str, Sequence[float]], start: Setting, budge
 
 def tune(problem: Problem, task: Task, estimator: Estimator | None) -> tuple[Tuning, Estimator]:
     assert problem.statement and problem.trajectories
-    is_exact, stated = problem.model.is_exact, problem.statement.loop.gain_margin
+    is_exact, stated = problem.model.is_exact or bool(problem.history), problem.statement.loop.gain_margin
     margin = stated or (1.0 if is_exact else DEFAULT_GAIN_MARGIN)
     family = _family(problem, estimator, margin)
     tracking = _tracking_task(task, problem.trajectories.moments[1])
@@ -245,7 +247,7 @@ def tune(problem: Problem, task: Task, estimator: Estimator | None) -> tuple[Tun
     elif not task.rows.slopes[task.rows.roles == TERM, : task.signals.first_input].any():
         charges = _CHARGES[-1:]  # a charge would only distort the prices
     warnings = []
-    if tracking is None:
+    if tracking is None and not is_exact:
         warnings.append("with no cost.Q the loop has no set point, and nothing need keep the plant from drifting away")
     axes = {"charge": charges, **family.axes}
     usual = _CALM_START if margin > 1 else _BOLD_START

@@ -29,11 +29,14 @@ class Absolutes:
         self.per_run = self.shape[0] * self.shape[1]
         self._of_theta = slice(1, 1 + basis.longest_columns)  # the columns of Theta behind those of Phi_w
         reached = (basis.steering != 0).astype(float) @ basis.used[:, self._of_theta]
-        self.moving: Mask = (reached > 0) & with_gain  # the entries of Phi_w that Theta moves
+        self.shares = basis.problem.noise_shares[: basis.longest_columns]  # of each column's sum, in G
+        counts = with_gain & (self.shares[: reached.shape[1]] > 0)
+        self.moving: Mask = (reached > 0) & counts  # the entries of Phi_w that Theta moves
         response = basis.free_response[:, : self.moving.shape[1]]
         self.columns = np.nonzero(self.moving)[1]
         self.fixed_sums = np.abs(basis.free_response[:, : basis.longest_columns]).sum(axis=0)
         self.fixed_sums[: response.shape[1]] = np.abs(response * ~self.moving).sum(axis=0)
+        self.fixed_sums *= self.shares
         self.offsets = np.concatenate([(rows @ basis.free_runs - targets).ravel(), response[self.moving]])
         self.count = len(self.offsets)
         directions, factors = distinct_directions(rows)  # a cost's row is often a deviation's row too
@@ -81,7 +84,7 @@ class Absolutes:
         """The mean gradient of each column's absolute sum, as (column, unknown, value)."""
         entry, column = np.nonzero(self.basis.used[:, self._of_theta])
         means = self.basis.steering.T @ self._by_column(self.tilt)
-        return column, self.basis.numbering[entry, 1 + column], means[entry, column]
+        return column, self.basis.numbering[entry, 1 + column], self.shares[column] * means[entry, column]
 
     def leading_mean(self, rows: int) -> Array:
         """The mean gradient of the sum, over all samples, of the first `rows` rows."""

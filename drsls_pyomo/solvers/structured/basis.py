@@ -49,7 +49,7 @@ class Basis:
         centred[np.abs(centred) <= SMALLEST] = 0  # as in the Pyomo model: round-off is no signal to feed back
         self.free_runs = self.free_mean[:, None] + self.free_response @ centred.T  # signals x samples
         self.regressors = np.vstack([np.ones(len(centred)), centred.T[: n * (T - 1)]])  # omega, by column
-        logged = scaled.samples.y
+        logged = scaled.samples.typical
         self.signal_size = float(np.abs(logged - logged.mean(axis=0)).mean() + 1e-3 * np.abs(logged).mean()) or 1.0
 
     def _number(self, gains: Indices) -> Indices:
@@ -91,10 +91,12 @@ class Basis:
         """A gradient in the unknowns, less the part that the zeros of Phi_u take up."""
         return gradient if self.subspace is None else self.subspace @ (self.subspace.T @ gradient)
 
-    def policy(self, unknowns: Array) -> Policy:
+    def policy(self, unknowns: Array, multipliers: Array) -> Policy:
         inputs = slice(-len(self.used), None)
         change = self.steering[inputs] @ self.unpack(unknowns)
         gains = self.free_response[inputs].copy()
         gains[:, : change.shape[1] - 1] += change[:, 1:]
         problem = self.problem
-        return Policy(self.free_mean[inputs] + change[:, 0], problem.feedback.imposed(gains, problem.horizon))
+        return Policy(
+            self.free_mean[inputs] + change[:, 0], problem.feedback.imposed(gains, problem.horizon), multipliers
+        )

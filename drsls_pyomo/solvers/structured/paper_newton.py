@@ -27,7 +27,7 @@ class StructuredLP:
         basis, problem = normal.basis, normal.basis.problem
         self.problem, self.basis, self.normal, self.request = problem, basis, normal, request
         cost, logged, risks = problem.cost, problem.samples.y.T, problem.constraints
-        error, kappa = (problem.model.error, problem.numeric_kappa) if robust else (0.0, 0.0)
+        error, kappa = (problem.model.error, problem.noise_radius) if robust else (0.0, 0.0)
         self.odds = request.gamma / (1 - request.gamma) if robust else 0.0
         self.gain_charge = kappa * (1 + self.odds)
         self.cap = (request.gamma + request.width) / error if error else None
@@ -69,6 +69,7 @@ class StructuredLP:
         rows[self.floor_rows, self.excesses] = -np.eye(len(risks))  # excess >= 0
         rows[self.radius_row, self.gain] = self.gain_charge
         rows[self.radius_row, self.radius] = -1
+        limits[self.radius_row] = -self.odds * self.problem.past_deviation
         rows[self.cap_row, self.gain] = self.cap is not None or not self.with_gain  # otherwise it reads 0 <= 1
         limits[self.cap_row] = 1.0 if self.cap is None else self.cap
         rows[self.sum_rows, self.gain] = -1
@@ -92,7 +93,7 @@ class StructuredLP:
         tails = slice(absolutes.count, absolutes.count + len(risks) * N)
         row, weight = np.full(count, -1), np.zeros(count)
         row[deviations], weight[deviations] = self.radius_row.start, self.odds / N
-        row[responses], weight[responses] = self.sum_rows.start + absolutes.columns, 1
+        row[responses], weight[responses] = self.sum_rows.start + absolutes.columns, absolutes.shares[absolutes.columns]
         row[tails], weight[tails] = np.repeat(np.arange(len(risks)), N), np.repeat(self.tail_weights, N)
         coupled = np.flatnonzero(row >= 0)
         shape = self.sum_rows.stop, count
@@ -111,6 +112,11 @@ class StructuredLP:
             rows[2 * count : end].reshape(self.maxima.offsets.shape),
             rows[end:],
         )
+
+    def multipliers(self, y: Array) -> Array:
+        """Of each limit's rows, summed over the samples."""
+        maxima, pieces = self.maxima, self.row_parts(y)[2].sum(axis=1)
+        return np.delete(pieces[maxima.group < maxima.risks], maxima.firsts[: maxima.risks][maxima.tailed])
 
     def epigraph_parts(self, t: Array) -> tuple[Array, Array]:
         return t[: self.absolutes.count], t[self.absolutes.count :].reshape(self.maxima.shape)
@@ -147,7 +153,7 @@ class StructuredLP:
         coupling[:] = mu / multipliers
         np.maximum(s, 1e-14 * np.abs(self.b), out=s)
         x[self.gain] = gain if self.with_gain else 0.5
-        x[self.radius] = self.row_parts(self.forward(x))[3][self.radius_row] + coupling[self.radius_row]
+        x[self.radius] = self.row_parts(self.forward(x) - self.b)[3][self.radius_row] + coupling[self.radius_row]
         # Some coupling rows start violated. A slack of the violation's size keeps the first steps long.
         coupling += np.abs(self.row_parts(self.forward(x) - self.b)[3])
         return x, s, np.concatenate([mu / s[: -len(multipliers)], multipliers])

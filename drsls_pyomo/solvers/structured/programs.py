@@ -43,7 +43,7 @@ class StructuredProgram:
             return Solution(point.status, message)
         coupling = lp.row_parts(point.y)[3]
         duals = coupling[lp.radius_row].item(), coupling[lp.cap_row].item()
-        return Solution("optimal", message, point.value, lp.basis.policy(point.x), *duals)
+        return Solution("optimal", message, point.value, lp.basis.policy(point.x, lp.multipliers(point.y)), *duals)
 
 
 class StructuredSharpProgram:
@@ -60,4 +60,4 @@ class StructuredSharpProgram:
         lp, point, message = _run(build, time_limit, tolerance=_SHARP_TOLERANCE)
         if point.status != "optimal":
             return Solution(point.status, message)
-        return Solution("optimal", message, point.value, lp.basis.policy(point.x))
+        return Solution("optimal", message, point.value, lp.basis.policy(point.x, lp.multipliers(point.y)))

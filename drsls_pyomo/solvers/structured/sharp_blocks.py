@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from ...bounds.linearisation import Linearisation, Norms
+from ...bounds.sharp_bound import past_sources
 from ...problem.definition import Problem
 from ...support.arrays import Array
 from .basis import Basis
@@ -30,6 +31,7 @@ def sample_blocks(problem: Problem, basis: Basis, norms: Norms, influence: Array
     tailed = np.array([risk.beta < 1 for risk in risks] + [False])
     charges = of_norm @ influence @ norms.error_map
     charged = charges.any(axis=0)
+    offsets = offsets + past_sources(problem) @ (of_norm @ influence).T
     rows = np.vstack([np.eye(logged.shape[1])[charged], problem.cost.W])
     targets = np.hstack([logged[:, charged], np.tile(problem.cost.r, (len(logged), 1))])
     floors = int(tailed.sum())  # the rows q >= 0

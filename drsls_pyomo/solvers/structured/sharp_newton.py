@@ -73,6 +73,7 @@ class SharpLP:
         first[floor_rows, self.excesses] = -np.eye(C)  # excess >= 0
         rows, limits = [first], [np.zeros(len(first))]
         if kappa:
+            weights = self.problem.noise_weights(slots)
             first[self.cvar_rows, self.lipschitz] = np.eye(C, C + 1) * kappa / beta[:, None]
             for column, pieces in enumerate([*norms.of_pieces[1:], norms.of_pieces[0]], start=self.lipschitz.start):
                 rows.append(-np.eye(1, self.order + 1, column))  # the constant is >= 0
@@ -80,10 +81,10 @@ class SharpLP:
                 for norm in np.unique(pieces):  # and >= each entry of U R-bar + P
                     reach = norms.reach[norm]
                     block = np.zeros((reach, self.order + 1))
-                    block[:, U[norm - slots, :reach]] = point.resolvent[:reach, :reach].T
+                    block[:, U[norm - slots, :reach]] = (point.resolvent * weights)[:reach, :reach].T
                     block[:, column] = -1
                     rows.append(block)
-                    limits.append(-point.influence[norm, :reach])
+                    limits.append(-(point.influence[norm] * weights)[:reach])
         self._rows = np.vstack(rows)[:, self.others]
         self.b = np.concatenate([self.samples.b.ravel(), self.slots.b.ravel(), *limits])
 
@@ -95,6 +96,11 @@ class SharpLP:
     def _row_parts(self, y: Array) -> tuple[Array, Array, Array]:
         samples, slots, last = np.split(y, np.cumsum([self.samples.b.size, self.slots.b.size]))
         return samples.reshape(self.samples.b.shape), slots.reshape(self.slots.b.shape), last
+
+    def multipliers(self, y: Array) -> Array:
+        """Of each limit's rows, summed over the samples."""
+        count = sum(len(risk.d) for risk in self.problem.constraints)
+        return np.asarray(self._row_parts(y)[0][:, 2 * len(self.samples.F) :][:, :count].sum(axis=0))
 
     def _interfaces(self, head: Array) -> tuple[Array, Array]:
         v = (self.basis.unpack(head) @ self.basis.regressors).T
