@@ -65,7 +65,30 @@ def house(path: Path) -> None:
     table.to_csv(path, index=False, float_format="%.2f", lineterminator="\n")
 
 
+def _in_two(values: pd.Series, rows: int, path: Path) -> None:
+    """The history, and beside it what came later."""
+    values[:rows].to_csv(path, float_format="%.0f", lineterminator="\n")
+    values[rows:].to_csv(path.with_stem(f"{path.stem}_later"), float_format="%.0f", lineterminator="\n")
+
+
+def demand(path: Path) -> None:
+    """Half a year of a shop's daily sales, which peak on Saturdays, and the year after."""
+    days = pd.date_range("2024-01-01", periods=182 + 364, name="date")
+    usual = np.array([80, 75, 85, 100, 125, 145, 90])[days.day_of_week]
+    sales = usual + 10 * (np.random.default_rng(5).gamma(4, 1, len(days)) - 4)
+    _in_two(pd.Series(sales, days, name="demand"), 182, path)
+
+
+def inflow(path: Path) -> None:
+    """Twenty years of a lake's monthly inflow, which peaks with the thaw, and the ten years after."""
+    months = pd.date_range("1995-01-01", periods=360, freq="MS", name="month")
+    usual = 200 + 140 * np.cos(2 * np.pi * (months.month - 5) / 12)
+    _in_two(pd.Series(usual + np.random.default_rng(2).normal(0, 20, len(months)), months, name="inflow"), 240, path)
+
+
 if __name__ == "__main__":
     paper_example(HERE / "paper_example.csv")
     oven(HERE / "oven_log.csv")
     house(HERE / "house_log.csv")
+    demand(HERE / "demand.csv")
+    inflow(HERE / "inflow.csv")

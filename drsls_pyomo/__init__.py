@@ -8,6 +8,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .analysis.backtesting import backtest as backtest
+    from .analysis.sweeping import sweep as sweep
     from .bounds.certificate import certify as certify
     from .bounds.record import Certificate as Certificate
     from .controller import Controller as Controller
@@ -38,6 +40,8 @@ if TYPE_CHECKING:
 __version__ = "0.4.0"
 
 _HOMES = {
+    "backtest": "analysis.backtesting",
+    "sweep": "analysis.sweeping",
     "Certificate": "bounds.record",
     "certify": "bounds.certificate",
     "Controller": "controller",

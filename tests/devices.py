@@ -1,4 +1,4 @@
-"""Small Modbus and MQTT servers on localhost, written apart from the libraries under test, with real devices' habits."""
+"""Small Modbus and MQTT servers on localhost, written apart from the libraries under test, with devices' habits."""
 
 import os
 import pty

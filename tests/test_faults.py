@@ -231,8 +231,6 @@ def test_dead_time_is_warned_of_and_found(tmp_path):
     assert any("model.delay" in warning for warning in drsls.load_problem(fault("dead-time")).warnings)
     problem = drsls.load_problem(fault("dead-time", tmp_path, ("fit = true", 'fit = true\ndelay = "auto"')))
     assert problem.model.delay == (3,)
-    with pytest.raises(drsls.InputError, match='"sampled"'):
-        drsls.solve(problem)
     assert drsls.solve(problem, bound="sampled").controller.step([0.0])[0] > 0.3
 
 

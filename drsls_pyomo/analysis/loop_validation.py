@@ -126,6 +126,9 @@ def _plants(
         return "plant", "the plant", [(plant, plant.offset + w) for w in drawn]
     if noise is not None:
         raise InputError("the kind of noise needs [plant]; drawn plants replay the log's residuals")
+    if problem.history:
+        text = "the equations, with the forecast met by errors drawn from its past ones; `backtest` takes real ones"
+        return "drawn", text, [(problem.model, problem.history.drawn(steps, generator)) for _ in range(runs)]
     text = "plants that the log leaves possible, with its residuals; this does not test the model's form"
     plants = drawn_plants(problem, runs, steps, generator)
     return "drawn", text, [(CurvedDynamics.around(one, problem.stated.curves), w) for one, w in plants]
@@ -152,12 +155,14 @@ def _next_step_rows(handle: Handle) -> Rows:
     return rows.take((rows.tables != "") & (rows.stages <= 0))
 
 
-def _check(name: str, beta: float, tolerance: float, excess: Array, confidence: float) -> LimitCheck:
+def _check(
+    name: str, beta: float, tolerance: float, excess: Array, confidence: float, phases: tuple[str, ...]
+) -> LimitCheck:
     """The steps that it takes to get inside from a start beyond the limit do not count, if it ever does."""
     inside = np.cumsum(excess <= tolerance, axis=1) > 0
     counted = inside | ~inside[:, -1:]
     checks = []
-    for phase, steps in zip(PHASES, np.split(np.arange(excess.shape[1]), len(PHASES)), strict=True):
+    for phase, steps in zip(phases, np.split(np.arange(excess.shape[1]), len(phases)), strict=True):
         if len(values := excess[:, steps][counted[:, steps]]):
             low, high = interval(values, beta, confidence)
             met, rate = at_most(low, high, tolerance), float((values > tolerance).mean())
@@ -251,12 +256,13 @@ def validate_loop(
     first, curves = handle.twin(x0, u0), problem.curves
     if first.design.horizon != problem.horizon:
         raise InputError(f"the loop has a horizon of {first.design.horizon}, and the problem one of {problem.horizon}")
-    own, step = first.schedule.set_points[-1], rest.step(generator)[: problem.n]
+    own, is_upset = first.schedule.set_points[-1], not problem.history  # exact balances meet only their disturbances
+    step = is_upset * rest.step(generator)[: problem.n]
     away = curves.user(curves.straight(own) + np.array([step, -step]))
     rounds = _PRACTICE_ROUNDS if handle.learns else 0
     one_round = np.repeat([own, *away, own], phase, axis=0)
     set_points = np.vstack([np.tile(one_round, (rounds + 1, 1)), np.tile(own, (phase, 1))])  # the last is under a load
-    loads = np.outer(np.arange(len(set_points)) >= len(set_points) - phase, rest.load(problem.m, generator))
+    loads = np.outer(np.arange(len(set_points)) >= len(set_points) - phase, is_upset * rest.load(problem.m, generator))
     source, text, plants = _plants(straight, runs, len(loads), noise, generator)
     trials = [Trial(plant, x0, u0, w, set_points, loads) for plant, w in plants]
     traces, changes = [], []
@@ -277,6 +283,7 @@ def validate_loop(
         (trials, traces), set_points = _part(trials, traces, last, len(loads)), set_points[last:]
     outputs, inputs = (np.array([trace.outputs for trace in traces]), np.array([trace.inputs for trace in traces]))
     statuses, checks, notes = np.array([trace.statuses for trace in traces]), [], []
+    phases = PHASES if is_upset else ("the whole run",)
     near, design = _next_step_rows(first), first.design
     tables = {
         limit.table: (limit.beta, tolerance) for limit, tolerance in zip(design.limits, design.tolerances, strict=True)
@@ -287,7 +294,7 @@ def validate_loop(
             continue
         excess = np.array([values_along(problem, own, *pair).max(axis=1) for pair in zip(trials, traces, strict=True)])
         with np.errstate(all="ignore"):
-            checks.append(_check(table, *tables[table], np.nan_to_num(excess, nan=np.inf), confidence))
+            checks.append(_check(table, *tables[table], np.nan_to_num(excess, nan=np.inf), confidence, phases))
     runaway = [has_run_away(problem, trace.outputs) for trace in traces]
     if any(runaway):
         notes.append(
@@ -307,7 +314,6 @@ def validate_loop(
         inputs,
         _levels(first),
         learning,
-        *_beside_pi(problem, first, trials, traces),
-        loop.stability,
+        *((*_beside_pi(problem, first, trials, traces), loop.stability) if is_upset else ()),
     )
     return dataclasses.replace(found, warnings=(*notes, *_warnings(found)))

@@ -81,3 +81,20 @@ def review(problem: Problem) -> Review:
     return Review(
         bool(problem.estimate), found.starts, found.predicted, *errors, response, correlation, colour_limit(steps)
     )
+
+
+def forecasts(problem: Problem) -> list[dict[str, Any]]:
+    """For each disturbance of a history: its size, and how it is forecast and how well."""
+    history = problem.history
+    assert history is not None and problem.trajectories is not None and problem.trajectories.read is not None
+    values = problem.trajectories.read.values
+    return [
+        {
+            "column": name,
+            "mean": float(values[:, place].mean()),
+            "spread": float(values[:, place].std()),
+            "error": float(np.sqrt(np.mean(history.errors[:, place] ** 2))),
+            "forecast": "your column" if history.follows_user[place] else history.forecasters[place].describe(),
+        }
+        for place, name in enumerate(problem.noise_names)
+    ]

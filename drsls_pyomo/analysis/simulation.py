@@ -95,7 +95,8 @@ def simulate(
         plant: (A, B), with any number of lags and the controller's delays; or a function from the states and
             inputs of all runs, as rows, to their next states before noise.
         noise: Indexed [run, step, state].
-        x0, u0: Where the plant rests at the start. By default, the controller's own.
+        x0, u0: Where the plant rests at the start. By default, the controller's own. `u0` may have a row for each
+            earlier step, the oldest first.
 
     Example:
         >>> controller, plant = drsls.solve(problem).controller, (problem.plant.A, problem.plant.B)
@@ -104,8 +105,9 @@ def simulate(
     """
     model = controller.model
     noise = as_array(noise, "noise", (None, controller.horizon, model.n))
-    before = controller.u0 if u0 is None else as_array(u0, "u0", (model.m,))
-    return _roll(plant, model, controller.x0 if x0 is None else x0, before, noise, RunningLaw(controller, before))
+    earlier = controller.u0 if u0 is None else as_array(u0, "u0", (model.m,), (None, model.m))
+    law = RunningLaw(controller, None if earlier is None else np.atleast_2d(earlier)[-1])
+    return _roll(plant, model, controller.x0 if x0 is None else x0, earlier, noise, law)
 
 
 def collect(

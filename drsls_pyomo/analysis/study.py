@@ -4,9 +4,9 @@ import hashlib
 import json
 import multiprocessing
 import signal
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,23 @@ from ..support.files import PathLike, make_folder, plain, write_json
 
 def _run_case(function: Callable[..., Any], case: Mapping[str, Any]) -> Any:
     with threadpool_limits(1):  # the same sums in the same order, however many workers share the machine
-        return plain(function(**case))
+        return function(**case)
+
+
+def finished_cases(
+    function: Callable[..., Any], cases: Mapping[int, Mapping[str, Any]], executor: Executor | None
+) -> Generator[tuple[int, Any], None, None]:
+    """Each case's number and result, as they arrive. With no executor they are run here, in turn."""
+    if executor is None:
+        yield from ((index, _run_case(function, case)) for index, case in cases.items())
+        return
+    executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor  # a Dask client
+    futures = {executor.submit(_run_case, function, case): index for index, case in cases.items()}
+    try:
+        yield from ((futures[future], future.result()) for future in as_completed(futures))
+    finally:
+        for future in futures:
+            future.cancel()
 
 
 def _identity(function: Callable[..., Any]) -> list[Any]:
@@ -95,13 +111,9 @@ def run_study(
             )
         )
         pool = executor or stack.enter_context(local_executor())
-        futures = {
-            pool.submit(_run_case, function, case): index for index, case in enumerate(cases) if index not in results
-        }
-        stack.callback(lambda: [future.cancel() for future in futures])
-        for future in as_completed(futures):
-            index = futures[future]
-            results[index] = future.result()
+        left = {index: case for index, case in enumerate(cases) if index not in results}
+        for index, result in stack.enter_context(closing(finished_cases(function, left, pool))):
+            results[index] = plain(result)
             if paths:
                 write_json(paths[index], results[index])
             bar.update()

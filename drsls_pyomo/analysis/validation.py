@@ -17,10 +17,9 @@ from ..controller import Controller
 from ..core.curves import CurvedDynamics
 from ..core.dynamics import Dynamics
 from ..errors import InputError
-from ..identification.curve_fit import straightened
-from ..logs.names import clean
 from ..logs.trajectories import Samples, Trajectories
 from ..problem.definition import Problem
+from ..problem.other_logs import held_out_windows
 from ..support.arrays import Array, as_count
 from ..support.files import plain
 from .simulation import NoiseKind, draw_noise, simulate
@@ -41,7 +40,7 @@ class Estimate:
     high: float
     bound: float  # under the bound that the controller was designed with
     sharp_bound: float | None  # where that applies, at a kappa that was tested under it
-    logged: float  # the same figure for the logged runs
+    logged: float | None  # the same figure for the logged runs, where there are any
     worst_plant: float | None  # the most that a search over the error set reached, on the logged disturbances
     worst_A: list[list[float]] | None
     worst_B: list[list[float]] | None
@@ -128,23 +127,7 @@ def _disturbances(
             problem.fit and problem.bound == "sampled"
         )
         return "plant", text, [(plant, drawn)], [] if covered else outside
-    held, warnings = problem.held_out, []
-    if data is not None:
-        own, wanted = (list(map(clean, source.states + source.inputs)) for source in (data, problem))
-        if (len(data.states), len(data.inputs)) != (problem.n, problem.m) or (
-            own != wanted and set(own) == set(wanted)
-        ):
-            raise InputError(f"the held-out runs have the columns {own}, but the problem has {wanted}")
-        if early := [u for u, steps in enumerate(model.delay) if steps < 0]:
-            data = data.realigned(early)
-        data = straightened(data, problem.stated.curves)
-        starts, notes = data.window_starts(T, T, model.depth)
-        held, warnings = data.windows(starts, T, model.depth), [*data.notes, *notes]
-        designed = {row.tobytes() for row in problem.samples.y}
-        if shared := sum(row.tobytes() in designed for row in held.y):
-            warnings.append(
-                f"{shared} of these {len(held)} runs are among the design's own samples, so they are not held out"
-            )
+    held, warnings = (problem.held_out, []) if data is None else held_out_windows(problem, data)
     if held is None and BOUNDS[problem.bound].kind == "statistical":
         text = (
             "plants that the log leaves possible, with its own disturbances. The certificate rests on the same, "
@@ -163,6 +146,7 @@ def _disturbances(
         f"the residuals of {len(held)} held-out runs, replayed through the "
         "nominal model; this does not test the model's error"
     )
+    text = f"the forecast errors of {len(held)} held-out stretches of history" if problem.history else text
     return (
         "held-out",
         text,
@@ -213,13 +197,14 @@ def validate(
     if not np.allclose(controller.x0, problem.x0):
         warnings.append("the controller was designed for another x0; the bounds are recomputed for this one")
     own = certify(problem, controller, bound, gamma=record.get("gamma"))
-    has_worst_case = BOUNDS[bound].kind != "statistical" and not problem.model.depth
+    has_worst_case = BOUNDS[bound].kind != "statistical" and not problem.model.depth and not problem.history
     shows_sharp = has_worst_case and (bound == "sharp" or not cross_validated)
     if not own.certified:
         warnings.append("this controller is not certified for this problem")
     if bound == "saa":
         warnings.append("this is an SAA controller: its bounds are sample averages, with no margin")
     before = problem.resting_input if trials[0][0].depth else problem.input_before
+    before = before if problem.earlier_inputs is None else problem.earlier_inputs
     parts = [simulate(controller, plant, disturbances, problem.x0, before) for plant, disturbances in trials]
     states, inputs = np.vstack([part.states for part in parts]), np.vstack([part.inputs for part in parts])
     closed_loop = Samples(states, inputs, np.arange(len(states)))
@@ -262,7 +247,7 @@ def _estimates(
                 high,
                 bound=_bounds(own)[i],
                 sharp_bound=_bounds(sharp)[i] if sharp else None,
-                logged=float(logged[i]),
+                logged=None if problem.history else float(logged[i]),
                 worst_plant=worst[i].value if worst else None,
                 worst_A=worst[i].A.tolist() if worst else None,
                 worst_B=worst[i].B.tolist() if worst else None,

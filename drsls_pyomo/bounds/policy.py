@@ -58,6 +58,23 @@ def open_loop(problem: Problem) -> Policy:
     return Policy(np.tile(scaled.samples.inputs.mean(axis=(0, 1)), T), np.zeros((problem.m * T, problem.n * T)))
 
 
+def with_idle_inputs_held(problem: Problem, policy: Policy) -> Policy | None:
+    """An input that comes too late to reach an output, and has no cost, is arbitrary in an LP: it repeats the last.
+
+    None where there is no such input.
+    """
+    first, m = problem.signals.first_input, problem.m
+    readers = [problem.cost.W, problem.cost.a, *(risk.c for risk in problem.constraints if risk.table)]
+    is_idle = ~np.vstack([problem.model.steering(problem.horizon)[:first], np.vstack(readers)[:, first:]]).any(axis=0)
+    if not is_idle.any():
+        return None
+    feedforward = np.append(holding(problem).feedforward[:m], policy.feedforward)
+    for place in np.flatnonzero(is_idle):
+        feedforward[m + place] = feedforward[place]
+    keeps_gains = ~np.reshape(is_idle, (-1, 1)) | bool(problem.feedback.time_invariant)
+    return Policy(feedforward[m:], policy.gains * keeps_gains, policy.multipliers)
+
+
 def policy_response(problem: Problem, policy: Policy) -> Response:
     scaled, noises = problem.scaled, problem.n * problem.horizon
     mean = scaled.residuals.mean(axis=0)

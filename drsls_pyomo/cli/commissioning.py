@@ -114,3 +114,27 @@ def experiment(options: Namespace) -> Reply:
     )
     content = {"status": "ok", "file": str(target), "plot": str(picture), "length": test.length, "step": step}
     return Reply(content | {"settling": times["settling"], "rows": len(test.times)}, text)
+
+
+def report(options: Namespace) -> Reply:
+    from ..commissioning.review import review_loop, review_problem
+    from ..loop.api import Loop
+    from ..problem.file import load_problem
+    from ..support.files import make_folder, starts_as_json, write_text
+    from .text import bullets, paragraphs
+
+    target, record = Path(options.out), Path(options.record) if options.record else None
+    if target.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--out must end in .html, as in report.html, and not {target.name!r}")
+    if record and not record.is_file():
+        raise InputError(f"--record: there is no file {record}")
+    make_folder(target.parent)
+    title = f"Report on {Path(options.file).name}"
+    if starts_as_json(options.file):
+        found = review_loop(Loop.load(options.file), title, record)
+    else:
+        found = review_problem(load_problem(options.file), title, record)
+    write_text(target, found.html())
+    content = {"status": "ok", "file": str(target), "verdict": found.verdict, "concerns": found.concerns}
+    said = bullets(found.verdict, dict.fromkeys(found.concerns + found.findings)) or found.verdict
+    return Reply(content | {"findings": found.findings}, paragraphs(said, f"Wrote {target}"))

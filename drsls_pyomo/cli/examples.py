@@ -7,7 +7,7 @@ from ..errors import InputError
 from ..support.files import replacing_together
 
 _PACKAGE = Path(__file__).parent.parent
-_DATA_FILE = re.compile(r'"\.\./data/([^"]+)"')
+_DATA_FILE = re.compile(r'"\.\./data/([^"]+)"')  # also in a comment, for held-out data
 
 
 def write_example(name: str, folder: Path, force: bool) -> Path:

@@ -1,11 +1,11 @@
 """What `drsls inspect` prints: the data as read, the model, and whether to trust it."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..analysis.model_review import review
+from ..analysis import tables
+from ..analysis.model_review import forecasts, review
 from ..problem.definition import Problem
 from ..support.durations import lasting
 from ..support.files import plain
@@ -41,6 +41,7 @@ def description(problem: Problem) -> dict[str, Any]:
     """What was read and fitted, for JSON."""
     data = problem.trajectories
     assert data is not None
+    data = data.read or data
     content = {
         "status": "ok",
         "samples": len(problem.samples),
@@ -49,8 +50,8 @@ def description(problem: Problem) -> dict[str, Any]:
         "rows": len(data.values),
         "runs": len(set(data.runs.tolist())),
         "stretches": len(data.runs),
-        "states": data.states,
-        "inputs": data.inputs,
+        "states": problem.states,
+        "inputs": problem.inputs,
         "disturbances": data.disturbances,
         "scale": dict(zip(problem.states + problem.inputs, problem.scale, strict=True)),
         "kappa": problem.kappa,
@@ -58,7 +59,7 @@ def description(problem: Problem) -> dict[str, Any]:
         "curves": _curves(problem),
         "gains": problem.model.gains.reset_index().to_dict("records"),
         "fit": problem.fit and vars(problem.fit),
-        **review(problem).to_dict(problem.horizon),
+        **({"forecasts": forecasts(problem)} if problem.history else review(problem).to_dict(problem.horizon)),
         "doubts": problem.doubts,
         "notes": problem.notes,
         "warnings": problem.warnings,
@@ -89,7 +90,7 @@ def _model(problem: Problem) -> str:
         return f"{title}: {model.lags} lag(s), after a delay of {list(model.delay)}. --json has the coefficients."
     rows = [
         [f"next {name}"]
-        + [f"{value:.5g}" + ("" if errors is None else f" +- {errors[i, j]:.2g}") for j, value in enumerate(row)]
+        + [f"{value:.5g}" + ("" if errors is None else f" +- {abs(errors[i, j]):.2g}") for j, value in enumerate(row)]
         for i, (name, row) in enumerate(zip(problem.states, np.hstack([model.A, model.B]), strict=True))
     ]
     headers = ["", *problem.states, *problem.inputs]
@@ -106,26 +107,15 @@ def _gains(problem: Problem) -> str:
     if problem.unexcited:
         return ""
 
-    def with_ends(value: float, low: float, high: float, shown: Callable[[float], str]) -> str:
-        return "" if np.isnan(value) else shown(value) + (f" ({shown(low)} to {shown(high)})" if high > low else "")
-
-    def time(value: float) -> str:
-        return lasting(float(f"{value:.3g}") / (model.step or 1), model.step, model.in_seconds)
-
-    rows = []
-    for (output, name), one in model.gains.iterrows():
-        is_slope = one.kind in ("integrates", "unstable")
-        scale = (model.step or 1) if is_slope else 1
-        gain = with_ends(scale * one.gain, scale * one.low, scale * one.high, lambda value: f"{value:.3g}")
-        gain += f" a step; it {'integrates' if one.kind == 'integrates' else 'is unstable'}" * is_slope
-        times = (
-            with_ends(one[key], one[f"{key}_low"], one[f"{key}_high"], time) for key in ("time_constant", "dead_time")
-        )
-        rows.append([output, name, gain, *times])
     title = f"Each effect, with its {100 * problem.confidence:g} % interval" if model.fit else "Each effect"
     periods = ", ".join(lasting(period, model.step, model.in_seconds) for period in model.periods)
     repeating = f"\nA load repeats every {periods}. A loop forecasts it." * bool(periods)
-    return f"{title}:\n{grid(rows, ['of', 'by', 'gain', 'time constant', 'dead time'])}{repeating}"
+    return f"{title}:\n{grid(*tables.gains(problem))}{repeating}"
+
+
+def _forecasts(about: dict[str, Any]) -> str:
+    rows = [[one[key] for key in ("column", "mean", "spread", "error", "forecast")] for one in about["forecasts"]]
+    return grid(rows, tables.FORECAST_HEADERS)
 
 
 def _brief(value: float | None) -> str:
@@ -170,6 +160,8 @@ def text(problem: Problem, about: dict[str, Any]) -> str:
         if problem.fit and not (problem.doubts or problem.unexcited or problem.model.unsigned)
         else ""
     )
+    if problem.history:
+        return paragraphs(counts.format(**about) + ".", _gains(problem), _forecasts(about))
     return paragraphs(
         counts.format(**about) + (f", and {about['held_out']} held out." if about["held_out"] else "."),
         _columns(problem, about),

@@ -7,6 +7,8 @@ from .. import __version__
 from ..bound_table import robust_bounds
 from ..errors import InputError
 
+EXAMPLES = ("stock", "reservoir", "oven", "house", "paper")
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -72,7 +74,7 @@ def build_parser() -> argparse.ArgumentParser:
         init.add_argument("--" + key.replace("_", "-"), type=int if key == "header" else str, help=f"sets data.{key}")
 
     example = command("example", "write a packaged example's problem file and data", None)
-    example.add_argument("name", choices=("paper", "oven", "house"), metavar="NAME", help="paper, oven or house")
+    example.add_argument("name", choices=EXAMPLES, metavar="NAME", help=", ".join(EXAMPLES))
     example.add_argument("folder", metavar="DIR")
     example.add_argument("--force", action="store_true", help="replace files that exist")
 
@@ -151,6 +153,25 @@ def build_parser() -> argparse.ArgumentParser:
     compare.add_argument("--time-limit", type=float, metavar="S", help="for each LP")
     compare.add_argument("--out", metavar="DIR", help="save the table and a plot")
 
+    sweep = command("sweep", "solve for each combination of some settings")
+    sweep.add_argument(
+        "--grid", nargs="+", action="extend", required=True, metavar="KEY=A,B", help="such as kappa=0,1,2"
+    )
+    sweep.add_argument("--held-out", nargs="+", metavar="FILE", help="other data, to replay each controller on")
+
+    backtest = command("backtest", "run the loop, and your own policies, through a history")
+    backtest.add_argument("history", nargs="*", metavar="HISTORY", help="default: the second half of the problem's")
+    backtest.add_argument(
+        "--policy", action="append", default=[], metavar="FILE.py:FUNCTION", help="your own; that file is run"
+    )
+    for sub in (sweep, backtest):
+        sub.add_argument("--out", default=".", metavar="DIR", help="for the CSV and the plot (default: here)")
+
+    report = command("report", "write one HTML page about a problem or a saved loop", None)
+    report.add_argument("file", metavar="FILE", help="a problem file, or a saved loop")
+    report.add_argument("--record", metavar="CSV", help="from `drsls run --record`: adds how the loop has run")
+    report.add_argument("--out", default="report.html", metavar="FILE", help="default: report.html")
+
     export = command("export", "write the LP as .lp or .mps, its data as .dat, or the loop as .c")
     export.add_argument("file", metavar="FILE")
     export.add_argument("--prefix", metavar="NAME", help="of the names in C, in place of drsls")
@@ -170,6 +191,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     reproduce.add_argument("--models", type=int, default=50, help="random nominal models (default: 50)")
     reproduce.add_argument("--seed", type=int, default=0)
-    reproduce.add_argument("--workers", type=int, help="default: one for each core")
-    reproduce.add_argument("--dask", metavar="ADDRESS", help='a Dask scheduler, or "local"')
+    for sub, default in ((reproduce, "one for each core"), (sweep, "this process alone")):
+        sub.add_argument("--workers", type=int, help=f"default: {default}")
+        sub.add_argument("--dask", metavar="ADDRESS", help='a Dask scheduler, or "local"')
     return parser

@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from ..design.result import Result
 
 _SIDES = {"within": "below", "above": "ABOVE", "unclear": "unclear"}  # of a bound, which may itself break the limit
-_MET = {True: "met", False: "BROKEN", None: "unclear"}
 
 
 def _bounds(certificates: list["Certificate"]) -> str:
@@ -45,10 +44,10 @@ def _facts(result: "Result") -> Iterator[tuple[str, Any]]:
             )
     if result.method == "rr" and (result.kappa or (result.kappa == 0 and problem.bound != "sampled")):
         yield "kappa", f"{result.kappa:.4g}" + (", by cross-validation" if result.kappa_table else "")
-    if problem.model.depth:
+    if problem.model.depth and not problem.history:
         yield "model", f"{problem.model.lags} lag(s), after a delay of {list(problem.model.delay)}"
-    logged = problem.cost(problem.samples.y).mean()
-    yield ("data", f"{len(problem.samples)} samples of {problem.horizon} steps; their mean cost is {logged:.6g}")
+    logged = "" if problem.history else f"; their mean cost is {problem.cost(problem.samples.y).mean():.6g}"
+    yield "data", f"{len(problem.samples)} samples of {problem.horizon} steps{logged}"
     yield "solver", f"{result.solver}, {result.lp_solves} LP(s), {result.seconds:.2f} s"
 
 
@@ -79,10 +78,12 @@ def design(result: "Result", folder: Path | None) -> str:
 
 
 def validation(found: "Validation") -> str:
+    from ..analysis.tables import MET
+
     kind, figures = found.certificate.bound, (found.cost, *found.constraints)
     columns: dict[str, list[Any]] = {
         "": ["cost", *(f"CVaR of {risk.name}" for risk in found.constraints)],
-        "your limit": ["", *(_MET[risk.met] for risk in found.constraints)],
+        "your limit": ["", *(MET[risk.met] for risk in found.constraints)],
         "closed loop": [figure.value for figure in figures],
         f"{100 * found.confidence:g} % interval": [f"{figure.low:.5g} to {figure.high:.5g}" for figure in figures],
         BOUNDS[kind].title: [figure.bound for figure in figures],
@@ -105,18 +106,8 @@ def _or_runaway(cost: float) -> float | str:
 
 
 def loop_validation(found: "LoopValidation") -> str:
-    rows = [
-        [
-            f"CVaR of {limit.name}",
-            _MET[limit.met],
-            limit.value if found.cost < float("inf") else "runs away",
-            f"{limit.low:.4g} to {limit.high:.4g}" if found.cost < float("inf") else "",
-            limit.phase,
-            f"{100 * limit.violation_rate:.3g} %",
-        ]
-        for limit in found.constraints
-    ]
-    interval = f"{100 * found.confidence:g} % interval"
+    from ..analysis import tables
+
     learning = []
     if learnt := found.learning:
         costs = f"from {learnt.first_cost:.4g} to {learnt.last_cost:.4g} a step"
@@ -124,7 +115,7 @@ def loop_validation(found: "LoopValidation") -> str:
     statuses = ", ".join(f"{status} {100 * share:.3g} %" for status, share in found.statuses.items())
     return paragraphs(
         textwrap.fill(f"Validated a loop in {found.description}.", 100),
-        grid(rows, ["", "your limit", "at a step", interval, "worst phase", "steps past it"]) if rows else "",
+        grid(*tables.limits(found)) if found.constraints else "",
         grid(
             [
                 ("cost a step", _or_runaway(found.cost)),
@@ -133,26 +124,9 @@ def loop_validation(found: "LoopValidation") -> str:
                 *learning,
             ]
         ),
-        _beside_pi(found),
+        grid(*tables.tracking(found)) if found.loop else "",
         _margins(found),
     )
-
-
-def _beside_pi(found: "LoopValidation") -> str:
-    if not found.loop:
-        return ""
-    both = [found.loop, *filter(None, [found.pi])]
-    rows = {f"mean error of {name}": [one.error[name] for one in both] for name in found.loop.error}
-    rows |= {f"travel of {name} a step": [one.travel[name] for one in both] for name in found.loop.travel}
-    rows |= {
-        f"error of {name} at twice the gain": [one.error_at_twice_the_gain[name] for one in both]
-        for name in found.loop.error
-    }
-    shown = [
-        [title, *(f"{value:.3g}" if value < 1e30 else "runs away" for value in values)]
-        for title, values in rows.items()
-    ]
-    return grid(shown, ["", "the loop", "PI from the same model"][: 1 + len(both)])
 
 
 def _margins(found: "LoopValidation") -> str:

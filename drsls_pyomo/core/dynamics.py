@@ -83,8 +83,13 @@ class Dynamics:
         return Dynamics(A, B, delay=self.delay)
 
     def at_rest(self, x: Array, u: Array | None) -> Array:
-        """The last depth + 1 steps of a plant that rests at (x, u), indexed [step, channel]."""
-        return np.tile(np.concatenate([x, np.zeros(self.m) if u is None else u]), (self.depth + 1, 1))
+        """The last depth + 1 steps of a plant that rests at (x, u), indexed [step, channel].
+
+        `u` may have a row for each earlier step, the oldest first.
+        """
+        inputs = np.zeros((1, self.m)) if u is None else np.atleast_2d(u)
+        steps = np.clip(np.arange(-self.depth, 1), -len(inputs), -1)
+        return np.hstack([np.tile(x, (self.depth + 1, 1)), inputs[steps]])
 
     def recent(self, run: Array) -> Array:
         """What the taps act on at each step of a run that has a next one, indexed [..., step, tap, column]."""
@@ -159,7 +164,7 @@ class Dynamics:
     def lifted(self, horizon: int) -> tuple[Array, Array]:
         """(P, Q) with w = P y + Q past, where `past` is the `depth` steps before the start, laid end to end."""
         on_run, on_past = self.along(-self.taps, horizon)
-        return on_run + np.eye(*on_run.shape, self.n), on_past
+        return on_run + np.eye(len(on_run), on_run.shape[1], self.n), on_past
 
     def at_rest_gains(self) -> tuple[Array, Array]:
         """The sums over the lags of A_l and of B_l."""

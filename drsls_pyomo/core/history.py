@@ -1,6 +1,6 @@
 """A history of the disturbances alone, as forecasts and the errors that such forecasts have had."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -52,6 +52,11 @@ class History:
             echoes = toeplitz(forecaster.pulses(len(self.outlook))[:, None, None])
             found[..., column, :] = self.expected[:, column, None] + echoes @ errors[..., column, :]
         return found
+
+    def drawn(self, steps: int, generator: np.random.Generator) -> Array:
+        """The w of so many steps to come, with surprises drawn from the past ones: [step, output]."""
+        longer = replace(self, outlook=np.full((steps, len(self.forecasters)), np.nan))
+        return longer.noise(generator.choice(self.surprises, steps)[..., None])[..., 0]
 
     def noise(self, errors: Array) -> Array:
         """The w that follows from those errors, indexed [..., step, output, run]."""

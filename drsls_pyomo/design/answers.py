@@ -16,7 +16,7 @@ QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 def replayed(problem: Problem, controller: Controller, samples: Samples) -> Array:
-    """y of the controller as it runs, clipping and all, on the model under those windows' disturbances: [run, entry]."""
+    """y under those windows' disturbances, with the controller clipping as it runs: [run, entry]."""
     model, curves = problem.model, problem.curves
     noise = samples.straight(curves).residuals_under(model).transpose(1, 2, 0)
     law = RunningLaw(controller, problem.input_before)

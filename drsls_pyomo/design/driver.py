@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..bound_table import BOUNDS
 from ..bounds.certificate import certify
+from ..bounds.policy import with_idle_inputs_held
 from ..errors import InputError
 from ..problem.definition import Problem
 from ..problem.sizes import check_horizon, check_magnitudes, check_size, free_gains
@@ -30,6 +31,7 @@ from .runner import Candidate, Runner
 log = logging.getLogger("drsls_pyomo")
 
 LARGE_GAINS = 2500  # with more free gains one LP takes many seconds, so a cheap class of them goes first
+_ROUND_OFF = 1e-9
 _ROUGH_GAP = 0.02  # for that first controller
 _DOUBTED = ". Warning: the model fails a residual check, so the certificate may be false"
 
@@ -145,6 +147,8 @@ class _Job:
         self.finding = finding = self._designed(design)
         if finding.verdict is Verdict.EDITED:
             return
+        if runner.best and self.settings.instance is None and BOUNDS[bound].kind != "statistical":
+            self._tidy(runner.best)
         if finding.verdict is Verdict.OPEN or (runner.failure and not runner.best):
             self._refuse_unbounded()
         if not runner.best and finding.verdict in (Verdict.INFEASIBLE, Verdict.LOCAL):
@@ -153,6 +157,12 @@ class _Job:
             )
             if not finding.diagnosis:
                 diagnose(self.diagnosis, runner, self.settings)
+
+    def _tidy(self, best: Candidate) -> None:
+        runner, cost = self.runner, best.certificate.cost
+        if policy := with_idle_inputs_held(runner.problem, best.policy):
+            tidy = runner.offer(policy, best.request, best.certificate.gamma if self.settings.gammas else None)
+            runner.prefer(tidy if tidy and tidy.certificate.cost <= cost + _ROUND_OFF * abs(cost) else None)
 
     def _designed(self, design: Callable[[Runner, Settings], Finding]) -> Finding:
         """The search trusts an instance to hold the paper's LP with more rows, until that proves false."""

@@ -1,4 +1,4 @@
-"""Design from an instance whose objective or rows the user has changed: solve it as it stands, and certify the answer."""
+"""Design from an instance whose objective or rows were changed: solve it as it stands, and certify the answer."""
 
 import numpy as np
 

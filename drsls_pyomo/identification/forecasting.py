@@ -31,7 +31,7 @@ def _waves(times: Array, periods: Array) -> Array:
 
 def _fitted(values: Array, periods: Array, order: int, seen: Mask) -> Forecaster:
     waves, seen = _waves(np.arange(-len(values), 0.0), periods), seen & ~np.isnan(values)
-    sizes = np.linalg.lstsq(waves[seen], values[seen], rcond=1e-8)[0]
+    sizes: Array = np.linalg.lstsq(waves[seen], values[seen], rcond=1e-8)[0]
     left, rows = np.nan_to_num(values - waves @ sizes), np.flatnonzero(seen)
     coefficients: Array = np.linalg.lstsq(before_each(left, rows, order), left[rows], rcond=1e-8)[0]
     if order and (growth := np.abs(np.roots(np.append(1, -coefficients))).max()) > _STABLE:
@@ -68,7 +68,7 @@ def _candidates(values: Array, known: Sequence[float]) -> list[float]:
 def fit_forecaster(
     values: Array, horizon: int, with_seasons: bool = True, known: Sequence[float] = (), with_memory: bool = True
 ) -> Forecaster:
-    """From evenly spaced values, with NaN for any that is missing. `known` has periods that are worth trying, in steps."""
+    """From evenly spaced values, with NaN for any that is missing. `known` has periods worth trying, in steps."""
     if len(values) > _MOST_ROWS:
         return fit_forecaster(values[-_MOST_ROWS:], horizon, with_seasons, known, with_memory)
     steps, affordable = min(horizon, _LEADS), len(values) // _ROWS_PER_UNKNOWN

@@ -208,7 +208,7 @@ def read_logs(
     if is_history:
         data = replace(data, keys=data.keys | {"outputs": None, "inputs": [], "forecasts": dict(forecasts or {})})
     if is_history and forecasts:
-        alike = given | vars(form) | {"downsample": 1, "start": start, "end": end, "keep": keep}
+        alike: dict[str, Any] = given | vars(form) | {"downsample": 1, "start": start, "end": end, "keep": keep}
         alone = read_logs(sources, disturbances=groups["data.forecasts"], **alike)
         data = replace(data, outlook=_beside(names[2], forecasts, _rows_after(data, alone), "data.forecasts"))
     return data.downsampled(downsample)

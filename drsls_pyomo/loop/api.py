@@ -87,6 +87,7 @@ class Loop:
         runtime = Runtime.start(design, problem.x0, before, schedule)
         self._take(runtime, Recorder(design), link, first_memory(problem) if problem.statement.loop.learn else None)
         self._check_hard_limits(schedule)
+        self._warnings: tuple[str, ...] = built.warnings
         for warning in built.warnings:
             log.warning("warning: %s", warning)
         self._report_start(problem)
@@ -117,6 +118,7 @@ class Loop:
         self._scheduler = Scheduler(runtime.design)
         self._learner: Learner | None = None
         self._origin = ""
+        self._warnings = ()
         self._stability: tuple[object, Stability] | None = None
         if memory:
             from .learning import learner  # which needs the whole package, as no other loop does once it is saved

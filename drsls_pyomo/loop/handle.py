@@ -44,6 +44,11 @@ class Handle:
         return state.estimate.ahead if state.located and state.stepping else state.remembered
 
     @property
+    def warnings(self) -> tuple[str, ...]:
+        """From its design, unless it has been saved and loaded since."""
+        return self.loop._warnings
+
+    @property
     def learns(self) -> bool:
         return self.loop._learner is not None
 

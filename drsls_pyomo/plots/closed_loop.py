@@ -71,7 +71,8 @@ def plot_trajectories(problem: Problem, runs: Controller | Samples) -> Figure:
     logged, closed = _by_column(problem, problem.samples.y), _by_column(problem, y)
     for i, (axis, name) in enumerate(zip(axes.flat, names, strict=False)):
         held = i >= problem.n
-        _fan(axis, logged[i], GREY, "logged", held)
+        if not problem.history:
+            _fan(axis, logged[i], GREY, "logged", held)
         _fan(axis, closed[i], BLUE, "predicted" if predicted else "closed loop", held)
         for levels, colour, style, label in lines:
             if np.isfinite(level := levels[i][0]).any():
@@ -146,9 +147,10 @@ def plot_loop(problem: Problem, validation: LoopValidation) -> Figure:
             axis.axhline(level, color=RED, linestyle="--", linewidth=1, label="limit")
         axis.set_ylabel(literal(name))
         axis.set_xticks(phase * np.arange(len(PHASES) + 1))
-    phases = axes[0, 0].secondary_xaxis("top")
-    phases.set_xticks(phase * (np.arange(len(PHASES)) + 0.5), PHASES)
-    phases.tick_params(length=0)
+    if not problem.history:
+        phases = axes[0, 0].secondary_xaxis("top")
+        phases.set_xticks(phase * (np.arange(len(PHASES)) + 0.5), PHASES)
+        phases.tick_params(length=0)
     axes[-1, 0].set_xlabel("step")
     note_left_out(figure, len(names), n + problem.m)
     shared_legend(figure)

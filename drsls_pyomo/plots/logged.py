@@ -6,19 +6,21 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..analysis.model_review import Review, review, step_residuals
+from ..core.history import History
 from ..errors import InputError
 from ..identification.orders import thinned
+from ..logs.trajectories import Trajectories
 from ..problem.definition import Problem
 from ..support.arrays import Array
 from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, note_left_out, shared_legend, time_axis
 
 _MAX_POINTS = 4000
 _MAX_TRACES, _MAX_STATES, _MAX_INPUTS = 24, 6, 4
-_SHOWN_PREDICTIONS = 12
+_SHOWN_PREDICTIONS, _SHOWN_HORIZONS = 12, 6
 _BEYOND = 0.15  # of the logged range
 
 
-def _trace(axis: Any, values: Array, breaks: np.ndarray, colour: str) -> None:
+def draw_series(axis: Any, values: Array, breaks: np.ndarray, colour: str) -> None:
     """A long series is drawn as its range in each of many short spans, so that no spike is lost."""
     if len(values) <= _MAX_POINTS:
         axis.plot(
@@ -34,24 +36,26 @@ def _trace(axis: Any, values: Array, breaks: np.ndarray, colour: str) -> None:
 
 
 def plot_data(problem: Problem) -> Figure:
-    """Each column as it was read, and each state's one-step residual under the model.
+    """Each column as it was read, and each state's one-step residual under the model, or each forecast's error.
 
     Example:
         >>> len(plots.plot_data(problem).axes)
         5
     """
-    data, n, m, residuals = problem.trajectories, problem.n, problem.m, step_residuals(problem)
-    assert data is not None
+    assert problem.trajectories is not None
+    data, history = problem.trajectories.read or problem.trajectories, problem.history
+    n, m, residuals = len(data.states), len(data.inputs), history.errors if history else step_residuals(problem)
     series = [
         (name, data.values[:, i], BLUE if i < n else ORANGE if i < n + m else GREEN)
         for i, name in enumerate(data.columns)
     ]
-    series += [(f"residual of\n{name}", residuals[:, i], GREY) for i, name in enumerate(data.states)]
+    kind = "forecast error" if history else "residual"
+    series += [(f"{kind} of\n{name}", residuals[:, i], GREY) for i, name in enumerate(problem.noise_names)]
     count, series = len(series), series[:_MAX_TRACES]
     figure, axes = grid(len(series), 1, 9, 0.7 + 1.25 * len(series), sharex=True)
     breaks = data.starts[1:-1]
     for axis, (name, values, colour) in zip(axes.flat, series, strict=True):
-        _trace(axis, values, breaks, colour)
+        draw_series(axis, values, breaks, colour)
         axis.set_ylabel(literal(name), rotation=0, ha="right", va="center")
         for row in breaks if len(breaks) <= 50 else ():
             axis.axvline(row - 0.5, color=RED, linewidth=0.6, alpha=0.5, label="new run, or a break in one")
@@ -73,15 +77,36 @@ def _draw_predictions(axis: Any, found: Review, logged: Array, state: int) -> No
         axis.plot(rows[0], logged[rows[0]], ".", color=BLUE)
 
 
+def _plot_forecasts(data: Trajectories, history: History) -> Figure:
+    T, names = len(history.expected), data.disturbances[:_MAX_STATES]
+    figure, axes = grid(len(names), 1, 9, 1.2 + 2 * len(names), sharex=True)
+    latest = data.values[-_SHOWN_HORIZONS * T :]
+    runs = history.disturbances(history.errors_over(np.arange(len(history.errors) - T + 1)))
+    for place, (axis, name) in enumerate(zip(axes.flat, names, strict=True)):
+        axis.plot(range(-len(latest), 0), latest[:, place], color=GREY, label="history")
+        axis.plot(history.expected[:, place], color=BLUE, label="forecast")
+        ends = np.quantile(runs[:, place], [0.05, 0.95], axis=1)
+        axis.fill_between(range(T), *ends, color=BLUE, alpha=0.22, linewidth=0, label="5 % to 95 % of past errors")
+        axis.set_ylabel(literal(name))
+    axes[-1, 0].set_xlabel("steps from now")
+    note_left_out(figure, len(names), len(data.disturbances))
+    shared_legend(figure)
+    return figure
+
+
 def plot_model(problem: Problem) -> Figure:
     """For each state: predictions against the log, the response to a step of each input, and the residuals' colour.
+
+    Beside a history, whose model is exact, it shows each disturbance's forecast.
 
     Example:
         >>> len(plots.plot_model(problem).axes)
         6
     """
-    found, n, m = review(problem), min(problem.n, _MAX_STATES), min(problem.m, _MAX_INPUTS)
     assert problem.trajectories is not None
+    if problem.history and problem.trajectories.read:
+        return _plot_forecasts(problem.trajectories.read, problem.history)
+    found, n, m = review(problem), min(problem.n, _MAX_STATES), min(problem.m, _MAX_INPUTS)
     figure, axes = grid(n, m + 2, 7.5 + 2.3 * m, 1.3 + 1.9 * n, width_ratios=[2.2] + [1] * (m + 1))
     for state, row in enumerate(axes):
         _draw_predictions(row[0], found, problem.trajectories.values[:, state], state)

@@ -24,7 +24,7 @@ from .actuator_keys import read_actuators
 from .balances import disturbances_in, exact_model
 from .definition import DEFAULT_CONFIDENCE, Problem, Statement
 from .feedback import Feedback
-from .history import with_forecasts
+from .forecast_errors import with_forecasts
 from .model_keys import aligned, check_fits, fitted_model, given_model, make_plant
 from .radius import concentration_radius
 from .readings import sensor_ranges, trusted

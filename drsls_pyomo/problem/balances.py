@@ -72,7 +72,7 @@ def _as_matrices(keys: ModelKeys, data: Trajectories) -> tuple[ModelKeys, np.nda
     taps = np.zeros((1 + max((lag for *_, lag, _ in terms), default=0), len(data.states), len(data.columns)))
     for row, name, lag, value in terms:
         taps[lag, row, data.columns.index(name)] = value
-    for name, is_used in zip(data.columns, taps.any(axis=(0, 1)), strict=True):
+    for name, is_used in zip(data.columns, np.asarray(taps.any(axis=(0, 1))), strict=True):
         if not is_used and name not in data.states:
             key = "model.inputs" if name in data.inputs else "data.disturbances"
             raise InputError(f"{key}: {name!r} has no effect in any equation")

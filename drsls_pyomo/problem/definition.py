@@ -23,8 +23,8 @@ from ..identification.curve_fit import straightened
 from ..logs.trajectories import Samples, Trajectories
 from ..support.arrays import Array, as_array, frozen
 from ..support.labels import in_order
+from .disturbed import disturbed, implied_reads
 from .feedback import Feedback
-from .reach import disturbed, implied_reads
 from .schema import ConstraintKeys, CostKeys, LoopKeys
 from .task_keys import state_task, with_actuator_limits
 
@@ -409,12 +409,7 @@ class Problem:
     @property
     def past(self) -> Array:
         """The steps up to x_0, as `Dynamics.roll` takes them for one run."""
-        past = self.model.at_rest(self.x0, self.input_before)
-        if self.earlier_inputs is not None:
-            past[:-1, self.n :] = self.earlier_inputs[
-                np.maximum(np.arange(-self.model.depth, 0), -len(self.earlier_inputs))
-            ]
-        return past
+        return self.model.at_rest(self.x0, self.input_before if self.earlier_inputs is None else self.earlier_inputs)
 
     @property
     def scaled(self) -> "Problem":

@@ -37,8 +37,10 @@ class SimulatedPlant:
         assert data is not None
         self.measured = () if problem.plant else data.disturbances
         self._plant = problem.plant or CurvedDynamics.around(problem.model.whole, problem.curves)
-        residuals = residuals_over(problem.model.whole, data) * (not problem.model.forecasters)
+        residuals = residuals_over(problem.model.whole, data)
         rows = np.flatnonzero(np.isfinite(residuals[:, 0]))
+        if problem.history:  # whose outputs were never logged
+            residuals = np.broadcast_to(problem.history.constant, residuals.shape)
         self._loads, self._residuals = (
             data.values[rows, problem.n + problem.m :][:, : len(self.measured)],
             residuals[rows],

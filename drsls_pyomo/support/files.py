@@ -137,7 +137,9 @@ def read_stored(path: PathLike, what: str, newest: int) -> dict[str, Any]:
 
 def plain(value: Any) -> Any:
     """`value` in strict JSON's types: arrays become lists, and NaN and infinity become null."""
-    if hasattr(value, "to_numpy") and all(isinstance(label, str) for label in value.keys()):  # noqa: SIM118
+    if hasattr(value, "isoformat"):
+        return value.isoformat()
+    if hasattr(value, "to_numpy") and hasattr(value, "keys") and all(isinstance(label, str) for label in value.keys()):  # noqa: SIM118
         value = dict(value.items())
     if hasattr(value, "tolist"):
         value = value.tolist()

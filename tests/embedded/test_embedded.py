@@ -57,7 +57,7 @@ def test_the_guards_give_the_same_statuses_and_alarms(tank, tmp_path):
 
 
 def test_an_oscillating_loop_gives_the_same_inputs(tmp_path):
-    plant = HARD["ph"]()
+    plant, kinds = HARD["ph"](), set()
     loop = product.Looped(plant.task, plant.step_log(0), y := plant.reset(7)).loop
     twin = CLoop(loop, tmp_path, "-O0")
     for one in (loop, twin):
@@ -67,7 +67,9 @@ def test_an_oscillating_loop_gives_the_same_inputs(tmp_path):
         assert twin.step(y) == pytest.approx(u, abs=1e-4)
         twin.call("set_applied", u)
         y = plant.step(u)
-    assert twin.says_as(loop) and "oscillation" in {alarm.kind for alarm in loop.alarms}
+        kinds |= {alarm.kind for alarm in loop.alarms}
+        assert twin.says_as(loop)
+    assert "oscillation" in kinds
 
 
 def test_the_alarm_bits_are_those_of_the_header():

@@ -4,7 +4,7 @@ import control
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Tank, outcomes, run_json, tank_problem
+from helpers import Tank, bounds_of, outcomes, run_json, tank_problem
 from scipy import signal
 
 import drsls_pyomo as drsls
@@ -83,13 +83,30 @@ def test_a_system_with_hidden_states_keeps_its_response():
     wanted = control.forced_response(system, np.arange(13), np.ones(13)).outputs
     assert found.lags == 3 and np.allclose(found.steering(12)[:13].sum(axis=1), wanted)
     with pytest.raises(drsls.InputError, match='"sampled"'):
-        tank_problem(model=model, bound="sharp", kappa=0.1)
+        drsls.Loop(tank_problem(model=model, bound="sharp", kappa=0.1))
 
 
 @pytest.mark.parametrize("bound", ["paper", "sharp"])
-def test_the_proofs_refuse_lags_and_name_the_sampled_bound(bound):
-    with pytest.raises(drsls.InputError, match='model.lags.*"sampled"'):
-        drsls.solve(tank_problem(), bound=bound)
+def test_the_proofs_cover_lags_on_plants_at_the_corners_of_the_error_bounds(bound):
+    rng, T, log = np.random.default_rng(0), 5, Tank(delay=1).log(120)
+    A, B, error = np.array([1.2, -0.32]), np.array([0.02, 0.12]), 0.004
+    model = {"A": [A], "B": [B], "delay": 1, "error_A": [[error] * 2], "error_B": [[error] * 2]}
+    ceiling = [{"beta": 0.2, "upper": {"y": 3.0}}]
+    problem = tank_problem(
+        log, constraints=ceiling, model=model, bound=bound, kappa=0, horizon=T, actuators=None, x0=[0.3], u0=[0.2]
+    )
+    result, y, u = drsls.solve(problem), log.y.to_numpy(), log.u.to_numpy()
+    for _ in range(40):
+        a, b, runs = A + error * rng.choice([-1, 1], 2), B + error * rng.choice([-1, 1], 2), []
+        for first in problem.samples.rows:
+            xs, us = [0.3, 0.3], [0.2, 0.2]
+            result.controller.reset()
+            for k in range(first, first + T):
+                us.append(result.controller.step([xs[-1]])[0])
+                noise = y[k + 1] - a @ [y[k], y[k - 1]] - b @ [u[k - 1], u[k - 2]]
+                xs.append(a @ [xs[-1], xs[-2]] + b @ [us[-2], us[-3]] + noise)
+            runs.append(xs[1:] + us[2:])
+        assert (outcomes(problem, np.array(runs)) <= bounds_of(result.certificate) + 1e-9).all()
 
 
 def test_without_u0_the_plant_rests_at_the_input_that_holds_x0():

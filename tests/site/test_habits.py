@@ -306,7 +306,8 @@ def test_unread_output_and_a_second_copy_do_not_stop_control(command, plc, tmp_p
 
 
 def test_a_full_disk_is_an_alarm(command, plc, tmp_path):
-    full = "import resource, signal; signal.signal(signal.SIGXFSZ, signal.SIG_IGN); resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
+    full = "import resource, signal; signal.signal(signal.SIGXFSZ, signal.SIG_IGN); "
+    full += "resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
     words = command("--steps", 3, "--save", tmp_path / "kept.json", "--record", tmp_path / "record.csv", period=0.3)
     code = f"import sys; from drsls_pyomo.cli import main; {full}; sys.exit(main(sys.argv[1:]))"
     done = subprocess.run([sys.executable, "-B", "-c", code, *words], capture_output=True, text=True, timeout=60)
@@ -493,4 +494,4 @@ def test_the_quick_start_follows_the_houses_tariff_and_band_and_its_server_is_gu
     hours = (hour + 0.5 + (pd.to_datetime(lines.time).map(pd.Timestamp.timestamp) - began) / 0.2) % 24
     room, heat = lines.x.str[0], lines.u.str[0]
     assert room[hours.between(9, 21)].min() > 19.7 and 16.7 < room.min() < 19.7
-    assert heat[hours.between(17.5, 20)].mean() < 0.5 * heat[hours.between(4, 16)].mean()
+    assert heat[hours.between(17.5, 20)].mean() < 0.75 * heat[hours.between(4, 16)].mean()

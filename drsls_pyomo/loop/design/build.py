@@ -6,6 +6,7 @@ from ...bound_table import BOUNDS
 from ...core.estimator import Estimator
 from ...errors import InputError
 from ...problem.definition import Problem
+from .allowance import with_allowance
 from .designed import Built, designed, loop_task
 from .tuning import tune
 
@@ -54,4 +55,4 @@ def build(problem: Problem, estimator: Estimator | None = None) -> Built:
     problem = _shortened(as_loop_sees(problem))
     task = loop_task(problem)
     tuning, estimator = tune(problem, task, estimator)
-    return designed(problem, task, tuning, estimator)
+    return designed(problem, task, with_allowance(problem, task, tuning, estimator), estimator)

@@ -44,6 +44,7 @@ class Tuning:
     charge: float
     gain_margin: float = 1.0
     warnings: tuple[str, ...] = ()
+    scatter_width: float = 1.0
 
 
 def loop_task(problem: Problem) -> Task:
@@ -92,7 +93,9 @@ def designed(problem: Problem, task: Task, tuning: Tuning, estimator: Estimator,
             backoffs, on_scenarios, warnings = size_backoffs(problem, task, replay, Phi, reach, tuning.adapt)
     starts = window_starts(problem, replay)
     scatter = task.rows.slopes @ Phi @ replay.innovations(starts[:: -(-len(starts) // MOST_WINDOWS)], replay.usual_mode)
-    program = step_program(task, spread, steering, equations_of(problem), scatter, reach, tuning.charge)
+    program = step_program(
+        task, spread, steering, equations_of(problem), tuning.scatter_width * scatter, reach, tuning.charge
+    )
     is_near = reach.sources == np.arange(len(task.rows))
     instance = plan_instance(task, program, forecast.forced, mean, spread, backoffs.distance_weights * is_near[:, None])
     rules = task.input_rules

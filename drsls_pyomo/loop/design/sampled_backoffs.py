@@ -61,7 +61,7 @@ def error_factors(problem: Problem, estimator: Estimator) -> Array:
     # running mean of its residuals, the anchor stands for all of that.
     steps = 1 if estimator.loads.any() and pulses is None else min(problem.horizon, _FOLLOWED_STEPS)
     rows = steps + depth
-    to_innovations = np.linalg.inv(toeplitz(estimator.surprises(rows)[:, :n, :n]))
+    to_innovations = np.asarray(np.linalg.inv(toeplitz(estimator.surprises(rows)[:, :n, :n])), dtype=float)
     on_outputs = model.unforced(np.eye(rows * n, n).reshape(rows, n, n)).reshape(rows * n, n)
     by_lag = model.whole_taps(changes).reshape(len(changes), n, depth + 1, n + model.whole.m).swapaxes(1, 2)[:, ::-1]
     found = _filtered(by_lag, (to_innovations @ on_outputs).reshape(rows, n, n)[:steps], rows)

@@ -25,6 +25,7 @@ class Stability:
         delay_steps: The same in steps.
         travel: By input, its mean move in a step at a steady set point, under the logged disturbances.
         method: How each was found.
+        error: By output with a set point, its mean error in that run.
     """
 
     gain_margin: tuple[float, float]
@@ -32,6 +33,7 @@ class Stability:
     delay_steps: int
     travel: dict[str, float]
     method: str
+    error: dict[str, float]
 
     def __repr__(self) -> str:
         (low, high), travel = self.gain_margin, {name: float(f"{size:.3g}") for name, size in self.travel.items()}
@@ -50,15 +52,19 @@ def _furthest(holds: Callable[[float], bool], end: float) -> float:
     return inside
 
 
-def _travel(trial: FeedbackTrial, design: LoopDesign) -> dict[str, float]:
+def _at_rest(trial: FeedbackTrial, design: LoopDesign) -> tuple[dict[str, float], dict[str, float]]:
+    """The travel and the error."""
     logged = design.backoffs.scenarios[-1].innovations
     windows = logged[:, :: max(logged.shape[1] * design.horizon // _TRAVEL_STEPS, 1)]
     innovations = windows.T.reshape(-1, design.n)[:_TRAVEL_STEPS]
     outcome = trial.run(Course(0 * innovations, np.zeros((len(innovations), design.m)), innovations))
+    tracked, centre = np.array(design.states)[design.tracked].tolist(), design.estimator.centre[: design.n]
     if outcome is None:
-        return dict.fromkeys(design.inputs, np.inf)
+        return dict.fromkeys(design.inputs, np.inf), dict.fromkeys(tracked, np.inf)
+    errors = np.abs(design.curves.user(centre + outcome.errors) - design.curves.user(centre)).mean(axis=0)
     inputs = design.curves.user(outcome.inputs + design.estimator.centre[design.input_columns], design.n)
-    return dict(zip(design.inputs, np.abs(np.diff(inputs, axis=0)).mean(axis=0).tolist(), strict=True))
+    travel = dict(zip(design.inputs, np.abs(np.diff(inputs, axis=0)).mean(axis=0).tolist(), strict=True))
+    return travel, dict(zip(tracked, errors[design.tracked].tolist(), strict=True))
 
 
 def measure_stability(design: LoopDesign) -> Stability:
@@ -87,4 +93,5 @@ def measure_stability(design: LoopDesign) -> Stability:
         "travel is from a run at a steady set point under the logged innovations. Limits and input rules are left out."
     )
     unstable = "" if is_stable else " This loop does not settle even on its own model."
-    return Stability((low, high), late * (design.log_step or 1.0), late, _travel(trial, design), method + unstable)
+    travel, error = _at_rest(trial, design)
+    return Stability((low, high), late * (design.log_step or 1.0), late, travel, method + unstable, error)

@@ -38,7 +38,7 @@ def ticks_of(data: Trajectories) -> tuple[Indices, bool]:
     return np.append(0, np.cumsum(apart)).astype(np.intp), True
 
 
-def _on_steps(values: Array, ticks: Indices) -> Array:
+def on_steps(values: Array, ticks: Indices) -> Array:
     """With NaN at each step that has no row."""
     found = np.full((ticks[-1] + 1, values.shape[1]), np.nan)
     found[ticks] = values
@@ -115,13 +115,13 @@ def with_forecasts(data: Trajectories, model: Model, x0: Array, horizon: int) ->
             f"the history is too short: horizon = {horizon} needs as many rows, and it has {len(data.values)}"
         )
     (ticks, counts_gaps), misses = ticks_of(data), _misses(data)
-    values, is_given = _on_steps(data.values, ticks), np.isfinite(misses).any(axis=0)
+    values, is_given = on_steps(data.values, ticks), np.asarray(np.isfinite(misses).any(axis=0))
     known = calendar_periods(data.step if data.in_seconds else None) if counts_gaps else []
     forecasters = tuple(
         fit_forecaster(own, horizon, known=[*known, _WORKING_WEEK], with_memory=not given)
         for own, given in zip(values.T, is_given, strict=True)
     )
-    # A fit's errors are smaller on its own rows than on those to come. The mean's share of that is the bound's to cover.
+    # A fit's errors are smaller on its own rows than on those to come. The bound covers the mean's share of that.
     unknowns = np.array([one.unknowns - 1 for one in forecasters])
     optimism = np.sqrt((len(ticks) + unknowns) / (len(ticks) - unknowns))
     outlook = np.zeros((0, len(forecasters))) if data.outlook is None else data.outlook[:horizon]
@@ -141,10 +141,11 @@ def with_forecasts(data: Trajectories, model: Model, x0: Array, horizon: int) ->
 
 
 def steps_after(own: Trajectories, other: Trajectories) -> int:
-    """The time of another history's first row: 0 if it follows a problem's own, or if either has no clock."""
+    """The time of another history's first row: 0 if it follows a problem's own, as one with no clock is taken to."""
     assert own.history is not None
     if own.history.end is None or other.times is None or not own.step or own.in_seconds != other.in_seconds:
-        return 0
+        is_own = own.read is not None and np.array_equal(other.values[: len(own.read.values)], own.read.values)
+        return -int(ticks_of(own.read)[0][-1] + 1) if own.read and is_own else 0
     is_monthly = own.in_seconds and _SHORTEST_MONTH <= own.step <= _LONGEST_MONTH
     return round((other.times[0] - own.history.end) / (_MEAN_MONTH if is_monthly else own.step)) - 1
 
@@ -155,5 +156,5 @@ def tested_on(own: Trajectories, model: Model, other: Trajectories) -> Trajector
     ticks, misses = ticks_of(other)[0], _misses(other)
     if (own.history.follows_user & np.isnan(misses).any(axis=0)).any():
         raise InputError("the held-out history needs the columns of data.forecasts too")
-    surprises = _surprises(own.history.forecasters, _on_steps(other.values, ticks), steps_after(own, other))[ticks]
+    surprises = _surprises(own.history.forecasters, on_steps(other.values, ticks), steps_after(own, other))[ticks]
     return _with_history(other, model, replace(own.history, surprises=surprises, misses=misses), ())

@@ -1,0 +1,91 @@
+"""`drsls sweep` and `drsls backtest`."""
+
+import runpy
+import tomllib
+from argparse import Namespace
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ..analysis import backtesting, sweeping
+from ..analysis.study import dask_executor, local_executor
+from ..errors import InputError
+from ..plots.planning import plot_backtest, plot_sweep
+from ..problem.file import load_problem, load_runs
+from ..support.files import make_folder, plain, replacing_together, write_csv
+from . import text
+from .reply import Reply
+
+
+def _value(word: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {word}")["value"]
+    except tomllib.TOMLDecodeError:
+        return word
+
+
+def _grid(settings: list[str]) -> dict[str, list[Any]]:
+    grid: dict[str, list[Any]] = {}
+    for key, _, values in (setting.rpartition("=") for setting in settings):
+        if not key or not values:
+            raise InputError(f"--grid takes KEY=VALUE,VALUE..., such as kappa=0,1,2, and not {key + values!r:.60}")
+        grid.setdefault(key, []).extend(map(_value, values.split(",")))
+    return grid
+
+
+def _executor(options: Namespace) -> AbstractContextManager[Executor | None]:
+    if options.dask:
+        return dask_executor(options.dask, options.workers)
+    return nullcontext() if options.workers is None else local_executor(options.workers)
+
+
+def _saved(folder: str, name: str, frame: pd.DataFrame, figure: Figure) -> str:
+    with replacing_together(folder) as scratch_for:
+        write_csv(scratch_for(f"{name}.csv"), frame.to_dict("records"))
+        figure.savefig(scratch_for(f"{name}.png"), dpi=150)
+    return f"Wrote {name}.csv and {name}.png in {folder}"
+
+
+def _table(frame: pd.DataFrame) -> str:
+    return text.grid(frame.itertuples(index=False), [name.replace(".", "\n", 1) for name in frame])
+
+
+def sweep(options: Namespace) -> Reply:
+    grid, problem = _grid(options.grid), load_problem(options.problem, options.data)
+    held_out = load_runs(options.problem, options.held_out) if options.held_out else None
+    make_folder(options.out)
+    with _executor(options) as executor:
+        frame = sweeping.sweep(problem, grid, held_out, executor)
+    saved = _saved(options.out, "sweep", frame, plot_sweep(frame))
+    return Reply({"status": "ok", "results": plain(frame.to_dict("records"))}, text.paragraphs(_table(frame), saved))
+
+
+def _policy(place: str) -> tuple[str, backtesting.Policy]:
+    file, _, name = place.rpartition(":")
+    try:
+        function = runpy.run_path(file).get(name) if file else None
+    except OSError as error:
+        raise InputError(f"--policy: cannot read {file}: {error.strerror}") from None
+    if not callable(function):
+        raise InputError(f"--policy takes FILE.py:FUNCTION, and {place!r} names no function")
+    return name, function
+
+
+def backtest(options: Namespace) -> Reply:
+    problem, policies = load_problem(options.problem, options.data), dict(map(_policy, options.policy))
+    if options.history:
+        history, source = load_runs(options.problem, options.history), ", ".join(options.history)
+    else:
+        problem, history = backtesting.split_history(problem)
+        source = "the second half of the history, after a design from the first"
+    make_folder(options.out)
+    frame = backtesting.backtest(problem, history, policies)
+    means = backtesting.summary(problem, frame)
+    saved = _saved(options.out, "backtest", frame, plot_backtest(problem, frame))
+    title = f"The means over {frame['step'].max() + 1} steps of {source}:"
+    return Reply(
+        {"status": "ok", "results": plain(means.to_dict("records"))}, text.paragraphs(title, _table(means), saved)
+    )
