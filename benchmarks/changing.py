@@ -3,6 +3,7 @@
 Usage: python benchmarks/changing.py [curves] [seasons] [rest] [times]
 """
 
+import copy
 import sys
 import time
 from functools import partial
@@ -24,31 +25,26 @@ LOGS = {
 }
 
 
-def track(plant: Plant, controller: Any) -> float:
-    return float(np.mean([jobs.track(plant, controller, seed)["cost"] for seed in TRACK_SEEDS]))
+def track(plant: Plant, controller: Any, figure: str = "cost") -> float:
+    return float(np.mean([jobs.track(plant, controller, seed)[figure] for seed in TRACK_SEEDS]))
 
 
 def curves() -> None:
     rows = []
-    for name, kind in [*((name, "600 rows") for name in EVERY), *((name, "7 steps") for name in ("ph", *CURVED))]:
-        plant = EVERY[name]()
-        task, log, x0 = plant.task, LOGS[kind](plant), plant.reset(0)
-        mpc = peers.MPC(task, log, **peers.tune(peers.MPC, task, log))
-        straight, curved = (product.Looped(task, log, x0, curves=choice) for choice in (False, True))
-        costs = {"tuned MPC": track(plant, mpc), "straight": track(plant, straight), '"auto"': track(plant, curved)}
-        taken = len(product.problem(task, log, x0, model=product.FITTED | {"curves": "auto"}).curves)
-        figures = {key: round(cost, 2) for key, cost in costs.items()}
-        rows.append(
-            {
-                "plant": name,
-                "log": kind,
-                **figures,
-                "curves": taken,
-                "ride CVaR": round(jobs.ride(plant, curved, 7)["cvar"], 3),
-            }
-        )
-        print(rows[-1], file=sys.stderr)
-    show('`track` over three seeds, and `ride` under "auto"', rows)
+    for name, make in (HARD | CURVED).items():
+        plant = make()
+        task, log, x0 = plant.task, plant.log(0), plant.reset(0)
+        controllers = {
+            "tuned MPC": peers.MPC(task, log, **peers.tune(peers.MPC, task, log)),
+            "gain margin 1": product.Looped(task, log, x0, curves=True, gain_margin=1),
+            "the default": product.Looped(task, log, x0, curves=True),
+        }
+        for title, one in controllers.items():
+            figures = {"error": track(plant, one), "travel": track(plant, one, "travel")}
+            figures["at twice the gain"] = track(jobs.Stronger(plant), one)
+            figures["ride CVaR"] = jobs.ride(plant, one, 7)["cvar"]
+            rows.append({"plant": name, "controller": title} | {key: round(value, 3) for key, value in figures.items()})
+    show('`track` over three seeds, and `ride`. The loops have model.curves = "auto"', rows)
 
 
 def seasons() -> None:
@@ -60,14 +56,15 @@ def seasons() -> None:
         *((name, "600 rows") for name in plants),
     ]:
         plant = plants[name]()
-        fresh = partial(product.Looped, plant.task, LOGS[kind](plant), plant.reset(0))
+        fresh = partial(product.Looped, plant.task, LOGS[kind](plant), plant.reset(0), gain_margin=1)
         fixed, learning = (
-            np.array([jobs.season(plant, fresh(learn=learn), seed) for seed in SEASON_SEEDS]) for learn in (False, True)
+            np.array([jobs.season(plant, copy.deepcopy(looped), seed) for seed in SEASON_SEEDS])
+            for looped in (fresh(), fresh(learn=True))
         )
         last = {"last round, fixed": fixed[:, -1].mean().round(1), "learning": learning[:, -1].mean().round(1)}
         rows.append({"plant": name, "log": kind, **last, "worst ratio of any round": (learning / fixed).max().round(2)})
         print(rows[-1], file=sys.stderr)
-    show("`season` over three seeds", rows)
+    show("`season` over three seeds, at a gain margin of 1", rows)
 
 
 def rest(steps: int = 50_000, parts: int = 5) -> None:

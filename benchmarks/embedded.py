@@ -93,7 +93,7 @@ def random_gaps(seed: int, steps: int = 110) -> tuple[list[float], list[float], 
     """Against Python's own LP; again at C's margins, where that is past the tolerance; and the other statuses."""
     case, starts, again = random_loop(seed), [], []
     planner = case.loop._runtime.planner
-    planner._start = lambda order, start=planner._start: starts.append(start(order)) or starts[-1]
+    planner._situation = lambda order, start=planner._situation: starts.append(start(order)) or starts[-1]
 
     def gap(loop: Any, twin: CLoop) -> float:
         if (found := objective_gap(loop, twin)) > TOLERANCE:

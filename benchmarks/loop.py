@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import psutil
 from arena import jobs, peers, product
 from arena.plants import PLANTS, Array
@@ -40,15 +41,22 @@ def draw(rides: dict[str, dict[str, Any]], limit: float) -> None:
     save_figure(figure, FIGURE)
 
 
-def _row(name: str, tracks: list[dict[str, Any]], rides: list[dict[str, Any]]) -> dict[str, Any]:
+def _tracking(plant: Any, controllers: dict[str, Any]) -> list[dict[str, Any]]:
+    """Seed by seed, so that a change in the machine's load hits all."""
+    rows = []
+    for seed, (name, one) in product_of(TRACK_SEEDS, controllers.items()):
+        run, stronger = (jobs.track(own, one, seed) for own in (plant, jobs.Stronger(plant)))
+        figures = {"error": run["cost"], "travel": run["travel"], "error at twice the gain": stronger["cost"]}
+        rows.append({"controller": name, **figures, "ms a step": 1e3 * np.mean(run["seconds"])})
+    return pd.DataFrame(rows).groupby("controller", sort=False).mean().round(2).reset_index().to_dict("records")
+
+
+def _riding(name: str, rides: list[dict[str, Any]]) -> dict[str, Any]:
     figures = {
-        "worst ride CVaR": max(ride["cvar"] for ride in rides),
+        "worst CVaR": max(ride["cvar"] for ride in rides),
         "% past": 100 * np.mean([ride["over"] for ride in rides]),
         "distance": np.mean([ride["gap"] for ride in rides]),
     }
-    if tracks:
-        ms = 1e3 * np.concatenate([run["seconds"] for run in tracks])
-        figures |= {"track cost": np.mean([run["cost"] for run in tracks]), "ms a step": ms.mean()}
     return {"controller": name} | {title: round(value, 3) for title, value in figures.items()}
 
 
@@ -56,15 +64,19 @@ def against_peers() -> None:
     for name, make in PLANTS.items():
         plant = make()
         task, log, x0 = plant.task, plant.log(0), plant.reset(0)
-        tuned = {key: peers.tune(peer, task, log) for key, peer in peers.PEERS.items()}
-        controllers = {key: peer(task, log, **tuned[key]) for key, peer in peers.PEERS.items()}
-        controllers |= {"FastMPC": peers.FastMPC(task, log, **tuned["mpc"]), "drsls": product.Looped(task, log, x0)}
-        # Seed by seed, so that a change in the machine's load hits all.
-        tracks = [{key: jobs.track(plant, one, seed) for key, one in controllers.items()} for seed in TRACK_SEEDS]
-        rides = {key: [jobs.ride(plant, one, seed) for seed in RIDE_SEEDS] for key, one in controllers.items()}
+        for is_robust in (True, False):
+            kinds = {key: peer for key, peer in peers.PEERS.items() if key != "do-mpc" or not is_robust}
+            tuned = {key: peers.tune(peer, task, log, is_robust) for key, peer in kinds.items()}
+            controllers = {key: peer(task, log, **tuned[key]) for key, peer in kinds.items()}
+            controllers["FastMPC"] = peers.FastMPC(task, log, **peers.tune(peers.FastMPC, task, log, is_robust))
+            controllers["drsls"] = product.Looped(task, log, x0, gain_margin=1 + is_robust)
+            aim = "twice the gain" if is_robust else "error alone"
+            show(f"{name}, tuned for {aim}, over five seeds ({machine()})", _tracking(plant, controllers))
+        riders = {key: controllers[key] for key in ("mpc", "deepc")} | {"drsls": product.Looped(task, log, x0)}
+        riders["drsls, gain margin 1"] = controllers["drsls"]
+        rides = {key: [jobs.ride(plant, one, seed) for seed in RIDE_SEEDS] for key, one in riders.items()}
         rides[HINDSIGHT] = [peers.with_hindsight_margin(plant, log, tuned["mpc"], seed) for seed in RIDE_SEEDS]
-        rows = [_row(key, [run[key] for run in tracks if key in run], runs) for key, runs in rides.items()]
-        show(f"{name}, over five seeds ({machine()})", rows)
+        show(f"{name}, at its limit", [_riding(key, runs) for key, runs in rides.items()])
         if name == "motor":
             draw({key: runs[0] for key, runs in rides.items()}, task.limit)
 

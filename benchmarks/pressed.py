@@ -3,7 +3,7 @@
 The plant is a simulated oven whose set point lies past its limit, so the best design uses all the room that its bound
 leaves. The truth comes from plain simulation.
 
-Usage: python benchmarks/pressed.py [solve] [loop] [straight] [curved] [LOGS]
+Usage: python benchmarks/pressed.py [solve] [loop] [straight] [wandering] [curved] [LOGS]
 """
 
 import logging
@@ -16,20 +16,26 @@ import numpy as np
 import pandas as pd
 from common import machine, show
 from scipy.interpolate import make_interp_spline
+from scipy.signal import lfilter
 
 import drsls_pyomo as drsls
 from drsls_pyomo.analysis import run_study
 
 HORIZON, START, LIMIT, SET_POINT = 10, 80.0, 81.0, 82.0
-TRUE_RUNS = 100_000
+TRUE_RUNS, WANDER = 100_000, 0.98
 FAMILIES = {
     "straight": [("none", kind) for kind in ("Gaussian", "Laplace", "Student-t")],
+    "wandering": [("none", "wandering")],
     "curved": [("valve", "Gaussian"), ("sensor", "Laplace")],
 }
 
 
 def noise(kind: str, shape: tuple[int, ...], generator: np.random.Generator) -> np.ndarray:
-    """With a standard deviation of 0.1. Student's t has 5 degrees of freedom."""
+    """With a standard deviation of 0.1. Student's t has 5 degrees of freedom. Time runs along the first axis."""
+    if kind == "wandering":  # Gaussian, and a load of half that size with a time constant of 50 steps
+        start, kicks = generator.standard_normal((1, *shape[1:])), generator.standard_normal(shape)
+        load = lfilter([(1 - WANDER**2) ** 0.5], [1, -WANDER], kicks, axis=0, zi=WANDER * start)[0]
+        return noise("Gaussian", shape, generator) + 0.05 * load
     if kind == "Laplace":
         return generator.laplace(0, 0.1 / 2**0.5, shape)
     return 0.1 * (generator.standard_normal(shape) if kind == "Gaussian" else 0.6**0.5 * generator.standard_t(5, shape))
@@ -92,7 +98,7 @@ def designed(curve: str, kind: str, rows: int, beta: float, seed: int) -> dict[s
     return {
         "false": risk > result.certificate.constraints[0].cvar_bound or cost > result.certificate.cost,
         "distance": (LIMIT - y[1:].mean()) / tail_mean(w.max(axis=0), beta),
-        "warned": any("heavier tails" in warning for warning in result.warnings),
+        "warned": any("heavier tails" in warning for warning in result.warnings) or bool(result.problem.doubts),
     }
 
 
@@ -121,6 +127,8 @@ def table(title: str, case: Any, plants: list[tuple[str, str]], logs: int) -> No
         cases = [{"curve": curve, "kind": kind, "rows": length, "beta": beta, "seed": seed} for seed in range(logs)]
         found = pd.DataFrame([one for one in run_study(case, cases) if one])
         row = {"curve": curve, "noise": kind, "rows": length, "beta": beta, "certified": len(found)}
+        if "warned" in found:
+            found["false and not warned"] = found["false"] & ~found.warned
         if len(found):
             row |= dict(found.drop(columns="distance").sum()) | {"distance / need": round(found.distance.median(), 2)}
         rows.append(row)
@@ -134,4 +142,5 @@ if __name__ == "__main__":
     for part, family in product(
         *([word for word in names if word in sys.argv] or names for names in (parts, FAMILIES))
     ):
-        table(part, parts[part], FAMILIES[family], count)
+        if (part, family) != ("loop", "wandering"):  # whose truth needs independent noise
+            table(part, parts[part], FAMILIES[family], count)

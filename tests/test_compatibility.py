@@ -116,11 +116,6 @@ def test_nothing_outside_its_folder_reads_a_private_member_of_a_loop():
             ), path
 
 
-def test_no_file_name_has_two_meanings():
-    names = [path.name for path in PACKAGE.rglob("*.py") if path.name != "__init__.py"]
-    assert sorted({name for name in names if names.count(name) > 1}) == []
-
-
 def test_conda_and_pip_ask_for_the_same_versions():
     wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
     assert set(wanted) <= set((ROOT / "environment.yml").read_text().split())

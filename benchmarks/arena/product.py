@@ -38,7 +38,7 @@ class Looped:
         self, task: Task, log: pd.DataFrame, x0: Array, curves: bool = False, learn: bool = False, **changes: Any
     ) -> None:
         changes |= {"model": FITTED | {"curves": "auto"}} if curves else {}
-        changes |= {"loop": {"learn": True}} if learn else {}
+        changes["loop"] = {"learn": learn, "gain_margin": changes.pop("gain_margin", None)}
         self.task, self.loop = task, drsls.Loop(problem(task, log, x0, per_step=True, **changes))
 
     @property

@@ -18,6 +18,7 @@ from ..support.arrays import Array
 
 _SHORTEST, _LONGEST = 10, 25  # horizons: enough steps to shape a move, and few enough to design quickly
 _LEAST_ROWS, _LEAST_WINDOWS = 120, 8  # that downsampling and the horizon leave for the fit and the bound
+_WANTED_ROWS = 400  # with fewer, the back-offs grow quickly. Only a horizon that has to span the response goes below
 _FITTED_MEMORY = 150  # rows. A log whose outputs remember more is thinned before it is fitted
 _STEPS_TO_RISE, _STEPS_TO_START = 12, 3  # steps in which the quickest response comes 63 % and 25 % of its way
 _RISEN, _STARTED, _SETTLED = 0.63, 0.25, 0.85
@@ -84,7 +85,10 @@ def choose_pace(data: Trajectories, horizon: int | None, downsample: int | None,
     faults = model.biased + model.unsigned if model else ()
     times = thinning * _responses(model, thinned) if model and not faults else np.zeros((0, 3))
     quickest, slowest, dead = (times[:, 0].min(), *times[:, 1:].max(axis=0)) if len(times) else (1, 0, 0)
-    factor = downsample or min(max(math.floor(quickest), math.ceil(dead / (_DEAD_SHARE * longest)), 1), most)
+    for_rows = max(steps // _WANTED_ROWS, math.ceil(slowest / longest))
+    factor = downsample or min(
+        max(min(math.floor(quickest), for_rows), math.ceil(dead / (_DEAD_SHARE * longest)), 1), most
+    )
     if horizon and not downsample:  # a horizon that is given still has to span the response
         factor = min(max(factor, math.ceil(_RISEN * slowest / horizon)), most)
     integrators = (

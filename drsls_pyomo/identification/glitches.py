@@ -144,7 +144,8 @@ def find_glitches(data: Trajectories) -> Mask:
             usual = np.where(outside[row, n:], np.clip(values[row - 1, n:], low[n:], high[n:]), values[row, n:])
             if _had_no_effect(model, values, row, data.starts[stretches[row] + 1], usual):
                 values[row, n:] = usual
-        for row in far:
+        is_pulse = (suspects & (values == logged))[:, n:].any(axis=1)  # of a size that the model has never seen
+        for row in far[~is_pulse[far[:, None] - np.arange(1, lags + 1)].any(axis=1)]:
             if (true := _false_readings(model, values, row, data.starts[stretches[row] + 1])) is not None:
                 values[row : row + len(true)] = true
     return np.asarray((values != logged) & ~np.isnan(logged))

@@ -7,6 +7,7 @@ import numpy as np
 from ..logs.trajectories import Trajectories
 
 SETTLING_MEMORIES, _LEAST_SETTLING = 3, 10
+_GUESSED_MEMORIES = 2  # a routine log's memory holds its load's too, and so overstates the plant's
 
 
 def memory(data: Trajectories, tracked: int) -> int:
@@ -20,5 +21,5 @@ def memory(data: Trajectories, tracked: int) -> int:
 
 def guessed_settling(data: Trajectories) -> int:
     """In rows, for a log that cannot show the plant."""
-    settling = max(SETTLING_MEMORIES * memory(data, len(data.states)), _LEAST_SETTLING)
+    settling = max(_GUESSED_MEMORIES * memory(data, len(data.states)), _LEAST_SETTLING)
     return min(settling, max(data.typical_length // _LEAST_SETTLING, _LEAST_SETTLING))

@@ -20,6 +20,9 @@ _RAMP_BONUS = 3.0  # of two forms that predict alike, the one with no gain to ge
 _SLOW, _VAGUE = 0.03, 0.3  # a lag may be an integrator if it lasts this share of the log, or its gain is this unsure
 _FEW_INPUTS = 4  # up to so many, a weak pair may be hidden behind a strong one, and is fitted to find out
 _ROUNDS = 3
+_ALIKE = 0.5  # the correlation of two columns' moves at which they are also fitted from a joint start
+_AS_GOOD, _AHEAD = 1.015, 16  # fits within this factor of the best a row ahead are compared over so many rows
+_JOINT_TIMES = 8  # of the grid, for each of them
 # The forms to try, each with the one whose fit it starts from.
 _ORIGINS = {
     TWO_LAGS: LAG,
@@ -31,6 +34,11 @@ _ORIGINS = {
 }
 
 
+def _times(criterion: Criterion) -> Array:
+    steps = np.arange(np.log(criterion.longest / _QUICKEST_TRIED) / np.log(_TIME_RATIO))
+    return np.asarray(_QUICKEST_TRIED * _TIME_RATIO**steps)
+
+
 def scan(criterion: Criterion, miss: Array, column: int, coefficients: Array) -> list[tuple[float, Pair]]:
     """On a grid of lags and dead times, the best pair of each sign, with its evidence. The better comes first."""
     memory = criterion.memory
@@ -39,9 +47,7 @@ def scan(criterion: Criterion, miss: Array, column: int, coefficients: Array) ->
     inputs = memory.whitened(criterion.inputs[column], coefficients) * (memory.ages > 0)
     least, most = np.round(criterion.dead_times[column]).astype(int)
     size = fft.next_fast_len(len(target) + most + 2, real=True)
-    times = _QUICKEST_TRIED * _TIME_RATIO ** np.arange(
-        np.log(criterion.longest / _QUICKEST_TRIED) / np.log(_TIME_RATIO)
-    )
+    times = _times(criterion)
     lagged = np.array([signal.lfilter([1 - keep], [1, -keep], inputs) for keep in np.exp(-1 / times)])
     lagged -= lagged.mean(axis=1, keepdims=True)
     products = fft.irfft(fft.rfft(target, size) * fft.rfft(lagged, size).conj(), size)[:, 1 + least : 2 + most]
@@ -89,6 +95,38 @@ def _lags(criterion: Criterion, columns: Sequence[int]) -> Fitted:
     return fitted
 
 
+def _entangled(criterion: Criterion, columns: Sequence[int]) -> list[int]:
+    """The columns that move with another, as a dose does with a meal. Scanned alone, each takes the other's effect."""
+    if len(columns) < 2:
+        return []
+    likeness = np.abs(np.corrcoef(np.diff(criterion.inputs[columns]))) - np.eye(len(columns))
+    ranked = np.argsort(-likeness.max(axis=1))[:_FEW_INPUTS]
+    return sorted(columns[place] for place in ranked if likeness[place].max() > _ALIKE)
+
+
+def _together(criterion: Criterion, fitted: Fitted, columns: Sequence[int]) -> Fitted:
+    """With those columns' pairs from a grid of smooth responses, whose gains are found all at once.
+
+    The signals are not whitened here, since that would leave little of a slow effect.
+    """
+    others = [pair for pair in fitted.pairs if pair.column not in columns]
+    times = np.log(_times(criterion)[:_JOINT_TIMES])
+    grid = [
+        Pair(column, FOUR_LAGS, np.array([1.0, criterion.dead_times[column, 0], time, 0.0, 0.0]))
+        for column in columns
+        for time in times
+    ]
+    signals = [criterion.miss(others), *(pair.response(criterion.inputs[pair.column]) for pair in grid)]
+    gram = np.cov(criterion.cleaned(np.array(signals)))
+    choices = np.array(list(np.ndindex(*[len(times)] * len(columns)))) + len(times) * np.arange(len(columns))
+    pulls = gram[0, 1:][choices]
+    gains = (np.linalg.pinv(gram[1:, 1:][choices[:, :, None], choices[:, None]]) @ pulls[..., None])[..., 0]
+    best = ((gains * pulls).sum(axis=1) * (gains * criterion.signs[columns] >= 0).all(axis=1)).argmax()
+    chosen = zip(choices[best], gains[best], strict=True)
+    start = [replace(grid[place], values=np.append(gain, grid[place].values[1:])) for place, gain in chosen]
+    return criterion.minimise(sorted([*others, *start], key=lambda pair: pair.column))
+
+
 def _score(fitted: Fitted) -> float:
     """Lower is better. A zero needs as much evidence as a whole pair, since it can mimic a slow load."""
     forms = [pair.form for pair in fitted.pairs]
@@ -105,7 +143,8 @@ def _is_plausible(pair: Pair, longest: float) -> bool:
 
 def _best_form(own: Criterion, pair: Pair) -> Pair:
     """The form that predicts held-out blocks best."""
-    fits = {LAG: own.minimise([pair])}
+    simple = pair if pair.form == LAG else Pair.lag(pair.column, *pair.values[:2], pair.slowest * pair.form.repeats)
+    fits = {LAG: own.minimise([simple])}
     is_vague = np.linalg.norm(fits[LAG].replicates[:, GAIN]) > _VAGUE * abs(fits[LAG].pairs[0].values[GAIN])
     for form, origin in _ORIGINS.items():
         is_slow = max(one.pairs[0].slowest for one in fits.values()) >= _SLOW * len(own.output)
@@ -141,9 +180,14 @@ def _pruned(criterion: Criterion, fitted: Fitted) -> Fitted:
     return fitted
 
 
-def fit_output(criterion: Criterion, columns: Sequence[int]) -> tuple[Criterion, Fitted]:
-    """The pairs from those columns that the log shows, and the criterion that they were last fitted under."""
-    fitted = _lags(criterion, columns)
+def _settled(criterion: Criterion, fitted: Fitted) -> tuple[Criterion, Fitted]:
+    fitted = _pruned(criterion, criterion.minimise(fitted.pairs))
+    criterion = replace(criterion, like=fitted.pairs)
+    return criterion, criterion.minimise(fitted.pairs)
+
+
+def _refined(criterion: Criterion, fitted: Fitted, columns: Sequence[int]) -> tuple[Criterion, Fitted]:
+    """With each pair in its best form."""
     criterion = replace(criterion, like=[pair for pair in _pruned(criterion, fitted).pairs if pair.values[GAIN]])
     are_few = len(columns) <= _FEW_INPUTS
     fitted = criterion.minimise(fitted.pairs if are_few else criterion.like)
@@ -152,6 +196,26 @@ def fit_output(criterion: Criterion, columns: Sequence[int]) -> tuple[Criterion,
         if (richer := _best_form(alone(criterion, fitted.pairs, column), pair)).form != pair.form:
             refit = criterion.minimise if are_few else criterion.at
             fitted = min(fitted, refit(_with(fitted.pairs, column, [richer])), key=_score)
-    fitted = _pruned(criterion, criterion.minimise(fitted.pairs))
-    criterion = replace(criterion, like=fitted.pairs)
-    return criterion, criterion.minimise(fitted.pairs)
+    return _settled(criterion, fitted)
+
+
+def _error_ahead(criterion: Criterion, fitted: Fitted) -> float:
+    """Of predictions over many rows."""
+    miss = criterion.miss(fitted.pairs)
+    rows = np.flatnonzero(criterion.memory.ages >= min(_AHEAD, criterion.memory.edges[-1]))
+    past = np.vstack([criterion.memory.means(miss), np.ones(len(miss))])[:, rows - criterion.memory.ages[rows].min()]
+    return float((miss[rows] - past.T @ np.linalg.lstsq(past.T, miss[rows])[0]).std())
+
+
+def fit_output(criterion: Criterion, columns: Sequence[int]) -> tuple[Criterion, Fitted]:
+    """The pairs from those columns that the log shows, and the criterion that they were last fitted under."""
+    scanned = _lags(criterion, columns)
+    found = [_refined(criterion, scanned, columns)]
+    if not (entangled := _entangled(criterion, columns)):
+        return found[0]
+    joint = _together(criterion, scanned, entangled)
+    found += [_refined(criterion, joint, columns), _settled(criterion, joint)]
+    common = replace(criterion, like=[pair for _, fitted in found for pair in fitted.pairs])
+    errors = [common.at(fitted.pairs).held_out_error for _, fitted in found]
+    near = [one for one, error in zip(found, errors, strict=True) if error <= _AS_GOOD * min(errors)]
+    return min(near, key=lambda one: _error_ahead(common, one[1]))

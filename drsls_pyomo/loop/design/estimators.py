@@ -62,7 +62,10 @@ def for_history(model: Model, history: History) -> Estimator:
 
 def with_running_mean(model: Model, centre: Array, residual: Array, rate: float) -> Estimator:
     """The model's own recursion. It is the quickest estimator, and the one that the proofs speak of."""
-    return running_mean_estimator(model.whole.by_lag, centre, residual, rate, len(model.disturbances))
+    found = running_mean_estimator(model.whole.by_lag, centre, residual, rate, len(model.disturbances))
+    return (
+        replace(found, settled=found.placed) if model.is_exact else found
+    )  # a balance that is not at rest has no load
 
 
 class KalmanFamily:
