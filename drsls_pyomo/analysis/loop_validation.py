@@ -210,13 +210,13 @@ def _beside_pi(
     return ours, _tracking(problem, handle, trials, theirs, lambda: dataclasses.replace(pi).step)
 
 
-def _warnings(found: LoopValidation) -> Iterator[str]:
+def _warnings(found: LoopValidation, holding_breaks_limits: bool) -> Iterator[str]:
     for limit in found.constraints:
         if limit.met is False:
             why = "; no back-off covers a load that the log did not show" if limit.phase == PHASES[-1] else ""
             size = f": CVaR {limit.value:+.4g}{why}" if np.isfinite(found.cost) else ""
             yield f"the limit {limit.name!r} is broken in the phase {limit.phase!r}{size}"
-    if not found.cost < found.hold_cost and np.isfinite(found.hold_cost):
+    if not found.cost < found.hold_cost and np.isfinite(found.hold_cost) and not holding_breaks_limits:
         yield "the loop does no better than holding the input still"
     if found.loop and found.pi and not found.pi.past_limits > found.loop.past_limits:
         is_worse = all(found.loop.error[name] > _WORSE * error for name, error in found.pi.error.items())
@@ -300,12 +300,14 @@ def validate_loop(
         notes.append(
             f"{sum(runaway)} of the {runs} runs ran away: their plants are unstable, and the loop does not hold them"
         )
+    held = [hold(trial) for trial in trials]
+    past = [(values_along(problem, near, *pair) > _ROUND_OFF).any(axis=1) for pair in zip(trials, held, strict=True)]
     found = LoopValidation(
         source,
         f"{runs} simulated runs of {len(loads)} steps, on {text}",
         confidence,
         mean_cost(trials, traces),
-        mean_cost(trials, [hold(trial) for trial in trials]),
+        mean_cost(trials, held),
         tuple(checks),
         {status: float((statuses == status).mean()) for status in STATUSES},
         (),
@@ -316,4 +318,5 @@ def validate_loop(
         learning,
         *((*_beside_pi(problem, first, trials, traces), loop.stability) if is_upset else ()),
     )
-    return dataclasses.replace(found, warnings=(*notes, *_warnings(found)))
+    allowed = max((beta for beta, _ in tables.values()), default=1)
+    return dataclasses.replace(found, warnings=(*notes, *_warnings(found, bool(np.mean(past) > allowed))))

@@ -142,7 +142,7 @@ def _margins(found: "LoopValidation") -> str:
 
 def draft(target: Path, roles: Mapping[str, Any], choices: Sequence[str]) -> str:
     rows = [
-        (role, ", ".join(map(str, found)) if isinstance(found, list) else found)
+        (role.replace("states", "outputs"), ", ".join(map(str, found)) if isinstance(found, list) else found)
         for role, found in roles.items()
         if found
     ]

@@ -26,7 +26,6 @@ from .shapes import step_program
 _LEAST_SUPPRESSION = (
     0.05  # in the gains of a plant with sensor noise, where the actuators would clip quick, large moves
 )
-_LEAST_MOVE_HOLD = 3  # a plan that does not move an input with a least move holds it for a third of the horizon
 # A history's demand is no sensor fault, and a stock that ships less than it was asked to is not stuck.
 _NOT_FOR_BALANCES = (monitors.FROZEN, monitors.STUCK, monitors.OSCILLATING, monitors.NO_RESPONSE, monitors.OUTSIDE)
 
@@ -113,7 +112,7 @@ def designed(problem: Problem, task: Task, tuning: Tuning, estimator: Estimator,
         tolerances=np.array(tolerances(problem)),
         actuators=stated.actuator_limits if with_backoffs else task.actuators,
         input_rules=rules,
-        holds=np.maximum(rules.dwell, (rules.least_move > 0) * (T // _LEAST_MOVE_HOLD)),
+        holds=rules.dwell,
         move_charge=tuning.charge,
         program=program,
         lp=compiled(instance, program)[0],

@@ -51,6 +51,7 @@ _MISFIT, _MOST_MISFIT = 3.0, 0.4  # with no margin, the gain is tried as off by 
 _WORK = 3500  # steps of a small plan, which take about two seconds
 _LEAST_WORK = 600  # with fewer, the usual setting is taken untried
 _SMALL_PLAN = 600  # outputs x inputs x horizon^2. Past this, a step's time grows in proportion
+_TINY = 1e-300
 _LEAST_NOISE = 0.003  # spreads, for weighing the outputs against each other
 
 Setting = dict[str, float]
@@ -191,7 +192,10 @@ class _Bench:
         power = _TRAVEL_POWER if self._margin > 1 else _BOLD_TRAVEL_POWER
         # A loop that hardly moves must not win by that.
         least = np.abs(self._course.loads[-1] / self._sketch.input_spread).sum() * 3
-        return float(np.log(cost) + power * np.log(max(travel, least)))
+        # Several outputs each count for themselves: one that is heavy in the cost, and hard to move, would drown the others.
+        each = np.log((np.abs(outcome.errors).mean(axis=0) + backoffs)[self._sketch.tracked] + _TINY)
+        error = each.mean() if len(each) > 1 else np.log(cost)
+        return float(error + power * np.log(max(travel, least)))
 
     def score(self, setting: Setting, to_beat: float = np.inf) -> float:
         """Lower is better. The changed plants are only tried for as long as it can still beat that."""

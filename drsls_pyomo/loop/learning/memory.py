@@ -51,7 +51,9 @@ class Memory:
 
     @classmethod
     def start(cls, specification: str, log: Array, informative: Array, plant: StateSpace) -> "Memory":
-        return cls(specification, log, informative, plant, asked=np.zeros(0), job_rows=log[:0])
+        """A short log leaves wide back-offs, so the first renewal comes as soon as the loop has as many rows."""
+        first = min(len(log), RENEWAL_STEPS)
+        return cls(specification, log, informative, plant, asked=np.zeros(0), job_rows=log[:0], until_renewal=first)
 
     def keep(self, rows: Array) -> None:
         self.informative = np.vstack([self.informative, rows])[-MOST_INFORMATIVE:]

@@ -107,7 +107,7 @@ class LoopDesign:
     tolerances: Array  # by limit
     actuators: Actuators  # as stated
     input_rules: InputRules
-    holds: Indices  # by input: for how many steps a plan that leaves it where it is has to do so
+    holds: Indices  # by input: for how many steps a plan that leaves it where it is has to do so; 0 in format 2
     move_charge: float
     program: StepProgram
     lp: PlanLP

@@ -43,12 +43,19 @@ class Outcome:
     inputs: Array
     size: float  # of the course's set point, in spreads
 
-    def ringing(self, design: LoopDesign, part: slice) -> float:
-        """How far the outputs or the inputs go to and fro in that part of the run, over the size of their task."""
+    def _relative(self, design: LoopDesign) -> Array:
+        """The errors and the inputs, over the size of their task."""
         on_outputs, on_inputs = self.errors / design.baseline.spread[: design.n], self.inputs / design.input_spread
-        signals = np.hstack([on_outputs / self.size, on_inputs / max(np.abs(on_inputs.mean(axis=0)).max(), self.size)])[
-            part
-        ]
+        return np.hstack([on_outputs / self.size, on_inputs / max(np.abs(on_inputs.mean(axis=0)).max(), self.size)])
+
+    def swing(self, design: LoopDesign, part: slice) -> float:
+        """The widest swing in that part of the run, beyond its drift."""
+        signals = self._relative(design)[part]
+        return float((np.ptp(signals, axis=0) - np.abs(signals[-1] - signals[0])).max())
+
+    def ringing(self, design: LoopDesign, part: slice) -> float:
+        """How far they go to and fro in all, in that part of the run."""
+        signals = self._relative(design)[part]
         return float((np.abs(np.diff(signals, axis=0)).sum(axis=0) - np.abs(signals[-1] - signals[0])).max())
 
 

@@ -11,7 +11,7 @@ from .feedback_trial import Course, FeedbackTrial
 _WIDEST = 10.0  # factor on the gains that is tried, either way
 _HALVINGS = 6  # place a gain margin to within 4 %
 _HORIZONS, _LEAST_STEPS = 10, 160  # of a run: enough for a slow swing to show whether it fades
-_FADED, _NEGLIGIBLE = 0.7, 0.1  # of the swings in the quarter before, and of the set point's step
+_FADED, _NEGLIGIBLE = 0.7, 0.05  # of the swings in the quarter before, and of the set point's step
 _TRAVEL_STEPS = 400
 
 
@@ -76,7 +76,7 @@ def measure_stability(design: LoopDesign) -> Stability:
             outcome = trial.run(course, gain, late, is_bounded=not design.tracked.any())
         if outcome is None:
             return False
-        before, last = (outcome.ringing(design, slice(first, first + quarter)) for first in (2 * quarter, 3 * quarter))
+        before, last = (outcome.swing(design, slice(first, first + quarter)) for first in (2 * quarter, 3 * quarter))
         sizes = np.abs(outcome.errors / design.baseline.spread[: design.n]).max(axis=1)
         drifts_away = sizes[-1] > 2 * max(sizes[2 * quarter], outcome.size)
         return last < max(_FADED * before, _NEGLIGIBLE) and not (drifts_away and design.tracked.any())
@@ -88,7 +88,8 @@ def measure_stability(design: LoopDesign) -> Stability:
             late += 1 + late // 4
     method = (
         f"The loop's own LP ran for {steps} steps on its model, with no noise, through a step of the set point and a "
-        "load. It counts as stable where its swings fade. The gain margin is a bisection on one factor for all gains, "
+        "load. It counts as stable where its swings fade, or stay below a twentieth of that step."
+        " The gain margin is a bisection on one factor for all gains, "
         f"from {1 / _WIDEST:g} to {_WIDEST:g}, and the delay margin adds whole steps, up to about one horizon. The "
         "travel is from a run at a steady set point under the logged innovations. Limits and input rules are left out."
     )
