@@ -1,6 +1,6 @@
 """Random events, strung together on random plants. All is simulated.
 
-`python benchmarks/events.py [STEPS]` counts what breaks the three rules of docs/explanation/monitors.md. Each event is
+`python benchmarks/events.py [STEPS]` counts what breaks the three rules of docs/explanation/loop.md. Each event is
 also met by the same loop with its monitors switched off, and by the loop in C where there is a compiler.
 """
 

@@ -83,16 +83,17 @@ def through_restarts(name: str, url: str, tags: tuple[str, ...], start: Callable
 
 
 def mqtt() -> None:
-    from paho.mqtt.publish import multiple
+    from paho.mqtt.client import CallbackAPIVersion, Client
 
-    port, is_over = free_port(), threading.Event()
+    port, is_over, device = free_port(), threading.Event(), Client(CallbackAPIVersion.VERSION2)
+    device.reconnect_delay_set(PERIOD / 5, PERIOD / 5)
+    device.connect_async("127.0.0.1", port)
+    device.loop_start()
 
     def publish() -> None:
         while not is_over.wait(PERIOD / 4):
-            try:
-                multiple([("y", 50 + np.sin(7 * time.time()) / 10), ("u", 50)], "127.0.0.1", port)
-            except (OSError, RuntimeError):
-                continue  # the broker is down
+            device.publish("y", 50 + np.sin(7 * time.time()) / 10)
+            device.publish("u", 50)
 
     threading.Thread(target=publish, daemon=True).start()
     broker = ["mosquitto", "-p", str(port)]  # with no configuration it listens on localhost alone

@@ -3,13 +3,13 @@
 import doctest
 import importlib
 import json
-import os
 import pkgutil
 import re
+import shlex
 import shutil
 import subprocess
 import sys
-from pathlib import Path
+from typing import get_args, get_type_hints
 
 import nbformat
 import numpy as np
@@ -21,8 +21,15 @@ from nbclient import NotebookClient
 import drsls_pyomo as drsls
 from drsls_pyomo import analysis, plots
 from drsls_pyomo.cli import main
+from drsls_pyomo.cli.parser import build_parser
+from drsls_pyomo.loop.runtime.monitors import EVERY
+from drsls_pyomo.loop.runtime.supervisor import RULES, STATUSES
+from drsls_pyomo.problem import schema
+from drsls_pyomo.site import keys as site_keys
+from drsls_pyomo.site.panel import SITE_ALARM_BITS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "notebooks").glob("*.ipynb")))
 def test_notebook_runs(name):
     notebook = nbformat.read(ROOT / "notebooks" / name, as_version=4)
@@ -30,39 +37,83 @@ def test_notebook_runs(name):
     assert notebook.cells[-1].outputs[-1].output_type == "execute_result"
 
 
-def test_the_python_page_runs_and_lists_every_public_name(tmp_path, monkeypatch):
-    page = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+def text_of(*pages):
+    return "\n".join(page.read_text("utf-8") for page in pages)
+
+
+def label(page):
+    return str(page.relative_to(ROOT))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(text_of(page)) and "reference" not in page.parts], ids=label
+)
+def test_a_pages_code_runs_in_an_empty_folder_with_no_warning(page, tmp_path, monkeypatch, caplog):
+    """All but the README's lines that install the package, which are how CI comes to run this."""
     monkeypatch.chdir(tmp_path)
-    for folder in ("models", "data"):
-        (tmp_path / folder).symlink_to(ROOT / folder)
+    monkeypatch.setattr("drsls_pyomo.solvers.factory._registered", {})
     names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
-    assert names["result"].status == "optimal"
-    assert [name for name in drsls.__all__ if name not in page or not getattr(drsls, name)] == []
+    for language, code in BLOCK.findall(text_of(page)):
+        if language == "python":
+            exec(code, names)
+        for line in code.splitlines() if language == "sh" and "venv" not in code else ():
+            program, *words = shlex.split(line, comments=True)
+            assert (program, main(words)) == ("drsls", 0), line
+    assert [message for message in caplog.messages if message.startswith(("warning", "alarm"))] == []
 
 
-def test_the_readmes_quick_start_runs_as_written_in_an_empty_folder(tmp_path, monkeypatch):
-    """The two blocks before it install the package, which is how CI comes to run this."""
-    page, names = (ROOT / "README.md").read_text("utf-8"), {}
-    install, _, commands = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
-    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    done = subprocess.run(["sh", "-ec", commands], cwd=tmp_path, env=os.environ | path, capture_output=True, text=True)
-    assert done.returncode == 0 and '"status": "ok"' in done.stdout, done.stderr
-    monkeypatch.chdir(tmp_path)
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
-    assert names["result"].certificate.certified and names["u"].shape == (1,)
-    monkeypatch.chdir(ROOT)
-    assert main(install.split("drsls ")[-1].split()) == 0
+def flags(parser):
+    for action in parser._actions:
+        yield from set(action.option_strings) - {"-h"}
+        for name, command in action.choices.items() if isinstance(action.choices, dict) else ():
+            yield from (f"drsls {name}", *flags(command))
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name)
+def keys(module):
+    tables = [table for table in vars(module).values() if isinstance(table, type) and issubclass(table, schema.Keys)]
+    return [field.alias or name for table in tables for name, field in table.model_fields.items()]
+
+
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("python", [*drsls.__all__, *analysis.__all__, *plots.__all__]),
+        ("problem-file", keys(schema)),
+        ("site-file", keys(site_keys)),
+        ("command-line", [*flags(build_parser()), *get_args(get_type_hints(drsls.Result)["status"])]),
+        ("alarms", [*STATUSES, *filter(None, (rule.alarm for rule in RULES.values())), *SITE_ALARM_BITS, *EVERY]),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_the_reference_has_every_name(page, names):
+    code = " ".join(re.findall(r"`([^`\n]+)`", text_of(DOCS / "reference" / f"{page}.md")))
+    assert [name for name in names if not re.search(rf"(?<![\w-]){re.escape(name)}(?![\w-])", code)] == []
+
+
+def test_every_public_name_has_a_docstring_for_the_site():
+    public = [getattr(module, name) for module in (drsls, analysis, plots) for name in module.__all__]
+    assert [one.__name__ for one in public if not one.__doc__ or one.__doc__.startswith(f"{one.__name__}(")] == []
+
+
+def test_the_manual_is_short_outside_the_reference_and_the_theory():
+    pages = [page for page in PAGES if page.parent.name not in ("reference", "theory")]
+    assert len([word for word in text_of(*pages).split() if word != "|"]) < 10_000
+
+
+@pytest.mark.parametrize("page", [*PAGES, *sorted(ROOT.glob("notebooks/*.ipynb"))], ids=label)
 def test_links_lead_somewhere(page):
-    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", text_of(page)):
         target = page.parent / name if name else page
-        assert target.exists()
+        assert target.exists(), name
         if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
+            headings = re.findall(r"^#+ (.*)", text_of(target), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], name
 
 
 MODULES = [
@@ -70,6 +121,7 @@ MODULES = [
 ]
 
 
+@pytest.mark.slow
 def test_the_docstrings_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
     monkeypatch.setattr("drsls_pyomo.solvers.factory._registered", {})
@@ -88,7 +140,7 @@ def test_notebooks_can_be_read_without_running(path):
 def test_pages_that_the_code_names_exist():
     sources = [*ROOT.glob("drsls_pyomo/**/*.py"), *ROOT.glob("models/*")]
     named = {
-        page for path in sources if path.is_file() for page in re.findall(r"docs/[\w-]+\.md", path.read_text("utf-8"))
+        page for path in sources if path.is_file() for page in re.findall(r"docs/[\w/-]+\.md", path.read_text("utf-8"))
     }
     assert len(named) > 5 and [page for page in named if not (ROOT / page).exists()] == []
 
@@ -102,15 +154,16 @@ print([loop.certificate().nominal_cost, once.cost.value, looped.hold_cost])
 """
 
 
+@pytest.mark.slow
 def test_the_recipes_for_a_bound_a_cost_term_and_a_solver_work(tmp_path):
     package = shutil.copytree(ROOT / "drsls_pyomo", tmp_path / "drsls_pyomo")
-    page = (ROOT / "docs" / "development.md").read_text("utf-8")
+    page = (ROOT / "docs" / "contributing.md").read_text("utf-8")
     for name, anchor, added in re.findall(r"^--- (\S+)\n(?: (.*\n))?((?:\+.*\n)+)", page, re.MULTILINE):
         text = (package / name).read_text("utf-8") if anchor else ""
         assert anchor in text
         (package / name).write_text(text.replace(anchor, anchor + re.sub(r"(?m)^\+", "", added), 1), "utf-8")
     (other := tmp_path / "other").mkdir()
-    problem = edited_case(tmp_path, "sluggish", ("[cost]", "[cost]\nfinal = [[5, 0]]"))
+    problem = edited_case(tmp_path, "sluggish", ("[cost]", "[cost]\nterminal = [[5, 0]]"))
     command = [sys.executable, "-m", "drsls_pyomo", "solve", problem, "--bound", "exact", "--solver", "appsi", "--json"]
     reply = json.loads(subprocess.check_output(command, cwd=tmp_path, timeout=60))
     last_x1 = np.eye(32)[20]  # the same term, as two pieces
@@ -123,14 +176,3 @@ def test_the_recipes_for_a_bound_a_cost_term_and_a_solver_work(tmp_path):
         for problem in both
     ]
     assert found[0] == pytest.approx(found[1], rel=0.02)
-
-
-@pytest.mark.parametrize("page", ["loop.md", "dispatch.md"])
-def test_the_loops_pages_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for folder in ("models", "data"):
-        (tmp_path / folder).symlink_to(ROOT / folder)
-    exec(
-        "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL)), names := {}
-    )
-    assert names["loop"].status == "ok"

@@ -83,6 +83,8 @@ class Tracking:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LoopValidation:
+    """What `validate_loop` found: each of the `constraints`, the `loop` beside `pi`, and any `warnings`."""
+
     source: str  # "plant" or "drawn"
     description: str
     confidence: float

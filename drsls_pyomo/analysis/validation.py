@@ -65,6 +65,8 @@ def at_most(low: float, high: float, level: float) -> bool | None:
 
 @dataclass(frozen=True, eq=False)
 class Validation:
+    """What `validate` found: the `cost` and each of the `constraints` beside its bound, and any `warnings`."""
+
     source: str  # "plant", "held-out" or "drawn"
     description: str
     confidence: float

@@ -14,6 +14,8 @@ from .tails import tail_count, upper_tail
 
 _COLOUR_ERRORS = 2.0  # a correlation within this many standard errors of 0 is taken for chance
 _MOST_COLOUR = 0.999
+_SLOW_LAGS = range(2, 11)  # over which a wandering load shows, though it is too small to colour one step
+_PARTS = 4  # of the log, whose means say how well its own mean is known
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +53,13 @@ class _Rows:
 
 @dataclass(frozen=True, eq=False)
 class FreshNoise:
-    """w_k = colour w_{k-1} + e_k, for each state."""
+    """w_k = colour w_{k-1} + e_k for each state, and a load that stays for a whole run."""
 
     colour: Array
     first: _Rows  # of w
     later: _Rows  # of e
+    wander: Array  # the standard deviation of that load
+    doubt: Array  # and the standard error of its mean over the log
 
     @classmethod
     def of(cls, windows: Array, rows: Indices) -> "FreshNoise":
@@ -68,10 +72,10 @@ class FreshNoise:
             colour = (before * after).sum(axis=1) / np.maximum((before**2).sum(axis=1), 1e-300)
             is_clear = np.abs(colour) > _COLOUR_ERRORS / np.sqrt(before.shape[1])
             colour = np.clip(colour * is_clear, -_MOST_COLOUR, _MOST_COLOUR)
-        first = _Rows.of(levels)
-        if not colour.any():
-            return cls(colour, first, first)
-        return cls(colour, first, _Rows.of(each_row_once(windows[1:] - colour[:, None] * windows[:-1], rows[1:])))
+        first = later = _Rows.of(levels)
+        if colour.any():
+            later = _Rows.of(each_row_once(windows[1:] - colour[:, None] * windows[:-1], rows[1:]))
+        return cls(colour, first, later, *_wandering(levels, colour))
 
     def draw(self, plants: int, steps: int, runs: int, generator: np.random.Generator) -> Array:
         """Indexed [plant, step, state, run]."""
@@ -80,7 +84,23 @@ class FreshNoise:
             noise[:, 0] = self.first.draw(plants, runs, generator)
             for step in range(1, steps):
                 noise[:, step] += self.colour[:, None] * noise[:, step - 1]
+        if self.wander.any():
+            of_runs = self.wander[:, None] * generator.standard_normal((plants, 1, len(self.wander), runs))
+            noise += of_runs + self.doubt[:, None] * generator.standard_t(_PARTS - 1, (plants, 1, len(self.doubt), 1))
         return noise
+
+
+def _wandering(levels: Array, colour: Array) -> tuple[Array, Array]:
+    """By state: a slow load's size and the standard error of its mean, or 0 where the covariances show none."""
+    count, centred = levels.shape[1], levels - levels.mean(axis=1, keepdims=True)
+    if count < _PARTS * _SLOW_LAGS[-1]:
+        return 0 * colour, 0 * colour
+    variance = centred.var(axis=1)
+    covariances = [(centred[:, lag:] * centred[:, :-lag]).mean(axis=1) - variance * colour**lag for lag in _SLOW_LAGS]
+    slow = np.mean(covariances, axis=0)
+    is_clear = slow > _COLOUR_ERRORS * variance / (1 - np.maximum(colour, 0)) / np.sqrt(count * len(_SLOW_LAGS))
+    means = np.array([part.mean(axis=1) for part in np.array_split(centred, _PARTS, axis=1)])
+    return np.sqrt(np.abs(slow)) * is_clear, means.std(axis=0, ddof=1) / np.sqrt(_PARTS) * is_clear
 
 
 def each_row_once(windows: Array, rows: Indices) -> Array:

@@ -1,6 +1,6 @@
 """The sampled bound: run the controller on many drawn plants, and take an upper quantile of each figure.
 
-It is a statistical statement and no proof. docs/sampled-bound.md has the method, and how often it holds.
+It is a statistical statement and no proof. docs/theory/sampled-bound.md has the method, and how often it holds.
 """
 
 import math

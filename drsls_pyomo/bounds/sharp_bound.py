@@ -1,4 +1,4 @@
-"""The time-resolved bound on what model error can do. docs/sharp-bound.md has the proof.
+"""The time-resolved bound on what model error can do. docs/theory/sharp-bound.md has the proof.
 
 Everything here is in scaled units. A "slot" is one entry of w under entrywise error bounds, and one
 time step of w under norm bounds.

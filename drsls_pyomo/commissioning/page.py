@@ -24,7 +24,7 @@ tr, li, .verdict { break-inside: avoid; }
 .verdict { border-left: 6px solid #009e73; background: #f0f8f5; padding: 0.3rem 1rem; }
 .verdict.flagged { border-color: #d55e00; background: #fcf3ec; }
 .verdict > p:first-child { font-size: 1.15rem; font-weight: 600; }
-@media print { body { font-size: 11pt; max-width: none; } .table { overflow: visible; } img { max-height: 23cm; } }
+@media print { body { font-size: 11pt; max-width: none; } .table { overflow: visible; } img { max-height: 18cm; } }
 """
 
 

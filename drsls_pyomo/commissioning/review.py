@@ -67,7 +67,10 @@ def _model(problem: Problem) -> list[str]:
     found, names = review(problem), problem.states + problem.inputs
     band = f"Each band holds {100 * problem.confidence:g} % of the plants that the log leaves possible."
     responses = [
-        picture(plot_responses(found.response, problem.model), "The response to a step of each input"),
+        picture(
+            plot_responses(found.response, problem.model, problem.samples.spreads()[1]),
+            "The response to a step of each input",
+        ),
         paragraph(f"Each panel shows an output after a step of 1 in an input. {band}"),
         table(*tables.gains(problem)),
     ]
@@ -129,7 +132,9 @@ def _against_pi(found: LoopValidation) -> list[str]:
         error, travel = (np.exp(np.mean(np.log(np.divide([*ours.values()], [*pi.values()])))) for ours, pi in pairs)
     if not (error > 0 and np.isfinite([error, travel]).all()):
         return []
-    return [f"in simulation it has {error:.2g} times the error of PI control, and {travel:.2g} times the travel"]
+    past = f"it is past a limit on {found.loop.past_limits:.0%} of those steps, and PI on {found.pi.past_limits:.0%}"
+    tracking = f"in simulation it has {error:.2g} times the error of PI control, and {travel:.2g} times the travel"
+    return [tracking, *[past.replace("%", " %")] * bool(found.constraints)]
 
 
 def _simulation(out: Review, problem: Problem, loop: Loop) -> None:
@@ -298,7 +303,7 @@ def review_loop(loop: Loop, title: str, record: Path | None) -> Review:
     out.sections.append(
         section(
             "The model",
-            picture(plot_responses(response, design), "The response to a step of each input"),
+            picture(plot_responses(response, design, design.input_spread), "The response to a step of each input"),
             paragraph("A report on the problem file also has the log, the intervals, the checks and a simulation."),
         )
     )

@@ -10,7 +10,7 @@ from ..bounds.drawn_plants import Evidence, separate_windows
 from ..bounds.figures import betas
 from ..bounds.policy import holding, nominal_cost, policy_response
 from ..bounds.record import Certificate
-from ..bounds.tails import tail_warnings
+from ..bounds.tails import cvar, tail_warnings
 from ..controller import Controller
 from ..problem.definition import Problem
 from ..support.arrays import Array
@@ -43,11 +43,15 @@ def unlike_units(problem: Problem) -> Iterator[str]:
         )
 
 
-def cautions(problem: Problem, controller: Controller, found: Certificate, held_still: float) -> Iterator[str]:
+def _against_holding(problem: Problem, found: Certificate, held_still: float) -> Iterator[str]:
+    with np.errstate(all="ignore"):
+        y = policy_response(problem, holding(problem)).predicted
+        if any(cvar(risk(y), risk.beta) > 0 for risk in problem.scaled.constraints if risk.table):
+            return  # holding still breaks a limit, so it is no alternative
     if found.nominal_cost >= held_still * (1 - 1e-6 * np.sign(held_still)):
         yield (
             f"the design is no better than holding the input still: its nominal cost is {found.nominal_cost:.4g}, "
-            f"against {held_still:.4g}. Unless the limits force that, check the model with `drsls inspect`, "
+            f"against {held_still:.4g}. Check the model with `drsls inspect`, "
             "and that the horizon spans the plant's response"
         )
     elif found.kind == "statistical" and found.cost >= held_still:
@@ -55,6 +59,10 @@ def cautions(problem: Problem, controller: Controller, found: Certificate, held_
             f"the log cannot show that the design is better than holding the input still: its bound is "
             f"{found.cost:.4g}, against a nominal {held_still:.4g}"
         )
+
+
+def cautions(problem: Problem, controller: Controller, found: Certificate, held_still: float) -> Iterator[str]:
+    yield from _against_holding(problem, found, held_still)
     states, inputs = problem.samples.spreads()
     gains = np.abs(controller.K) * np.tile(states, problem.horizon + 1) / np.tile(inputs, problem.horizon)[:, None]
     if gains.max() > _HUGE_GAIN:

@@ -6,7 +6,7 @@ With s = gamma / (1 - gamma) and Z = D + kappa G, the solve at s_j and gain cap 
 
 for every controller, where Lambda_j and nu_j are the multipliers of the radius and small-gain rows.
 No optimum is lost by taking gamma = e G. Minimising the largest of these over Z mixes the duals of
-neighbouring solves, and is exact to second order between them. See docs/formulation.md.
+neighbouring solves, and is exact to second order between them. See docs/theory/paper-lp.md.
 """
 
 from dataclasses import dataclass

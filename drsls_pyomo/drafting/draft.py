@@ -187,7 +187,7 @@ def _choices(logged: Trajectories, step: float | str | None, pace: Pace) -> list
 
     found = [] if step is None else [f"step = {step}, since the signals do not share one even clock"]
     if (m := len(logged.inputs)) < len(logged.states):
-        found.append(f"to track {list(logged.states[:m])}, since each input can hold one state; cost.Q changes that")
+        found.append(f"to track {list(logged.states[:m])}, since each input can hold one output; cost.Q changes that")
     seen = "the log does not show how long the plant takes to respond"
     if pace.integrators:
         seen = f"{' and '.join(map(repr, pace.integrators))} integrates the input, and does not settle"

@@ -1,4 +1,4 @@
-"""Fit monotone curves around a linear model. docs/models.md has the method.
+"""Fit monotone curves around a linear model. docs/theory/models.md has the method.
 
 The unknowns are the logarithms of each curve's slopes. For any of them, least squares gives the linear model inside.
 They are judged by predictions over several steps in the user's units: any other measure rewards a curve that

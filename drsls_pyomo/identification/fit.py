@@ -1,4 +1,4 @@
-"""Identify x+ = A x + B u + F d + offset by least squares, with any lags and delays. See docs/models.md."""
+"""Identify x+ = A x + B u + F d + offset by least squares, with any lags and delays. See docs/theory/models.md."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""From a log to a Model. docs/explanation/models.md has the method.
+"""From a log to a Model. docs/theory/models.md has the method.
 
 There are two candidates. A least-squares recursion can hold any linear plant, an unstable one too, but a wandering
 load bends its gains. Pairs keep the plant apart from its disturbances, but have only a few forms.

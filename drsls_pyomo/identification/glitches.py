@@ -1,4 +1,4 @@
-"""Find readings that the plant cannot have produced. docs/models.md has the rule.
+"""Find readings that the plant cannot have produced. docs/theory/models.md has the rule.
 
 A real disturbance, however large, moves the plant, and the next readings go on from there. A glitch moves only the
 reading: the next ones go on as if it had not been. That is how the two are told apart.

@@ -1,4 +1,4 @@
-"""Put signals on one even grid. docs/logs.md states the rules."""
+"""Put signals on one even grid. docs/reference/log-formats.md states the rules."""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor

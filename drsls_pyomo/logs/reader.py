@@ -81,7 +81,7 @@ def read_logs(
     set_points: Mapping[str, Column] | None = None,
     forecasts: Mapping[str, Column] | None = None,
 ) -> Trajectories:
-    """Read logs. The arguments are the problem file's `data` keys, which docs/logs.md describes.
+    """Read logs. The arguments are the problem file's `data` keys, which docs/reference/log-formats.md describes.
 
     Args:
         sources: Paths, globs or pandas frames: one, or a list.

@@ -1,1 +1,1 @@
-"""A controller that runs without end. docs/loop.md has the method, and what it guarantees."""
+"""A controller that runs without end. docs/theory/loop.md has the method, and what it guarantees."""

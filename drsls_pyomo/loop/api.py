@@ -270,13 +270,15 @@ class Loop:
     ) -> Array:
         """The input to apply now, always inside the actuators' limits. A call that raises changes nothing.
 
+        Call it once for each step of the model: the time between the log's rows, times `data.downsample`.
         A dict or a Series is read by its labels. A preview has an entry for each step from now on.
         It advances by itself, and its last entry stays.
 
         Args:
             x: The measured outputs. NaN stands for a missing reading.
             x_ref: The set point, or a preview of it.
-            applied: The input that really acted since the last call, where that was not ours.
+            applied: The input that really acted since the last call, where that was not ours. Pass it in manual
+                mode, and the switch back makes no bump.
             disturbances: The measured ones now, or a forecast with a row for each step from now on.
             prices: By column, a number or a preview. An output's entry 0 is for the next reading.
             limits: By name and side, the same: {"band": {"lower": {"room": [17, 21]}}, "fuse": {"at_most": 80}}.

@@ -1,4 +1,4 @@
-"""The building blocks of the LPs. Each `declare_*` adds one piece of docs/formulation.md.
+"""The building blocks of the LPs. Each `declare_*` adds one piece of docs/theory/paper-lp.md.
 
 Its rules stand just above it, at module level, so that models and instances can be pickled.
 
@@ -7,7 +7,7 @@ States and inputs are labelled x1, x2, ... and u1, u2, ... in the order of the p
 the expression `Predicted` is in the user's.
 
 With the paper open: `Response` is its Phi-hat Z, which we call Phi_w; `Trajectory` is y-hat^i; `Radius` is
-epsilon; `Gain` is ||Phi-hat Z||; `Threshold` and `Tail` are t and q_i. docs/formulation.md has the full table.
+epsilon; `Gain` is ||Phi-hat Z||; `Threshold` and `Tail` are t and q_i. docs/theory/paper-lp.md has the full table.
 """
 
 from collections.abc import Callable

@@ -14,6 +14,7 @@ from .logged import draw_series
 from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, note_left_out, shared_legend, time_axis
 
 _MOST_PANELS, _MOST_IN_GRID = 12, 6
+_LEAST_SHARE = 0.15  # of an output's largest response, that each of its panels spans either way
 
 
 def plot_test(test: PlantTest, in_seconds: bool) -> Figure:
@@ -28,8 +29,9 @@ def plot_test(test: PlantTest, in_seconds: bool) -> Figure:
     return figure
 
 
-def plot_responses(response: Array, of: Model | LoopDesign) -> Figure:
-    """`response` is indexed [the model's, low or high; step; output; input]."""
+def plot_responses(response: Array, of: Model | LoopDesign, input_spread: Array) -> Figure:
+    """`response` is indexed [the model's, low or high; step; output; input]. A slight effect is drawn small."""
+    largest = np.nan_to_num(np.abs(response[0]).max(axis=0) * input_spread).max(axis=1, keepdims=True) / input_spread
     if isinstance(of, Model):
         outputs, step, in_seconds = of.outputs, of.step, of.in_seconds
     else:
@@ -41,6 +43,8 @@ def plot_responses(response: Array, of: Model | LoopDesign) -> Figure:
         axis.fill_between(range(len(low)), low, high, color=BLUE, alpha=0.22, linewidth=0)
         axis.plot(nominal, color=BLUE)
         axis.axhline(0, color=GREY, linewidth=0.6)
+        axis.update_datalim([(0, sign * _LEAST_SHARE * largest[i, u]) for sign in (-1, 1)])
+        axis.autoscale_view()
         axes[i, 0].set_ylabel(literal(outputs[i]))
         axes[0, u].set_title(literal(of.inputs[u]), fontsize="medium")
     for axis in axes[-1]:

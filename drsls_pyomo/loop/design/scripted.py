@@ -35,9 +35,9 @@ def build_plan(problem: Problem) -> Instance:
 
     Example:
         >>> plan = drsls.build_plan(problem)
-        >>> plan.Gentle = pyo.Constraint(expr=plan.Input[0, "u1"] <= 0.1)
+        >>> plan.Gentle = pyo.Constraint(expr=plan.Input[0, "u1"] <= 0.01)
         >>> round(float(drsls.Loop(problem, instance=plan).step([0.0, 0.0], x_ref=[1.0, 0.0])[0]), 6)
-        0.1
+        0.01
     """
     if isinstance(problem, Problem) and (problem.curves or (problem.statement and problem.statement.loop.learn)):
         key = "model.curves" if problem.curves else "loop.learn"

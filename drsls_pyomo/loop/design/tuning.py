@@ -192,8 +192,8 @@ class _Bench:
         power = _TRAVEL_POWER if self._margin > 1 else _BOLD_TRAVEL_POWER
         # A loop that hardly moves must not win by that.
         least = np.abs(self._course.loads[-1] / self._sketch.input_spread).sum() * 3
-        # Several outputs each count for themselves: one that is heavy in the cost, and hard to move, would drown the others.
-        each = np.log((np.abs(outcome.errors).mean(axis=0) + backoffs)[self._sketch.tracked] + _TINY)
+        # Several outputs count alike: one that is heavy in the cost, and hard to move, would drown the others.
+        each = np.log(np.abs(outcome.errors).mean(axis=0)[self._sketch.tracked] + _TINY)
         error = each.mean() if len(each) > 1 else np.log(cost)
         return float(error + power * np.log(max(travel, least)))
 

@@ -2,7 +2,7 @@
 
 The "head" of the unknowns is Theta and the scalars; the epigraph variables t follow it. The rows are z - t
 and -z - t for the absolutes, the pieces of the maxima, and then the coupling rows. Each t is in at most one
-coupling row, so once the t are eliminated each such row is a rank-one update. docs/solvers.md derives this.
+coupling row, so once the t are eliminated each such row is a rank-one update. docs/theory/solvers.md derives this.
 """
 
 import numpy as np

@@ -2,7 +2,7 @@
 
 The "head" of the unknowns is Theta, U, the thresholds, the excesses and the Lipschitz constants; the blocks'
 own follow it. The rows are the sample blocks, the slot blocks, and last the rows on the head's scalars and U,
-which begin with the CVaR limits. docs/solvers.md derives the elimination.
+which begin with the CVaR limits. docs/theory/solvers.md derives the elimination.
 """
 
 import numpy as np
