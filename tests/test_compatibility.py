@@ -72,6 +72,11 @@ def test_a_version_3_controller_opens():
     assert controller.to_dict() == json.loads((STORED / "controller-v3.json").read_text())
 
 
+def test_a_version_1_model_opens():
+    found = drsls.Model.load(STORED / "model-v1.json").gains.loc[("y", "u")]
+    assert found.low < found.gain == pytest.approx(1, abs=0.03) and found.kind == "settles"
+
+
 @pytest.mark.parametrize("name", ["loop-v1", "loop-v2"])
 def test_a_stored_loop_opens_and_goes_on_as_it_did(name):
     loop, steps = drsls.Loop.load(STORED / f"{name}.json"), json.loads((STORED / f"{name}-steps.json").read_text())

@@ -212,13 +212,13 @@ def _beside_pi(
     return ours, _tracking(problem, handle, trials, theirs, lambda: dataclasses.replace(pi).step)
 
 
-def _warnings(found: LoopValidation, holding_breaks_limits: bool) -> Iterator[str]:
+def _warnings(found: LoopValidation, can_hold: bool) -> Iterator[str]:
     for limit in found.constraints:
         if limit.met is False:
             why = "; no back-off covers a load that the log did not show" if limit.phase == PHASES[-1] else ""
             size = f": CVaR {limit.value:+.4g}{why}" if np.isfinite(found.cost) else ""
             yield f"the limit {limit.name!r} is broken in the phase {limit.phase!r}{size}"
-    if not found.cost < found.hold_cost and np.isfinite(found.hold_cost) and not holding_breaks_limits:
+    if not found.cost < found.hold_cost and np.isfinite(found.hold_cost) and can_hold:
         yield "the loop does no better than holding the input still"
     if found.loop and found.pi and not found.pi.past_limits > found.loop.past_limits:
         is_worse = all(found.loop.error[name] > _WORSE * error for name, error in found.pi.error.items())
@@ -266,6 +266,11 @@ def validate_loop(
     set_points = np.vstack([np.tile(one_round, (rounds + 1, 1)), np.tile(own, (phase, 1))])  # the last is under a load
     loads = np.outer(np.arange(len(set_points)) >= len(set_points) - phase, is_upset * rest.load(problem.m, generator))
     source, text, plants = _plants(straight, runs, len(loads), noise, generator)
+    prices = (
+        problem.task.rows.prices[own] for own in problem.task.rows.priced(problem.states + problem.inputs).values()
+    )
+    if has_tariff := any(map(np.ptp, prices)):
+        text += ". The stated prices do not advance here, so the cost says little"
     trials = [Trial(plant, x0, u0, w, set_points, loads) for plant, w in plants]
     traces, changes = [], []
     for trial in trials:
@@ -321,4 +326,5 @@ def validate_loop(
         *((*_beside_pi(problem, first, trials, traces), loop.stability) if is_upset else ()),
     )
     allowed = max((beta for beta, _ in tables.values()), default=1)
-    return dataclasses.replace(found, warnings=(*notes, *_warnings(found, bool(np.mean(past) > allowed))))
+    can_hold = bool(np.mean(past) <= allowed) and not has_tariff
+    return dataclasses.replace(found, warnings=(*notes, *_warnings(found, can_hold)))

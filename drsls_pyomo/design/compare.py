@@ -31,7 +31,7 @@ def compare(
     """One row for each solver and gamma.
 
     Args:
-        problem: It is taken under the paper's bound.
+        problem: It is taken under the paper's bound, with a kappa of 0 if it states none.
         solvers: By default, those installed.
         method: "rr" or "saa".
         gammas: By default, the best one and two above it.
@@ -52,7 +52,12 @@ def compare(
     names = list(dict.fromkeys([solvers] if isinstance(solvers, str) else solvers or available_solvers()))
     for name in set(names) - {"structured", "auto"}:
         make_solver(name)
-    problem, values, least = (problem.replace(bound="paper").under("saa" if method == "saa" else "paper"), [0.0], 0.0)
+    kappa = 0.0 if problem.statement and not problem.statement.has_kappa else None
+    problem, values, least = (
+        problem.replace(bound="paper", kappa=kappa).under("saa" if method == "saa" else "paper"),
+        [0.0],
+        0.0,
+    )
     if method == "rr":
         least = problem.scaled.model.error * least_gain(problem)
         if gammas is None or problem.kappa == "cv":

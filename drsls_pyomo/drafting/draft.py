@@ -109,10 +109,11 @@ def _assign(roles: Roles, columns: list[Candidate], read: Callable[[Roles], Traj
     listed = list(dict.fromkeys([*guess.inputs, *guess.states, *(one.key for one in free + columns)]))
     shown = guess if has_reason else roles
     measured, moved = (shlex.join(map(str, keys)) or "COLUMN" for keys in (shown.states, shown.inputs))
+    history = ". A history of demand alone needs model.equations; see `drsls example stock`" * (len(listed) == 1)
     raise InputError(
-        "cannot tell which signals are measured and which are set; name them with --states and --inputs. These could "
+        f"cannot tell which signals are measured and which are set; name them with --states and --inputs. These could "
         f"serve, the likeliest inputs first: {str(listed)[1:-1] or 'none'}. For example: {command} --states {measured} "
-        f"--inputs {moved}"
+        f"--inputs {moved}{history}"
     )
 
 
@@ -190,7 +191,7 @@ def _choices(logged: Trajectories, step: float | str | None, pace: Pace) -> list
         found.append(f"to track {list(logged.states[:m])}, since each input can hold one output; cost.Q changes that")
     seen = "the log does not show how long the plant takes to respond"
     if pace.integrators:
-        seen = f"{' and '.join(map(repr, pace.integrators))} integrates the input, and does not settle"
+        seen = f"the input integrates into {' and '.join(map(repr, pace.integrators))}, as far as the log shows"
     elif pace.response:
         seen = f"the plant takes about {time(pace.response)} to respond" + ", which is longer" * (not pace.spans)
     pacing = f"downsample = {pace.downsample} and horizon = {pace.horizon}: a step of {time(pace.downsample)}"

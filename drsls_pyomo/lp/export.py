@@ -27,7 +27,7 @@ def export(problem: Problem, path: PathLike, *, gamma: float | None = None, meth
     suffix = Path(path).suffix.lower()
     if suffix not in (".lp", ".mps", ".dat"):
         raise InputError(f"cannot export to {path}: the name must end in .lp, .mps or .dat")
-    if gamma is None and method == "rr":
+    if gamma is None and method == "rr" and problem.model.error:  # an exact model has only gamma = 0
         raise InputError("the robust LP is exported at one value of gamma; give one")
     if suffix == ".dat":
         write_text(path, "".join(_statements(paper_data(problem, method, gamma or 0.0))))

@@ -50,6 +50,8 @@ class PlainTable:
                     rows[reader.line_num] = [cell.strip() for cell in row]
         except csv.Error as error:
             raise InputError(f"{source}, line {reader.line_num} cannot be read: {error}") from None
+        while rows and all(len(row) > 1 and not row[-1] for row in rows.values()):  # a separator ends each line
+            rows = {line: row[:-1] for line, row in rows.items()}
         if len(rows) < 2 or len(names := list(map(_name, rows.pop(min(rows))))) < 2:
             raise InputError(f"{source} needs a header and some rows, with a column of times and one of numbers")
         if twice := [name for name in names[1:] if names[1:].count(name) > 1]:

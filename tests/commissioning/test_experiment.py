@@ -10,6 +10,7 @@ import pytest
 from helpers import run_json
 
 from drsls_pyomo.cli import main
+from drsls_pyomo.core.experiment import PlantTest
 
 DRSLS = [sys.executable, "-m", "drsls_pyomo"]
 
@@ -31,6 +32,11 @@ def test_a_plan_keeps_its_sizes_has_independent_signals_and_ends_where_it_began(
 def test_bad_wishes_are_named(words, message, tmp_path, capsys):
     code, reply = run_json(capsys, "experiment", "--inputs", "a", *words.split(), "--out", tmp_path / "plan.csv")
     assert code == 2 and message in reply["message"]
+
+
+def test_a_plan_that_a_spreadsheet_saved_again_is_the_same():
+    test = PlantTest.parse("plan.csv", "time;a;\r\n0;1,5;\r\n60;0;\r\n")
+    assert (test.step, test.at(0).tolist(), list(test.added)) == (60, [1.5], ["a"])
 
 
 @contextmanager

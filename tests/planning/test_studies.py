@@ -130,6 +130,8 @@ def test_the_examples_work_with_every_command_and_give_no_warning(name, later, t
         f"validate problem.toml out/controller.json --data {later} --out out",
         "validate problem.toml --runs 3 --out out",
         f"sweep problem.toml --grid kappa=0,1 bound=sharp --held-out {later}",
+        "compare problem.toml --solvers highs",
+        "export problem.toml problem.lp",
         "export problem.toml loop.c",
         "report problem.toml",
     ):

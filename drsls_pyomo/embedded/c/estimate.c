@@ -33,7 +33,8 @@ static void state_at(const double *row, int rests, const double *earlier, double
     for (int c = 0; c < COLUMNS; c++) away[c] = row[c] - centre[c];
     away[COLUMNS] = 1;
     for (int s = 0; s < STATES; s++)
-        state[s] = earlier && is_remembered[s] ? earlier[s] : row_times(rests ? SPARSE(settled) : SPARSE(placed), s, away);
+        state[s] =
+            earlier && is_remembered[s] ? earlier[s] : row_times(rests ? SPARSE(settled) : SPARSE(placed), s, away);
 }
 
 /* If the plant `rests`, the load is the one that holds it there, so that a start makes no bump. */

@@ -96,7 +96,8 @@ static int branch(const admissible *room, const double *input, const drsls_box *
     int count = 0;
     for (int u = 0; u < M && HAS_GAPS && !count; u++)
         if (!(count = branch_on_levels(input, box, u, parts))) count = branch_on_least_move(room, input, box, u, parts);
-    for (int group = 0; group < EXCLUSIVE_GROUPS && !count; group++) count = branch_apart(room, input, box, group, parts);
+    for (int group = 0; group < EXCLUSIVE_GROUPS && !count; group++)
+        count = branch_apart(room, input, box, group, parts);
     return count;
 }
 
@@ -174,10 +175,12 @@ static int keeps_hard_limits(const double *input, const double *constants) {
 }
 
 /* Move `input` to the nearest one in the box that keeps the hard limits. Returns 0, and leaves it, if there is none. */
-static int nearest(drsls_loop *loop, const admissible *room, const drsls_box *box, const double *constants, int minds_stuck, double *input) {
+static int nearest(drsls_loop *loop, const admissible *room, const drsls_box *box, const double *constants,
+                   int minds_stuck, double *input) {
     static const double DISTANCE[] = {-1, 1}, FREE[] = {0, 0};
     int updates = -1;
-    program lp = {loop->filter, loop->filter_edges, loop->filter_basis, &updates, loop->moving, M, 2 * M + DRSLS_HARD_ROWS};
+    program lp = {loop->filter,           loop->filter_edges, loop->filter_basis, &updates, loop->moving, M,
+                  2 * M + DRSLS_HARD_ROWS};
     double found[M];
     for (int i = 0; i < 2 * M; i++) {
         drsls_term *term = loop->filter + i;

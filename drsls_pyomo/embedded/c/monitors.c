@@ -28,7 +28,8 @@ static void follow(drsls_sensor_monitor *monitor, double reading, const expectat
     monitor->trend = RECENT_FADE * monitor->trend + change;
 }
 
-static int has_stuck(const drsls_sensor_monitor *monitor, int i, double reading, const expectation *expected, int is_fine) {
+static int has_stuck(const drsls_sensor_monitor *monitor, int i, double reading, const expectation *expected,
+                     int is_fine) {
     double allowed = FROZEN_NOISES * expected->noise * sqrt(monitor->repeats);
     allowed += FROZEN_RESOLUTIONS * resolutions[i] + monitor->repeats * monitor->recent;
     if (monitor->repeats >= FROZEN_REPEATS && fabs(reading - expected->unlearnt) > allowed) return 1;
@@ -82,7 +83,8 @@ static void judge_gap(drsls_gap_monitor *monitor, int has_come) {
 }
 
 /* `before` is what had acted until it was asked. */
-static void judge_actuator(drsls_actuator_monitor *monitor, double asked, double applied, double before, double tolerance) {
+static void judge_actuator(drsls_actuator_monitor *monitor, double asked, double applied, double before,
+                           double tolerance) {
     int is_near = fabs(applied - asked) <= tolerance;
     double enough = larger(FOLLOW_PROGRESS * fabs(asked - before), is_near ? tolerance : 0);
     if ((applied - before) * sign(asked - before) > enough || (is_near && !monitor->is_stuck))

@@ -26,7 +26,8 @@ typedef struct { /* by rows, without its zeros */
     const double *values;
 } sparse;
 
-#define SPARSE(name) ((sparse){(int)(sizeof name##_starts / sizeof(int)) - 1, name##_starts, name##_columns, name##_values})
+#define SPARSE(name)                                                                                                   \
+    ((sparse){(int)(sizeof name##_starts / sizeof(int)) - 1, name##_starts, name##_columns, name##_values})
 
 static double row_times(sparse matrix, int row, const double *x) {
     double sum = 0;

@@ -2,7 +2,8 @@
 
 /* Through a curve, a cost counts by the slope there. Only the ratios between the terms change. */
 static double curve_factor(const drsls_loop *loop, int r) {
-    double slope = is_curved(row_columns[r]) ? slope_at(row_columns[r], loop->estimate.history[NOW + row_columns[r]]) : 1;
+    double slope =
+        is_curved(row_columns[r]) ? slope_at(row_columns[r], loop->estimate.history[NOW + row_columns[r]]) : 1;
     return row_is_squared[r] ? slope * slope : slope;
 }
 
@@ -29,8 +30,7 @@ static double state_program(drsls_loop *loop, const admissible *room) {
         }
     }
     for (int u = 0; u < M; u++) { /* from further outside the range, no move at the allowed rate would reach it */
-        double before =
-            clipped(room->before[u], room->range.lower[u] - rates[u], room->range.upper[u] + rates[u]);
+        double before = clipped(room->before[u], room->range.lower[u] - rates[u], room->range.upper[u] + rates[u]);
         loop->terms[u].offset = (mean[N + u] - straight(N + u, before)) / spread[N + u];
     }
     return largest_change < 10 ? 1 : pow(10, floor(log10(largest_change))); /* no price may buy a limit */
@@ -115,7 +115,8 @@ static int make_plan(drsls_loop *loop, const admissible *room) {
     for (int row = 0; row < LIMIT_ROWS; row++) {
         terms.noise[row] = last->exists ? last->noise[row] : 1;
         terms.fixed[row] = terms.noise[row] * margins[mode * LIMIT_ROWS + row];
-        terms.variable[row] = last->exists ? larger(HEADROOM * for_model(last, mode, row), FADE * last->carried[row]) : 0;
+        terms.variable[row] =
+            last->exists ? larger(HEADROOM * for_model(last, mode, row), FADE * last->carried[row]) : 0;
         loop->draft.carried[row] = terms.variable[row];
     }
     for (int is_raised = 1; is_raised && round < ROUNDS; round++) {

@@ -91,12 +91,14 @@ static void update_estimate(drsls_loop *loop, double *signals) {
     add_inputs(state, loop->estimate.history + NOW + N);
     check_readings(loop, signals, state);
     observe(&loop->estimate, state, signals, innovations);
-    if (loop->plan.exists && loop->age < T) memcpy(loop->innovations + loop->age++ * N, innovations, sizeof(double) * N);
+    if (loop->plan.exists && loop->age < T)
+        memcpy(loop->innovations + loop->age++ * N, innovations, sizeof(double) * N);
     memcpy(row, loop->estimate.history + NOW, sizeof row);
     for (int i = 0; i < N; i++) {
         drsls_output_monitors *output = loop->outputs + i;
         if (output->sensor.repeats && !output->sensor.state) advance_in_place(output->learnt, i, innovations[i]);
-        if (answered[i] && output->response.state == NO_RESPONSE) row[i] = modelled_output(loop, i), has_fallen_silent = 1;
+        if (answered[i] && output->response.state == NO_RESPONSE)
+            row[i] = modelled_output(loop, i), has_fallen_silent = 1;
     }
     if (has_fallen_silent) start_estimate(&loop->estimate, row, 1, NULL); /* what explained that reading is no load */
 }
@@ -115,8 +117,8 @@ static void follow_plan(const drsls_loop *loop, double *wanted) {
         int e = loop->age * M + u;
         wanted[u] = NAN;
         if (loop->plan.exists && loop->stepping && loop->age < T)
-            wanted[u] = user(N + u, straight(N + u, loop->plan.inputs[e]) +
-                                        row_times(SPARSE(gains), e, loop->innovations));
+            wanted[u] =
+                user(N + u, straight(N + u, loop->plan.inputs[e]) + row_times(SPARSE(gains), e, loop->innovations));
         if (!isfinite(wanted[u])) wanted[u] = acting(loop, u);
     }
 }

@@ -54,7 +54,8 @@ static int mode_of(const drsls_loop *loop) {
 static int is_blind(const drsls_loop *loop) {
     for (int i = 0; i < N; i++) {
         int state = reading_state(loop->outputs + i);
-        if (state == LOST || state == NO_RESPONSE || (rule_unused[state] && loop->estimate.gaps[i].steps >= T)) return 1;
+        if (state == LOST || state == NO_RESPONSE || (rule_unused[state] && loop->estimate.gaps[i].steps >= T))
+            return 1;
     }
     return 0;
 }
@@ -95,7 +96,8 @@ static int end_reached(const drsls_loop *loop, int u) {
 /* Where an output would settle under the present inputs, with the load of the log. */
 static double modelled_output(const drsls_loop *loop, int i) {
     double output = mean[i];
-    for (int u = 0; u < M; u++) output += lasting_gains[i * M + u] * (loop->estimate.history[NOW + N + u] - mean[N + u]);
+    for (int u = 0; u < M; u++)
+        output += lasting_gains[i * M + u] * (loop->estimate.history[NOW + N + u] - mean[N + u]);
     return output;
 }
 
@@ -161,7 +163,8 @@ static double check_reading(drsls_loop *loop, int i, double reading, const expec
     if (output->sensor.state == FROZEN || !output->sensor.repeats) memset(output->learnt, 0, sizeof output->learnt);
     if (output->sensor.state == SOUND || output->sensor.state == CLIPPED)
         judge_response(&output->response, reading, trying, expected->noise);
-    if (reading_state(output) == CLIPPED && (expected->value - reading) * output->sensor.side > 0) return expected->value;
+    if (reading_state(output) == CLIPPED && (expected->value - reading) * output->sensor.side > 0)
+        return expected->value;
     return rule_unused[reading_state(output)] ? NAN : reading;
 }
 
@@ -170,7 +173,8 @@ static void check_readings(drsls_loop *loop, double *reading, double *state) {
     effort efforts[N];
     double away[COLUMNS] = {0}, input_move = 0;
     int mode = mode_of(loop);
-    for (int u = 0; u < M; u++) input_move = larger(input_move, fabs(acting(loop, u) - loop->earlier[u]) / spread[N + u]);
+    for (int u = 0; u < M; u++)
+        input_move = larger(input_move, fabs(acting(loop, u) - loop->earlier[u]) / spread[N + u]);
     for (int k = 0; k < RECENT; k++)
         away[k % COLUMNS] = larger(away[k % COLUMNS], fabs(loop->estimate.history[k] - loop->estimate.anchor[k]));
     for (int i = 0; i < N; i++) expected[i] = expect(loop, state, away, i), efforts[i] = effort_on(loop, i, reading[i]);
