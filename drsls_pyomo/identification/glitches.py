@@ -25,6 +25,7 @@ _SETTLED = 0.1  # of a jump: a plant that had really made it would go on moving 
 _MOST_TRIED = 5000  # with more far readings than this, the model is wrong and not they
 _JUMP = 5.0  # times the usual change between rows: such rows are kept out of the fit that judges them
 _USUAL, _GAUSSIAN_AT_USUAL = 0.95, 1.96
+_FOLLOWS = 0.3  # the correlation of an output's moves with an input's earlier ones that shows a dead time
 _ROUND_OFF = 1e-6
 
 
@@ -106,6 +107,19 @@ def _mend_start(readings: Array, wild: Array) -> None:
             values[far[1]] = values[far[0]]
 
 
+def _late_moves(values: Array, n: int, lags: int) -> Mask:
+    """The rows at which an input's large move arrives, where that takes more rows than the model reads."""
+    moves, found = np.nan_to_num(np.diff(values, axis=0)), np.zeros(len(values), dtype=bool)
+    sample = moves[:_FITTED_ROWS] / np.maximum(np.linalg.norm(moves[:_FITTED_ROWS], axis=0), 1e-300)
+    delays = range(min(_LONGEST, len(sample) // 2))
+    likeness = np.array([np.abs(sample[late:, :n].T @ sample[: len(sample) - late, n:]).max(axis=0) for late in delays])
+    for column, own in enumerate(likeness.T, start=n):
+        if (late := int(own.argmax())) >= lags and own[late] > _FOLLOWS:
+            found[: late + 1] = True  # what came before the log is not known
+            found[late:-1] |= (np.abs(moves[:, column]) > moves[:, column].std())[: len(moves) - late]
+    return found
+
+
 def find_glitches(data: Trajectories) -> Mask:
     """Indexed [row, column]."""
     n, logged, steps = len(data.states), data.values, thinned(data.transitions(), _FITTED_ROWS)
@@ -145,6 +159,7 @@ def find_glitches(data: Trajectories) -> Mask:
             if _had_no_effect(model, values, row, data.starts[stretches[row] + 1], usual):
                 values[row, n:] = usual
         is_pulse = (suspects & (values == logged))[:, n:].any(axis=1)  # of a size that the model has never seen
+        is_pulse |= np.roll(_late_moves(logged, n, lags), -1)
         for row in far[~is_pulse[far[:, None] - np.arange(1, lags + 1)].any(axis=1)]:
             if (true := _false_readings(model, values, row, data.starts[stretches[row] + 1])) is not None:
                 values[row : row + len(true)] = true

@@ -112,3 +112,16 @@ def test_a_fitted_balance_starts_with_no_load_and_raises_no_alarm():
         stock.append(stock[-1] + orders[-3] - rng.poisson(20))
         assert not loop.alarms
     assert np.mean(stock[5:]) == pytest.approx(60, abs=5)
+
+
+def test_a_quick_plant_behind_a_long_dead_time_has_no_glitches():
+    rng = np.random.default_rng(0)
+    u = np.repeat(np.resize([8.0, -8.0], 20) * rng.uniform(0.5, 1, 20), rng.integers(25, 60, 20))
+    y = lfilter([0] * 15 + [0.7], [1, -0.3], u) + 0.1 * rng.normal(size=len(u))
+    data, model = (
+        drsls.read_logs(pd.DataFrame({"y": y, "u": u}), **ROLES),
+        {"fit": True, "lags": "auto", "delay": "auto"},
+    )
+    problem = drsls.make_problem(data, horizon=20, model=model, cost={"Q": [[1]]})
+    assert len(problem.trajectories.values) == len(u)
+    assert problem.model.gains.gain.item() == pytest.approx(1, abs=0.02)
