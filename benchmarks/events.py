@@ -142,7 +142,6 @@ def lived(plant: Plant, loop: drsls.Loop, twin: CLoop | None, name: str, steps: 
 
 
 def on_one_plant(seed: int, events: int = EVENTS_PER_PLANT, in_c: bool = True) -> list[dict[str, Any]]:
-    logging.disable(logging.WARNING)
     rng, rows = np.random.default_rng(seed), []
     plant = Plant.drawn(rng)
     (loop, bare), bare_plant = plant.loops(rng), copy.deepcopy(plant)
@@ -172,7 +171,7 @@ def summary(rows: list[dict[str, Any]]) -> pd.DataFrame:
 
 if __name__ == "__main__":
     plants = int(sys.argv[1] if sys.argv[1:] else 200_000) // (EVENTS_PER_PLANT * 400) + 1
-    with ProcessPoolExecutor(2) as pool:
+    with ProcessPoolExecutor(2, initializer=logging.disable, initargs=(logging.WARNING,)) as pool:
         every = [row for rows in pool.map(on_one_plant, range(plants)) for row in rows]
     print(summary(every).to_string())
     print(pd.DataFrame([row for row in every if not row["recovered"] or row["differences"]]).to_string())

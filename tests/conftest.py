@@ -1,4 +1,5 @@
 import shutil
+import signal
 
 import pytest
 
@@ -16,3 +17,9 @@ def name(request, monkeypatch):
         assert type(drsls.make_solver("glpk")).__name__.lower() == f"{request.param}solver"
         return "glpk"
     return request.param
+
+
+@pytest.fixture(autouse=True, scope="session")
+def children_hear_ctrl_c():
+    """A shell starts a background job deaf to it, and the programs that the tests start would inherit that."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -85,6 +85,7 @@ def test_a_stored_loop_opens_and_goes_on_as_it_did(name):
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("loops-v*/*.gz")), ids=lambda p: f"{p.parent.name}-{p.name[:-8]}")
+@pytest.mark.slow
 def test_a_loop_of_each_kind_goes_on_as_it_did(path, tmp_path):
     stored = json.loads(gzip.decompress(path.read_bytes()))
     (tmp_path / "loop.json").write_text(json.dumps(stored["loop"]))

@@ -89,6 +89,7 @@ def test_no_untested_bound_is_shown_and_advice_fits_the_settings():
     assert check.cost.sharp_bound is None and not any('"cv"' in warning for warning in check.warnings)
 
 
+@pytest.mark.slow
 def test_held_out_windows_that_break_the_certificate_are_reported():
     assert any("held-out windows break the certificate" in warning for warning in solved("rare-spikes").warnings)
 

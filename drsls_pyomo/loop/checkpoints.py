@@ -17,6 +17,7 @@ log = logging.getLogger("drsls_pyomo")
 
 # A power cut loses no more than this, unless saving would then take over a tenth of the time.
 _SAVE_SECONDS, _SAVE_STEPS, _SAVE_SHARE = 30.0, 200, 0.1
+_WAKE_SECONDS = 1.0
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
@@ -67,6 +68,12 @@ class Interrupts:
             self._is_waiting = False
             raise KeyboardInterrupt
 
+    def _wake(self, is_over: threading.Event) -> None:
+        """Python would not handle a signal that came just before a read began to block, until that read ended."""
+        while not is_over.wait(_WAKE_SECONDS):
+            if self._is_waiting:
+                signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGURG)
+
     @contextmanager
     def waiting(self) -> Iterator[None]:
         self._is_waiting = True
@@ -83,10 +90,15 @@ class Interrupts:
         may_listen = threading.current_thread() is threading.main_thread()
         kinds = [kind for kind in _SIGNALS if may_listen and signal.getsignal(kind) != signal.SIG_IGN]
         earlier = {kind: signal.signal(kind, self._on_signal) for kind in kinds}
+        is_over = threading.Event()
+        if kinds and hasattr(signal, "pthread_kill"):
+            earlier[signal.SIGURG] = signal.signal(signal.SIGURG, lambda *_: None)
+            threading.Thread(target=self._wake, args=(is_over,), daemon=True).start()
         try:
             with suppress(KeyboardInterrupt):
                 yield
         finally:
+            is_over.set()
             for kind, handler in earlier.items():
                 signal.signal(kind, handler)
 

@@ -88,6 +88,7 @@ def test_validation_says_when_a_bound_fails():
     assert "outside the error bounds" in analysis.validate(narrow, drsls.solve(narrow).controller, runs=50).warnings[0]
 
 
+@pytest.mark.slow
 def test_studies_do_not_depend_on_the_executor():
     cases, results = [{"noise": "std", "model": model, "seed": 0} for model in range(3)], []
     for context in (local_executor(1), local_executor(2), dask_executor("local", 2)):

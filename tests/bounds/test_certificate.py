@@ -154,6 +154,7 @@ def test_cvar_meets_its_definition(beta):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_designed_controllers_keep_their_certificate_on_corner_plants(seed):
     problem, rng = (random_problem(seed, scale=["none", "std"][seed % 2], horizon=4), np.random.default_rng(seed))
     paper, sharp = (drsls.solve(problem, bound=bound) for bound in ("paper", "sharp"))

@@ -24,6 +24,7 @@ def true_figures(controller, delay=0, runs=300):
     return np.array([np.abs(y - 0.7).sum(axis=1).mean(), cvar_by_definition(y[:, 1:].max(axis=1) - 0.72, 0.2)])
 
 
+@pytest.mark.slow
 def test_the_bounds_are_true_and_tight_on_plants_with_a_hidden_state_and_dead_time():
     held = 0
     for seed in range(8):
@@ -55,6 +56,7 @@ def test_the_design_never_sees_the_certificates_draws(monkeypatch):
 
 
 @pytest.mark.parametrize("solver", ["highs", "glpk"])
+@pytest.mark.slow
 def test_it_runs_on_every_solver(solver):
     problem = tank_problem(Tank().log(60), horizon=4)
     assert drsls.solve(problem, solver=solver).objective == pytest.approx(drsls.solve(problem).objective, rel=0.01)
@@ -125,6 +127,7 @@ def test_an_applied_input_is_not_taken_for_a_disturbance():
         ({"lower": {"y": [-9] * 7 + [3]}}, "actuators"),
     ],
 )
+@pytest.mark.slow
 def test_where_no_design_meets_the_limits_it_says_why(limit, cause):
     result = drsls.solve(tank_problem(constraints=[{"name": "hard", "beta": 0.2, **limit}]))
     assert (result.status, result.diagnosis.cause) == ("infeasible", cause)
@@ -139,6 +142,7 @@ def test_a_smooth_logged_input_does_not_tempt_the_design_into_jumps():
     assert true_figures(result.controller, runs=50)[0] < result.objective < 0.8 * result.hold_cost
 
 
+@pytest.mark.slow
 def test_an_input_with_no_effect_and_a_failed_check_are_warned_of():
     log = Tank().log()
     idle = drsls.solve(tank_problem(log.assign(u=np.random.default_rng(6).normal(size=len(log))), constraints=[]))

@@ -66,6 +66,7 @@ def test_data_replaces_the_problems_files(capsys):
 
 
 @pytest.mark.parametrize("solver", ["auto", "appsi_highs"])
+@pytest.mark.slow
 def test_standard_output_holds_only_the_json_in_a_real_process(solver):
     arguments = ["solve", case_file("pieces"), "--bound", "sharp", "--solver", solver, "--json"]
     output = subprocess.check_output([*COMMAND, *arguments], timeout=60)
@@ -88,6 +89,7 @@ sys.exit(main(sys.argv[1:]))
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_inside_highs_returns_the_best_so_far():
     arguments = ["solve", case_file("chain-medium"), "--bound", "sharp", "--solver", "highs", "--json"]
     process = subprocess.run([sys.executable, "-c", INTERRUPTED, *arguments], capture_output=True, timeout=120)
@@ -136,6 +138,7 @@ def test_compare(tmp_path, capsys):
     assert (tmp_path / "solvers.png").exists()
 
 
+@pytest.mark.slow
 def test_from_a_messy_log_to_a_validated_controller(tmp_path, capsys):
     draft = tmp_path / "work" / "oven.toml"
     code, roles = run_json(capsys, "init", ROOT / "data" / "oven_log.csv", "--out", draft, "--downsample", 1)
@@ -167,6 +170,7 @@ def test_examples_are_written_whole_and_never_over_an_edit(tmp_path, capsys, nam
     assert run_json(capsys, "example", name, tmp_path)[0] == 2 and (tmp_path / "problem.toml").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_init_without_a_header(tmp_path, capsys):
     values = drsls.load_problem(ROOT / "models" / "oven.toml").trajectories.values[:200, :3]
     np.savetxt(tmp_path / "log.txt", np.column_stack([0.5 * np.arange(200), values]))
@@ -175,6 +179,7 @@ def test_init_without_a_header(tmp_path, capsys):
     assert drsls.load_problem(tmp_path / "problem.toml").inputs == ("u1",)
 
 
+@pytest.mark.slow
 def test_reproduce(tmp_path, capsys):
     code, reply = run_json(capsys, "reproduce", "--out", tmp_path, "--models", 2, "--noise", "both", "--workers", 2)
     summary = {(row["study"], row["method"]): row for row in reply["summary"]}

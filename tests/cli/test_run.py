@@ -25,6 +25,7 @@ sys.exit(main(sys.argv[1:]))
 """
 
 
+@pytest.mark.slow
 def test_from_a_csv_through_init_to_a_set_point_under_a_load(tmp_path, capsys):
     Tank().log().to_csv(tmp_path / "log.csv", index=False)
     _, draft = run_json(capsys, "init", tmp_path / "log.csv", "--out", tmp_path)
@@ -79,6 +80,7 @@ def test_save_does_not_overwrite_another_file(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("end", ["SIGHUP", "SIGTERM", "stalled", "full"])
+@pytest.mark.slow
 def test_however_a_run_ends_it_is_saved(tmp_path, end):
     command = [sys.executable, "-m", "drsls_pyomo", "run", SAVED, "--save", tmp_path / "loop.json"]
     if end == "full":

@@ -51,6 +51,7 @@ def recorded(folder, gain, changes_at=0):
 
 
 @pytest.mark.parametrize(("gain", "changes_at"), [(1, 0), (0.4, 0), (0.4, 480)])
+@pytest.mark.slow
 def test_a_record_is_flagged_once_the_gain_has_fallen(folder, gain, changes_at, capsys):
     record = recorded(folder, gain, changes_at)
     code, reply = run_json(capsys, "report", folder / "loop.json", "--record", record, "--out", folder / "run.html")

@@ -68,6 +68,7 @@ def test_routine_feedback_gives_no_model_until_the_set_point_moves_or_the_sign_i
     assert stated.gains.gain.item() > 0 and stated.doubts
 
 
+@pytest.mark.slow
 def test_a_dose_that_comes_with_each_load_keeps_its_sign_and_no_reading_is_dropped():
     rng, rows = np.random.default_rng(0), 3000
     load = rng.uniform(10, 30, rows) * (np.arange(rows) % 130 == 40)

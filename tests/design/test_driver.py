@@ -42,6 +42,7 @@ def meddling(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_no_gamma_on_a_fine_grid_beats_the_lower_bound(seed):
     problem = random_problem(seed, horizon=4)
     problem = problem.replace(error_A=3 * problem.model.error_A, error_B=3 * problem.model.error_B)
@@ -67,6 +68,7 @@ def test_the_envelope_lies_below_the_lp_and_touches_it_at_its_cuts():
     assert envelope.minimum(np.inf, 1e-6)[0] <= drsls.solve(problem).objective
 
 
+@pytest.mark.slow
 def test_a_sliver_of_feasible_gamma_is_found(tmp_path):
     """Bisect a limit to the edge of feasibility.
 
@@ -107,6 +109,7 @@ def test_the_model_is_built_once(meddling):
 
 
 @pytest.mark.parametrize("options", [{}, {"gammas": [0.03]}, {"method": "saa"}])
+@pytest.mark.slow
 def test_a_wrong_answer_is_never_a_success(meddling, options):
     def corrupt(instance, count):
         instance.Feedforward[0, "u1"].value += 5
@@ -116,6 +119,7 @@ def test_a_wrong_answer_is_never_a_success(meddling, options):
     assert (result.status, result.controller, result.objective) == ("error", None, None)
 
 
+@pytest.mark.slow
 def test_a_crashing_solver_is_an_error_and_not_infeasibility(meddling):
     meddling(lambda instance, count: 1 / 0)
     for bound in ("paper", "sharp"):
@@ -131,6 +135,7 @@ def test_a_solver_that_cries_infeasible_is_not_believed(meddling):
         assert drsls.solve(load_case("pieces"), solver="meddling", **options).status == "error"
 
 
+@pytest.mark.slow
 def test_without_duals_the_search_claims_no_proof(meddling):
     meddling(lambda instance, count: instance.dual.clear())
     result = drsls.solve(load_case("pieces"), solver="meddling")
@@ -140,6 +145,7 @@ def test_without_duals_the_search_claims_no_proof(meddling):
 
 @pytest.mark.parametrize("bound", ["paper", "sharp"])
 @pytest.mark.parametrize("how", ["interrupted", "time limit"])
+@pytest.mark.slow
 def test_stopping_returns_the_best_so_far(meddling, how, bound):
     def stop(instance, count):
         if count == 3 and how == "interrupted":
@@ -172,6 +178,7 @@ def test_remedies_for_model_error_work(tmp_path):
 
 
 @pytest.mark.parametrize("bound", ["paper", "sharp"])
+@pytest.mark.slow
 def test_kappa_and_the_nominal_problem_are_told_apart(tmp_path, bound):
     result = drsls.solve(load_case("tracking").replace(kappa=20.0), bound=bound)
     assert (result.status, result.diagnosis.cause) == ("infeasible", "kappa")
@@ -189,6 +196,7 @@ def test_small_gain_and_bad_gammas_are_explained():
 
 
 @pytest.mark.parametrize("bound", ["paper", "sharp"])
+@pytest.mark.slow
 def test_cross_validated_kappa_holds_on_every_fold(bound):
     result = drsls.solve(load_case("pieces").replace(kappa="cv", error_A=1e-4, error_B=1e-4), bound=bound)
     rows = [row for row in result.kappa_table if row["kappa"] == result.kappa]

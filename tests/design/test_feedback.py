@@ -40,6 +40,7 @@ def with_table(folder, name, table):
     [(name, solver) for name in REFERENCE for solver in ("structured", "highs", "glpk") if "chain" not in name]
     + [("chain-medium", "structured"), ("chain-medium", "highs")],
 )
+@pytest.mark.slow
 def test_reference_values(tmp_path, name, solver, column):
     gamma, reads, values = REFERENCE[name]
     problem = with_table(tmp_path, name, TABLES[column].format(reads))
@@ -59,6 +60,7 @@ def test_the_returned_controller_has_the_structure(tmp_path, options):
 
 @pytest.mark.parametrize("growth", [0.9, 2.2])
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.slow
 def test_structured_agrees_with_highs_on_stable_and_unstable_plants(seed, growth):
     problem = drsls.make_problem(**random_settings(seed, growth=growth, horizon=6), feedback=STRUCTURES[seed % 5])
     problem = problem.replace(error_A=0.1 * problem.model.error_A, error_B=0.1 * problem.model.error_B)

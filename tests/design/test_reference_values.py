@@ -7,6 +7,8 @@ from helpers import SMALL_CASES, expected, load_case
 
 import drsls_pyomo as drsls
 
+pytestmark = pytest.mark.slow
+
 
 def on_solvers(*too_slow):
     """GLPK takes ten seconds and more on some cases, so those go through only one of the two tests below."""

@@ -25,6 +25,7 @@ import drsls_pyomo as drsls
         ("period-column/log.csv", {"states": ["y"], "inputs": ["u"], "time": None}),
     ],
 )
+@pytest.mark.slow
 def test_logs_that_were_once_misread(tmp_path, capsys, files, wanted):
     code, reply = run_json(capsys, "init", *sorted((FAULTS / "logs").glob(files)), "--out", tmp_path)
     assert code == 0 and {key: reply[key] for key in wanted} == wanted and reply["horizon"] >= 5
@@ -51,6 +52,7 @@ def test_it_asks_when_it_cannot_tell(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("time_constant", [3, 30, 150])
+@pytest.mark.slow
 def test_the_horizon_spans_the_response_and_the_draft_beats_holding_still(tmp_path, capsys, time_constant):
     rng, pole = np.random.default_rng(0), np.exp(-1 / time_constant)
     u = np.repeat(rng.uniform(10, 90, 60).round(), time_constant)

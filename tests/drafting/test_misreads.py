@@ -55,6 +55,7 @@ def mat(**variables):
     return stream.getvalue()
 
 
+@pytest.mark.slow
 def test_no_drawn_log_is_drafted_wrongly(init, monkeypatch):
     monkeypatch.setattr("drsls_pyomo.drafting.draft.choose_pace", lambda *_: Pace(1, 10))  # the pace is not at issue
     replies = [(log := draw_log(seed), init(log.frame, "--horizon", 10, "--downsample", 1)) for seed in range(200)]
@@ -88,6 +89,7 @@ def test_two_sensors_under_one_tag(init):
     assert init.data().values[:, 0] == pytest.approx(Y)
 
 
+@pytest.mark.slow
 def test_a_flag_in_long_form_is_noted_and_can_be_honoured(init):
     log = long_form().assign(good=1)
     log.loc[(log["what"] == "y") & log["time"].isin(STAMPS[100:120]), ["value", "good"]] = 0
@@ -131,6 +133,7 @@ def test_under_plain_feedback_it_asks(init):
     ("times", "step"),
     [([f"{t:.2E}" for t in 0.00025 * (K - 100)], 0.00025), (STAMPS[0] + pd.to_timedelta(K // 2, "s"), 0.5)],
 )
+@pytest.mark.slow
 def test_a_rounded_clock_loses_no_row(init, times, step):
     init(PLAIN.assign(t=times))
     assert init.data().step == pytest.approx(step) and init.data().values[:, 0] == pytest.approx(Y)
@@ -160,6 +163,7 @@ LABVIEW = {
 
 
 @pytest.mark.parametrize("case", LABVIEW)
+@pytest.mark.slow
 def test_labview(init, case):
     text, step, lengths = LABVIEW[case]
     assert roles(init({"log.lvm": text}, "--downsample", 1)) == (["y, top" if case == "escapes" else "y"], ["u"])
@@ -222,6 +226,7 @@ def test_a_refusal_gives_the_true_cause(init, name):
     assert REFUSED[name][1] in roles(init({name: REFUSED[name][0]}))
 
 
+@pytest.mark.slow
 def test_no_input_is_hidden_for_its_name(init):
     assert roles(init(PLAIN.rename(columns={"u": "burner_mode"}))) == (["y"], ["burner_mode"])
     changes = PLAIN[np.diff(U, prepend=0) != 0]
@@ -262,6 +267,7 @@ def test_cells_beside_a_table(init):
     assert "ZZ900000" in roles(init(workbook(rows, "ZZ900000")))
 
 
+@pytest.mark.slow
 def test_matlab(init):
     named = "--states", "y", "--inputs", "u"
     assert roles(init({"log.mat": mat(y=Y, u=U, P=np.eye(50), rig={"y": Y + 9})}, *named)) == (["y"], ["u"])

@@ -58,6 +58,7 @@ def test_a_straight_plant_gets_none():
     assert not any(oven_problem(oven_log(seed=seed), model=AUTO).curves for seed in range(5))
 
 
+@pytest.mark.slow
 def test_solve_certifies_in_the_users_units_and_its_controller_is_stored(oven, tmp_path):
     result = drsls.solve(oven.stated)
     result.save(tmp_path)
@@ -136,6 +137,7 @@ def test_what_cannot_take_a_curve_refuses_it_by_name():
     assert not oven.problem(constraints=mixed).curves
 
 
+@pytest.mark.slow
 def test_init_drafts_them_inspect_shows_them_and_validate_runs_a_curved_plant(tmp_path, capsys):
     Oven("heat").log.to_csv(tmp_path / "log.csv", index=False)
     run_json(

@@ -37,6 +37,7 @@ def test_estimates_are_least_squares_with_an_offset_and_disturbances():
 
 
 @pytest.mark.parametrize(("runs", "steps", "confidence"), [(20, 10, 0.9), (1, 300, 0.9), (20, 10, 0.6)])
+@pytest.mark.slow
 def test_bounds_cover_the_plant_at_about_their_confidence(runs, steps, confidence):
     models = [fitted(logged(runs, steps, seed), confidence).model for seed in range(200)]
     covered = np.mean([(abs(m.A - A) <= m.error_A).all() and (abs(m.B - B) <= m.error_B).all() for m in models])

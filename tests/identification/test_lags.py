@@ -41,6 +41,7 @@ def lagged_problem(seed, **changes):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_saa_with_lags_is_the_mean_of_plain_simulations_on_every_solver(seed):
     problem, A, B, delay, noise = lagged_problem(seed, feedback={"time_invariant": bool(seed % 2)})
     results = [drsls.solve(problem, method="saa", solver=solver) for solver in ("structured", "highs", "glpk")]

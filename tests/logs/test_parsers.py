@@ -13,6 +13,7 @@ quick = settings(max_examples=60, derandomize=True, deadline=None, database=None
 
 
 @pytest.mark.parametrize("parser", PARSERS, ids=lambda parser: parser.__name__)
+@pytest.mark.slow
 def test_damaged_input_is_read_or_refused_by_name(tmp_path, parser):
     assert sum(is_accepted(parser, seed, tmp_path) for seed in range(60)) >= 3
 

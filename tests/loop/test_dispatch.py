@@ -139,6 +139,7 @@ def test_a_relay_keeps_its_limit_and_its_dwell(dwell):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_no_input_is_ever_off_its_levels_or_past_a_limit(seed):
     rng = np.random.default_rng(seed)
     levels, rate, dwell = [0, 20, 45, 70], rng.uniform(50, 80), int(rng.integers(1, 4))

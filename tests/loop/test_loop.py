@@ -36,6 +36,7 @@ def test_it_follows_set_points_with_no_offset_under_a_load(loop):
 
 @pytest.mark.parametrize("per_step", [True, False])
 @pytest.mark.parametrize("delay", [0, 3])
+@pytest.mark.slow
 def test_it_rides_its_limit_from_inside(delay, per_step):
     limit = {"name": "ceiling", "beta": 0.2, "per_step": per_step, "upper": {"y": 1.0}}
     loop = drsls.Loop(tank_problem(Tank(0, delay).log(), constraints=[limit], **UNTUNED))
@@ -44,6 +45,7 @@ def test_it_rides_its_limit_from_inside(delay, per_step):
 
 
 @pytest.mark.parametrize("bound", ["paper", "sharp", "sampled"])
+@pytest.mark.slow
 def test_it_works_under_every_bound_for_a_given_model(bound):
     problem = load_case("sluggish").replace(bound=bound)
     loop, x, rng, states = drsls.Loop(problem), problem.x0, np.random.default_rng(0), []

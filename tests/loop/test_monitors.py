@@ -167,6 +167,7 @@ def test_a_log_too_short_for_beta_gets_no_certificate_and_the_rows_needed():
 
 
 @pytest.mark.parametrize(("beta", "seed"), [(0.2, 0), (0.05, 1), (0.01, 2)])
+@pytest.mark.slow
 def test_a_design_pressed_against_its_limit_keeps_it(beta, seed):
     limit, cost = {"beta": beta, "upper": {"T": 81.0}}, {"Q": [[1.0]], "x_ref": [82.0]}
     result = drsls.solve(oven_problem(oven_log(seed=seed), constraints=[limit], cost=cost))

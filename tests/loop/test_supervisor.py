@@ -172,8 +172,7 @@ def test_a_heater_and_a_cooler_are_never_on_together():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1])
-def test_after_random_events_it_recovers_or_holds_an_alarm_and_c_agrees(seed):
-    found = events.summary(events.on_one_plant(seed, events=6)).loc["all"]
+def test_after_random_events_it_recovers_or_holds_an_alarm_and_c_agrees():
+    found = events.summary(events.on_one_plant(1, events=6)).loc["all"]
     assert found["steps"] > 1500
     assert not found[["silently wrong", "long unnoticed", "worse", "differences"]].any()

@@ -93,6 +93,7 @@ def test_pyomo_solve_takes_the_model_and_exported_data(tmp_path, name, gamma):
 
 
 @pytest.mark.parametrize("seed", range(9))
+@pytest.mark.slow
 def test_the_sharp_lp_is_the_sharp_bound_to_first_order(seed):
     """With the policy pinned, the LP's value is the NumPy bound's, and stays so a small step away."""
     problem = random_problem(seed, errors=["norm", "entrywise", "mixed"][seed % 3], horizon=4, kappa=0.05, scale="std")

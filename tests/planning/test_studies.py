@@ -33,6 +33,7 @@ def by_hand(decide, demands):
     return costs
 
 
+@pytest.mark.slow
 def test_a_backtest_is_a_simulation_by_hand_and_the_loop_comes_near_base_stock(tmp_path):
     history = demand(500)
     problem, later = two_stocks(history[:300]), history[300:]
@@ -54,6 +55,7 @@ def test_a_backtest_is_a_simulation_by_hand_and_the_loop_comes_near_base_stock(t
     assert np.allclose(drsls.Loop.load(tmp_path / "loop.json").step([10, 30]), loop.step([10, 30]))
 
 
+@pytest.mark.slow
 def test_a_season_keeps_its_phase_across_a_gap_between_the_histories():
     history = demand(600, season=40)
     problem = one_stock(history[:300], constraints=[])
@@ -61,6 +63,7 @@ def test_a_season_keeps_its_phase_across_a_gap_between_the_histories():
     assert later == pytest.approx(next_day, rel=0.02) and later < 35
 
 
+@pytest.mark.slow
 def test_the_loop_is_given_forecasts_and_prices_from_the_history():
     frame = demand(300).to_frame().assign(guess=lambda own: own.demand + np.random.default_rng(1).normal(0, 2, 300))
     data = drsls.read_logs(frame[:200], disturbances=["demand"], forecasts={"demand": "guess"})
@@ -70,6 +73,7 @@ def test_the_loop_is_given_forecasts_and_prices_from_the_history():
     assert run.order[1::2].sum() < 0.1 * run.order[::2].sum()
 
 
+@pytest.mark.slow
 def test_a_policy_is_clipped_and_what_cannot_be_backtested_is_named():
     problem, later = two_stocks(), demand(10, 1)
     frame = drsls.backtest(problem, later, {"greedy": lambda past: {"order": 999, "ship": 130}})
@@ -84,6 +88,7 @@ def test_a_policy_is_clipped_and_what_cannot_be_backtested_is_named():
 GRID = {"kappa": [0, 2], "constraints.service.beta": [0.1, 0.5], "solver": ["highs"]}
 
 
+@pytest.mark.slow
 def test_a_sweep_is_one_solve_for_each_setting_and_risk_falls_as_cost_rises():
     history = demand(1500)
     problem = one_stock(history[:100], bound="sharp", kappa=0)

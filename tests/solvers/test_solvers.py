@@ -97,6 +97,7 @@ HARD = [{}, {"growth": 2.5, "horizon": 7}, {"samples": 1}, {"samples": 2, "horiz
 
 
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.slow
 def test_structured_agrees_with_highs(seed):
     problem = random_problem(seed, **HARD[seed % len(HARD)])
     gamma = min(1.3 * least_gain(problem) * problem.model.error + 1e-3, 0.99)
@@ -190,6 +191,7 @@ def test_integer_variables_get_whole_values_and_no_duals(name):
     assert drsls.make_solver(name).solve(notched_lp(most=2.8)).status == "infeasible"
 
 
+@pytest.mark.slow
 def test_an_on_off_input_reaches_the_best_of_its_settings(name):
     problem = random_problem(3, horizon=3, samples=4)
     instance = drsls.build_instance(problem)

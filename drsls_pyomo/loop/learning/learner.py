@@ -209,7 +209,7 @@ class Learner:
         is_doubted = not states.isdisjoint(_DOUBTS_DATA)
         self._collect(runtime, recorder, is_doubted, found.OSCILLATING in states)
         is_troubled = not states.isdisjoint((found.DRIFTING, found.OSCILLATING))
-        memory.steady = 0 if is_doubted or found.OSCILLATING in states else memory.steady + 1
+        memory.steady = 0 if is_doubted else memory.steady + 1
         memory.until_renewal -= 1
         if memory.square is not None:
             memory.square = memory.square + runtime.design.settings.drift_rate * (runtime.surprise**2 - memory.square)

@@ -12,6 +12,7 @@ import numpy as np
 from ...bounds.sampled_bound import DESIGN_SEED
 from ...core.curves import CurvedDynamics, Curves
 from ...core.estimator import Forecast
+from ...core.forecast import before_each
 from ...core.state_space import StateSpace
 from ...errors import InputError
 from ...identification.curve_fit import straightened
@@ -39,6 +40,7 @@ _CHANGED = 0.7  # of the error of every model with more rows, to show that the p
 _CLEANER, _AS_WELL = 0.75, 1.1  # a fit with this share of the noise need only predict about as well
 _NO_WORSE = 0.05  # of the old loop's cost in a trial, which is about how much two trials differ
 _MAIN, _LEAST_GAIN = 0.5, 0.1  # effects of this share of an input's largest have to keep their sign, and this share
+_CYCLE_LAGS, _CYCLE_LEFT = 8, 0.5  # an autoregression that leaves less than this share has found a cycle
 _QUARTERS_APART, _FURTHEST = 1.6, 7.0  # in noises: innovations that differ more hold a transient
 _LEAST_NOISE, _MOST_REPEATS = 0.2, 0.5  # a record that is quieter than this shows the sensor's steps, and not the noise
 
@@ -203,10 +205,21 @@ def _is_steady(innovations: Array) -> bool:
     return bool((is_even & (np.abs(innovations).max(axis=0) <= _FURTHEST * np.median(quarters, axis=0))).all())
 
 
+def _is_limit_cycle(innovations: Array, noise: Array) -> bool:
+    """Grown innovations that their own past predicts are the loop's doing, and wider back-offs would not help."""
+    rows = np.arange(_CYCLE_LAGS, len(innovations))
+    for own in innovations.T[innovations.std(axis=0) > _NOISIER * noise]:
+        past = before_each(own, rows, _CYCLE_LAGS)
+        if (own[rows] - past @ np.linalg.lstsq(past, own[rows])[0]).std() < _CYCLE_LEFT * own.std():
+            return True
+    return False
+
+
 def fresh_margins(design: LoopDesign, memory: Memory) -> Learnt | None:
     data, old, n = straightened(as_data(design, memory.job_rows), design.curves), design.baseline, design.n
     replay = Replay(data, design.estimator, design.horizon, design.horizon, np.ones(n))
-    if len(replay.rows) < design.horizon or not _is_steady(replay.of_outputs(replay.modes[-1])[replay.rows + 1]):
+    innovations = replay.of_outputs(replay.modes[-1])[replay.rows + 1]
+    if len(replay.rows) < design.horizon or not _is_steady(innovations) or _is_limit_cycle(innovations, old.noise[-1]):
         return None
     seen, repeats = replay.baseline(len(old.anchor)), (np.diff(data.values[:, :n], axis=0) == 0).mean(axis=0)
     is_quieter = (seen.noise < old.noise).all(axis=0)
