@@ -31,9 +31,9 @@ def _waves(times: Array, periods: Array) -> Array:
 
 def _fitted(values: Array, periods: Array, order: int, seen: Mask) -> Forecaster:
     waves, seen = _waves(np.arange(-len(values), 0.0), periods), seen & ~np.isnan(values)
-    sizes: Array = np.linalg.lstsq(waves[seen], values[seen], rcond=1e-8)[0]
+    sizes = np.asarray(np.linalg.lstsq(waves[seen], values[seen], rcond=1e-8)[0], dtype=float)
     left, rows = np.nan_to_num(values - waves @ sizes), np.flatnonzero(seen)
-    coefficients: Array = np.linalg.lstsq(before_each(left, rows, order), left[rows], rcond=1e-8)[0]
+    coefficients = np.asarray(np.linalg.lstsq(before_each(left, rows, order), left[rows], rcond=1e-8)[0], dtype=float)
     if order and (growth := np.abs(np.roots(np.append(1, -coefficients))).max()) > _STABLE:
         coefficients = coefficients * (_STABLE / growth) ** np.arange(1, order + 1)
     return Forecaster(float(sizes[0]), periods, sizes[1:].reshape(-1, 2), coefficients, left[::-1][:order])

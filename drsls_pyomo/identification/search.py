@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, signal
 
 from ..support.arrays import Array
-from .pairs import FOUR_LAGS, GAIN, LAG, LEAD, LEAD_FOUR_LAGS, LEAD_LAGS, LEAD_RAMP, RAMP, TWO_LAGS, Pair
+from .pairs import DEAD_TIME, FOUR_LAGS, GAIN, LAG, LEAD, LEAD_FOUR_LAGS, LEAD_LAGS, LEAD_RAMP, RAMP, TWO_LAGS, Pair
 from .prediction_error import Criterion, Fitted
 
 _TIME_RATIO = 2.2  # between two time constants of the grid
@@ -143,7 +143,8 @@ def _is_plausible(pair: Pair, longest: float) -> bool:
 
 def _best_form(own: Criterion, pair: Pair) -> Pair:
     """The form that predicts held-out blocks best."""
-    simple = pair if pair.form == LAG else Pair.lag(pair.column, *pair.values[:2], pair.slowest * pair.form.repeats)
+    as_lag = Pair.lag(pair.column, pair.values[GAIN], pair.values[DEAD_TIME], pair.slowest * pair.form.repeats)
+    simple = pair if pair.form == LAG else as_lag
     fits = {LAG: own.minimise([simple])}
     is_vague = np.linalg.norm(fits[LAG].replicates[:, GAIN]) > _VAGUE * abs(fits[LAG].pairs[0].values[GAIN])
     for form, origin in _ORIGINS.items():
