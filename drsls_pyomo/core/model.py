@@ -38,10 +38,10 @@ class Effects:
 class Model(BoundedDynamics):
     """A plant, apart from any task. `identify` fits one, and every problem has one as its `model`.
 
+    `A`, `B` and `delay` give it as the recursion x_{k+1} = sum_l (A_l x_{k-l} + B_l u_{k-delay-l}) + w_k, and `error_A`
+    and `error_B` bound their error. `outputs`, `inputs` and `disturbances` name the columns.
+
     Attributes:
-        A, B, delay: The plant as a recursion on its outputs: x_{k+1} = sum_l (A_l x_{k-l} + B_l u_{k-delay-l}) + w_k.
-        error_A, error_B: The bounds on their error.
-        outputs, inputs, disturbances: The columns' names.
         step: The time between two steps, in seconds or in the unit of the log's clock. None without a clock.
         doubts: The checks that it fails.
 

@@ -117,6 +117,7 @@ def test_an_interrupted_study_resumes(tmp_path):
     assert calls == [0, 1, 2, 3] and sorted(json.loads(path.read_text()) for path in tmp_path.iterdir()) == [0, 1, 4, 9]
 
 
+@pytest.mark.slow
 def test_plots_carry_the_users_names_as_plain_text(tmp_path):
     samples, name = load_case("binding").samples, r"cost in $\bad{$"
     problem = drsls.make_problem(

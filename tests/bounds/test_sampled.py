@@ -94,6 +94,7 @@ def test_clipping_is_simulated():
 
 
 @pytest.mark.parametrize("bound", ["sampled", "sharp"])
+@pytest.mark.slow
 def test_step_never_breaks_the_actuators_limits(tmp_path, bound):
     actuators = {"lower": {"u": -0.5}, "upper": {"u": 1.0}, "rate": {"u": 0.3}}
     changes = {"model": {"fit": True}, "kappa": 0.001, "max_samples": 20} if bound == "sharp" else {}

@@ -216,6 +216,7 @@ def test_folds_keep_runs_whole():
 
 
 @pytest.mark.parametrize("kappa", [0.0, 0.005])
+@pytest.mark.slow
 def test_a_controller_that_turns_up_in_the_diagnosis_is_returned(monkeypatch, kappa):
     monkeypatch.setattr("drsls_pyomo.design.sharp_design.design", lambda *_: Finding(Verdict.LOCAL))  # finds nothing
     problem = load_case("sluggish").replace(kappa=kappa)

@@ -73,6 +73,7 @@ def test_names_with_line_breaks(init):
 
 
 @pytest.mark.parametrize("labels", [{"y": "degC", "u": ""}, {"y": "plc", "u": "plc", "z": "by hand"}])
+@pytest.mark.slow
 def test_the_tag_is_the_column_that_tells_the_rows_apart(init, labels):
     rare = {"z": np.where(K % 5, np.nan, response(RNG, U) / 9)} if "z" in labels else {}
     log = long_form(y=Y, u=U, **rare)
@@ -81,6 +82,7 @@ def test_the_tag_is_the_column_that_tells_the_rows_apart(init, labels):
     assert (reply["tag"], reply["states"][0], reply["inputs"], reply["step"]) == ("what", "y", ["u"], 60)
 
 
+@pytest.mark.slow
 def test_two_sensors_under_one_tag(init):
     spare = long_form(STAMPS[::4] + pd.Timedelta("20s"), y=Y[::4] + 5).assign(origin="spare")
     log = pd.concat([long_form().assign(origin="main"), spare]).sort_values("time", kind="stable")
@@ -98,6 +100,7 @@ def test_a_flag_in_long_form_is_noted_and_can_be_honoured(init):
     assert init.data().values[:, 0].min() > 20
 
 
+@pytest.mark.slow
 def test_an_uneven_clock_under_any_name_shows_a_pause(init):
     reply = init(
         PLAIN.assign(t=RNG.choice([0.3, 0.5, 1.0], ROWS).cumsum() + 200 * (K > 200)).rename(columns={"t": "a"})
@@ -188,6 +191,7 @@ def test_a_start_is_in_the_zone_of_its_own_moment(tmp_path):
     assert data.values[:, 0] == pytest.approx(Y[13 * 12 :])
 
 
+@pytest.mark.slow
 def test_a_repeated_hour_splits_a_long_log(init):
     init(long_form(AUTUMN.tz_localize(None)), "--downsample", 1)
     assert list(init.data().lengths) == [36, ROWS - 36]

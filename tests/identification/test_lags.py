@@ -66,6 +66,7 @@ def test_the_lifted_form_reads_w_off_a_run(seed):
 
 
 @pytest.mark.parametrize("delay", [0, 2, 5])
+@pytest.mark.slow
 def test_auto_finds_the_lags_and_the_delay_with_a_lagged_disturbance(delay):
     u, d, w = np.random.default_rng(delay).normal(size=(3, 800))
     poles = [1, -1.4, 0.6]
@@ -130,6 +131,7 @@ def test_bad_orders_name_their_key(model, message):
         tank_problem(model=model)
 
 
+@pytest.mark.slow
 def test_inspect_shows_whether_to_trust_the_model(tmp_path, capsys):
     Tank().log().to_csv(tmp_path / "log.csv", index=False)
     seen = {}

@@ -63,6 +63,7 @@ def test_it_stores_heat_before_a_dear_hour_and_a_preview_advances(priced):
     assert 70 < x[20] < 70.6 and 74.7 < x[25] < 75.6 and x[24] < 72 and x[26:].mean() > 75.05
 
 
+@pytest.mark.slow
 def test_solve_certifies_the_bill():
     prices = np.repeat([0.1, 1.0], 5)
     result = drsls.solve(oven_problem(oven_log(), x0=[71.0], cost={"price": {"heat": prices}}, constraints=[FLOOR]))
@@ -104,12 +105,14 @@ def test_a_fuse_outranks_comfort_and_the_lowest_priority_gives_way():
         drsls.solve(rooms())
 
 
+@pytest.mark.slow
 def test_under_a_square_two_rooms_share():
     x, u = settle(drsls.Loop(rooms(cost={"Q": np.eye(2), "x_ref": [22, 22], "squared": True})))
     assert abs(x[0] - x[1]) < 0.5 and u.sum() == pytest.approx(80)
 
 
 @pytest.mark.parametrize("bound", ["paper", "sharp", "sampled"])
+@pytest.mark.slow
 def test_a_square_comes_near_the_lq_optimum(bound):
     A, B, T, r, rng = np.array([[0.9, 0.2], [0, 0.7]]), np.array([[0.0], [0.5]]), 6, 0.5, np.random.default_rng(0)
     x, u = np.zeros((8, T + 1, 2)), rng.normal(size=(8, T, 1))
@@ -128,6 +131,7 @@ def test_a_square_comes_near_the_lq_optimum(bound):
 
 
 @pytest.mark.parametrize("dwell", [1, 3])
+@pytest.mark.slow
 def test_a_relay_keeps_its_limit_and_its_dwell(dwell):
     actuators = {"levels": {"u": [0, 1.5]}, "dwell": {"u": dwell}}
     problem = tank_problem(actuators=actuators, loop={"adapt": 0.2})
@@ -196,6 +200,7 @@ def test_validation_counts_a_max_affine_cost():
     assert 0 < check.cost < check.hold_cost
 
 
+@pytest.mark.slow
 def test_the_house_example_runs(tmp_path, capsys):
     assert run_json(capsys, "example", "house", tmp_path)[0] == 0
     loop = drsls.Loop(drsls.load_problem(tmp_path / "problem.toml"))

@@ -304,6 +304,7 @@ def test_under_a_delay_of_minus_one_its_log_keeps_the_habit_of_the_data():
     assert y[30:].mean() == pytest.approx(0.7, abs=0.02) and np.array_equal(loop.log()["u"][1:], u[:-1])
 
 
+@pytest.mark.slow
 def test_validation_tells_a_kept_limit_from_a_broken_one(loop):
     plant = {"A": [[1.2, -0.32]], "B": [[0.0, 0.12]], "noise_std": 0.01}
     loop.set_limits("ceiling", upper=0.85)

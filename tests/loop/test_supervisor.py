@@ -152,6 +152,7 @@ def test_a_move_is_none_or_at_least_the_least_one():
     assert ((moves < 1e-9) | (moves > 10 - 1e-6)).all() and 0 < (moves > 1).mean() < 0.7
 
 
+@pytest.mark.slow
 def test_a_long_dwell_leaves_no_offset():
     run = Rig(build(actuators={"levels": {"heat": list(range(0, 101, 5))}, "dwell": {"heat": 6}})).run(500, 82)
     assert abs(run.x[100:].mean() - 82) < 0.5  # on one level it would be 2

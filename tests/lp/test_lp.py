@@ -83,6 +83,7 @@ def test_exported_lps_solve_elsewhere(tmp_path, suffix):
 
 
 @pytest.mark.parametrize(("name", "gamma"), [("pieces", "0.2"), ("tracking", "0.0046998")])
+@pytest.mark.slow
 def test_pyomo_solve_takes_the_model_and_exported_data(tmp_path, name, gamma):
     drsls.export(load_case(name), tmp_path / "data.dat", gamma=float(gamma))
     solver = "glpk" if shutil.which("glpsol") else "highs"

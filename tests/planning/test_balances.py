@@ -79,6 +79,7 @@ def test_no_demand_within_kappa_beats_the_proof(bound):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_shadow_prices_are_finite_differences(solver):
     def solved(level):
         limit = {"name": "service", "beta": 0.2, "per_step": True, "lower": {"stock": level}}

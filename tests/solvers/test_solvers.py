@@ -47,12 +47,14 @@ def test_failures_are_named_and_load_nothing(name, settings, status):
     assert (m.x.value, m.y.value) == (1.5, 1.5)
 
 
+@pytest.mark.slow
 def test_a_time_out_is_not_infeasibility(name):
     instance = drsls.build_instance(load_case("chain-medium"), gamma=0.025)
     assert drsls.make_solver(name).solve(instance, time_limit=0.01).status == "time_limit"
     assert instance.Gain.value is None
 
 
+@pytest.mark.slow
 def test_the_hard_lp_is_the_papers(name):
     problem, reference = load_case("pieces"), expected("pieces")["rr_at_gamma"]
     instance, solver = drsls.build_instance(problem), drsls.make_solver(name)
@@ -62,6 +64,7 @@ def test_the_hard_lp_is_the_papers(name):
         assert value is None or pyo.value(instance.Objective) == pytest.approx(value, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_an_lp_that_primal_simplex_misjudges(name):
     """GLPK 5.0 calls this one infeasible at first."""
     instance = drsls.build_instance(load_case("paper"), gamma=0.266)
@@ -70,6 +73,7 @@ def test_an_lp_that_primal_simplex_misjudges(name):
     assert pyo.value(instance.Objective) == pytest.approx(drsls.solve(load_case("paper"), gammas=[0.266]).objective)
 
 
+@pytest.mark.slow
 def test_the_search_and_the_sharp_design_run(name):
     assert drsls.solve(load_case("pieces"), solver=name).status == "optimal"
     assert drsls.solve(load_case("pieces"), solver=name, bound="sharp").objective == pytest.approx(0.30357, rel=2e-3)
@@ -110,6 +114,7 @@ def test_structured_agrees_with_highs(seed):
 @pytest.mark.parametrize(
     "request_", [Request(0.0265, price=300), Request(0.0265, 0.001, price=1), Request(0.2, cost_weight=0)]
 )
+@pytest.mark.slow
 def test_structured_gives_the_values_and_duals_of_the_pyomo_model(request_):
     ours, theirs = (
         open_program(load_case("binding"), "rr", solver).solve(request_, None) for solver in ("structured", "highs")
@@ -119,6 +124,7 @@ def test_structured_gives_the_values_and_duals_of_the_pyomo_model(request_):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow
 def test_structured_agrees_with_the_pyomo_model_of_the_sharp_lp(seed):
     problem = random_problem(seed, **HARD[seed % len(HARD)])
     norms, rng = find_norms(problem), np.random.default_rng(seed)
