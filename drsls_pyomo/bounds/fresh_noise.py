@@ -84,23 +84,25 @@ class FreshNoise:
             noise[:, 0] = self.first.draw(plants, runs, generator)
             for step in range(1, steps):
                 noise[:, step] += self.colour[:, None] * noise[:, step - 1]
-        if self.wander.any():
+        if self.doubt.any():
             of_runs = self.wander[:, None] * generator.standard_normal((plants, 1, len(self.wander), runs))
             noise += of_runs + self.doubt[:, None] * generator.standard_t(_PARTS - 1, (plants, 1, len(self.doubt), 1))
         return noise
 
 
 def _wandering(levels: Array, colour: Array) -> tuple[Array, Array]:
-    """By state: a slow load's size and the standard error of its mean, or 0 where the covariances show none."""
+    """By state: a slow load's size and the standard error of its mean.
+
+    They count even where chance could explain them, since a short log often hides a load that is there.
+    """
     count, centred = levels.shape[1], levels - levels.mean(axis=1, keepdims=True)
     if count < _PARTS * _SLOW_LAGS[-1]:
         return 0 * colour, 0 * colour
     variance = centred.var(axis=1)
     covariances = [(centred[:, lag:] * centred[:, :-lag]).mean(axis=1) - variance * colour**lag for lag in _SLOW_LAGS]
     slow = np.mean(covariances, axis=0)
-    is_clear = slow > _COLOUR_ERRORS * variance / (1 - np.maximum(colour, 0)) / np.sqrt(count * len(_SLOW_LAGS))
     means = np.array([part.mean(axis=1) for part in np.array_split(centred, _PARTS, axis=1)])
-    return np.sqrt(np.abs(slow)) * is_clear, means.std(axis=0, ddof=1) / np.sqrt(_PARTS) * is_clear
+    return np.sqrt(np.maximum(slow, 0)), means.std(axis=0, ddof=1) / np.sqrt(_PARTS)
 
 
 def each_row_once(windows: Array, rows: Indices) -> Array:

@@ -120,7 +120,8 @@ def figures(problem: Problem, response: Response, gamma: float | None = None) ->
         f"{100 * problem.confidence:g} % confidence, judged on {plants} plants drawn from {source_of_draws(problem)}",
         within_lags(problem),
         f"the {'forecast errors' if problem.history else 'disturbances'} to come are like those in the log, of which "
-        f"{len(evidence.samples)} windows were resampled",
+        f"{len(evidence.samples)} windows were resampled. A load that changes too slowly to show in the log is not "
+        "covered",
         *(before_the_start(problem) or ["the run starts at x0"]),
     ]
     if problem.constraints:
