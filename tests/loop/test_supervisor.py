@@ -177,3 +177,13 @@ def test_after_random_events_it_recovers_or_holds_an_alarm_and_c_agrees():
     found = events.summary(events.on_one_plant(1, events=6)).loc["all"]
     assert found["steps"] > 1500
     assert not found[["silently wrong", "long unnoticed", "worse", "differences"]].any()
+
+
+@pytest.mark.slow
+def test_when_two_outputs_give_no_response_in_turn_the_loop_is_back_with_the_power():
+    rng = np.random.default_rng(29)
+    plant = events.Plant.drawn(rng)
+    loop = plant.loops(rng)[0]
+    loop.reset(plant.x, [events.REST] * 2)
+    assert events.lived(plant, loop, None, "no power", 95, seed=0)["recovered"]
+    assert loop.log()[["y0", "y1"]].isna().all(axis=1).any()

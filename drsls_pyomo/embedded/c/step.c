@@ -97,8 +97,7 @@ static void update_estimate(drsls_loop *loop, double *signals) {
     for (int i = 0; i < N; i++) {
         drsls_output_monitors *output = loop->outputs + i;
         if (output->sensor.repeats && !output->sensor.state) advance_in_place(output->learnt, i, innovations[i]);
-        if (answered[i] && output->response.state == NO_RESPONSE)
-            row[i] = modelled_output(loop, i), has_fallen_silent = 1;
+        if (output->response.state == NO_RESPONSE) row[i] = modelled_output(loop, i), has_fallen_silent |= answered[i];
     }
     if (has_fallen_silent) start_estimate(&loop->estimate, row, 1, NULL); /* what explained that reading is no load */
 }

@@ -201,7 +201,7 @@ class Runtime:
             estimate.first_measure(design, measured)
             state.measuring = True
         input_move = float((np.abs(self.applied - state.earlier) / design.input_spread).max())
-        answered = [output.response.state != found.NO_RESPONSE for output in state.monitors.outputs]
+        was_unanswered = state.monitors.unanswered
         believed, predicted = self.supervisor.check_readings(
             reading, estimate, estimate.predicted(design), state.schedule, self.mode, input_move
         )
@@ -210,15 +210,10 @@ class Runtime:
         self.surprise = innovations[:n]
         if state.plan:
             state.innovations = np.vstack([state.innovations, innovations[:n]])[: design.horizon]
-        if any(
-            silent := [
-                was and output.response.state == found.NO_RESPONSE
-                for was, output in zip(answered, state.monitors.outputs, strict=True)
-            ]
-        ):
+        if (state.monitors.unanswered & ~was_unanswered).any():
             # The load that explained such a reading is no load. The model has to do without it.
             row = self.now.copy()
-            row[:n] = np.where(silent, self.supervisor.modelled_outputs(row), row[:n])
+            row[:n] = np.where(state.monitors.unanswered, self.supervisor.modelled_outputs(row), row[:n])
             state.estimate = Estimate.start(design, row, rests=True)
         return believed
 

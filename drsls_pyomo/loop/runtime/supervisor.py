@@ -170,6 +170,10 @@ class Monitors:
         return [monitor.state == found.STUCK for monitor in self.actuators]
 
     @property
+    def unanswered(self) -> Mask:
+        return np.array([output.response.state == found.NO_RESPONSE for output in self.outputs])
+
+    @property
     def drifting(self) -> bool:
         return any(output.drift.state for output in self.outputs)
 
@@ -359,8 +363,7 @@ class Supervisor:
         noise, spread = design.baseline.least_noise.max(axis=0), design.baseline.spread[:n]
         tolerances = np.maximum(settings.off_noises * noise, settings.off_spreads * spread)
         sides = self._ends_reached(estimate.now[design.input_columns], schedule.actuators)
-        is_waiting = any(output.response.state == found.NO_RESPONSE for output in self.monitors.outputs)
-        if not (sides.any() or is_waiting):
+        if not (sides.any() or self.monitors.unanswered.any()):
             return [
                 Effort(error, tolerance, -1, 0.0, False)
                 for error, tolerance in zip(errors.tolist(), tolerances.tolist(), strict=True)
