@@ -76,6 +76,20 @@ def innovations_over(estimator: Estimator, data: Trajectories, is_told: bool, de
     return found
 
 
+def _misses_of_own_forecast(values: Array, rows: Indices, horizon: int) -> Array:
+    """A loop counts on no better forecast than one from the log. Indexed [row that it is made at, later step]."""
+    return fit_forecaster(values, horizon, with_seasons=False).errors(values, rows + 1, horizon)
+
+
+def as_told(data: Trajectories, estimator: Estimator, rows: Indices, horizon: int) -> Array:
+    """The measured disturbances less their centre, and then such a forecast. Indexed [row, step, disturbance]."""
+    measured = np.nan_to_num(data.values - estimator.centre)[:, estimator.input_columns.stop :]
+    told = measured[np.minimum(rows[:, None] + np.arange(horizon + 1), len(measured) - 1)]
+    for column, values in enumerate(measured.T):
+        told[:, 1:, column] -= _misses_of_own_forecast(values, rows, horizon)
+    return told
+
+
 @dataclass(frozen=True, eq=False)
 class Replay:
     data: Trajectories  # in straight units
@@ -133,8 +147,8 @@ class Replay:
         for column, values in enumerate(measured.T):
             if data.forecasts is not None and np.isfinite(data.forecasts[:, column]).any():
                 own[:, column] = np.nan_to_num(values - data.forecasts[:, column])[later]
-            elif mode == FORECAST and not self.estimator.remembered.any():  # no better than one from the log
-                own[:, column] = fit_forecaster(values, T, with_seasons=False).errors(values, starts + 1, T).T
+            elif mode == FORECAST and not self.estimator.remembered.any():
+                own[:, column] = _misses_of_own_forecast(values, starts, T).T
         return own.reshape(-1, len(starts))
 
     def innovations(self, starts: Indices, mode: int) -> Array:
@@ -172,13 +186,17 @@ class Replay:
         resolution = np.where(changes > 0, changes, np.inf).min(axis=0)
         repeats = (data.values[self.rows + 1] == data.values[self.rows])[:, :n].mean(axis=0)
         resolution = np.where(repeats < _RARE_REPEATS, resolution, np.maximum(resolution, noise[0]))
+        ends = np.array([np.nanmin(data.values, axis=0), np.nanmax(data.values, axis=0)])
+        # A load of half an input's logged range is ordinary, and on a quick plant it comes as a jump.
+        loads = np.ptp(ends[:, self.estimator.input_columns], axis=0) / 2
+        of_load = (np.abs(self.estimator.pulses(self.horizon)) * loads).max(axis=(0, 2))
         return Baseline(
             mean,
             spread,
-            ends=np.array([np.nanmin(data.values, axis=0), np.nanmax(data.values, axis=0)]),
+            ends=ends,
             anchor=np.tile(0 * mean if data.history else mean, (recent_rows, 1)),
             noise=noise,
             roughness=roughness,
-            largest=np.abs(by_mode).max(axis=(0, 1)),
+            largest=np.maximum(np.abs(by_mode).max(axis=(0, 1)), of_load),
             resolution=np.where(np.isfinite(resolution), resolution, spread[:n]),
         )

@@ -1,7 +1,7 @@
 """Choose the estimator and the charge on moves, by running the loop's own LP on its model.
 
-A setting scores by its error, and a little by its travel, on the model. It has to stay calm on the same model with
-the gains off by the gain margin either way, and with more dead time.
+A setting scores by its error, and a little by its travel, on the model under the log's disturbances. It has to stay
+calm on the same model with the gains off by the gain margin either way, and with more dead time.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ from ..runtime.design import LoopDesign
 from ..runtime.feedback_trial import Course, FeedbackTrial, Outcome
 from .designed import Tuning, designed
 from .estimators import KalmanFamily, adaptation, for_history, mean_residual, with_running_mean
-from .replay import innovations_over
+from .replay import as_told, innovations_over
 from .shapes import move_reach, move_shapes
 
 # Each list runs from the calmest to the boldest.
@@ -35,11 +35,14 @@ _RATES = (0.05, 0.1, 0.2, 0.35, 0.6)
 _SPEEDS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
 _JITTERS = (2.0, 1.0, 0.45, 0.2, 0.0)  # in horizons: about the time in which the estimate takes up a lasting load
 _CALM_START = {"charge": 0.25, "rate": 0.1, "speed": 1.0, "jitter": 0.45}
+_SLOW_START = {"charge": 0.03, "speed": 0.03, "jitter": 0.45}
 _BOLD_START = {"charge": 0.03, "rate": 0.2, "speed": 3.0, "jitter": 0.2}
 _BALANCE_RATE = 0.02  # an exact balance has no load, unless the loop is not told of its disturbances
 
 _TRAVEL_POWER = 0.12  # twice the travel has to bring the error down by 8 %
 _BOLD_TRAVEL_POWER = 0.04  # with no margin: no model is so right that boldness for a sliver of error pays
+_STEPS_IN_LOADS = 3  # a course's set point takes twice the move that its load takes
+_WEAK = 0.1  # of the inputs' strongest joint effect. A weaker one is not worth a feedforward
 _WORTH_IT = 0.01  # of the score, which another setting has to gain
 _CALM = 0.15  # the most ringing in the last third of a run on a changed plant
 _UNSETTLED = 0.5  # and more than this is worth a warning
@@ -138,10 +141,13 @@ class _Bench:
         course = Course.of_steps(self._sketch, 2 * phase, load_from=phase)
         self._logged = problem.trajectories.excerpt(_LOGGED_ROWS + problem.model.depth, 1)
         self._counted = self._logged.transitions(problem.model.depth) + 1
-        innovations = self._innovations(self._plant)
+        latest = np.resize(np.arange(len(self._counted))[-2 * phase :], 2 * phase)
         self._course = dataclasses.replace(
-            course, innovations=np.resize(innovations[-2 * phase :], course.innovations.shape)
+            course,
+            innovations=self._innovations(self._plant)[latest],
+            told=as_told(self._logged, self._plant, self._counted[latest], T),
         )
+        self._least_travel = self._needed_travel()
         self._quiet = Course.of_steps(self._sketch, 2 * phase, load_from=0)
         # The model's own predictions tell how far the plant's gain strays from it, as a nonlinear plant's does.
         found = Predictions.of(problem.model, self._logged, T)
@@ -157,11 +163,21 @@ class _Bench:
             if problem.m > 1:
                 self._changes.append({"gain": gain_margin ** np.resize([1.0, -1.0], problem.m)})
         self.steps = 0
-        self.ringing: dict[tuple[float, ...], float] = {}
+        self._ringing: dict[tuple[float, ...], float] = {}
         self._scores: dict[tuple[float, ...], float] = {}
 
     def _innovations(self, estimator: Estimator) -> Array:
         return innovations_over(estimator, self._logged, is_told=True)[self._counted, : estimator.outputs]
+
+    def _needed_travel(self) -> float:
+        """In spreads: what the course itself asks for. A loop that hardly moves must not win by moving less."""
+        sketch, course = self._sketch, self._course
+        assert course.told is not None
+        n, spread = sketch.n, sketch.baseline.spread[: sketch.n, None]
+        of_inputs = self._plant.pulses(sketch.horizon).sum(axis=0) * sketch.input_spread / spread
+        of_measured = self._plant.surprises(sketch.horizon + 1)[-1, :n, n:] / spread
+        feedforward = np.linalg.pinv(of_inputs, _WEAK) @ of_measured @ np.diff(course.told[:, 0], axis=0).T
+        return float(_STEPS_IN_LOADS * np.abs(course.loads[-1] / sketch.input_spread).sum() + np.abs(feedforward).sum())
 
     def _design(self, setting: Setting) -> LoopDesign:
         sketch, (estimator, rate) = self._sketch, self._family.make(setting)
@@ -190,12 +206,15 @@ class _Bench:
         cost = self._cost(outcome.errors, outcome.inputs) + self._cost(backoffs[None], 0 * outcome.inputs[:1])
         travel = np.abs(np.diff(outcome.inputs / self._sketch.input_spread, axis=0, prepend=0)).sum()
         power = _TRAVEL_POWER if self._margin > 1 else _BOLD_TRAVEL_POWER
-        # A loop that hardly moves must not win by that.
-        least = np.abs(self._course.loads[-1] / self._sketch.input_spread).sum() * 3
         # Several outputs count alike: one that is heavy in the cost, and hard to move, would drown the others.
         each = np.log(np.abs(outcome.errors).mean(axis=0)[self._sketch.tracked] + _TINY)
         error = each.mean() if len(each) > 1 else np.log(cost)
-        return float(error + power * np.log(max(travel, least)))
+        return float(error + power * np.log(max(travel, self._least_travel)))
+
+    def ringing_of(self, setting: Setting) -> float:
+        """The worst on the changed plants."""
+        self.score(setting)
+        return self._ringing[tuple(setting.values())]
 
     def score(self, setting: Setting, to_beat: float = np.inf) -> float:
         """Lower is better. The changed plants are only tried for as long as it can still beat that."""
@@ -203,7 +222,7 @@ class _Bench:
             trial = FeedbackTrial(self._design(setting), self._plant)
             nominal = score = self._nominal(trial.run(self._course, self._misfit), trial.design.estimator)
             self.steps += len(self._course.loads)
-            self.ringing[key] = 0.0
+            self._ringing[key] = 0.0
             for change in self._changes:
                 if not score < to_beat:
                     break
@@ -213,8 +232,8 @@ class _Bench:
                     if outcome is None
                     else outcome.ringing(trial.design, slice(-len(outcome.inputs) // 3, None))
                 )
-                self.ringing[key] = max(self.ringing[key], min(ringing, _RUNAWAY))
-                score = nominal + _RINGING_POWER * np.log(max(self.ringing[key] / _CALM, 1))
+                self._ringing[key] = max(self._ringing[key], min(ringing, _RUNAWAY))
+                score = nominal + _RINGING_POWER * np.log(max(self._ringing[key] / _CALM, 1))
                 self.steps += len(self._quiet.loads)
             self._scores[key] = score
         return self._scores[key]
@@ -239,6 +258,16 @@ def _walk(bench: _Bench, axes: dict[str, Sequence[float]], start: Setting, budge
     return best
 
 
+def _search(bench: _Bench, axes: dict[str, Sequence[float]], start: Setting, budget: float) -> Setting:
+    """A loop can be calm through its charge or through a slow estimator, and settings that ring lie between the two."""
+    best = _walk(bench, axes, start, budget)
+    if "speed" not in axes:
+        return best
+    other = {name: _SLOW_START[name] if _SLOW_START[name] in values else values[0] for name, values in axes.items()}
+    to_beat = bench.score(best) - _WORTH_IT
+    return _walk(bench, axes, other, bench.steps + budget / 2) if bench.score(other, to_beat) < to_beat else best
+
+
 def tune(problem: Problem, task: Task, estimator: Estimator | None) -> tuple[Tuning, Estimator]:
     assert problem.statement and problem.trajectories
     is_exact, stated = problem.model.is_exact or bool(problem.history), problem.statement.loop.gain_margin
@@ -260,8 +289,8 @@ def tune(problem: Problem, task: Task, estimator: Estimator | None) -> tuple[Tun
     if tracking is not None and max(map(len, axes.values())) > 1 and budget > _LEAST_WORK:
         with np.errstate(all="ignore"):
             bench = _Bench(problem, tracking, family, best, margin)
-            best = _walk(bench, axes, best, budget)
-        if bench.ringing[tuple(best.values())] > _UNSETTLED:
+            best = _search(bench, axes, best, budget)
+        if bench.ringing_of(best) > _UNSETTLED:
             warnings.append(
                 f"no setting stays calm with the gains off by a factor of {margin:g}, or with more dead time; "
                 "Loop.stability says what was reached"

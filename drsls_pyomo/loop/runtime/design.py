@@ -74,7 +74,7 @@ class Baseline:
     anchor: Array  # the mean of the recent rows
     noise: Array  # the size of each output's innovations: [mode, output]
     roughness: Array  # and of their changes, over the root of 2
-    largest: Array  # the largest innovation
+    largest: Array  # the largest innovation that is ordinary
     resolution: Array  # the least by which each output changed
 
     @cached_property

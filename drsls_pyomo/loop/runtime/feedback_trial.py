@@ -24,6 +24,7 @@ class Course:
     set_points: Array
     loads: Array  # added to the inputs
     innovations: Array  # which bring back the logged disturbances
+    told: Array | None = None  # the measured ones' present row and its preview. Without it, they stay at the centre
 
     @classmethod
     def of_steps(cls, design: LoopDesign, steps: int, load_from: int) -> "Course":
@@ -78,18 +79,20 @@ class FeedbackTrial:
         u: Array | None = curves.user(centre[inputs], n)
         errors, moves = np.zeros_like(course.set_points), np.zeros_like(course.loads)
         self._planner.lp.solver.forget()
-        for k, set_point in enumerate(course.set_points):
+        told = np.zeros((len(errors), 1, len(design.disturbances))) if course.told is None else course.told
+        for k, (set_point, measured) in enumerate(zip(course.set_points, centre[inputs.stop :] + told, strict=True)):
+            innovations = np.append(course.innovations[k], told[k, 0] - plant.C[n:] @ state)
             outputs = plant.C[:n] @ state + course.innovations[k]
-            estimate.observe(design, estimate.predicted(design), np.append(centre[:n] + outputs, centre[inputs.stop :]))
+            estimate.observe(design, estimate.predicted(design), np.append(centre[:n] + outputs, measured[0]))
             reference = curves.user(np.append(centre[:n] + set_point, centre[inputs]))[design.signals.channels]
             assert u is not None
             admissible = Admissible(limits, self._offsets, u, u, np.zeros(design.m, dtype=np.intp))
-            u = self._planner.first_input(Order(estimate, admissible, reference, design.rows.prices))
+            u = self._planner.first_input(Order(estimate, admissible, reference, design.rows.prices, measured[1:]))
             if u is None or not (np.abs(outputs) < _FAR * spread).all():
                 return None
             estimate.now[inputs] = curves.straight(u, n)
             errors[k] = outputs - set_point
             moves[k] = estimate.now[inputs] - centre[inputs]
             pipe.append(moves[k] + course.loads[k])
-            state = plant.A @ state + plant.B @ (gain * pipe.popleft()) + plant.K[:, :n] @ course.innovations[k]
+            state = plant.A @ state + plant.B @ (gain * pipe.popleft()) + plant.K @ innovations
         return Outcome(errors, moves, float(np.abs(course.set_points / spread).max()) or 1.0)

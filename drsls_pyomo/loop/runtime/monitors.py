@@ -29,7 +29,7 @@ class Sensor:
     most: float
     mean: float
     spread: float
-    largest: float  # innovation in the log
+    largest: float  # innovation that the log has shown, or that an ordinary load would bring
     resolution: float
 
 
