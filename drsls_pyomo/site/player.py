@@ -49,7 +49,7 @@ class Player:
         self._step = site.keys.step or site.period
         self._base, self._last = self._noted_base(), np.full(len(self._inputs), np.nan)
         self._time, self._scale, self._rest, self._waited = 0.0, 1.0, 0.0, 0.0
-        self._was_manual = False
+        self._was_manual, self._doubt = False, math.inf
         self._rows: list[list[float]] = []
         self._looked_at, self._look = 0, Future[Progress]()
         self._look.set_result(Progress())
@@ -106,7 +106,8 @@ class Player:
         self._rows.append([values[name] for name in self._outputs + self._inputs])
         has_news = self._look.done() and self._look.result() is not self.progress and self._looked_at > 0
         if has_news:
-            self.progress = self._look.result()
+            earlier, self.progress = self.progress, self._look.result()
+            self._doubt = max(earlier.doubt, self.progress.doubt)  # one look in ten may be narrow by chance
             log.warning("note: %.0f %% of the test is done. %s", 100 * self._time / self._test.length, self.progress)
         if self._look.done() and len(self._rows) - self._looked_at >= max(
             self._test.length / self._step / _LOOKS, _LEAST_ROWS
@@ -140,7 +141,7 @@ class Player:
         panel.show(is_written or abs(manual) > 0, None if abs(manual) > 0 else status)
         self._logbook.add(stamp, values, "manual" if abs(manual) > 0 else "test", panel.alarms, not missed)
         news = {"gains": self.progress.gains} if self._learn(values, missed) else {}
-        if self.progress.doubt <= (self._site.keys.experiment.enough or -1):
+        if self._doubt <= (self._site.keys.experiment.enough or -1):
             self.ending = self.ending or "enough"
         if self._time >= self._test.length - self._step / 2:
             self.ending = self.ending or "done"

@@ -3,14 +3,20 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from datetime import UTC, datetime
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import run_json
+from helpers import oven, run_json
 
 from drsls_pyomo.cli import main
+from drsls_pyomo.commissioning.binary_signals import plan_test
 from drsls_pyomo.core.experiment import PlantTest
+from drsls_pyomo.site.logbook import Logbook
+from drsls_pyomo.site.panel import Panel
+from drsls_pyomo.site.player import Player
+from drsls_pyomo.site.site_file import read_test_site
 
 DRSLS = [sys.executable, "-m", "drsls_pyomo"]
 
@@ -74,3 +80,36 @@ def test_a_killed_test_loses_a_row_at_most_and_the_next_backs_off_and_restores_t
         waiting = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
     assert all(line["u"] == [base] and line["alarms"][0]["column"] == "Air" for line in waiting) and waiting
     assert not (tmp_path / "log.csv.base.json").exists()
+
+
+class OvenLink:
+    """Stands in for the connection to a simulated oven, which moves one step at each read."""
+
+    def __init__(self, site):
+        self.columns, self.x, self.u, self.rng = site.columns, 80.0, 60.0, np.random.default_rng(0)
+
+    def read(self):
+        self.x = oven(self.x, self.u, self.rng)
+        return {self.columns["T"]: self.x, self.columns["heat"]: self.u}
+
+    def write(self, values):
+        self.u = values[0][1] if values else self.u
+        return []
+
+
+@pytest.mark.slow
+def test_it_stops_once_two_fits_in_a_row_show_the_gain_well_enough(tmp_path):
+    (tmp_path / "site.toml").write_text(
+        'url = "opc.tcp://127.0.0.1:4840"\nperiod = 1\nread = { T = "ns=2;s=T", heat = "ns=2;s=heat" }\n'
+        'write = { heat = "ns=2;s=heat" }\nexperiment = { enough = 0.1 }\n'
+    )
+    test, site = plan_test({"heat": 10}, 30, 1, 1000), read_test_site(tmp_path / "site.toml", ["heat"], 1)
+    link, logbook = OvenLink(site), Logbook(str(tmp_path / "log.csv"), ["T", "heat"], ["heat"], 1)
+    player, lines = Player(test, site, Panel(site, link), logbook, tmp_path / "base.json"), []
+    while not player.ending:
+        lines.append(player.tick(datetime.fromtimestamp(len(lines), UTC), 0, []))
+        player._look.result()  # as if a tick were long enough for a fit
+    _, (last,) = (line["gains"] for line in lines if "gains" in line)
+    assert player.ending == "enough" and len(lines) < 250
+    assert last["gain"] == pytest.approx(1, rel=0.1)
+    assert player.restore() and link.u == 60
