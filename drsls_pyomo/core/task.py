@@ -126,6 +126,11 @@ class Rows:
         return np.isin(self.roles, (TERM, PIECE, PRICE))
 
     @property
+    def of_actuators(self) -> Mask:
+        """The CVaR limits that stand for the actuators under a proof."""
+        return np.asarray((self.roles == LIMIT) & (self.tables == ""))
+
+    @property
     def last_places(self) -> Indices:
         """The last entry of y that each row reads."""
         return np.asarray(self.slopes.shape[1] - 1 - (self.slopes[:, ::-1] != 0).argmax(axis=1))

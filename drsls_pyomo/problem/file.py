@@ -81,8 +81,8 @@ def _data_keys(path: Path, raw: dict[str, Any], keys: FileKeys) -> DataKeys:
     with blaming(path):
         if keys.model.file is None or not (model := model_source(raw["model"])[1]):
             return keys.data
-    known = {"inputs": model.inputs, "disturbances": model.disturbances}
-    known |= ({} if keys.data.states else {"outputs": model.outputs}) | json.loads(model.log_keys)
+    known = {"inputs": list(model.inputs), "disturbances": list(model.disturbances)}
+    known |= ({} if keys.data.states else {"outputs": list(model.outputs)}) | json.loads(model.log_keys)
     return keys.data.model_copy(update={key: value for key, value in known.items() if key not in raw["data"]})
 
 

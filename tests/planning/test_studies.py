@@ -146,3 +146,13 @@ def test_the_examples_work_with_every_command_and_give_no_warning(name, later, t
     code, reply = run_json(capsys, "backtest", "problem.toml", later, "--policy", "mine.py:idle")
     assert code == 0 and reply["results"][0]["cost"] < reply["results"][1]["cost"]
     assert all((tmp_path / f"{stem}.{kind}").exists() for stem in ("sweep", "backtest") for kind in ("csv", "png"))
+
+
+@pytest.mark.slow
+def test_a_wide_ball_does_not_pin_the_orders_of_a_loop_with_no_limit():
+    """The later orders' risk of falling below 0 is reported, and is no reason to order less now."""
+    narrow, wide = (one_stock(constraints=[], bound="sharp", kappa=kappa) for kappa in (0, 50))
+    costs = [drsls.backtest(problem, demand(200)[140:])["cost"].mean() for problem in (narrow, wide)]
+    assert costs[1] == pytest.approx(costs[0], rel=0.01)
+    (risk,) = drsls.Loop(wide).certificate().constraints
+    assert (risk.name, risk.met, risk.covered) == ("actuator order", False, False)

@@ -8,7 +8,7 @@ import numpy as np
 from ...bounds.certificate import tolerances
 from ...core.curves import Curves
 from ...core.estimator import Estimator
-from ...core.task import LIMIT, Task
+from ...core.task import Task
 from ...problem.definition import Problem
 from ...solvers.protocol import Instance
 from ...support.arrays import Array
@@ -49,9 +49,10 @@ class Tuning:
 def loop_task(problem: Problem) -> Task:
     """The first input is known exactly, and goes through the filter: it needs no CVaR limit for the actuators."""
     task = problem.task_under(problem.bound)
-    is_actuator = (task.rows.roles == LIMIT) & (task.rows.tables == "")
     return dataclasses.replace(
-        task, rows=task.rows.take(~(is_actuator & (task.rows.stages == 0))), actuators=problem.actuator_limits
+        task,
+        rows=task.rows.take(~(task.rows.of_actuators & (task.rows.stages == 0))),
+        actuators=problem.actuator_limits,
     )
 
 

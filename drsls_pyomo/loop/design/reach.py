@@ -2,6 +2,7 @@
 
 A loop plans again at every step. So all that one step has to settle is each limit at the first step that its input can
 move. The steps before that were settled earlier, and the later ones only keep the plant where this stays possible.
+The actuators need no such care, since each input is held to their limits when its turn comes.
 """
 
 from dataclasses import dataclass
@@ -45,4 +46,4 @@ class Reach:
             covered[own] = np.arange(len(own)) == first
             sources[own] = own[np.minimum(np.arange(len(own)), first + _GROWING_STEPS)]
             groups[own[first:]] = own[first]
-        return cls(steerable, covered, sources, groups)
+        return cls(steerable, covered & ~rows.of_actuators, sources, groups)

@@ -112,6 +112,8 @@ def step_program(
         role, size = own.roles[place], sizes[place]
         if role == HARD:
             return Shape(np.zeros(1), np.array([0, np.inf]))
+        if own.of_actuators[place]:  # only reported: their back-offs would pin this step's input
+            return Shape(np.zeros(2), np.zeros(3))
         if role == LIMIT:
             return Shape(np.zeros(2), np.array([0.0, min(for_room[place] / weights[place], 1), 1 + _BREACH_PRICE]))
         if role == PIECE:  # only the largest of these counts
