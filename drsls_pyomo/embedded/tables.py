@@ -134,6 +134,7 @@ def _input_rules(design: LoopDesign) -> Numbers:
         "rates": design.actuators.rate,
         "safe": rules.safe,
         "dwell": rules.dwell,
+        "switch_holds": design.switch_holds,
         "holds": design.holds,
         "least_moves": rules.least_move,
         "levels": _joined(list(rules.levels)),

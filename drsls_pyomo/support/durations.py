@@ -15,7 +15,7 @@ def lasting(steps: float, step: float | None, in_seconds: bool) -> str:
     if step is None:
         return f"{steps:.3g} step{'s' * (steps != 1)}"
     if not in_seconds:
-        return f"{steps * step:.4g} time unit{'s' * (steps * step != 1)}"
+        return f"{float(f'{steps * step:.4g}'):.12g} time unit{'s' * (steps * step != 1)}"
     name, length = unit_for(steps * step)
     count = steps * step / length
     return "1 day" if (count, name) == (1, "days") else f"{count:.3g} {name}"

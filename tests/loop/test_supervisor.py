@@ -149,7 +149,7 @@ def test_a_move_is_none_or_at_least_the_least_one():
     run = Rig(build(actuators={"least_move": {"heat": 10}})).run(300, aim=84)
     moves = run.u.diff().abs().dropna()
     assert abs(run.x[50:].mean() - 84) < 1
-    assert ((moves < 1e-9) | (moves > 10 - 1e-6)).all() and 0 < (moves > 1).mean() < 0.7
+    assert ((moves < 1e-9) | (moves > 10 - 1e-6)).all() and 0 < (moves > 1).mean() < 0.35
 
 
 @pytest.mark.slow

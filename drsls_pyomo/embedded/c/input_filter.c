@@ -68,8 +68,8 @@ static int branch_on_least_move(const admissible *room, const double *input, con
     double least = least_moves[u], last = room->commanded[u], lower = box->lower[u], upper = box->upper[u];
     int count;
     if (!(lower <= last && last <= upper) || lower == upper || !(fabs(input[u] - last) < least)) return 0;
-    count = add_part(parts, 0, box, u, lower, last - least);
-    count = add_part(parts, count, box, u, last + least, upper);
+    count = add_part(parts, 0, box, u, larger(lower, last - least), last - least);
+    count = add_part(parts, count, box, u, last + least, smaller(upper, last + least));
     return add_part(parts, count, box, u, last, last);
 }
 
@@ -131,7 +131,7 @@ static void set_walls(drsls_loop *loop, const admissible *room, const drsls_box 
     for (int u = 0; u < M; u++) {
         int held = 1;
         if (box->lower[u] == box->upper[u])
-            held = box->lower[u] != room->commanded[u] ? dwell[u] : room->waits[u] ? room->waits[u] : holds[u];
+            held = box->lower[u] != room->commanded[u] ? switch_holds[u] : room->waits[u] ? room->waits[u] : holds[u];
         for (int k = 0; k < (is_plan ? T : 1); k++) {
             double reach = DRSLS_CURVES ? smaller(rates[u], LARGEST) * k : INFINITY, ends[2];
             int is_boxed = !is_plan || (HAS_GAPS && k < held);

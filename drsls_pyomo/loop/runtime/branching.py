@@ -51,8 +51,8 @@ class Choices:
         )
         if not lower <= last <= upper or lower == upper or not abs(u[column] - last) < least:
             return None
-        ends = [(lower, last - least), (last + least, upper), (last, last)]
-        return [_with(box, column, low, high) for low, high in ends if low <= high]
+        choices = last - least, last + least, last
+        return [_with(box, column, value, value) for value in choices if lower <= value <= upper]
 
     def _apart(self, u: Array, box: Box, group: np.ndarray) -> list[Box] | None:
         """Either the first input that is on goes off, or the second does. The rate gives way only if it has to."""

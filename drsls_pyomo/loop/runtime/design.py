@@ -4,6 +4,7 @@ A plan is one vector y = (x_0 ... x_T, u_0 ... u_{T-1}) that starts now. Under t
 i-th logged window's innovations e^i is y + Phi e^i.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -161,6 +162,12 @@ class LoopDesign:
         units = self.baseline.spread[self.signals.channels]
         weights = (self.rows.keys == "Q") * (np.abs(self.rows.slopes[:, self.n :]) @ units[self.n :])
         return np.asarray(weights / (weights.sum() or 1))
+
+    @cached_property
+    def switch_holds(self) -> Indices:
+        """By input: the steps for which a plan keeps a new level, or a least move, which no small move can trim."""
+        rules, for_least_move = self.input_rules, math.ceil(self.settings.least_move_hold * self.horizon)
+        return np.where(rules.least_move > 0, np.maximum(rules.dwell, for_least_move), rules.dwell)
 
     @cached_property
     def tracked(self) -> Mask:

@@ -77,4 +77,5 @@ class Settings:
     headroom: float = 1.2  # on the last plan's term for the model's error, which spares most steps a second LP
     fade: float = 0.75  # a step, at most. A term that fell at once would kick the input, and so rise again
     overshoot: float = 1.5  # a bound falls by less than its back-off grows
+    least_move_hold: float = 0.25  # of the horizon. Without it, a plan counts on undoing such a move at once
     most_branches: int = 200  # LPs in the search for levels; one such input takes three, and five take a few dozen

@@ -118,9 +118,8 @@ class StepLP:
             ranges[:, 0] = box
             for u in np.flatnonzero(box[0] == box[1]):
                 is_switch = box[0][u] != admissible.commanded[u]
-                ranges[:, : design.input_rules.dwell[u] if is_switch else admissible.waits[u] or design.holds[u], u] = (
-                    box[0][u]
-                )
+                held = design.switch_holds[u] if is_switch else admissible.waits[u] or design.holds[u]
+                ranges[:, :held, u] = box[0][u]
         return np.asarray(
             ((design.curves.straight(ranges, design.n) - self._centre[-m:]) / self._units[-m:]).reshape(2, -1)
         )
