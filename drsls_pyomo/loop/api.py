@@ -118,6 +118,7 @@ class Loop:
         self._scheduler = Scheduler(runtime.design)
         self._learner: Learner | None = None
         self._origin = ""
+        self._announced: dict[tuple[str, str], Alarm] = {}  # the last step's alarms, by kind and column
         self._warnings = ()
         self._stability: tuple[object, Stability] | None = None
         if memory:
@@ -291,7 +292,7 @@ class Loop:
         schedule = self._scheduled(x_ref, u_ref, prices, limits)
         self._read_instance()
 
-        was_drifting, earlier = self.drifting, {(alarm.kind, alarm.column) for alarm in self._runtime.alarms()}
+        was_drifting = self.drifting
         self._runtime.state.schedule = schedule
         u, news = self._advance(reading, acted, measured)
         runtime = self._runtime
@@ -299,9 +300,9 @@ class Loop:
             log.warning("note: the loop has %s", news)
         if self._link and runtime.planner.lp.solution is not None and not runtime.state.failure:
             self._link.show(runtime.planner.lp.solution, runtime.now[: design.n])
-        for alarm in runtime.alarms():
-            if (alarm.kind, alarm.column) not in earlier:
-                log.warning("alarm: %s", alarm.message)
+        earlier, self._announced = self._announced, {(one.kind, one.column): one for one in runtime.alarms()}
+        for alarm in (alarm for key, alarm in self._announced.items() if key not in earlier):
+            log.warning("alarm: %s", alarm.message)
         if self.drifting and not was_drifting:
             log.warning("warning: %s%s", DRIFT_WARNING, "" if self._learner else _DRIFT_ADVICE)
         return u

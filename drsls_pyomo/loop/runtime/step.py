@@ -150,11 +150,10 @@ class Runtime:
 
     def _take_applied(self, applied: Array | None) -> None:
         state, design = self.state, self.design
-        straight = self.supervisor.plausible(
-            self.now[self._inputs] * np.nan if applied is None else design.curves.straight(applied, design.n),
-            self._inputs,
-        )
-        if applied is not None:
+        if applied is None:
+            state.monitors.implausible[self._inputs] = False
+        else:
+            straight = self.supervisor.plausible(design.curves.straight(applied, design.n), self._inputs)
             applied = np.where(np.isnan(straight), state.commanded, applied)
             self.now[self._inputs] = design.curves.straight(applied, design.n)
         if state.stepping and not self.advising:
@@ -163,6 +162,9 @@ class Runtime:
     def _take_set_point(self) -> None:
         state, design = self.state, self.design
         points, outputs = state.schedule.set_points, slice(design.n)
+        was_accepted = state.stepping and not state.monitors.implausible[outputs].any()
+        if was_accepted and (points == state.set_point).all():
+            return
         straight = design.curves.straight(points)
         furthest = np.where(
             self.supervisor.watch.is_readable(straight.min(axis=0), outputs), straight.max(axis=0), straight.min(axis=0)

@@ -187,10 +187,10 @@ class Watch:
     """What the monitors need to know of a design."""
 
     def __init__(self, design: LoopDesign) -> None:
-        self.design, baseline, n = design, design.baseline, design.n
+        self.design, baseline, settings, n = design, design.baseline, design.settings, design.n
         widths = np.maximum(np.ptp(baseline.ends, axis=0), baseline.spread)
         sane = baseline.mean + ABSURD * np.outer([-1, 1], baseline.spread)
-        plausible = baseline.ends + design.settings.implausible_widths * np.outer([-1, 1], widths)
+        plausible = baseline.ends + settings.implausible_widths * np.outer([-1, 1], widths)
         plausible[:, :n] = sane[:, :n]
         stated = design.curves.straight(np.array([design.actuators.lower, design.actuators.upper]), n)
         inputs = design.input_columns
@@ -202,8 +202,12 @@ class Watch:
         plausible = np.where(
             np.isfinite(design.sensors), design.sensors, np.where(np.isfinite(plausible), plausible, sane)
         )
-        self.readable = sane if found.REJECTED in design.settings.ignored else np.clip(plausible, *sane)
-        self.outside = baseline.ends[:, :n], design.settings.outside_widths * widths[:n]
+        self.readable = sane if found.REJECTED in settings.ignored else np.clip(plausible, *sane)
+        self.outside = baseline.ends[:, :n], settings.outside_widths * widths[:n]
+        self.inside = self.outside[0] + np.outer([-1, 1], self.outside[1])
+        self.noise, self.loudest = baseline.least_noise.max(axis=0), baseline.least_noise.argmax(axis=0).tolist()
+        self.arrived = np.maximum(settings.off_noises * self.noise, settings.off_spreads * baseline.spread[:n]).tolist()
+        self._ends: tuple[Actuators | None, Array] = None, np.zeros(0)
         figures = np.array(
             [*self.readable[:, :n], baseline.mean[:n], baseline.spread[:n], baseline.largest, baseline.resolution]
         )
@@ -236,6 +240,19 @@ class Watch:
             np.abs(part) @ design.input_spread for part in (response[-1] - response[steps // 2], response[-1])
         )
         return response[-1], late < design.settings.headway * last
+
+    def input_ends(self, limits: Actuators) -> Array:
+        """At and beyond which an input is at its lower and its upper end. Far outside the log counts as an end too."""
+        if self._ends[0] is not limits:
+            design, outwards = self.design, np.array([[-1], [1]])
+            stated = design.curves.straight(np.array([limits.lower, limits.upper]), design.n)
+            logged = design.baseline.ends[:, design.input_columns]
+            far = logged + outwards * design.settings.far_widths * (logged[1] - logged[0])
+            self._ends = (
+                limits,
+                np.where(np.isfinite(stated), stated - outwards * LP_TOLERANCE * design.input_spread, far),
+            )
+        return self._ends[1]
 
     def is_readable(self, values: Array, columns: slice) -> Mask:
         return np.asarray((self.readable[0, columns] <= values) & (values <= self.readable[1, columns]))
@@ -275,7 +292,7 @@ class Supervisor:
     def _expectations(self, estimate: Estimate, state: Array) -> list[Expectation]:
         design, n, settings = self.design, self.design.n, self.design.settings
         predicted = design.estimator.expected(state)[:n]
-        noise = design.baseline.least_noise.max(axis=0) * design.curves.noise_at(predicted)
+        noise = self.watch.noise * design.curves.noise_at(predicted)
         away = np.abs(estimate.history - estimate.anchor).max(axis=0)
         move = self.watch.sharpest @ away + np.abs(predicted - estimate.now[:n])
         doubt = settings.spike_noises * noise * (np.sqrt(1 + estimate.gaps.variance) - 1)
@@ -322,7 +339,7 @@ class Supervisor:
             output.swing.judge(value, expected, input_move, 2 * design.horizon + len(baseline.anchor), design.settings)
         if found.DRIFTING in self._ignored:
             return
-        loudest = int(baseline.least_noise[:, place].argmax())
+        loudest = self.watch.loudest[place]
         factor = expected.noise / baseline.least_noise[loudest, place] * math.sqrt(1 + gap_variance)
         for monitor, against in ((output.drift, loudest), (output.told_drift, mode))[: 1 + bool(design.disturbances)]:
             noise = factor * baseline.least_noise[against, place]
@@ -343,7 +360,7 @@ class Supervisor:
 
     def _check_outside(self, believed: Array, schedule: Schedule) -> None:
         (low, high), room = self.watch.outside
-        outside = (believed < low - room) | (believed > high + room)
+        outside = (believed < self.watch.inside[0]) | (believed > self.watch.inside[1])
         if outside.any() and found.OUTSIDE not in self._ignored:  # the user may have sent it there
             aims = np.where(self.design.tracked, self.design.curves.straight(schedule.set_points[0]), np.nan)
             allowed = np.vstack([low, high, aims, self._limits_on_outputs(schedule)])
@@ -360,13 +377,12 @@ class Supervisor:
     def _efforts(self, reading: Array, estimate: Estimate, schedule: Schedule) -> list[Effort]:
         design, n, settings = self.design, self.design.n, self.design.settings
         errors = (design.curves.straight(schedule.set_points[0]) - reading) * design.tracked
-        noise, spread = design.baseline.least_noise.max(axis=0), design.baseline.spread[:n]
-        tolerances = np.maximum(settings.off_noises * noise, settings.off_spreads * spread)
-        sides = self._ends_reached(estimate.now[design.input_columns], schedule.actuators)
+        inputs, reached = estimate.now[design.input_columns], self.watch.input_ends(schedule.actuators)
+        sides = (inputs >= reached[1]).astype(float) - (inputs <= reached[0])
         if not (sides.any() or self.monitors.unanswered.any()):
             return [
                 Effort(error, tolerance, -1, 0.0, False)
-                for error, tolerance in zip(errors.tolist(), tolerances.tolist(), strict=True)
+                for error, tolerance in zip(errors.tolist(), self.watch.arrived, strict=True)
             ]
         gains, settles = self.watch.lasting
         ends = design.curves.straight(np.array([schedule.actuators.lower, schedule.actuators.upper]), n)
@@ -388,18 +404,8 @@ class Supervisor:
             | ((clipped < 0) & np.isfinite(least))
             | ((clipped > 0) & np.isfinite(most))
         )
-        columns = errors, tolerances, pinned, shortfalls, is_past
+        columns = errors, np.array(self.watch.arrived), pinned, shortfalls, is_past
         return [Effort(*own) for own in zip(*(column.tolist() for column in columns), strict=True)]
-
-    def _ends_reached(self, inputs: Array, limits: Actuators) -> Array:
-        """By input: 1 at its upper end and -1 at its lower one. Far outside the log counts as an end too."""
-        design = self.design
-        near, logged = LP_TOLERANCE * design.input_spread, design.baseline.ends[:, design.input_columns]
-        lower, upper = design.curves.straight(limits.lower, design.n), design.curves.straight(limits.upper, design.n)
-        beyond = design.settings.far_widths * (logged[1] - logged[0])
-        is_high = inputs >= np.where(np.isfinite(upper), upper - near, logged[1] + beyond)
-        is_low = inputs <= np.where(np.isfinite(lower), lower + near, logged[0] - beyond)
-        return np.asarray(is_high.astype(float) - is_low)
 
     def learn(self, innovations: Array) -> None:
         """Keep track of what each repeating reading has done to the estimator's state."""
