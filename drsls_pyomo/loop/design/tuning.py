@@ -36,7 +36,7 @@ _SPEEDS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
 _JITTERS = (2.0, 1.0, 0.45, 0.2, 0.0)  # in horizons: about the time in which the estimate takes up a lasting load
 _CALM_START = {"charge": 0.25, "rate": 0.1, "speed": 1.0, "jitter": 0.45}
 _SLOW_START = {"charge": 0.03, "speed": 0.03, "jitter": 0.45}
-_BOLD_START = {"charge": 0.03, "rate": 0.2, "speed": 3.0, "jitter": 0.2}
+_BOLD_START = {"charge": 0.01, "rate": 0.2, "speed": 3.0, "jitter": 0.2}
 _BALANCE_RATE = 0.02  # an exact balance has no load, unless the loop is not told of its disturbances
 
 _TRAVEL_POWER = 0.12  # twice the travel has to bring the error down by 8 %
