@@ -57,11 +57,11 @@ def _responses(model: Model, data: Trajectories) -> Array:
     tracked, effects, spread = min(model.n, model.m), model.effects, data.moments[1]
     with np.errstate(all="ignore"):
         responses = model.system.step_response(_LONG)[:, :tracked, : model.m]
-        sizes = (
-            np.nan_to_num(np.abs(responses[: data.typical_length // _LEAST_WINDOWS + 1]).max(axis=0))
-            / spread[:tracked, None]
-        )
-    pairs = np.argwhere((sizes >= _MATTERS * sizes.max(axis=0)) & (sizes > 0))
+        peaks = np.abs(responses[: data.typical_length // _LEAST_WINDOWS + 1]).max(axis=0)
+        sizes = np.nan_to_num(peaks * spread[model.n : model.n + model.m] / spread[:tracked, None])
+    for_its_input = sizes >= _MATTERS * sizes.max(axis=0)
+    for_its_output = sizes == sizes.max(axis=1, keepdims=True)  # however small beside the effect on an integrator
+    pairs = np.argwhere((for_its_input | for_its_output) & (sizes > 0))
     return np.array([_times(responses[:, i, j], effects.kinds[i, j], effects.figures[i, j]) for i, j in pairs]).reshape(
         -1, 3
     )

@@ -67,6 +67,19 @@ def test_the_horizon_spans_the_response_and_the_draft_beats_holding_still(tmp_pa
     assert result.objective < 0.7 * result.hold_cost
 
 
+@pytest.mark.slow
+def test_a_level_does_not_hide_a_quick_temperature_from_the_step(tmp_path, capsys):
+    rng, pole = np.random.default_rng(0), np.exp(-1 / 15)
+    hot, cold = np.repeat(rng.uniform(-8, 8, (2, 50)), 50, axis=1)
+    level = signal.lfilter([0, 0.02], [1, -0.96], hot + cold)
+    hot = hot - 2 * level  # an integrator, which proportional control holds at that pole
+    temperature = signal.lfilter([0, 1 - pole], [1, -pole], 0.6 * hot - 0.5 * cold + rng.normal(0, 3, len(hot)))
+    noise = rng.normal(0, 0.1, (2, len(hot)))
+    log = pd.DataFrame({"level": level + noise[0], "temperature": temperature + noise[1], "hot": hot, "cold": cold})
+    code, reply = drafted(tmp_path, capsys, log, "--outputs", "level", "temperature", "--inputs", "hot", "cold")
+    assert code == 0 and reply["downsample"] <= 3
+
+
 def test_names_stay_text_in_the_draft(tmp_path, capsys):
     names = ['tank "A" \\ 1', "[model] = é # x"]
     assert drafted(tmp_path, capsys, Tank().log().set_axis(names, axis=1))[0] == 0
