@@ -27,7 +27,7 @@ def command(*words: str) -> dict[str, Any]:
 
 
 def against_pi(log: pd.DataFrame) -> dict[str, Any]:
-    """The loop's summed error and travel over PI's, and its gains beside the true ones. Empty if it is refused."""
+    """The loop's summed error and travel over PI's, and its gains beside the true ones."""
     log.to_csv("log.csv", index=False)
     draft = command("init", "log.csv", "--force", *ROLES)
     try:
@@ -35,8 +35,8 @@ def against_pi(log: pd.DataFrame) -> dict[str, Any]:
     except drsls.InputError:
         loop = None
     if loop is None:
-        return {}
-    loop.set_actuators(lower=0, upper=100)
+        return {"error": "refused"}
+    loop.set_actuators(lower=dict.fromkeys(column.INPUTS, 0), upper=dict.fromkeys(column.INPUTS, 100))
 
     def scored(gain: float) -> tuple[float, float]:
         loop.reset(column.Y0, column.U0)

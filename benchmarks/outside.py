@@ -5,7 +5,7 @@ Lower is better. The glucose case is a simulation only: this package is no medic
     pip install tomli-w stockpyl==1.0.2 bsm2-python==0.0.16 pystorms==1.0.0 "setuptools<81"
     pip install --no-deps simglucose==0.2.11 gym==0.26.2 gym-notices
 
-Usage: python benchmarks/outside.py stock|serial|wastewater|adult|adolescent|storm
+Usage: python benchmarks/outside.py stock|serial|balances|wastewater|adult|adolescent|storm
 """
 
 import json
@@ -58,10 +58,41 @@ class Drafted:
         return u
 
 
-def stock(serial: bool = False, seed: int = 1) -> Iterator[Any]:
+class Stated:
+    """A loop from a chain's balances and the demand in `log`, with the calls of `Drafted`."""
+
+    def __init__(self, log: pd.DataFrame, leads: list[int], holding: np.ndarray, short: float) -> None:
+        stocks, orders = (list(log.filter(like=kind)) for kind in ("stock", "order"))
+        lags = [leads[0] - 1, *leads[1:]]  # the first stock is read once the period's demand has been served
+        balances = zip(stocks, orders, lags, ["demand", *orders], strict=False)
+        self.problem = drsls.make_problem(
+            drsls.read_logs(log[["demand"]], disturbances=["demand"]),
+            horizon=sum(leads) + 7,
+            model={
+                "equations": {name: f"{name} + {order}[-{lag}] - {leaving}" for name, order, lag, leaving in balances},
+                "inputs": orders,
+            },
+            cost={"above": dict(zip(stocks, holding, strict=True)), "below": {stocks[0]: short}},
+            actuators={"lower": dict.fromkeys(orders, 0)},
+            constraints=[{"name": f"{name} is real", "hard": True, "lower": {name: 0}} for name in stocks[1:]],
+            x0=log[stocks].mean().clip(lower=0).tolist(),
+            u0=log[orders].mean().tolist(),
+        )
+        self.loop, self.seen, self.arriving = drsls.Loop(self.problem), Counter(), log["demand"].mean()
+
+    def step(self, held: np.ndarray, disturbances: list[list[float]]) -> Any:
+        served = held[0] + self.arriving - disturbances[0][0]
+        u = np.asarray(self.loop.step([served, *held[1:]]))
+        self.arriving = u[0]
+        self.seen.update([self.loop.status, *{alarm.kind for alarm in self.loop.alarms}])
+        return u
+
+
+def stock(serial: bool = False, stated: bool = False, seed: int = 1) -> Iterator[Any]:
     """stockpyl's simulator, against the optimal base stock.
 
-    The log is 400 periods of base stock whose levels move now and then.
+    The log is 400 periods of base stock whose levels move now and then. If the balances are `stated`, only its demand
+    is used.
     """
     from stockpyl import instances, sim, supply_chain_network
 
@@ -80,7 +111,7 @@ def stock(serial: bool = False, seed: int = 1) -> Iterator[Any]:
             base_stock_level=level,
         )
 
-    def run(periods: int, seed: int, ours: Drafted | None = None, stepping: bool = False) -> tuple[Any, pd.DataFrame]:
+    def run(periods: int, seed: int, ours: Any = None, stepping: bool = False) -> tuple[Any, pd.DataFrame]:
         net, rng, rows, costs = network(), np.random.default_rng(seed), [], []
         nodes = sorted(net.nodes, key=lambda node: node.index)
         source, levels = nodes[0].demand_source, [node.inventory_policy.base_stock_level for node in nodes]
@@ -108,8 +139,13 @@ def stock(serial: bool = False, seed: int = 1) -> Iterator[Any]:
     stocks, orders = ([f"{kind}{i}" for i in range(len(nodes))] for kind in ("stock", "order"))
     holding, short = np.array([node.local_holding_cost for node in nodes], float), nodes[0].stockout_cost
     yield run(500, seed + 1)[0]
+    log = run(410, seed, stepping=True)[1]
+    if stated:
+        ours: Any = Stated(log, [node.shipment_lead_time for node in nodes], holding, short)
+        yield run(500, seed + 1, ours)[0], ours.seen
+        return
     ours = Drafted(
-        run(410, seed, stepping=True)[1],
+        log,
         f"--time period --states {' '.join(stocks)} --inputs {' '.join(orders)} --disturbances demand",
         {
             "cost": {
@@ -343,6 +379,10 @@ def storm() -> Iterator[Any]:
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     cases = {"stock": stock, "serial": partial(stock, serial=True), "wastewater": wastewater, "storm": storm}
+    cases["balances"] = partial(stock, serial=True, stated=True)
     cases |= {name: partial(glucose, f"{name}#001") for name in ("adult", "adolescent")}
-    for who, figure in zip(("baseline", "the loop"), cases[sys.argv[1]](), strict=True):
-        print(who, figure, flush=True)
+    try:
+        for who, figure in zip(("baseline", "the loop"), cases[sys.argv[1]](), strict=True):
+            print(who, figure, flush=True)
+    except drsls.InputError as refusal:
+        print("the loop was refused:", refusal)
