@@ -16,6 +16,9 @@ from .pairs import DEAD_TIME, GAIN, Pair
 
 # The autoregression reads the means between these rows back: a long memory with few unknowns.
 _EDGES = (0, 1, 2, 3, 4, 6, 9, 14, 22, 36, 64, 128)
+# A longer log reads more rows singly, up to this many. Under feedback, what the whitening misses biases the gains, so
+# that miss has to shrink along with their intervals. The cube root of the rows is the usual rate.
+_MOST_SINGLE_ROWS = 14
 _MEMORIES_PER_STRETCH = 4
 _UNPREDICTED = 2  # rows at a stretch's start
 _TAIL_LENGTH = 8  # time constants, after which a start's transient is over
@@ -32,7 +35,8 @@ class Memory:
 
     def __init__(self, lengths: Indices, typical: int) -> None:
         self.ages = places_within(lengths)
-        self.edges = [edge for edge in _EDGES if edge <= max(typical // _MEMORIES_PER_STRETCH, 1)]
+        singles = range(min(int(np.cbrt(len(self.ages))), _MOST_SINGLE_ROWS) + 1)
+        self.edges = [edge for edge in sorted({*singles, *_EDGES}) if edge <= max(typical // _MEMORIES_PER_STRETCH, 1)]
         rows = np.arange(len(self.ages))
         self._firsts = rows - self.ages
         back = np.array(self.edges)[:, None]

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from arena import column
 from helpers import Tank, oven_log, oven_problem
 from scipy.signal import lfilter
 
@@ -66,6 +67,14 @@ def test_routine_feedback_gives_no_model_until_the_set_point_moves_or_the_sign_i
     assert drsls.identify(under_pi(steps=2), **ROLES).gains.gain.item() == pytest.approx(1.5, rel=0.25)
     stated = drsls.identify(under_pi(), **ROLES, signs={"y": {"u": 1}})
     assert stated.gains.gain.item() > 0 and stated.doubts
+
+
+@pytest.mark.parametrize("seed", [0, 3, 9])
+@pytest.mark.slow
+def test_two_set_point_steps_in_two_days_under_pi_give_intervals_that_cover(seed):
+    log = column.log(seed, steps=2)
+    gains = drsls.identify(log, outputs=column.OUTPUTS, inputs=column.INPUTS, time="Time", downsample=1).gains
+    assert ((gains.low < column.GAINS.ravel()) & (column.GAINS.ravel() < gains.high)).all()
 
 
 @pytest.mark.slow
