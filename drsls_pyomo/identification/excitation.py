@@ -11,6 +11,7 @@ apart, add about the same to it over any span, while a change of set point goes 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 from scipy.signal import lfilter
 
 from ..logs.trajectories import Trajectories
@@ -19,7 +20,7 @@ from .prediction_error import Memory
 from .separate import standardised
 
 _LAW_LAGS = 3  # a PID law reads the present error and two before it
-_OWN_MEMORY = 6  # edges of the input's own past, which reach over noise on its logged value
+_OWN_MEMORY = 9  # rows of the input's own past, which reach over noise on its logged value
 _KNOTS = (0.2, 0.4, 0.6, 0.8)  # quantiles of an output, at which the law may bend
 _MOST_BENT = 4  # outputs
 _SPANS = (8, 32)  # rows
@@ -30,7 +31,8 @@ _ROUNDING_ROOM = 2.0  # on the variance that the log's rounding explains
 _MOST_CARRIED = 1.5  # of a residual, into later inputs. Integral action carries 1, and more is a poor fit of the law
 _LEAST_SWITCHES = 10
 _LEAST_RUN, _MOST_RUNS, _TESTED = 50, 40, 0.5  # rows; runs that are looked at; and the own share of one that is a test
-_LONG_PAST, _NO_HELP = 40, 1.15  # rows; and the most by which readings may lower the variance that they leave
+_LONG_PAST = 40  # rows, which tell a sum of up to twenty sines
+_WRONGLY_HELPED = 0.01  # the chance that readings seem to steer a planned input. With less, coarse routine logs pass
 _CALM_SHARE, _KICK = 0.98, 5.0  # a kick is so many times a move that this share of the rows stay below
 _CLEAR = 5.0  # standard errors, by which an input has to answer an output to count as doing so
 _EXACT = 1e-12  # of an input's variance: its own past explains a sine or a ramp to round-off
@@ -88,15 +90,23 @@ def _share_of_kicks(u: Array, seen: Array, at_ends: np.ndarray, every: np.ndarra
     return float((moves[is_kick] ** 2).sum() / max((moves[every] ** 2).sum(), 1e-300))
 
 
-def _is_planned(u: Array, readings: Array, counted: np.ndarray) -> bool:
-    """Whether its own past tells it far ahead, and the readings add nothing: a sum of sines, say."""
-    past, span = _lagged(u[None], _LONG_PAST + 1)[1:], _SPANS[-1]
+def _is_planned(u: Array, seen: Array, counted: np.ndarray) -> bool:
+    """Whether it is smooth, and the readings add nothing to its own past: ramps, or a sum of sines.
+
+    Such an input has almost no residual to carry forward, so that its own motion would be taken for none.
+    """
+    past, readings = _lagged(u[None], _LONG_PAST + 1)[1:], _lagged(seen, _LAW_LAGS)
+    later = np.roll(readings, -_LAW_LAGS, axis=1)  # which a controller saw, if the outputs were logged late
+    counted = counted & np.roll(counted, -_LAW_LAGS)
     if counted.sum() < _ROWS_PER_UNKNOWN * (len(past) + len(readings)):
         return False
-    moves = (u - np.roll(u, span))[counted]
-    far = _regress(moves, np.roll(past, span - 1, axis=1)[:, counted])[1].var()
-    alone, helped = (_regress(u[counted], known[:, counted])[1].var() for known in (past, np.vstack([past, readings])))
-    return bool(far < _LEAST_OWN * moves.var() and alone < _NO_HELP * helped + _EXACT)
+    alone, helped, foretold = (
+        _regress(u[counted], np.vstack(known)[:, counted])[1].var() + _EXACT
+        for known in ([past], [past, readings], [past, readings, later])
+    )
+    is_smooth = alone < _LEAST_OWN * (u - np.roll(u, _SPANS[0]))[counted].var()
+    is_helped = counted.sum() * np.log(alone / helped) > special.chdtri(len(readings), _WRONGLY_HELPED)
+    return bool(is_smooth and not is_helped and foretold > _LEAST_OWN * alone)
 
 
 def excitation(data: Trajectories, column: int) -> Excitation:
@@ -124,7 +134,8 @@ def _over_all_rows(data: Trajectories, column: int) -> Excitation | None:
     if len(levels) > 2:  # at an end of its range it follows no law
         is_inside = (levels[0] < u) & (u < levels[-1])
         counted = counted & _lagged(is_inside[None], _LAW_LAGS).all(axis=0)
-    own_past, seen = memory.means(u)[:_OWN_MEMORY], np.vstack([outputs, values[known:]])
+    own_past = memory.means(u)[np.array(memory.edges[1:]) <= _OWN_MEMORY]
+    seen = np.vstack([outputs, values[known:]])
     bends = [np.maximum(output - knot, 0) for output in outputs[:_MOST_BENT] for knot in np.quantile(output, _KNOTS)]
     law = np.vstack([own_past, _lagged(seen, _LAW_LAGS), *bends])[:, counted]
     if counted.sum() < _ROWS_PER_UNKNOWN * len(law):
@@ -163,8 +174,6 @@ def _over_all_rows(data: Trajectories, column: int) -> Excitation | None:
     own_share = share(residuals, _ROUNDING_ROOM * rounding)
     if len(levels) > 2:
         own_share = max(own_share, _share_of_kicks(u, seen, every & ~counted, every))
-    if not feedback.any() and _is_planned(
-        u, _lagged(seen, _LAW_LAGS), every & (memory.ages >= _LONG_PAST + _SPANS[-1])
-    ):
+    if not feedback.any() and _is_planned(u, seen, every & (memory.ages >= _LONG_PAST)):
         own_share = 1.0
     return Excitation(own_share, from_set_points, feedback)

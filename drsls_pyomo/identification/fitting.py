@@ -173,7 +173,8 @@ def fit_model(data: Trajectories, wishes: Wishes) -> Model:
     has_feedback = any(one.feedback.any() for one in excitations)
     plant, contradictions = None, tuple[str, ...]()
     if rows.typical_length >= LEAST_STRETCH and not model.is_exact and (is_free or breaks_signs or has_feedback):
-        plant = SeparatePlant.fit(data, rows, [steps or 0 for steps in wishes.delay], wishes.signs)
+        is_open_loop = not (has_feedback or evidence.untrusted.any())
+        plant = SeparatePlant.fit(data, rows, [steps or 0 for steps in wishes.delay], wishes.signs, is_open_loop)
         is_opposed = evidence.signs * plant.shown_signs[:, :m] < 0
         if not breaks_signs and _recursion_wins(plant, found, model, wishes.horizon):
             plant = None

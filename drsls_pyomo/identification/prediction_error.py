@@ -2,6 +2,9 @@
 
 The miss v = y - sum of the pairs' responses is whitened by its own autoregression, which least squares gives for any
 pairs. So a wandering load goes into that autoregression and not into the gains, even under feedback.
+
+That autoregression can also explain away the smooth response to a few steps. So of two fits that predict alike, the
+one with the smaller miss is preferred. Under feedback it is not, since the smallest miss is then that of a wrong model.
 """
 
 from collections.abc import Sequence
@@ -28,6 +31,9 @@ EXACT = 1e-7  # in standard deviations: an error below this is round-off
 _NULL = 1e-9  # of the largest eigenvalue: a combination of values that the log cannot tell
 _SETTLED = 0.1  # the gain in twice the log-likelihood below which a search stops
 _MOST_EVALUATIONS = 25
+# In open loop, the miss itself counts for as much as this many rows of prediction errors. That settles a log of a few
+# steps, and is lost in one that shows more. With 6 the worst such fits stayed bad, and 60 gained nothing.
+_MISS_ROWS = 20.0
 
 
 class Memory:
@@ -78,6 +84,7 @@ class Fitted:
     slopes: Array  # how each free value raises those predictions
     coefficients: Array  # of the autoregression
     count: int  # of the rows that count, less the unknowns of the autoregression and of the starts
+    miss_price: float  # what counts against it for the size of its miss, in twice the log-likelihood
 
     @cached_property
     def _jackknife(self) -> tuple[Array, float, Array]:
@@ -120,8 +127,8 @@ class Fitted:
         return max(float(np.sqrt(self._jackknife[1] / self.count)), EXACT)
 
     def evidence_over(self, other: "Fitted") -> float:
-        """Twice the log-likelihood by which it predicts better."""
-        return float(2 * self.count * np.log(other.error / self.error))
+        """Twice the log-likelihood by which it is better."""
+        return float(2 * self.count * np.log(other.error / self.error) + other.miss_price - self.miss_price)
 
     def places(self) -> list[slice]:
         """Of each pair's free values."""
@@ -138,6 +145,7 @@ class Criterion:
     memory: Memory
     dead_times: Array  # the least and the most, by column
     signs: Indices  # by column: +1 or -1 where stated, and otherwise 0
+    is_open_loop: bool
     like: Sequence[Pair] = ()  # pairs that tell how long a start's transient lasts
 
     @property
@@ -172,22 +180,46 @@ class Criterion:
         coefficients = inverse @ (past @ target)
         return target - coefficients @ past, coefficients[:-1], past, np.asarray(inverse, float)
 
-    def _slopes(self, pairs: Sequence[Pair], coefficients: Array, past: Array, inverse: Array) -> Array:
-        derivatives = (row for pair in pairs for row in pair.derivatives(self.inputs[pair.column]))
+    def _centred(self, rows: Array) -> Array:
+        """Cleaned, and less a constant."""
+        rows = self.cleaned(rows)
+        return np.asarray(rows - np.outer(rows @ self._level, self._level))
+
+    @cached_property
+    def _level(self) -> Array:
+        """A constant of unit length, cleaned. It is 0 where the transients hold a constant already."""
+        level = self.cleaned(np.ones((1, len(self.output))))[0]
+        size = np.linalg.norm(level)
+        return np.asarray(level / size if size**2 > _NULL else 0 * level)
+
+    def _derivatives(self, pairs: Sequence[Pair]) -> Array:
+        rows = [row for pair in pairs for row in pair.derivatives(self.inputs[pair.column])]
+        return np.reshape(rows, (-1, len(self.output)))
+
+    def _slopes(self, derivatives: Array, coefficients: Array, past: Array, inverse: Array) -> Array:
         whitened = [self.memory.whitened(row, coefficients) for row in derivatives]
         slopes = self.cleaned(np.reshape(whitened, (-1, len(self.output))))
         return np.asarray(slopes - slopes @ past.T @ inverse @ past)
 
     def at(self, pairs: Sequence[Pair]) -> Fitted:
-        errors, coefficients, past, inverse = self._regress(self.miss(pairs))
-        slopes = self._slopes(pairs, coefficients, past, inverse)
+        errors, coefficients, past, inverse = self._regress(miss := self.miss(pairs))
+        slopes = self._slopes(self._derivatives(pairs), coefficients, past, inverse)
+        miss_price = self.is_open_loop * _MISS_ROWS * np.log(np.mean(self._centred(miss[None]) ** 2) + EXACT**2)
         rows, spent = int(self.counted.sum()), len(past) + np.count_nonzero(np.diff(self._transients.indptr))
-        return Fitted(tuple(pairs), errors, slopes, coefficients, max(rows - int(spent), rows // 2))
+        return Fitted(tuple(pairs), errors, slopes, coefficients, max(rows - int(spent), rows // 2), float(miss_price))
 
     def gain_replicates(self, pair: Pair) -> Array:
         """Of that pair's gain, with its dynamics as they are."""
         fitted = self.at([pair])
         return np.asarray(replace(fitted, slopes=fitted.slopes[[GAIN]]).replicates[:, 0])
+
+    def _miss_weight(self, start: Sequence[Pair]) -> float:
+        """On the miss beside the errors. Their squares then fall as the likelihood and the price do at that start."""
+        if not self.is_open_loop:
+            return 0.0
+        miss = self.miss(start)
+        error, size = np.linalg.norm(self._regress(miss)[0]), np.linalg.norm(self._centred(miss[None]))
+        return float(np.sqrt(_MISS_ROWS / len(miss)) * error / (size + EXACT))
 
     def minimise(self, start: Sequence[Pair]) -> Fitted:
         if not start:
@@ -198,12 +230,15 @@ class Criterion:
         def pairs_at(values: Array) -> list[Pair]:
             return [pair.with_free(own) for pair, own in zip(start, np.split(values, cuts), strict=True)]
 
+        weight = self._miss_weight(start)
+
         def errors(values: Array) -> Array:
-            found, *latest[:] = self._regress(self.miss(pairs_at(values)))
-            return found
+            found, *latest[:] = self._regress(miss := self.miss(pairs_at(values)))
+            return np.append(found, weight * self._centred(miss[None])) if weight else found
 
         def jacobian(values: Array) -> Array:  # always asked for where the errors just were
-            return -self._slopes(pairs_at(values), *latest).T
+            slopes = self._slopes(derivatives := self._derivatives(pairs_at(values)), *latest)
+            return -(np.hstack([slopes, weight * self._centred(derivatives)]) if weight else slopes).T
 
         ends = np.hstack(
             [pair.ends(self.dead_times[pair.column], self.longest, self.signs[pair.column]) for pair in start]

@@ -72,6 +72,10 @@ def _with(pairs: Sequence[Pair], column: int, own: Sequence[Pair]) -> list[Pair]
     return sorted([*(pair for pair in pairs if pair.column != column), *own], key=lambda pair: pair.column)
 
 
+def _likeliest(fits: Sequence[Fitted]) -> Fitted:
+    return max(fits, key=lambda one: one.evidence_over(fits[0]))
+
+
 def _lags(criterion: Criterion, columns: Sequence[int]) -> Fitted:
     """A lag and a dead time for each column that may matter. Each is scanned again as the others come clear."""
     fitted = criterion.at([])
@@ -87,7 +91,7 @@ def _lags(criterion: Criterion, columns: Sequence[int]) -> Fitted:
                 scanned += scan(own, own.output, column, 0 * coefficients)[:1]
             if starts := [pair for evidence, pair in scanned if evidence > least]:
                 tried = [own.at(present), *(own.minimise([pair]) for pair in starts)]
-                best = min(tried, key=lambda one: one.error)
+                best = _likeliest(tried)
                 pairs, coefficients = _with(pairs, column, best.pairs), best.coefficients
         fitted = criterion.minimise(pairs)
         if fitted.evidence_over(before) < _WORTH_A_FIT:
@@ -133,7 +137,7 @@ def _score(fitted: Fitted) -> float:
     price = _PER_UNKNOWN * len(fitted.slopes) + sum(
         SHOWN * one.has_zero - _RAMP_BONUS * one.integrates for one in forms
     )
-    return float(2 * fitted.count * np.log(fitted.held_out_error) + price)
+    return float(2 * fitted.count * np.log(fitted.held_out_error) + fitted.miss_price + price)
 
 
 def _is_plausible(pair: Pair, longest: float) -> bool:
@@ -155,7 +159,7 @@ def _best_form(own: Criterion, pair: Pair) -> Pair:
             continue
         tried = [own.minimise([start]) for start in fits[origin].pairs[0].starts_as(form)]
         if tried := [one for one in tried if _is_plausible(one.pairs[0], own.longest)]:
-            fits[form] = min(tried, key=lambda one: one.error)
+            fits[form] = _likeliest(tried)
         elif form == TWO_LAGS:
             fits[form] = fits[LAG]
     return min(fits.values(), key=_score).pairs[0]
@@ -211,11 +215,13 @@ def _error_ahead(criterion: Criterion, fitted: Fitted) -> float:
 def fit_output(criterion: Criterion, columns: Sequence[int]) -> tuple[Criterion, Fitted]:
     """The pairs from those columns that the log shows, and the criterion that they were last fitted under."""
     scanned = _lags(criterion, columns)
-    found = [_refined(criterion, scanned, columns)]
     if not (entangled := _entangled(criterion, columns)):
-        return found[0]
+        starts = [scanned]
+        if criterion.is_open_loop and 0 < len(columns) <= _FEW_INPUTS:  # whitening hides a slow effect of a few steps
+            starts.append(_together(criterion, scanned, columns))
+        return _refined(criterion, _likeliest(starts), columns)
     joint = _together(criterion, scanned, entangled)
-    found += [_refined(criterion, joint, columns), _settled(criterion, joint)]
+    found = [_refined(criterion, scanned, columns), _refined(criterion, joint, columns), _settled(criterion, joint)]
     common = replace(criterion, like=[pair for _, fitted in found for pair in fitted.pairs])
     errors = [common.at(fitted.pairs).held_out_error for _, fitted in found]
     near = [one for one, error in zip(found, errors, strict=True) if error <= _AS_GOOD * min(errors)]

@@ -106,7 +106,9 @@ class SeparatePlant:
     misses: Array  # what it leaves of each output, in standard deviations, indexed [output, row]
 
     @classmethod
-    def fit(cls, data: Trajectories, rows: Trajectories, least_delays: Sequence[int], signs: Array) -> "SeparatePlant":
+    def fit(
+        cls, data: Trajectories, rows: Trajectories, least_delays: Sequence[int], signs: Array, is_open_loop: bool
+    ) -> "SeparatePlant":
         """`signs` is indexed [output, column], with NaN where none is stated."""
         n, every, values = len(rows.states), data.thinning // rows.thinning, standardised(rows)
         least = every * np.pad(np.maximum(least_delays, 0), (0, len(rows.disturbances)))
@@ -116,7 +118,9 @@ class SeparatePlant:
         for output in range(n):
             columns = np.flatnonzero(~rows.moments[2][n:] & (signs[output] != 0)).tolist()
             stated = np.nan_to_num(signs[output]).astype(np.intp)
-            criterion = Criterion(values[output], values[n:], memory, np.column_stack([least, most]), stated)
+            criterion = Criterion(
+                values[output], values[n:], memory, np.column_stack([least, most]), stated, is_open_loop
+            )
             criterion, fitted = fit_output(criterion, columns)
             links += _links(output, criterion, fitted, columns)
             fits.append(fitted)
