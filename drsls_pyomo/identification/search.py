@@ -166,12 +166,15 @@ def _best_form(own: Criterion, pair: Pair) -> Pair:
 
 
 def evidence_for(criterion: Criterion, fitted: Fitted, column: int) -> float:
-    """How much worse it predicts without that column's pair, once the others have made up for it as they can."""
+    """How much worse it predicts without that column's pair, once the others have made up for it as they can.
+
+    A smaller miss is no evidence here: any two slow signals look alike for a while.
+    """
     rest = [pair for pair in fitted.pairs if pair.column != column]
     without = criterion.at(rest)
     if len(rest) < _FEW_INPUTS and fitted.evidence_over(without) > SHOWN:
         without = criterion.minimise(rest)
-    return fitted.evidence_over(without)
+    return fitted.evidence_over(without) - (without.miss_price - fitted.miss_price)
 
 
 def _pruned(criterion: Criterion, fitted: Fitted) -> Fitted:

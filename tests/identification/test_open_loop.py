@@ -60,3 +60,11 @@ def test_three_steps_show_a_slow_lag_as_one():
         y = 0.5 * lagged(u + 40, 150, 20) + 6 * lagged(rng.normal(size=len(u)), 300, 20) + rng.normal(0, 0.15, len(u))
         errors.append(np.abs(identified(y, u).system.step_response(225).ravel() - truth).max() / truth[-1])
     assert max(errors) < 0.2, errors
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_slow_drift_is_not_laid_to_a_few_steps(seed):
+    rng = np.random.default_rng(seed)
+    drift = 50 * lagged(rng.normal(size=300), 50, 20) + rng.normal(0, 0.1, 300)
+    with pytest.raises(drsls.InputError, match="no effect that the log can show"):
+        identified(drift, np.repeat(rng.uniform(-10, 10, 4), 75))
