@@ -12,7 +12,7 @@ from ..support.files import PathLike
 from ..support.records import Format
 from .curves import Curve, Curves
 from .dynamics import Dynamics
-from .effects import INTEGRATES, KINDS, UNSTABLE, figures_of, kind_of
+from .effects import INTEGRATES, KINDS, NONE, UNSTABLE, figures_of, kind_of
 from .error_set import BoundedDynamics
 from .state_space import StateSpace
 from .uncertainty import CurveFit, Fit, Uncertainty
@@ -24,6 +24,8 @@ _LONG = 4000  # steps within which a recursion has to settle, or it counts as an
 _NUDGE = 1e-4  # of a replicate, for a derivative
 _MOST_REPLICATES = 24  # that give an interval. More are mixed down to these
 
+_MAY_MATTER = 0.25  # of an output's spread, that an input's logged moves may explain without the log showing it
+
 
 @dataclass(frozen=True, eq=False)
 class Effects:
@@ -32,6 +34,12 @@ class Effects:
     kinds: Indices  # [output, column], among effects.KINDS
     figures: Array  # [output, column, effects.FIGURES]
     half_widths: Array  # of their intervals
+
+    def unexplained(self, spread: Array, inputs: int) -> Indices:
+        """The outputs on which the log shows no input's effect, although one may matter. `spread` is every column's."""
+        outputs = len(self.kinds)
+        possible = (self.half_widths[:, :inputs, 0] * spread[outputs:][:inputs]).max(axis=1) / spread[:outputs]
+        return np.flatnonzero((self.kinds[:, :inputs] == NONE).all(axis=1) & (possible > _MAY_MATTER))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

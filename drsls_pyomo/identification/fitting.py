@@ -199,10 +199,21 @@ def fit_model(data: Trajectories, wishes: Wishes) -> Model:
         model,
         curve_fit=curve_fit,
         periods=_periods(plant, model, data),
-        warnings=(*model.warnings, *weak_columns(found)),
+        warnings=(*model.warnings, *weak_columns(found), *_unexplained(model, data, evidence)),
         doubts=tuple(doubts),
         biased=biased,
         unsigned=evidence.unsigned or (() if biased or evidence.taken_on_trust else useless),
+    )
+
+
+def _unexplained(model: Model, data: Trajectories, evidence: Evidence) -> tuple[str, ...]:
+    if not model.separate_effects or evidence.biased or evidence.unsigned:  # those say as much already
+        return ()
+    outputs = model.separate_effects.unexplained(data.moments[1], model.m)
+    return tuple(
+        f"the log does not show how the inputs move {data.states[output]!r}, so a controller leaves it alone. If they "
+        "do move it, run a plant test with `drsls experiment`, or state model.signs"
+        for output in outputs
     )
 
 

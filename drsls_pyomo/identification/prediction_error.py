@@ -213,6 +213,13 @@ class Criterion:
         fitted = self.at([pair])
         return np.asarray(replace(fitted, slopes=fitted.slopes[[GAIN]]).replicates[:, 0])
 
+    def gain_doubt(self, pair: Pair) -> float:
+        """For a pair whose gain is 0: how far from that the log puts it, together with that estimate's own error."""
+        fitted = self.at([pair])
+        slope = fitted.slopes[GAIN]
+        estimate = slope @ fitted.errors / (slope @ slope + _RIDGE)
+        return float(np.hypot(estimate, np.linalg.norm(replace(fitted, slopes=slope[None]).replicates)))
+
     def _miss_weight(self, start: Sequence[Pair]) -> float:
         """On the miss beside the errors. Their squares then fall as the likelihood and the price do at that start."""
         if not self.is_open_loop:

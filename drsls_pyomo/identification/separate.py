@@ -51,6 +51,7 @@ class Link:
     replicates: Array  # of its free values
     freedom: float
     is_shown: bool  # whether the log tells its sign
+    slow_doubt: float = 0.0  # of a gain of 0: its error if the effect were a slow one, which the log shows least
 
     def response_changes(self, rows: int) -> Array:
         """Of its step response, by replicate. These are the fit's own derivatives, which at a whole dead time are
@@ -72,14 +73,17 @@ def _links(output: int, criterion: Criterion, fitted: Fitted, columns: Sequence[
     for column in sorted(set(columns) - {pair.column for pair in fitted.pairs}):
         likeliest = scan(criterion, miss, column, fitted.coefficients)[0][1]
         replicates = np.zeros((BLOCKS, len(likeliest.free)))
-        replicates[:, GAIN] = alone(criterion, fitted.pairs, column).gain_replicates(likeliest)
+        own = alone(criterion, fitted.pairs, column)
+        replicates[:, GAIN] = own.gain_replicates(likeliest)
+        slow = Pair.lag(column, 0.0, criterion.dead_times[column, 0], criterion.memory.edges[-1])
         found.append(
             Link(
                 output,
-                replace(likeliest, values=likeliest.values * (np.arange(LEAD + 1) != GAIN)),
+                replace(likeliest, values=np.where(np.arange(LEAD + 1) == GAIN, 0.0, likeliest.values)),
                 replicates,
                 BLOCKS - 1,
                 False,
+                own.gain_doubt(slow),
             )
         )
     return found
@@ -183,7 +187,7 @@ class SeparatePlant:
             pair, place = link.pair, (link.output, link.pair.column)
             rows = int(_SETTLING * pair.form.repeats * pair.slowest + pair.values[DEAD_TIME]) + _SETTLING
             own = figures_of(response := pair.step_response(rows), pair.kind)
-            errors = [np.linalg.norm(link.replicates[:, GAIN]), np.nan, np.nan]
+            errors = [max(np.linalg.norm(link.replicates[:, GAIN]), link.slow_doubt), np.nan, np.nan]
             if pair.values[GAIN]:
                 nudged = np.array(
                     [figures_of(one, pair.kind) for one in response + _NUDGE * link.response_changes(rows)]

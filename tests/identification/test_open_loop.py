@@ -68,3 +68,12 @@ def test_a_slow_drift_is_not_laid_to_a_few_steps(seed):
     drift = 50 * lagged(rng.normal(size=300), 50, 20) + rng.normal(0, 0.1, 300)
     with pytest.raises(drsls.InputError, match="no effect that the log can show"):
         identified(drift, np.repeat(rng.uniform(-10, 10, 4), 75))
+
+
+def test_an_effect_that_a_drift_hides_is_within_its_interval_and_warned_of():
+    rng, u = np.random.default_rng(1), np.repeat([-10.0, 10, -5, 5], 100)
+    hidden = 0.2 * lagged(u, 80, 20) + 50 * lagged(rng.normal(size=400), 50, 20)
+    log = pd.DataFrame({"y": lagged(u, 10), "z": hidden, "u": u}) + rng.normal(0, 0.1, (400, 3)) * [1, 1, 0]
+    model = drsls.identify(log, outputs=["y", "z"], inputs=["u"], downsample=1)
+    assert model.gains.loc[("z", "u"), "gain"] == 0 and model.gains.loc[("z", "u"), "high"] > 0.2
+    assert any("how the inputs move 'z'" in warning for warning in model.warnings)

@@ -2,10 +2,7 @@
 
 import dataclasses
 
-import numpy as np
-
 from ...bound_table import BOUNDS
-from ...core.effects import NONE
 from ...core.estimator import Estimator
 from ...core.task import LIMIT
 from ...errors import InputError
@@ -14,18 +11,15 @@ from .allowance import with_allowance
 from .designed import Built, designed, loop_task
 from .tuning import tune
 
-_MAY_MATTER = 0.25  # of an output's spread, that an input's logged moves may explain without the log showing it
 _MOST_ROWS, _PARTS = 50_000, 10  # of a longer log, that the estimator is run over. The least beta needs 40,000
 
 
 def _check_limited_outputs(problem: Problem) -> None:
     """A fit leaves out an effect that the log does not show. A limit on that output would then be kept by nothing."""
-    model, rows, n, m = problem.model, problem.task.rows, problem.n, problem.m
+    model, rows = problem.model, problem.task.rows
     if not (model.separate_effects and problem.trajectories):
         return
-    effects, spread = model.separate_effects, problem.trajectories.moments[1]
-    possible = (effects.half_widths[:, :m, 0] * spread[n : n + m]).max(axis=1) / spread[:n]
-    for output in np.flatnonzero((effects.kinds[:, :m] == NONE).all(axis=1) & (possible > _MAY_MATTER)):
+    for output in model.separate_effects.unexplained(problem.trajectories.moments[1], problem.m):
         if len(tables := rows.tables[(rows.roles == LIMIT) & (rows.columns == output)]):
             raise InputError(
                 f"there is no loop from this log: it does not show how the inputs move {problem.states[output]!r}, so "
