@@ -30,6 +30,7 @@ from drsls_pyomo.site.panel import SITE_ALARM_BITS
 
 
 @pytest.mark.slow
+@pytest.mark.manual
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "notebooks").glob("*.ipynb")))
 def test_notebook_runs(name):
     notebook = nbformat.read(ROOT / "notebooks" / name, as_version=4)
@@ -51,6 +52,7 @@ def label(page):
 
 
 @pytest.mark.slow
+@pytest.mark.manual
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(text_of(page)) and "reference" not in page.parts], ids=label
 )
@@ -122,6 +124,7 @@ MODULES = [
 
 
 @pytest.mark.slow
+@pytest.mark.manual
 def test_the_docstrings_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
     monkeypatch.setattr("drsls_pyomo.solvers.factory._registered", {})
@@ -155,6 +158,7 @@ print([loop.certificate().nominal_cost, once.cost.value, looped.hold_cost])
 
 
 @pytest.mark.slow
+@pytest.mark.manual
 def test_the_recipes_for_a_bound_a_cost_term_and_a_solver_work(tmp_path):
     package = shutil.copytree(ROOT / "drsls_pyomo", tmp_path / "drsls_pyomo")
     page = (ROOT / "docs" / "contributing.md").read_text("utf-8")

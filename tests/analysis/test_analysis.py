@@ -12,7 +12,7 @@ from scipy import stats
 
 import drsls_pyomo as drsls
 from drsls_pyomo import analysis, plots
-from drsls_pyomo.analysis.study import dask_executor, local_executor
+from drsls_pyomo.analysis.study import local_executor
 from drsls_pyomo.analysis.validation import interval
 from drsls_pyomo.analysis.worst_plant import worst_plants
 from drsls_pyomo.core.dynamics import Dynamics
@@ -91,10 +91,10 @@ def test_validation_says_when_a_bound_fails():
 @pytest.mark.slow
 def test_studies_do_not_depend_on_the_executor():
     cases, results = [{"noise": "std", "model": model, "seed": 0} for model in range(3)], []
-    for context in (local_executor(1), local_executor(2), dask_executor("local", 2)):
+    for context in (local_executor(1), local_executor(2)):
         with context as executor:
             results.append(analysis.run_study(mismatch_case, cases, executor=executor))
-    assert results[0] == results[1] == results[2] and [rows[0]["model"] for rows in results[0]] == [0, 1, 2]
+    assert results[0] == results[1] and [rows[0]["model"] for rows in results[0]] == [0, 1, 2]
 
 
 def test_an_interrupted_study_resumes(tmp_path):

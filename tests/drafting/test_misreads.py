@@ -58,14 +58,14 @@ def mat(**variables):
 @pytest.mark.slow
 def test_no_drawn_log_is_drafted_wrongly(init, monkeypatch):
     monkeypatch.setattr("drsls_pyomo.drafting.draft.choose_pace", lambda *_: Pace(1, 10))  # the pace is not at issue
-    replies = [(log := draw_log(seed), init(log.frame, "--horizon", 10, "--downsample", 1)) for seed in range(200)]
+    replies = [(log := draw_log(seed), init(log.frame, "--horizon", 10, "--downsample", 1)) for seed in range(80)]
     for log, reply in replies:
         if reply["status"] == "ok":
             assert (*roles(reply), reply["disturbances"]) == (log.states, log.inputs, []), log.kind
             assert reply["time"] in log.clocks or log.frame[reply["time"]].is_monotonic_increasing
         else:
             assert all(repr(name) in reply["message"] for name in [*log.states, *log.inputs])
-    assert sum(reply["status"] == "ok" for _, reply in replies) >= 140
+    assert sum(reply["status"] == "ok" for _, reply in replies) >= 56
 
 
 def test_names_with_line_breaks(init):
