@@ -5,6 +5,8 @@ import logging
 
 import numpy as np
 import pytest
+from arena import jobs, product
+from arena.hard_plants import Grown
 from helpers import cvar_by_definition, oven_log, oven_problem
 
 import drsls_pyomo as drsls
@@ -84,3 +86,10 @@ def test_what_cannot_learn_is_refused_by_name():
     ):
         with pytest.raises(drsls.InputError, match="loop.learn"):
             build(oven_problem(oven_log(), loop=LEARN, **changes))
+
+
+def test_a_load_that_meets_a_move_does_not_bring_back_a_design_that_oscillated():
+    plant = Grown()
+    looped = product.Looped(plant.task, plant.log(0), plant.reset(0), gain_margin=1, learn=True)
+    costs = jobs.season(plant, looped, seed=3)
+    assert costs[-1] < 0.1 * costs[0]

@@ -200,6 +200,11 @@ class Learner:
                 Judge(versions[1].design, one.plant, one.design.curves),
             )
         in_use, *errors = (self._judges[id(one.plant)][1].error(rows, _CHECKED_ROWS) for one in versions)
+        # A load that meets a move makes a weak plant fit for a while, and that plant's design would be too bold.
+        errors = [
+            error * max(_strength(design) / (_strength(one.design) or 1), 1)
+            for error, one in zip(errors, others, strict=True)
+        ]
         noise = (design.baseline.least_noise[-1] / design.baseline.spread[: design.n]).max()
         is_better = min(errors) + _CLEAR_GAP * noise < (_BACK_ON_PROBATION if memory.probation else _BACK) * in_use
         return others[int(np.argmin(errors))] if is_better and memory.age >= _CHECKED_ROWS // 2 else None
