@@ -6,7 +6,7 @@ import logging
 import numpy as np
 import pytest
 from arena import jobs, product
-from arena.hard_plants import Grown
+from arena.hard_plants import HARD, Grown
 from helpers import cvar_by_definition, oven_log, oven_problem
 
 import drsls_pyomo as drsls
@@ -93,3 +93,16 @@ def test_a_load_that_meets_a_move_does_not_bring_back_a_design_that_oscillated()
     looped = product.Looped(plant.task, plant.log(0), plant.reset(0), gain_margin=1, learn=True)
     costs = jobs.season(plant, looped, seed=3)
     assert costs[-1] < 0.1 * costs[0]
+
+
+def test_the_first_back_offs_return_when_noise_has_passed_although_loads_come_and_go():
+    plant = HARD["belt"]()
+    looped, y = product.Looped(plant.task, plant.log(0), plant.reset(0), learn=True), plant.reset(3)
+    looped.reset(y)
+    noise = np.random.default_rng(0).normal(size=840) * (np.arange(840) < 600)
+    noises = []
+    for k, extra in enumerate(noise):
+        plant.load = float(k % 120 >= 90)
+        y = plant.step(looped.step(y + extra, np.array(plant.task.high)))
+        noises.append(Handle(looped.loop).design.baseline.noise.item(0))
+    assert max(noises) > 3 * noises[0] and noises[-1] == noises[0]

@@ -114,7 +114,7 @@ class Learner:
             memory.unreviewed = 0
             self._end_job()
             return self._switched(runtime, recorder, earlier), "gone back to an earlier model, which does better now"
-        if memory.unrenewed and self._has_quietened(runtime.design, memory.unrenewed):
+        if memory.unrenewed and self._has_quietened(runtime, memory.unrenewed):
             memory.steady, memory.until_renewal = 0, _LEAST_STEADY
             if memory.job == "margins":
                 self._end_job()
@@ -136,15 +136,18 @@ class Learner:
         memory.steady *= not learnt.is_new_plant
         return self._switched(runtime, recorder, learnt.version), learnt.news
 
-    def _has_quietened(self, design: LoopDesign, unrenewed: LoopDesign) -> bool:
-        """Whether what widened the back-offs has passed, so that the earlier ones fit again."""
-        assert self.memory.square is not None
-        recent, learnt, first = np.sqrt(self.memory.square), design.baseline.noise[-1], unrenewed.baseline.noise[-1]
+    @staticmethod
+    def _has_quietened(runtime: Runtime, unrenewed: LoopDesign) -> bool:
+        """Whether what widened the back-offs has passed, so that the earlier ones fit again.
+
+        It goes by the innovations' roughness, since an ordinary load shifts them for long.
+        """
+        learnt, first = runtime.design.baseline.least_roughness[0], unrenewed.baseline.least_roughness[0]
+        recent = learnt * np.sqrt([output.drift.square for output in runtime.state.monitors.outputs])
         return bool(((recent < _QUIETER * learnt) & (first < learnt)).any() and (recent < _AS_BEFORE * first).all())
 
     def _with_margins(self, runtime: Runtime, design: LoopDesign, unrenewed: LoopDesign | None) -> Runtime:
         self.memory.unrenewed = unrenewed
-        self.memory.square = design.baseline.noise[-1] ** 2
         for output in runtime.state.monitors.outputs:
             output.drift, output.told_drift = DriftMonitor(), DriftMonitor()
         return self._runtime_of(design, runtime)
@@ -202,10 +205,11 @@ class Learner:
         in_use, *errors = (self._judges[id(one.plant)][1].error(rows, _CHECKED_ROWS) for one in versions)
         # A load that meets a move makes a weak plant fit for a while, and that plant's design would be too bold.
         errors = [
-            error * max(_strength(design) / (_strength(one.design) or 1), 1)
+            error * np.sqrt(max(_strength(design) / (_strength(one.design) or 1), 1))
             for error, one in zip(errors, others, strict=True)
         ]
-        noise = (design.baseline.least_noise[-1] / design.baseline.spread[: design.n]).max()
+        units = others[0].design.baseline  # those of the judges
+        noise = (units.least_noise[-1] / units.spread[: design.n]).max()
         is_better = min(errors) + _CLEAR_GAP * noise < (_BACK_ON_PROBATION if memory.probation else _BACK) * in_use
         return others[int(np.argmin(errors))] if is_better and memory.age >= _CHECKED_ROWS // 2 else None
 
@@ -216,8 +220,6 @@ class Learner:
         is_troubled = not states.isdisjoint((found.DRIFTING, found.OSCILLATING))
         memory.steady = 0 if is_doubted else memory.steady + 1
         memory.until_renewal -= 1
-        if memory.square is not None:
-            memory.square = memory.square + runtime.design.settings.drift_rate * (runtime.surprise**2 - memory.square)
         memory.age += 1
         memory.probation = max(memory.probation - 1, 0)
         memory.due = max(memory.due - 1, 0)

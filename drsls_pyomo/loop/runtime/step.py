@@ -54,7 +54,6 @@ class Runtime:
         self.planner = Planner(design)
         self.supervisor = Supervisor(design, state.monitors)
         self.advising = False  # then the actuators are not expected to follow
-        self.surprise = np.zeros(design.n)  # the latest step's innovations
         self._inputs = design.input_columns
         self._measured = slice(self._inputs.stop, None)
         self._has_dwell = (design.input_rules.dwell > 1).any()
@@ -209,7 +208,6 @@ class Runtime:
         )
         innovations = estimate.observe(design, predicted, np.append(believed, measured))
         self.supervisor.learn(innovations)
-        self.surprise = innovations[:n]
         if state.plan:
             state.innovations = np.vstack([state.innovations, innovations[:n]])[: design.horizon]
         if (state.monitors.unanswered & ~was_unanswered).any():
