@@ -40,7 +40,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "memory": (
         Memory,
         "specification log informative plant asked job_rows job to_beat due excited unkept idle unreviewed interval "
-        "steady until_renewal was_troubled changes fallbacks probation age unrenewed",
+        "steady until_renewal was_troubled changes fallbacks probation age unrenewed square",
     ),
     "version": (Version, "design plant"),
     "design": (
