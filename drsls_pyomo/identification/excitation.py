@@ -32,6 +32,8 @@ _MOST_CARRIED = 1.5  # of a residual, into later inputs. Integral action carries
 _LEAST_SWITCHES = 10
 _LEAST_RUN, _MOST_RUNS, _TESTED = 50, 40, 0.5  # rows; runs that are looked at; and the own share of one that is a test
 _LONG_PAST = 40  # rows, which tell a sum of up to twenty sines
+_SMOOTH = 0.06  # of the variance of an input's moves over the shorter span: the most that its own past leaves
+_FORETOLD = 0.06  # of what its own past leaves. Later readings that leave less are the ones that a controller saw
 _WRONGLY_HELPED = 0.01  # the chance that readings seem to steer a planned input. With less, coarse routine logs pass
 _CALM_SHARE, _KICK = 0.98, 5.0  # a kick is so many times a move that this share of the rows stay below
 _CLEAR = 5.0  # standard errors, by which an input has to answer an output to count as doing so
@@ -104,9 +106,10 @@ def _is_planned(u: Array, seen: Array, counted: np.ndarray) -> bool:
         _regress(u[counted], np.vstack(known)[:, counted])[1].var() + _EXACT
         for known in ([past], [past, readings], [past, readings, later])
     )
-    is_smooth = alone < _LEAST_OWN * (u - np.roll(u, _SPANS[0]))[counted].var()
+    is_smooth = alone < _SMOOTH * (u - np.roll(u, _SPANS[0]))[counted].var()
     is_helped = counted.sum() * np.log(alone / helped) > special.chdtri(len(readings), _WRONGLY_HELPED)
-    return bool(is_smooth and not is_helped and foretold > _LEAST_OWN * alone)
+    is_foretold = foretold <= _FORETOLD * alone
+    return bool(is_smooth and not is_helped and not is_foretold)
 
 
 def excitation(data: Trajectories, column: int) -> Excitation:

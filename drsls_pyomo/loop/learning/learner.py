@@ -204,10 +204,9 @@ class Learner:
             )
         in_use, *errors = (self._judges[id(one.plant)][1].error(rows, _CHECKED_ROWS) for one in versions)
         # A load that meets a move makes a weak plant fit for a while, and that plant's design would be too bold.
-        errors = [
-            error * np.sqrt(max(_strength(design) / (_strength(one.design) or 1), 1))
-            for error, one in zip(errors, others, strict=True)
-        ]
+        strength = _strength(design)
+        bolder_by = [max(strength / (_strength(one.design) or 1), 1) for one in others]
+        errors = [error * np.sqrt(factor) for error, factor in zip(errors, bolder_by, strict=True)]
         units = others[0].design.baseline  # those of the judges
         noise = (units.least_noise[-1] / units.spread[: design.n]).max()
         is_better = min(errors) + _CLEAR_GAP * noise < (_BACK_ON_PROBATION if memory.probation else _BACK) * in_use
