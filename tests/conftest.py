@@ -1,9 +1,17 @@
+import os
 import shutil
 import signal
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 import drsls_pyomo as drsls
+
+
+def pytest_configure():
+    """The workers already fill the cores, so BLAS gets one thread: here, and in the programs that the tests start."""
+    os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
+    threadpool_limits(1)
 
 
 @pytest.fixture(params=["highs", "glpsol", "swiglpk", "appsi_highs"])

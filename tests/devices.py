@@ -47,6 +47,7 @@ class Relay(Listener):
 
     def __init__(self, target):
         self.target = target
+        self.requests = bytearray()
         super().__init__()
 
     def talk(self, link):
@@ -56,6 +57,8 @@ class Relay(Listener):
                 for source in select.select([link, far], [], [])[0]:
                     if not (data := source.recv(2**16)):
                         return
+                    if source is link:
+                        self.requests += data
                     (far if source is link else link).sendall(data)
 
 

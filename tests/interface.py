@@ -1,9 +1,10 @@
-"""The public interface as data. `python tests/interface.py` prints that of the installed release."""
+"""The public interface as data. `python tests/interface.py` prints the part of it that the manual shows."""
 
 import inspect
 import json
 import re
 from importlib import resources
+from pathlib import Path
 
 import drsls_pyomo as drsls
 from drsls_pyomo import analysis, plots
@@ -50,5 +51,27 @@ def describe():
     return {"names": names + c_header(), "calls": calls}
 
 
+def shown_in_the_manual(interface):
+    """A member counts where the manual writes it after a dot, or lists it among its class's attributes."""
+    root = Path(__file__).parent.parent
+    text = "".join(page.read_text("utf-8") for page in [root / "README.md", *root.glob("docs/**/*.md")])
+
+    def is_shown(name):
+        parts = name.split(".")
+        if parts[0] != "drsls_pyomo" or not parts[-2][0].isupper():
+            return True
+        owner, member = parts[-2:]
+        listed = "".join(re.findall(rf"^\| `{owner}`.*", text, re.M))
+        is_method = name in interface["calls"] and re.search(rf"`{member}[`(]", text)
+        return f"`{member}`" in listed or re.search(rf"\w\.{member}\b(?![.-])", text) or is_method
+
+    calls = {name: listed for name, listed in interface["calls"].items() if is_shown(name)}
+    built_by_the_package = ("Problem", "Result", "Certificate", "Model", "Validation", "LoopValidation", "Trajectories")
+    return {
+        "names": list(filter(is_shown, interface["names"])),
+        "calls": {name: listed for name, listed in calls.items() if not name.endswith(built_by_the_package)},
+    }
+
+
 if __name__ == "__main__":
-    print(json.dumps(describe()).replace("]], ", "]],\n").replace('", "drsls', '",\n"drsls'))
+    print(json.dumps(shown_in_the_manual(describe())).replace("]], ", "]],\n").replace('", "drsls', '",\n"drsls'))

@@ -75,6 +75,8 @@ def test_a_version_3_controller_opens():
 def test_a_version_1_model_opens():
     found = drsls.Model.load(STORED / "model-v1.json").gains.loc[("y", "u")]
     assert found.low < found.gain == pytest.approx(1, abs=0.03) and found.kind == "settles"
+    oven = drsls.Model.load(STORED / "model-v1-oven.json")
+    assert oven.gains.loc[("Air", "Heater"), "gain"] == pytest.approx(1.49, abs=0.1) and oven.step == 60
 
 
 @pytest.mark.parametrize("name", ["loop-v1", "loop-v2"])
@@ -95,6 +97,7 @@ def test_a_loop_of_each_kind_goes_on_as_it_did(path, tmp_path):
             loop.save(tmp_path / "loop.json")
             loop = drsls.Loop.load(tmp_path / "loop.json")
         assert loop.step(**step["call"]) == pytest.approx(step["u"], abs=1e-6 * INPUT_RANGE), k
+        assert loop.status == step["status"], k
 
 
 def imports(path):

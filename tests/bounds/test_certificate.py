@@ -159,7 +159,7 @@ def test_designed_controllers_keep_their_certificate_on_corner_plants(seed):
     problem, rng = (random_problem(seed, scale=["none", "std"][seed % 2], horizon=4), np.random.default_rng(seed))
     paper, sharp = (drsls.solve(problem, bound=bound) for bound in ("paper", "sharp"))
     assert sharp.controller is not None
-    assert paper.controller is None or sharp.objective <= paper.objective + 1e-9
+    assert paper.status != "error" and sharp.objective <= (paper.objective or np.inf) + 1e-9
     for result in filter(lambda result: result.controller, (paper, sharp)):
         for _ in range(10):
             A, B = random_plant(problem, rng, corner=True)

@@ -55,7 +55,8 @@ def test_the_returned_controller_has_the_structure(tmp_path, options):
     assert np.allclose(gains[1:, :, 1:], gains[:-1, :, :-1], atol=1e-8)
     assert np.allclose(gains[5:, :, 0], 0, atol=1e-8) and np.allclose(gains[:, 0, :, 1:], 0, atol=1e-8)
     assert np.abs(gains[:, 1, :, 1:]).max() > 1e-3
-    assert result.lower_bound is None or "among controllers with time-invariant gains" in result.message
+    has_floor = options.get("bound") != "sampled"
+    assert ("among controllers with time-invariant gains" in result.message) == has_floor
 
 
 @pytest.mark.parametrize("growth", [0.9, 2.2])

@@ -3,6 +3,7 @@
 import asyncio
 import copy
 import json
+import struct
 import subprocess
 import sys
 import threading
@@ -394,6 +395,7 @@ class Plc:
 
     async def _start(self):
         from asyncua import Server, ua
+        from asyncua.common.callback import CallbackType
 
         self.server = server = Server()
         await server.init()
@@ -403,25 +405,23 @@ class Plc:
             space = await server.register_namespace(line)
             for name, value in [*zip(NAMES, START, strict=True), ("all", [1.0, 60.0, 3.0]), ("pulse", False)]:
                 await (await server.nodes.objects.add_variable(ua.NodeId(name, space), name, value)).set_writable()
-        service = server.iserver.attribute_service
-        read, write = service.read, service.write
 
-        def strict_read(parameters):
-            self.reads.append(len(parameters.NodesToRead))
-            if self.reads[-1] > 3:
-                raise ua.uaerrors.BadTooManyOperations
-            return read(parameters)
+        def strict_read(event, _):
+            if event.is_external:
+                self.reads.append(len(event.request_params.NodesToRead))
+                if self.reads[-1] > 3:
+                    raise ua.uaerrors.BadTooManyOperations
 
-        async def strict_write(parameters, user=None):
-            if user is None or user.role.name == "Admin":
-                return await write(parameters)
-            if any(item.Value.Encoding & 0b1110 for item in parameters.NodesToWrite):  # a status code, or a time
-                return [ua.StatusCode(ua.StatusCodes.BadWriteNotSupported)] * len(parameters.NodesToWrite)
-            self.writes += [(item.NodeId.to_string(), item.Value.Value.Value) for item in parameters.NodesToWrite]
-            return await write(parameters, user)
+        def strict_write(event, _):
+            items = event.request_params.NodesToWrite if event.is_external else ()
+            if any(item.Value.Encoding & 0b1110 for item in items):  # a status code, or a time
+                raise ua.uaerrors.BadWriteNotSupported
+            self.writes += [(item.NodeId.to_string(), item.Value.Value.Value) for item in items]
 
+        server.subscribe_server_callback(CallbackType.PreRead, strict_read)
+        server.subscribe_server_callback(CallbackType.PreWrite, strict_write)
         await server.start()
-        service.read, service.write, self.port = strict_read, strict_write, server.bserver.port
+        self.port = server.bserver.port
 
     def close(self):
         self.call(self.server.stop())
@@ -447,13 +447,13 @@ def test_a_strict_opc_server_with_arrays_and_no_port_in_its_url(connect, ua_plc,
     rig = connect("opc.tcp://127.0.0.1", OPC, heat=element, command=element, beat='"ns=2;s=pulse"')
     ua_plc.writes.clear()
     assert [rig.tick()["status"] for _ in range(2)] == ["ok"] * 2
-    assert dict(ua_plc.writes)["ns=3;s=all"] == pytest.approx([1, 60, 3], abs=0.9)
+    assert "ns=3;s=all" in dict(ua_plc.writes)
+    assert ua_plc.call(ua_plc.server.get_node("ns=3;s=all").read_value()) == pytest.approx([1, 60, 3], abs=0.9)
     assert [value for node, value in ua_plc.writes if "pulse" in node] == [True, False]
 
 
-def test_dropped_connections_leave_one_short_session_and_namespaces_go_by_uri(connect, ua_plc, stack):
-    sessions = ua_plc.server.iserver._external_sessions
-    relay, before = stack.enter_context(closing(Relay(ua_plc.port))), len(sessions)
+def test_a_dropped_connection_asks_for_its_short_session_again_and_namespaces_go_by_uri(connect, ua_plc, stack):
+    relay = stack.enter_context(closing(Relay(ua_plc.port)))
     rig, names = connect(f"opc.tcp://127.0.0.1:{relay.port}", OPC), ua_plc.server.nodes.namespace_array
     first = ua_plc.call(names.read_value())
     stack.callback(lambda: ua_plc.call(names.write_value(first)))
@@ -464,7 +464,8 @@ def test_dropped_connections_leave_one_short_session_and_namespaces_go_by_uri(co
         time.sleep(0.05)
         ua_plc.writes.clear()
         assert soon(lambda: rig.tick()["written"]) and ua_plc.writes[0][0] == f"ns={2 + (drop == 4)};s=heat"
-    assert len(sessions) <= before + 1 and opcua._SESSION_SECONDS < 60
+    created, activated = (relay.requests.count(struct.pack("<BBH", 1, 0, kind)) for kind in (461, 467))  # by their ids
+    assert activated - created >= 5 and opcua._SESSION_SECONDS < 60
 
 
 def test_the_quick_start_follows_the_houses_tariff_and_band_and_its_server_is_guarded(tmp_path, monkeypatch, capsys):

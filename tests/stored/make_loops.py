@@ -107,12 +107,41 @@ def store(path, outputs=("T",), inputs=("heat",), measured=False, valve=lambda u
         assert not loop.alarms, (path, k, loop.alarms)
         calls.append({"call": call, "u": u.tolist(), "status": loop.status})
         plant.step(u, weather(k) * measured, load=-3.0 * (k > 45))
-    both = {"loop": json.loads(path.read_text()), "steps": calls[5:]}
+    pack(path, calls[5:])
+
+
+def pack(path, steps):
+    both = {"loop": json.loads(path.read_text()), "steps": steps}
     path.with_suffix(".json.gz").write_bytes(gzip.compress(json.dumps(both).encode(), mtime=0))
     path.unlink()
+
+
+def store_shop(path):
+    """A loop that plans from a history with a weekly season."""
+    dates = pd.date_range("2024-01-01", periods=215)
+    demand = np.resize([60, 70, 80, 100, 160, 150, 80], 215) + 10 * np.random.default_rng(0).normal(size=215)
+    problem = drsls.make_problem(
+        pd.DataFrame({"demand": demand}, dates)[:140],
+        horizon=10,
+        model={"equations": {"stock": "stock + order[-2] - demand"}, "inputs": ["order"]},
+        cost={"above": {"stock": 1}, "below": {"stock": 9}},
+        actuators={"lower": {"order": 0}},
+        constraints=[{"name": "service", "beta": 0.2, "per_step": True, "lower": {"stock": 0}}],
+        x0=[30],
+        u0=[[60], [70]],
+    )
+    loop, stock, orders, calls = drsls.Loop(problem), 30.0, [60.0, 70.0], []
+    for k, sold in enumerate(demand[140:]):
+        if k == 5:
+            loop.save(path)
+        orders.append(loop.step([stock])[0])
+        calls.append({"call": {"x": [stock]}, "u": orders[-1:], "status": loop.status})
+        stock += orders[-3] - sold
+    pack(path, calls[5:])
 
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     for name, case in CASES.items():
         store(Path(sys.argv[1]) / f"{name}.json", **case)
+    store_shop(Path(sys.argv[1]) / "shop.json")
