@@ -8,14 +8,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .analysis.backtesting import backtest as backtest
     from .analysis.sweeping import sweep as sweep
     from .bounds.certificate import certify as certify
     from .bounds.record import Certificate as Certificate
+    from .comparing import compare as compare
     from .controller import Controller as Controller
     from .core.estimator import Estimator as Estimator
+    from .core.face import Loop as Loop
     from .core.model import Model as Model
-    from .design.compare import compare as compare
     from .design.driver import solve as solve
     from .design.result import Result as Result
     from .embedded.bundle import export_c as export_c
@@ -23,24 +23,26 @@ if TYPE_CHECKING:
     from .errors import SolverUnavailableError as SolverUnavailableError
     from .logs.reader import read_logs as read_logs
     from .logs.trajectories import Trajectories as Trajectories
-    from .loop.api import Loop as Loop
-    from .loop.design.scripted import build_plan as build_plan
-    from .lp.export import export as export
-    from .lp.instance import build_instance as build_instance
     from .lp.paper_lp import abstract_model as abstract_model
-    from .problem.assemble import make_problem as make_problem
-    from .problem.definition import Problem as Problem
-    from .problem.file import load_problem as load_problem
+    from .planning.backtest import backtest as backtest
+    from .planning.catalogue import plan as plan
+    from .problem.base import Problem as Problem
     from .problem.identify import identify as identify
+    from .scripting import build_instance as build_instance
+    from .scripting import build_plan as build_plan
+    from .scripting import export as export
     from .solvers.factory import available_solvers as available_solvers
     from .solvers.factory import make_solver as make_solver
     from .solvers.factory import register_solver as register_solver
     from .solvers.protocol import Outcome as Outcome
+    from .stating import load_problem as load_problem
+    from .stating import make_problem as make_problem
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _HOMES = {
-    "backtest": "analysis.backtesting",
+    "backtest": "planning.backtest",
+    "plan": "planning.catalogue",
     "sweep": "analysis.sweeping",
     "Certificate": "bounds.record",
     "certify": "bounds.certificate",
@@ -48,21 +50,21 @@ _HOMES = {
     "Estimator": "core.estimator",
     "Model": "core.model",
     "identify": "problem.identify",
-    "compare": "design.compare",
+    "compare": "comparing",
     "solve": "design.driver",
     "Result": "design.result",
     "InputError": "errors",
     "SolverUnavailableError": "errors",
     "read_logs": "logs.reader",
-    "Loop": "loop.api",
-    "build_plan": "loop.design.scripted",
-    "export": "lp.export",
+    "Loop": "core.face",
+    "build_plan": "scripting",
+    "export": "scripting",
     "export_c": "embedded.bundle",
-    "build_instance": "lp.instance",
+    "build_instance": "scripting",
     "abstract_model": "lp.paper_lp",
-    "make_problem": "problem.assemble",
-    "Problem": "problem.definition",
-    "load_problem": "problem.file",
+    "make_problem": "stating",
+    "Problem": "problem.base",
+    "load_problem": "stating",
     "Outcome": "solvers.protocol",
     "available_solvers": "solvers.factory",
     "make_solver": "solvers.factory",

@@ -32,13 +32,14 @@ BOUNDS = {
         takes_curves=True,
         covers_clipping=True,
     ),
+    "scenario": Bound("scenario bound", "statistical", "bounds.scenario_bound", "design.sharp_design"),
     "saa": Bound("sample average", "average", "bounds.sample_average", "design.saa_design"),
 }
 
 
 def robust_bounds() -> list[str]:
-    """What `ambiguity.bound` may be. The sample average is a method, and no bound to choose."""
-    return [name for name, bound in BOUNDS.items() if bound.kind != "average"]
+    """What `ambiguity.bound` may be. The sample average is a method, and "sampled" stands for the scenario bound too."""
+    return [name for name in BOUNDS if name not in ("saa", "scenario")]
 
 
 def check_bound(name: object, key: str, known: list[str]) -> str:

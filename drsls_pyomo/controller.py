@@ -17,7 +17,9 @@ from .support.files import PathLike, read_stored, write_json
 
 log = logging.getLogger("drsls_pyomo")
 
-FORMAT_VERSION = 3  # 2 adds `delay`, `u0`, `actuators`, and lags in A and B; 3 adds `curves`
+FORMAT_VERSION = 4
+_ADDED = {2: ("delay", "u0", "actuators"), 3: ("curves",), 4: ("hard",)}  # the keys that each version brought
+_PROJECTIONS = 30  # rounds of clipping to one hard row after the other, where several meet in a step
 _FAR_SHARE = 0.1  # of a state's size: how far a start may be from x0, where the certificate does not say
 
 
@@ -31,6 +33,7 @@ class Controller:
         states, inputs: The columns' names.
         actuators: Lists `lower`, `upper` and `rate` by input, with None for no limit.
         curves: Each with its `column` and `points`. K, offset, A and B then act on the curves' straight values.
+        hard: Rows [a, b, c] that `step` clips to, so that a . u + b . x_0 + c <= 0 for the stacked u.
         certificate: A record of what was certified, and under which assumptions. `certify` recomputes it.
 
     Example:
@@ -54,6 +57,7 @@ class Controller:
         u0: ArrayLike | None = None,
         actuators: Mapping[str, Any] | None = None,
         curves: list[dict[str, Any]] | None = None,
+        hard: ArrayLike | None = None,
     ) -> None:
         self.model = checked_dynamics(A, B, delay)
         self.A, self.B, n, m = self.model.A, self.model.B, self.model.n, self.model.m
@@ -67,6 +71,10 @@ class Controller:
         self.states, self.inputs = _names(states, n, "x", "states"), _names(inputs, m, "u", "inputs")
         self.actuators = Actuators.unlimited(m) if actuators is None else Actuators.from_dict(actuators, m)
         self.certificate, self.curves = certificate, Curves.from_list([] if curves is None else curves, n + m)
+        width = m * T + n + 1
+        self.hard = (
+            as_array(hard, "hard", (None, width)) if np.size([] if hard is None else hard) else np.zeros((0, width))
+        )
         self.reset()
 
     def __repr__(self) -> str:
@@ -150,25 +158,20 @@ class Controller:
         return frozen(self.response(self.A, self.B)[0])
 
     def to_dict(self) -> dict[str, Any]:
-        """The content of its file: format version 1 wherever that can hold it."""
-        content: dict[str, Any] = {
-            "format_version": 1,
+        """The content of its file."""
+        return {
+            "format_version": FORMAT_VERSION,
             "horizon": self.horizon,
             "states": list(self.states),
             "inputs": list(self.inputs),
-            **{key: getattr(self, key).tolist() for key in ("x0", "A", "B", "K", "offset")},
+            **{key: getattr(self, key).tolist() for key in ("x0", "A", "B", "K", "offset", "hard")},
+            "lags": self.model.lags,
+            "delay": list(self.model.delay),
+            "u0": None if self.u0 is None else self.u0.tolist(),
+            "actuators": self.actuators.to_dict(),
+            "curves": self.curves.to_list(),
+            "certificate": self.certificate,
         }
-        if self.model.depth or self.actuators or self.curves:
-            content |= {
-                "format_version": 2,
-                "lags": self.model.lags,
-                "delay": list(self.model.delay),
-                "u0": None if self.u0 is None else self.u0.tolist(),
-                "actuators": self.actuators.to_dict(),
-            }
-        if self.curves:
-            content |= {"format_version": 3, "curves": self.curves.to_list()}
-        return content | {"certificate": self.certificate}
 
     def save(self, path: PathLike) -> None:
         """Write it as JSON, whole or not at all."""
@@ -181,8 +184,7 @@ class Controller:
         if stored.get("kind") == "loop":
             raise InputError(f"{path} holds a loop; open it with Loop.load")
         keys = ["K", "offset", "A", "B", "x0", "states", "inputs"]
-        keys += ["delay", "u0", "actuators"] if stored["format_version"] > 1 else []
-        keys += ["curves"] if stored["format_version"] > 2 else []
+        keys += [key for version, added in _ADDED.items() if version <= stored["format_version"] for key in added]
         try:
             controller = cls(**{key: stored[key] for key in keys}, certificate=stored.get("certificate"))
             if stored["horizon"] != controller.horizon:
@@ -202,6 +204,8 @@ class RunningLaw:
         self._controller, self._before = controller, controller.u0 if before is None else before
         self._limits = [limit for limit in (controller.actuators, limits) if limit]
         self._wanted = self._straight = np.zeros(0)
+        read = controller.hard[:, : len(controller.offset)] != 0
+        self._settled_at = (read * np.arange(read.shape[1])).max(axis=1) // controller.model.m  # by hard row
         self._lost: list[Array] = []  # each step's applied input, less the wanted one
 
     def __call__(self, k: int, run: Array) -> Array:
@@ -216,8 +220,11 @@ class RunningLaw:
         if any(part.any() for part in self._lost):
             wanted += controller._anti_windup[rows, : k * m] @ np.concatenate(self._lost, axis=-2)
         self._wanted, allowed = wanted, controller.curves.user(wanted, n, axis=-2)
-        for limit in self._limits:
-            allowed = limit.clip(allowed, previous)
+        rows = controller.hard[self._settled_at == k]
+        for _ in range(_PROJECTIONS if len(rows) else 1):
+            allowed = _projected(allowed, rows, run[..., :k, n:, :], run[..., 0, :n, :])
+            for limit in self._limits:
+                allowed = limit.clip(allowed, previous)
         return allowed
 
     def _straightened(self, k: int, run: Array) -> Array:
@@ -227,6 +234,18 @@ class RunningLaw:
         newest = curves.straight(run[..., k : k + 1, : self._controller.model.n, :], axis=-2)
         self._straight = np.concatenate([self._straight, newest], axis=-3) if k else newest
         return self._straight
+
+
+def _projected(u: Array, rows: Array, earlier: Array, start: Array) -> Array:
+    """Onto each of this step's hard rows in turn. Arrays are indexed [..., step, column, run]."""
+    m = u.shape[-2]
+    done = earlier.shape[-3] * m
+    for row in rows:
+        slopes = row[done : done + m]
+        known = row[:done] @ earlier.reshape(*earlier.shape[:-3], done, earlier.shape[-1])
+        excess = slopes @ u + known + row[-1 - start.shape[-2] : -1] @ start + row[-1]
+        u = u - np.maximum(excess, 0)[..., None, :] * slopes[:, None] / (slopes @ slopes)
+    return u
 
 
 def _names(names: Sequence[str] | None, count: int, letter: str, key: str) -> tuple[str, ...]:

@@ -1,7 +1,8 @@
 """Simulation, validation, the paper's analysis, and parallel studies."""
 
 from ..problem.radius import concentration_radius
-from .loop_validation import LoopValidation, validate_loop
+from .loop_validation import LoopValidation
+from .loops import validate_loop
 from .simulation import collect, draw_noise, simulate
 from .study import run_study
 from .theory import Shift, distribution_shift, true_response, wasserstein

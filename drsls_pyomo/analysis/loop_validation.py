@@ -9,11 +9,12 @@ import numpy as np
 
 from ..bounds.policy import check_columns
 from ..bounds.tails import cvar
+from ..core.actuators import Actuators
 from ..core.curves import CurvedDynamics
 from ..core.dynamics import Dynamics
+from ..core.face import Loop
 from ..core.task import SIGNS, Rows
 from ..errors import InputError
-from ..loop.api import Loop
 from ..loop.design.trials import (
     Equilibria,
     Trace,
@@ -28,12 +29,12 @@ from ..loop.design.trials import (
 from ..loop.handle import Handle
 from ..loop.runtime.stability import Stability
 from ..loop.runtime.supervisor import STATUSES
-from ..problem.definition import Problem
-from ..support.arrays import Array, as_count
+from ..problem.lowered import Lowered
+from ..support.arrays import Array
 from ..support.files import plain
 from .pi import PI
 from .simulation import NoiseKind, draw_noise, has_run_away
-from .validation import at_most, check_confidence, interval
+from .validation import at_most, interval
 
 FORMAT_VERSION = 1
 DEFAULT_RUNS, MAX_RUNS = 20, 2000
@@ -119,18 +120,13 @@ class LoopValidation:
 
 
 def _plants(
-    problem: Problem, runs: int, steps: int, noise: NoiseKind | None, generator: np.random.Generator
+    problem: Lowered, runs: int, steps: int, noise: NoiseKind | None, generator: np.random.Generator
 ) -> tuple[str, str, list[tuple[Dynamics, Array]]]:
     """The source, its description, and each run's plant and disturbances."""
     plant = problem.plant
     if plant is not None:
         drawn = draw_noise(runs, steps, problem.n, plant.noise_std, kind=noise or plant.noise, seed=generator)
         return "plant", "the plant", [(plant, plant.offset + w) for w in drawn]
-    if noise is not None:
-        raise InputError("the kind of noise needs [plant]; drawn plants replay the log's residuals")
-    if problem.history:
-        text = "the equations, with the forecast met by errors drawn from its past ones; `backtest` takes real ones"
-        return "drawn", text, [(problem.model, problem.history.drawn(steps, generator)) for _ in range(runs)]
     text = "plants that the log leaves possible, with its residuals; this does not test the model's form"
     plants = drawn_plants(problem, runs, steps, generator)
     return "drawn", text, [(CurvedDynamics.around(one, problem.stated.curves), w) for one, w in plants]
@@ -157,7 +153,7 @@ def _next_step_rows(handle: Handle) -> Rows:
     return rows.take((rows.tables != "") & (rows.stages <= 0))
 
 
-def _check(
+def check_limit(
     name: str, beta: float, tolerance: float, excess: Array, confidence: float, phases: tuple[str, ...]
 ) -> LimitCheck:
     """The steps that it takes to get inside from a start beyond the limit do not count, if it ever does."""
@@ -172,8 +168,9 @@ def _check(
     return max(checks, key=lambda check: (check.met is False, check.met is None, check.value))
 
 
-def _levels(handle: Handle) -> Array:
-    n, limits, rows = handle.design.n, handle.schedule.actuators, _next_step_rows(handle)
+def stated_levels(rows: Rows, limits: Actuators, n: int) -> Array:
+    """The lower and the upper limit of each output and input at the next step, or NaN."""
+    rows = rows.take((rows.stages == 0) & (rows.columns < n + len(limits.lower)))
     levels = np.hstack([[[-np.inf] * n, [np.inf] * n], [limits.lower, limits.upper]])
     for ends, side, tighter in zip(levels, ("lower", "upper"), (np.maximum, np.minimum), strict=True):
         own = rows.take(rows.keys == side)
@@ -182,7 +179,7 @@ def _levels(handle: Handle) -> Array:
 
 
 def _tracking(
-    problem: Problem, handle: Handle, trials: list[Trial], traces: list[Trace], fresh: Callable[[], Controller]
+    problem: Lowered, handle: Handle, trials: list[Trial], traces: list[Trace], fresh: Callable[[], Controller]
 ) -> Tracking:
     tracked, limited, names = handle.design.tracked, _next_step_rows(handle), np.array(problem.states)
     step, u0 = fresh(), trials[0].u0
@@ -202,7 +199,7 @@ def _tracking(
 
 
 def _beside_pi(
-    problem: Problem, handle: Handle, trials: list[Trial], traces: list[Trace]
+    problem: Lowered, handle: Handle, trials: list[Trial], traces: list[Trace]
 ) -> tuple[Tracking, Tracking | None]:
     x0, u0 = trials[0].x0, trials[0].u0
     ours = _tracking(problem, handle, trials, traces, lambda: handle.twin(x0, u0, learns=False).trial_step)
@@ -212,7 +209,7 @@ def _beside_pi(
     return ours, _tracking(problem, handle, trials, theirs, lambda: dataclasses.replace(pi).step)
 
 
-def _warnings(found: LoopValidation, can_hold: bool) -> Iterator[str]:
+def warnings_of(found: LoopValidation, can_hold: bool) -> Iterator[str]:
     for limit in found.constraints:
         if limit.met is False:
             why = "; no back-off covers a load that the log did not show" if limit.phase == PHASES[-1] else ""
@@ -227,44 +224,23 @@ def _warnings(found: LoopValidation, can_hold: bool) -> Iterator[str]:
         yield f"{100 * found.statuses['fallback']:.3g} % of the steps had no new plan"
 
 
-def validate_loop(
-    problem: Problem,
-    loop: Loop,
-    *,
-    runs: int = DEFAULT_RUNS,
-    noise: NoiseKind | None = None,
-    seed: int = 0,
-    confidence: float = 0.95,
+def validate_control(
+    problem: Lowered, loop: Loop, runs: int, noise: NoiseKind | None, generator: np.random.Generator, confidence: float
 ) -> LoopValidation:
-    """Run a copy of a loop from x0: at its set point, through two changes of it, and then under a load.
-
-    Args:
-        problem: Its [plant] is simulated, or else plants drawn from what its log leaves possible.
-        loop: It is left as it is.
-        runs, noise, seed: `noise` is as `draw_noise`'s kind, and needs [plant].
-        confidence: Of the intervals.
-
-    Example:
-        >>> found = validate_loop(problem, drsls.Loop(problem), runs=3)
-        >>> found.constraints[0].met, found.source
-        (True, 'plant')
-    """
-    check_confidence(confidence)
-    if as_count(runs, "runs") > MAX_RUNS:
-        raise InputError(f"{runs:,} runs of a loop are past the size limit of {MAX_RUNS:,}")
     check_columns(problem, loop.states, loop.inputs, "the loop")
-    generator, straight, handle = np.random.default_rng(as_count(seed, "seed", 0)), problem.straight(), Handle(loop)
+    straight = problem.straight()
+    handle = Handle(loop)
     x0, u0, phase, rest = problem.x0, problem.resting_input, phase_length(problem), Equilibria(straight)
     first, curves = handle.twin(x0, u0), problem.curves
     if first.design.horizon != problem.horizon:
         raise InputError(f"the loop has a horizon of {first.design.horizon}, and the problem one of {problem.horizon}")
-    own, is_upset = first.schedule.set_points[-1], not problem.history  # exact balances meet only their disturbances
-    step = is_upset * rest.step(generator)[: problem.n]
+    own = first.schedule.set_points[-1]
+    step = rest.step(generator)[: problem.n]
     away = curves.user(curves.straight(own) + np.array([step, -step]))
-    rounds = _PRACTICE_ROUNDS if handle.learns else 0
+    rounds = _PRACTICE_ROUNDS if handle.loop.learns else 0
     one_round = np.repeat([own, *away, own], phase, axis=0)
     set_points = np.vstack([np.tile(one_round, (rounds + 1, 1)), np.tile(own, (phase, 1))])  # the last is under a load
-    loads = np.outer(np.arange(len(set_points)) >= len(set_points) - phase, is_upset * rest.load(problem.m, generator))
+    loads = np.outer(np.arange(len(set_points)) >= len(set_points) - phase, rest.load(problem.m, generator))
     source, text, plants = _plants(straight, runs, len(loads), noise, generator)
     prices = (
         problem.task.rows.prices[own] for own in problem.task.rows.priced(problem.states + problem.inputs).values()
@@ -283,14 +259,13 @@ def validate_loop(
             return np.inf
         return float(np.mean([running_cost(problem, *pair) for pair in zip(trials, traces, strict=True)]))
 
-    if handle.learns:  # the practice only counts here
+    if handle.loop.learns:  # the practice only counts here
         last = rounds * len(one_round)
         before, after = (mean_cost(*_part(trials, traces, start, start + len(one_round))) for start in (0, last))
         learning = Learning(before, after, float(np.mean(changes)))
         (trials, traces), set_points = _part(trials, traces, last, len(loads)), set_points[last:]
     outputs, inputs = (np.array([trace.outputs for trace in traces]), np.array([trace.inputs for trace in traces]))
     statuses, checks, notes = np.array([trace.statuses for trace in traces]), [], []
-    phases = PHASES if is_upset else ("the whole run",)
     near, design = _next_step_rows(first), first.design
     tables = {
         limit.table: (limit.beta, tolerance) for limit, tolerance in zip(design.limits, design.tolerances, strict=True)
@@ -301,7 +276,7 @@ def validate_loop(
             continue
         excess = np.array([values_along(problem, own, *pair).max(axis=1) for pair in zip(trials, traces, strict=True)])
         with np.errstate(all="ignore"):
-            checks.append(_check(table, *tables[table], np.nan_to_num(excess, nan=np.inf), confidence, phases))
+            checks.append(check_limit(table, *tables[table], np.nan_to_num(excess, nan=np.inf), confidence, PHASES))
     runaway = [has_run_away(problem, trace.outputs) for trace in traces]
     if any(runaway):
         notes.append(
@@ -321,10 +296,11 @@ def validate_loop(
         set_points,
         outputs,
         inputs,
-        _levels(first),
+        stated_levels(near, first.schedule.actuators, problem.n),
         learning,
-        *((*_beside_pi(problem, first, trials, traces), loop.stability) if is_upset else ()),
+        *_beside_pi(problem, first, trials, traces),
+        loop.stability,
     )
     allowed = max((beta for beta, _ in tables.values()), default=1)
     can_hold = bool(np.mean(past) <= allowed) and not has_tariff
-    return dataclasses.replace(found, warnings=(*notes, *_warnings(found, can_hold)))
+    return dataclasses.replace(found, warnings=(*notes, *warnings_of(found, can_hold)))

@@ -9,7 +9,7 @@ from ..bounds.drawn_plants import draw_changes
 from ..errors import InputError
 from ..identification.orders import colour_limit
 from ..identification.predictions import Predictions, residuals_over
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..support.arrays import Array, Indices
 
 _PLANTS = 200
@@ -43,7 +43,7 @@ class Review:
         }
 
 
-def _step_response(problem: Problem) -> Array:
+def _step_response(problem: Lowered) -> Array:
     model, steps = problem.model, _RESPONSE_HORIZONS * problem.horizon
     changes = draw_changes(problem, _PLANTS, np.random.default_rng(0))
     taps = model.taps + np.concatenate([0 * changes[:1], changes])
@@ -57,7 +57,7 @@ def _step_response(problem: Problem) -> Array:
     )
 
 
-def step_residuals(problem: Problem) -> Array:
+def step_residuals(problem: Lowered) -> Array:
     """Each row's one-step residual, or NaN where the model cannot take that step: [row, state]."""
     if problem.trajectories is None:
         raise InputError("this problem does not carry its logged data")
@@ -66,7 +66,7 @@ def step_residuals(problem: Problem) -> Array:
     return np.asarray(residuals_over(problem.model.whole, data) - (problem.fit.offset if problem.fit else 0))
 
 
-def review(problem: Problem) -> Review:
+def review(problem: Lowered) -> Review:
     residuals, curves, straight = step_residuals(problem), problem.curves, problem.straight()
     assert straight.trajectories is not None
     steps = int(np.isfinite(residuals[:, 0]).sum())
@@ -81,20 +81,3 @@ def review(problem: Problem) -> Review:
     return Review(
         bool(problem.estimate), found.starts, found.predicted, *errors, response, correlation, colour_limit(steps)
     )
-
-
-def forecasts(problem: Problem) -> list[dict[str, Any]]:
-    """For each disturbance of a history: its size, and how it is forecast and how well."""
-    history = problem.history
-    assert history is not None and problem.trajectories is not None and problem.trajectories.read is not None
-    values = problem.trajectories.read.values
-    return [
-        {
-            "column": name,
-            "mean": float(values[:, place].mean()),
-            "spread": float(values[:, place].std()),
-            "error": float(np.sqrt(np.mean(history.errors[:, place] ** 2))),
-            "forecast": "your column" if history.follows_user[place] else history.forecasters[place].describe(),
-        }
-        for place, name in enumerate(problem.noise_names)
-    ]

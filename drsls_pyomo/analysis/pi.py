@@ -7,7 +7,7 @@ from scipy.optimize import linear_sum_assignment
 
 from ..core.actuators import Actuators
 from ..core.effects import INTEGRATES, SETTLES
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..support.arrays import Array, Indices, Mask
 
 _HOLD = 0.5  # steps of dead time that holding the input adds
@@ -27,7 +27,7 @@ class PI:
     last: Array
 
     @classmethod
-    def tuned(cls, problem: Problem, tracked: Mask, start: Array) -> "PI | None":
+    def tuned(cls, problem: Lowered, tracked: Mask, start: Array) -> "PI | None":
         """None where no PI applies: it takes one input for each set point, and effects that settle or integrate."""
         model, m = problem.model, problem.m
         if tracked.sum() != m or (problem.input_rules and problem.input_rules.stated):

@@ -10,7 +10,7 @@ from ..controller import Controller, RunningLaw
 from ..core.dynamics import Dynamics, Law
 from ..errors import InputError
 from ..logs.trajectories import Samples, Trajectories
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..support.arrays import Array, as_array, as_count
 
 # (A, B), or a function from the states and inputs of all runs, as rows, to their next states before noise.
@@ -21,7 +21,7 @@ MAX_NOISE_VALUES = 50_000_000
 _RUNAWAY_SPREADS = 1e4  # logged standard deviations: no figure of a linear model means anything so far out
 
 
-def has_run_away(problem: Problem, states: Array) -> bool:
+def has_run_away(problem: Lowered, states: Array) -> bool:
     """Whether a run, indexed [step, state], has left the plant's whole range far behind."""
     return not (np.abs(states - states[0]) < _RUNAWAY_SPREADS * problem.samples.spreads()[0]).all()
 

@@ -17,9 +17,9 @@ from ..design.driver import solve
 from ..design.result import Result
 from ..errors import InputError, suggestion
 from ..logs.trajectories import Samples
-from ..problem.definition import Problem
-from ..problem.other_logs import held_out_windows
-from .study import finished_cases
+from ..problem.base import Problem
+from ..solvers.factory import register_solver, registered
+from ..support.executors import finished_cases
 
 MAX_DESIGNS = 10_000
 _OF_SOLVE = ("solver", "method", "gap", "time_limit")
@@ -28,7 +28,7 @@ _FLATTENED = ("ambiguity.", "data.")  # tables of the problem file whose keys ar
 
 def _with_entry(table: Any, path: str, value: Any, key: str) -> Any:
     """A copy of a table, or of a list of named tables, with the entry at a dotted path set. Names may hold dots."""
-    if isinstance(table, list):
+    if isinstance(table, list) and all(isinstance(one, Mapping) for one in table):
         names = [one.get("name") for one in table]
         if not (places := [place for place, name in enumerate(names) if path.startswith(f"{name}.")]):
             advice = suggestion(path.partition(".")[0], map(str, names))
@@ -44,19 +44,28 @@ def _with_entry(table: Any, path: str, value: Any, key: str) -> Any:
 
 
 def _changed(problem: Problem, setting: Mapping[str, Any]) -> Problem:
-    arguments, changes = problem.statement.arguments if problem.statement else {}, dict[str, Any]()
+    changes: dict[str, Any] = {}
     for key, value in setting.items():
         name, _, path = (key.partition(".")[2] if key.startswith(_FLATTENED) else key).partition(".")
         if name == "x0" and path:
             changes.setdefault(name, dict(zip(problem.states, problem.x0.tolist(), strict=True)))
+        if (
+            name == "u0"
+            and path
+            and problem.u0 is not None
+            and not isinstance(given := problem.arguments[name], Mapping)
+        ):
+            changes.setdefault(
+                name, dict(zip(problem.inputs, np.reshape(given, (-1, problem.m)).T.tolist(), strict=True))
+            )
         if name not in _OF_SOLVE:
-            table = changes.get(name, arguments.get(name))
+            table = changes.get(name, problem.arguments.get(name))
             changes[name] = _with_entry(table, path, value, key) if path else copy.copy(value)
     return problem.replace(**changes)
 
 
 def _figures(result: Result, held: Samples | None) -> dict[str, Any]:
-    problem, certificate = result.problem, result.certificate
+    problem, certificate = result.lowered, result.certificate
     row: dict[str, Any] = {"status": result.status, "objective": math.nan, "nominal_cost": math.nan}
     if not (certificate and result.controller):
         return row
@@ -69,18 +78,21 @@ def _figures(result: Result, held: Samples | None) -> dict[str, Any]:
         row[f"cvar_bound.{table}"] = max(certificate.constraints[place].cvar_bound for place in places)
     if held is None:
         return row
-    y = problem.in_user_units(replayed(problem, result.controller, held))
-    stated = problem.stated
-    row["held_out_cost"] = float(stated.cost(y).mean())
+    y = replayed(problem, result.controller, held)
+    row["held_out_cost"] = float(problem.cost(y).mean())
     for table in tables:
-        risks = [(risk(y), risk.beta) for risk in stated.constraints if risk.table == table]
+        risks = [(risk(y), risk.beta) for risk in problem.constraints if risk.table == table]
         round_off = max(certificate.constraints[place].tolerance for place in tables[table])
         row[f"held_out_cvar.{table}"] = max(cvar(values, beta) for values, beta in risks)
         row[f"held_out_breaks.{table}"] = float(np.mean([values > round_off for values, _ in risks]))
     return row
 
 
-def _design(problem: Problem, options: Mapping[str, Any], held: Samples | None) -> dict[str, Any]:
+def _design(
+    problem: Problem, options: Mapping[str, Any], held: Samples | None, solvers: Mapping[str, Any]
+) -> dict[str, Any]:
+    for name, factory in solvers.items():  # a worker has yet to hear of them
+        register_solver(name, factory)
     return _figures(solve(problem, **options), held)
 
 
@@ -124,7 +136,12 @@ def sweep(
     for index, setting in enumerate(settings):  # all are built first, so that a wrong value costs no time
         changed = _changed(problem, setting)
         options = {key: value for key, value in setting.items() if key in _OF_SOLVE}
-        held = None if held_out is None else held_out_windows(changed.straight(), held_out)[0]
-        cases[index] = {"problem": changed, "options": options, "held": held}
+        held = None if held_out is None else changed.held_out_windows(held_out)[0]
+        cases[index] = {
+            "problem": changed,
+            "options": options,
+            "held": held,
+            "solvers": registered(options.get("solver")),
+        }
     rows = dict(tqdm(finished_cases(_design, cases, executor), "sweep", len(cases), leave=False, disable=None))
     return pd.DataFrame([setting | rows[index] for index, setting in enumerate(settings)])

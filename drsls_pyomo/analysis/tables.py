@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..support.durations import lasting
 
 if TYPE_CHECKING:
@@ -13,11 +13,10 @@ if TYPE_CHECKING:
 
 Table = tuple[list[list[Any]], list[str]]
 MET = {True: "met", False: "BROKEN", None: "unclear"}
-FORECAST_HEADERS = ["disturbance", "mean", "standard deviation", "rms error a step ahead", "forecast by"]
 _RUNAWAY = 1e30
 
 
-def gains(problem: Problem) -> Table:
+def gains(problem: Lowered) -> Table:
     model = problem.model
 
     def with_ends(value: float, low: float, high: float, shown: Callable[[float], str]) -> str:

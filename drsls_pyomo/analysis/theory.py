@@ -9,7 +9,7 @@ from ..bounds.policy import controller_response
 from ..controller import Controller
 from ..core.dynamics import Dynamics
 from ..errors import InputError
-from ..problem.definition import Problem
+from ..problem.base import Problem
 from ..support.arrays import Array, as_array, frozen
 
 MAX_TRANSPORT_PAIRS = 25_000_000
@@ -93,17 +93,18 @@ def distribution_shift(
     """
     if problem.curves:
         raise InputError("the theorem takes a linear plant, but this problem has model.curves")
-    n, T, scale = problem.n, problem.horizon, problem.signal_scale
-    response = controller_response(problem, controller)
+    lowered = problem.lowered
+    n, T, scale = lowered.n, lowered.horizon, lowered.signal_scale
+    response = controller_response(lowered, controller)
     noise_scale = scale[n : n * (T + 1)]
-    mismatch = _mismatch(problem.model, A, B, T)[n:] * scale / noise_scale[:, None]
-    logged = problem.samples.residuals(np.asarray(A, dtype=float), np.asarray(B, dtype=float))
+    mismatch = _mismatch(lowered.model, A, B, T)[n:] * scale / noise_scale[:, None]
+    logged = lowered.samples.residuals(np.asarray(A, dtype=float), np.asarray(B, dtype=float))
     true = logged if disturbances is None else as_array(disturbances, "disturbances", (None, T, n))
     logged, true = logged.reshape(-1, n * T), true.reshape(-1, n * T)
     amplified = np.linalg.solve(np.eye(len(scale)) + response.Phi_w @ mismatch, response.Phi_w)
     Phi, shift = controller.response(np.asarray(A, dtype=float), np.asarray(B, dtype=float))
-    closed_loop = (Phi[:, :n] @ problem.x0 + shift + true @ Phi[:, n:].T) / scale
+    closed_loop = (Phi[:, :n] @ lowered.x0 + shift + true @ Phi[:, n:].T) / scale
     distance = wasserstein(logged / noise_scale, true / noise_scale)
-    model_term = np.abs((response.predicted - problem.scaled.samples.y) @ (amplified @ mismatch).T).sum(axis=1).mean()
+    model_term = np.abs((response.predicted - lowered.scaled.samples.y) @ (amplified @ mismatch).T).sum(axis=1).mean()
     sample_term = np.abs(amplified).sum(axis=0).max() * distance
     return Shift(wasserstein(response.predicted, closed_loop), float(model_term), float(sample_term), distance)

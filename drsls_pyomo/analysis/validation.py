@@ -17,9 +17,9 @@ from ..controller import Controller
 from ..core.curves import CurvedDynamics
 from ..core.dynamics import Dynamics
 from ..errors import InputError
-from ..logs.trajectories import Samples, Trajectories
-from ..problem.definition import Problem
-from ..problem.other_logs import held_out_windows
+from ..logs.trajectories import Samples
+from ..problem.base import Problem
+from ..problem.lowered import Lowered
 from ..support.arrays import Array, as_count
 from ..support.files import plain
 from .simulation import NoiseKind, draw_noise, simulate
@@ -28,6 +28,9 @@ from .worst_plant import WorstPlant, figures, worst_plants
 FORMAT_VERSION = 1
 DEFAULT_RUNS = 10_000
 _DRAWN_PLANTS = 50
+
+# The source, its description, each plant to run on with its disturbances, and warnings.
+Conditions = tuple[str, str, list[tuple[Dynamics, Array]], list[str]]
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,7 @@ def interval(values: Array, beta: float, confidence: float) -> tuple[float, floa
     return cvar(values, beta) - width, cvar(values, beta) + width
 
 
-def _drawn(problem: Problem, runs: int, seed: int) -> list[tuple[Dynamics, Array]]:
+def _drawn(problem: Lowered, runs: int, seed: int) -> list[tuple[Dynamics, Array]]:
     evidence, generator = Evidence.of(problem), np.random.default_rng(seed)
     changes = draw_changes(problem, min(as_count(runs, "runs"), _DRAWN_PLANTS), generator)
     each = min(runs // len(changes), len(evidence.samples))
@@ -116,9 +119,8 @@ def _drawn(problem: Problem, runs: int, seed: int) -> list[tuple[Dynamics, Array
 
 
 def _disturbances(
-    problem: Problem, data: Trajectories | None, runs: int, noise: NoiseKind | None, seed: int
-) -> tuple[str, str, list[tuple[Dynamics, Array]], list[str]]:
-    """The source, its description, each plant to run on with its disturbances, and warnings."""
+    stated: Problem, problem: Lowered, data: Any, runs: int, noise: NoiseKind | None, seed: int
+) -> Conditions:
     plant, model, T = problem.plant, problem.model, problem.horizon
     if plant is not None and data is None:
         kind = noise or plant.noise
@@ -129,7 +131,10 @@ def _disturbances(
             problem.fit and problem.bound == "sampled"
         )
         return "plant", text, [(plant, drawn)], [] if covered else outside
-    held, warnings = (problem.held_out, []) if data is None else held_out_windows(problem, data)
+    held, warnings = (problem.held_out, []) if data is None else stated.held_out_windows(data)
+    if held is None and problem.source.fresh:
+        text = "further draws of the forecast's past errors. To test the forecast too, pass a later history with --data"
+        return "drawn", text, [(model, problem.source.fresh.residuals_under(model))], []
     if held is None and BOUNDS[problem.bound].kind == "statistical":
         text = (
             "plants that the log leaves possible, with its own disturbances. The certificate rests on the same, "
@@ -148,7 +153,7 @@ def _disturbances(
         f"the residuals of {len(held)} held-out runs, replayed through the "
         "nominal model; this does not test the model's error"
     )
-    text = f"the forecast errors of {len(held)} held-out stretches of history" if problem.history else text
+    text = f"the forecast errors of {len(held)} held-out stretches of history" if problem.source.fresh else text
     return (
         "held-out",
         text,
@@ -160,7 +165,7 @@ def _disturbances(
 def validate(
     problem: Problem,
     controller: Controller,
-    data: Trajectories | None = None,
+    data: Any = None,
     *,
     runs: int = DEFAULT_RUNS,
     noise: NoiseKind | None = None,
@@ -182,11 +187,25 @@ def validate(
     """
     if not isinstance(controller, Controller):
         raise InputError("validate takes a Controller; for a Loop, use validate_loop")
-    check_fits(problem, controller)
+    check_fits(problem.lowered, controller)
     check_confidence(confidence)
     record = controller.certificate if isinstance(controller.certificate, dict) else {}
     bound = record["bound"] if record.get("bound") in list(BOUNDS) else problem.bound
-    problem = problem.under(bound)
+    lowered = problem.under("sampled" if bound == "scenario" else bound)
+    conditions = _disturbances(problem, lowered, data, runs, noise, as_count(seed, "seed", 0))
+    return _validated(lowered, controller, record, lowered.named(bound), conditions, seed, confidence)
+
+
+def _validated(
+    problem: Lowered,
+    controller: Controller,
+    record: dict[str, Any],
+    bound: str,
+    conditions: Conditions,
+    seed: int,
+    confidence: float,
+) -> Validation:
+    source, description, trials, warnings = conditions
     cross_validated = problem.kappa == "cv"
     if cross_validated:
         if "kappa" not in record:
@@ -194,12 +213,11 @@ def validate(
                 'kappa = "cv", but the controller does not record the kappa that was chosen; give a number'
             )
         problem = problem.replace(kappa=record["kappa"])
-    source, description, trials, warnings = _disturbances(problem, data, runs, noise, as_count(seed, "seed", 0))
     problem = problem.stated
     if not np.allclose(controller.x0, problem.x0):
         warnings.append("the controller was designed for another x0; the bounds are recomputed for this one")
     own = certify(problem, controller, bound, gamma=record.get("gamma"))
-    has_worst_case = BOUNDS[bound].kind != "statistical" and not problem.model.depth and not problem.history
+    has_worst_case = BOUNDS[bound].kind != "statistical" and not problem.model.depth and not problem.source.fresh
     shows_sharp = has_worst_case and (bound == "sharp" or not cross_validated)
     if not own.certified:
         warnings.append("this controller is not certified for this problem")
@@ -229,7 +247,7 @@ def _bounds(found: Certificate) -> list[float]:
 
 
 def _estimates(
-    problem: Problem,
+    problem: Lowered,
     y: Array,
     confidence: float,
     own: Certificate,
@@ -249,7 +267,7 @@ def _estimates(
                 high,
                 bound=_bounds(own)[i],
                 sharp_bound=_bounds(sharp)[i] if sharp else None,
-                logged=None if problem.history else float(logged[i]),
+                logged=None if problem.source.fresh else float(logged[i]),
                 worst_plant=worst[i].value if worst else None,
                 worst_A=worst[i].A.tolist() if worst else None,
                 worst_B=worst[i].B.tolist() if worst else None,
@@ -260,7 +278,7 @@ def _estimates(
     return estimates
 
 
-def _failures(problem: Problem, estimates: list[Estimate], own: Certificate, cross_validated: bool) -> list[str]:
+def _failures(problem: Lowered, estimates: list[Estimate], own: Certificate, cross_validated: bool) -> list[str]:
     if own.kind == "statistical":
         advice = "The model may have too few lags, or the log may miss what happens here; see `drsls inspect`"
     elif cross_validated:

@@ -11,7 +11,7 @@ import numpy as np
 from ..bounds.tails import cvar
 from ..controller import Controller
 from ..core.dynamics import Dynamics
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..support.arrays import Array
 from .simulation import simulate
 
@@ -25,12 +25,12 @@ class WorstPlant:
     B: Array
 
 
-def figures(problem: Problem, y: Array) -> Array:
+def figures(problem: Lowered, y: Array) -> Array:
     """The mean cost and then each CVaR, of runs given as rows."""
     return np.array([problem.cost(y).mean(), *(cvar(risk(y), risk.beta) for risk in problem.constraints)])
 
 
-def worst_plants(problem: Problem, controller: Controller, seed: int = 0) -> list[WorstPlant]:
+def worst_plants(problem: Lowered, controller: Controller, seed: int = 0) -> list[WorstPlant]:
     """For the cost, then each constraint: the best of some random corners, improved a choice at a time."""
     model, choices = problem.model, [table for _, table in problem.model.corner_choices(problem.scale)]
     seen: dict[tuple[int, ...], Array] = {}

@@ -7,16 +7,16 @@ import numpy as np
 from ..bound_table import BOUNDS, check_bound
 from ..controller import Controller
 from ..core.task import SQUARE_NOTE
-from ..problem.definition import Problem
+from ..problem.base import Problem
+from ..problem.lowered import Lowered
 from .figures import NO_CLAIM, deviation, gain
 from .policy import Response, controller_response, nominal_cost
 from .record import Certificate, RiskBound
-
-_NO_FEEDBACK = 1e-9  # spreads of an input, for a spread of every disturbance: round-off
+from .tails import cvar
 
 
 def certify(
-    problem: Problem, controller: Controller, bound: str | None = None, *, gamma: float | None = None
+    problem: Problem | Lowered, controller: Controller, bound: str | None = None, *, gamma: float | None = None
 ) -> Certificate:
     """The certificate of any controller, from its K and offset alone.
 
@@ -31,12 +31,12 @@ def certify(
         True
     """
     bound = problem.bound if bound is None else check_bound(bound, "bound", list(BOUNDS))
-    problem = problem.under(bound)
+    problem = problem.under("sampled" if bound == "scenario" else bound)
     with np.errstate(all="ignore"):  # an overflow ends as an infinite bound
-        return evaluate(problem, controller_response(problem, controller), bound, gamma)
+        return evaluate(problem, controller_response(problem, controller), problem.named(bound), gamma)
 
 
-def tolerances(problem: Problem) -> list[float]:
+def tolerances(problem: Lowered) -> list[float]:
     """1e-6 for each constraint; less where its terms are below 1 in size, more where they exceed 1000."""
     scaled = problem.scaled
     reach = np.abs(scaled.samples.typical).max(axis=0)
@@ -44,36 +44,25 @@ def tolerances(problem: Problem) -> list[float]:
     return [max(1e-6 * min(size, 1), 1e-9 * size) for size in sizes]
 
 
-def square_note(problem: Problem) -> tuple[str, ...]:
+def square_note(problem: Lowered) -> tuple[str, ...]:
     if problem.statement is None or not problem.statement.cost.squared:
         return ()
     ranges = problem.task.rows.ranges
     return (f"{SQUARE_NOTE} (ranges: {', '.join(dict.fromkeys(f'{size:.6g}' for size in ranges[ranges > 0]))})",)
 
 
-def _shaken(problem: Problem, response: Response) -> list[str]:
-    """The limits that get no back-off, but that this controller lets the disturbances reach."""
-    if not (certain := [risk for risk in problem.constraints if risk.is_certain]):
-        return []
-    on_inputs, steering = response.Phi_w[problem.signals.first_input :], problem.model.steering(problem.horizon)
-    input_spread = np.tile(problem.scaled.samples.spreads()[1], problem.horizon)
-    answers = np.abs(on_inputs * problem.noise_shares) @ np.tile(problem.scaled.samples.spreads()[0], problem.horizon)
-    is_moved = ~(answers <= _NO_FEEDBACK * input_spread)
-    return [risk.name for risk in certain if (np.abs(risk.c) @ np.abs(steering[:, is_moved])).any()]
-
-
-def evaluate(problem: Problem, response: Response, bound: str, gamma: float | None = None) -> Certificate:
+def evaluate(problem: Lowered, response: Response, bound: str, gamma: float | None = None) -> Certificate:
     kappa = 0.0 if BOUNDS[bound].kind == "average" else problem.numeric_kappa
     found = BOUNDS[bound].module("certificate").figures(problem, response, gamma)
     void = () if BOUNDS[bound].kind == "average" else problem.unexcited
     cost, *risks = [float(value) if math.isfinite(value) and not void else math.inf for value in found.values]
-    shaken = _shaken(problem, response)
-    void += tuple(
-        f"the controller's feedback reaches {name!r}, which the problem keeps free of noise" for name in shaken
-    )
     constraints = tuple(
-        RiskBound(risk.name, risk.beta, math.inf if risk.name in shaken else value, tolerance)
+        RiskBound(risk.name, risk.beta, value, tolerance)
         for risk, value, tolerance in zip(problem.constraints, risks, tolerances(problem), strict=True)
+    )
+    runs = response.predicted * problem.signal_scale
+    constraints += tuple(
+        RiskBound(one.name, one.beta, cvar(one(runs), one.beta), 0.0, False) for one in problem.unreached
     )
     return Certificate(
         bound,

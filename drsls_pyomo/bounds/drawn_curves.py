@@ -10,14 +10,14 @@ from ..core.dynamics import Dynamics
 from ..identification.curve_fit import straightened
 from ..identification.fit import estimate
 from ..identification.regressors import Regressors
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..support.arrays import Array
 from .drawn_plants import Evidence, windows
 
 _POINTS, _NEAREST = 100, 20  # of the log, and those of them nearest to a limit: only there does a margin matter
 
 
-def _least_squares(problem: Problem, curves: Curves) -> Array:
+def _least_squares(problem: Lowered, curves: Curves) -> Array:
     data = problem.stated.trajectories
     assert data is not None
     found = estimate(
@@ -26,7 +26,7 @@ def _least_squares(problem: Problem, curves: Curves) -> Array:
     return found.dynamics.taps
 
 
-def _refitted(problem: Problem, every: list[Curves]) -> list[Dynamics]:
+def _refitted(problem: Lowered, every: list[Curves]) -> list[Dynamics]:
     """The model for other curves: it changes as a least-squares fit does."""
     own = _least_squares(problem, problem.stated.curves)
     return [problem.model.changed(_least_squares(problem, curves) - own) for curves in every]
@@ -36,10 +36,13 @@ def _refitted(problem: Problem, every: list[Curves]) -> list[Dynamics]:
 def rival_evidence(evidence: Evidence, count: int, seed: int) -> list[tuple[Evidence, Curves]]:
     """For drawn curves, the log and the model that each would have led to."""
     problem, stated, generator, rivals = evidence.problem, evidence.problem.stated, np.random.default_rng([seed, 1]), []
-    assert stated.curve_fit is not None
-    blocks = len(stated.curve_fit.shifts)
+    assert stated.model.curve_fit is not None
+    blocks = len(stated.model.curve_fit.shifts)
     students = np.sqrt((blocks - 1) / generator.chisquare(blocks - 1, (count, 1)))
-    drawn, before = stated.curve_fit.rivals(students * generator.standard_normal((count, blocks))), stated.input_before
+    drawn, before = (
+        stated.model.curve_fit.rivals(students * generator.standard_normal((count, blocks))),
+        stated.input_before,
+    )
     assert stated.trajectories is not None
     for curves, found in zip(drawn, _refitted(problem, drawn), strict=True):
         rival = replace(
@@ -54,7 +57,7 @@ def rival_evidence(evidence: Evidence, count: int, seed: int) -> list[tuple[Evid
     return rivals
 
 
-def noise_factors(problem: Problem) -> Array:
+def noise_factors(problem: Lowered) -> Array:
     """On each state's noise: the largest at the start, or at any level or set point that the task names."""
     rows, curves = problem.task.rows, problem.stated.curves
     rows = rows.take((rows.columns >= 0) & (rows.columns < problem.n) & ~np.isin(rows.keys, ("price", "final", "rate")))
@@ -64,10 +67,10 @@ def noise_factors(problem: Problem) -> Array:
     return factors
 
 
-def curve_factors(problem: Problem) -> Array:
+def curve_factors(problem: Lowered) -> Array:
     """Changes to [A B], whose squares add up to what the curves' error does to the local gains near the limits."""
     stated, model, n = problem.stated, problem.model, problem.n
-    assert stated.curve_fit is not None
+    assert stated.model.curve_fit is not None
     samples = windows(stated, _POINTS)
     points, spread = np.hstack([samples.states[:, 0], samples.inputs[:, 0]]), np.concatenate(samples.spreads())
     limited = stated.task.rows.take(stated.task.rows.owners >= 0)
@@ -77,7 +80,7 @@ def curve_factors(problem: Problem) -> Array:
         )
         points = points[np.unique(np.argsort(np.abs(resting), axis=0, kind="stable")[:_NEAREST])]
     channels, changes = np.array(model.places) % (n + problem.m), []
-    drawn = stated.curve_fit.rivals(np.eye(len(stated.curve_fit.shifts)))
+    drawn = stated.model.curve_fit.rivals(np.eye(len(stated.model.curve_fit.shifts)))
     for curves, rival in zip(drawn, _refitted(problem, drawn), strict=True):
         ours, theirs = (own.slopes_at(own.straight(points)) for own in (stated.curves, curves))
         stretch = ours / theirs

@@ -10,7 +10,7 @@ import numpy as np
 from ..core.task import Limit
 from ..core.terms import Risk
 from ..logs.trajectories import Samples
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..support.arrays import Array, Indices
 from .fresh_noise import FreshNoise, each_row_once
 from .tails import rows_needed
@@ -22,12 +22,12 @@ _ROUNDING_ROOM = 1.05  # on a suggested beta, which is then still large enough w
 LEAST_BETA = 0.0005  # the runs that a CVaR needs grow as 1 / beta: below this a design would take many minutes
 
 
-def least_beta(problem: Problem) -> float:
+def least_beta(problem: Lowered) -> float:
     """The one that sizes the samples. Any below the limit gets no certificate anyway."""
     return max(min((risk.beta for risk in problem.constraints), default=1.0), LEAST_BETA)
 
 
-def windows(problem: Problem, most: int | None = None) -> Samples:
+def windows(problem: Lowered, most: int | None = None) -> Samples:
     """Windows from all over the log, overlapping unless the user said which ones count."""
     data, T, depth = problem.trajectories, problem.horizon, problem.model.depth
     for_tails = math.ceil(2 * rows_needed(least_beta(problem)) / T)
@@ -38,7 +38,7 @@ def windows(problem: Problem, most: int | None = None) -> Samples:
     return data.windows(starts[evenly(len(starts), most)], T, depth)
 
 
-def separate_windows(problem: Problem) -> int:
+def separate_windows(problem: Lowered) -> int:
     """How many windows the log holds that share no step."""
     rows = problem.samples.rows
     return len(problem.samples) if rows is None else len(np.unique(rows // problem.horizon))
@@ -51,12 +51,11 @@ def _rows_of(samples: Samples) -> Indices:
     return np.asarray(firsts + np.arange(T)[:, None])
 
 
-def too_short(problem: Problem, samples: Samples) -> dict[str, str]:
+def too_short(problem: Lowered, samples: Samples) -> dict[str, str]:
     """For each limit whose beta those windows cannot support, the reason."""
     statement = problem.statement
     is_cut = problem.trajectories is not None and statement is not None and (statement.strided or statement.capped)
-    uncertain, depth = [risk for risk in problem.constraints if not risk.is_certain], problem.model.depth
-    return unsupported(uncertain, len(np.unique(_rows_of(samples))), -1 if problem.history else depth, is_cut)
+    return unsupported(problem.constraints, len(np.unique(_rows_of(samples))), problem.model.depth, is_cut)
 
 
 def unsupported(limits: Sequence[Risk | Limit], held: int, depth: int, is_cut: bool) -> dict[str, str]:
@@ -90,7 +89,7 @@ def evenly(count: int, most: int) -> Indices:
     return np.arange(min(count, most)) * count // min(count, most)
 
 
-def draw_changes(problem: Problem, count: int, generator: np.random.Generator) -> Array:
+def draw_changes(problem: Lowered, count: int, generator: np.random.Generator) -> Array:
     """Changes to the taps: from a fit's own distribution, or else corners of the stated error set."""
     model, scale = problem.model, problem.scale
     if problem.estimate:
@@ -98,7 +97,7 @@ def draw_changes(problem: Problem, count: int, generator: np.random.Generator) -
     return model.spread_out(model.corners(model.random_picks(count, generator, scale), scale))
 
 
-def source_of_draws(problem: Problem) -> str:
+def source_of_draws(problem: Lowered) -> str:
     if problem.model.is_exact:
         return "the exact model"
     of_curves = ", that of its curves included" * bool(problem.view)
@@ -109,13 +108,13 @@ def source_of_draws(problem: Problem) -> str:
 class Evidence:
     """The log as the sampled bound reads it, in the user's units."""
 
-    problem: Problem
+    problem: Lowered
     samples: Samples
     residuals: Array  # [step, state, window]; of a fit, as large as where it has not seen the log
     recent: Array  # what the taps act on: [step, tap, window]
 
     @classmethod
-    def of(cls, problem: Problem, samples: Samples | None = None) -> "Evidence":
+    def of(cls, problem: Lowered, samples: Samples | None = None) -> "Evidence":
         samples = windows(problem) if samples is None else samples
         run = samples.run
         residuals = samples.residuals_under(problem.model).transpose(1, 2, 0)
@@ -130,9 +129,7 @@ class Evidence:
 
     @cached_property
     def _noise(self) -> Array:
-        """The residuals, less what a given model's own error explains of them. Of a history, its forecast errors."""
-        if self.problem.history:
-            return self.problem.history.errors_over(_rows_of(self.samples)[0])
+        """The residuals, less what a given model's own error explains of them."""
         if self.problem.estimate:
             return self.residuals
         rows = _rows_of(self.samples)
@@ -151,13 +148,11 @@ class Evidence:
     def refreshed(self, disturbances: Array, runs: int, generator: np.random.Generator) -> Array:
         """As many runs of each plant's disturbances, with fresh noise in place of the logged noise."""
         fresh = self._fresh.draw(len(disturbances), self.problem.horizon, runs, generator)
-        if self.problem.history:
-            return self.problem.history.noise(fresh)
         return np.asarray((disturbances - self._noise)[..., np.arange(runs) * len(self.samples) // runs] + fresh)
 
     @property
     def noise_by_row(self) -> Array:
-        """Indexed [column of `Problem.noise_names`, row]."""
+        """Indexed [output, row]."""
         return each_row_once(self._noise, _rows_of(self.samples))
 
     def resample(self, count: int, generator: np.random.Generator) -> Indices:

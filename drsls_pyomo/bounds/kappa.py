@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..errors import InputError
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..support.arrays import Array, Indices
 from .figures import betas
 
@@ -13,7 +13,7 @@ FOLDS = 4
 _HEADROOM = 1.1  # on the kappa that the worst fold needs, since a few folds understate the worst
 
 
-def sensitivities(problem: Problem, response: Array, amplify: Callable[[Array], Array] = np.asarray) -> Array:
+def sensitivities(problem: Lowered, response: Array, amplify: Callable[[Array], Array] = np.asarray) -> Array:
     """What a unit of kappa adds to the cost's bound and to each CVaR's, along the last axis.
 
     `response` maps the scaled w to y, in the problem's own units. `amplify` adds what model error makes of each w.

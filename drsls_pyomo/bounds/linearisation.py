@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..support.arrays import Array, Indices, Mask, distinct_directions
 from .policy import Policy, policy_response
 from .sharp_bound import error_map, propagate
@@ -45,11 +45,11 @@ class Norms:
         return int(self.live.sum())
 
 
-def find_norms(problem: Problem) -> Norms:
+def find_norms(problem: Lowered) -> Norms:
     """Rows that differ only by a factor share a direction, and equal norms (a box's two sides) are one."""
     scaled, E = problem.scaled, error_map(problem)
     steps = problem.signals.steps
-    slopes = [scaled.cost.pieces[0], *(risk.c for risk in scaled.constraints)]
+    slopes = [scaled.cost.pieces[0], *(risk.weight * risk.c for risk in scaled.constraints)]
     # Nothing at k = 0 responds to w.
     rows = np.vstack([np.eye(len(steps)), scaled.cost.W, *slopes]) * (steps > 0)
     directions, factors = distinct_directions(rows)
@@ -81,7 +81,7 @@ class Linearisation:
     radius: Array  # its half-width, entry by entry
 
 
-def linearise(problem: Problem, norms: Norms, policy: Policy, radius: Array) -> Linearisation:
+def linearise(problem: Lowered, norms: Norms, policy: Policy, radius: Array) -> Linearisation:
     response = policy_response(problem, policy)
     spread = propagate(problem, response)
     columns = norms.weights @ np.abs(norms.directions @ response.Phi_w)

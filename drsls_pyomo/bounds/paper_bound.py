@@ -2,12 +2,12 @@
 
 import math
 
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from .figures import Figures, deviation, gain, on_predicted_runs, over_ball, proof_assumptions
 from .policy import Response
 
 
-def figures(problem: Problem, response: Response, gamma: float | None = None) -> Figures:
+def figures(problem: Lowered, response: Response, gamma: float | None = None) -> Figures:
     """At the least gamma that the controller allows, which is e G, or at `gamma` if that is larger."""
     G, D = gain(problem, response), deviation(problem, response)
     gamma = max(problem.scaled.model.error * G, gamma or 0.0)

@@ -8,7 +8,7 @@ import numpy as np
 from ..controller import Controller
 from ..core.dynamics import only_in_last_column
 from ..errors import InputError
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..support.arrays import Array
 
 _SAME_CURVE = 0.01  # of its range: two machines' fits of one log agree far better
@@ -39,26 +39,26 @@ class Response:
     controller: Controller | None = None  # where it was computed from one
 
 
-def nominal_cost(problem: Problem, response: Response) -> float:
+def nominal_cost(problem: Lowered, response: Response) -> float:
     """The mean over the predicted runs, in the user's units."""
     if problem.view:
         return float(problem.stated.cost(problem.in_user_units(response.predicted * problem.signal_scale)).mean())
     return float(problem.scaled.cost(response.predicted).mean())
 
 
-def holding(problem: Problem) -> Policy:
+def holding(problem: Lowered) -> Policy:
     """Hold each input where it stood before the start."""
     held = problem.actuator_limits.clip(problem.resting_input[:, None], None)[:, 0] / problem.scale[problem.n :]
     return Policy(np.tile(held, problem.horizon), open_loop(problem).gains)
 
 
-def open_loop(problem: Problem) -> Policy:
+def open_loop(problem: Lowered) -> Policy:
     """Hold each input at its logged mean."""
     scaled, T = problem.scaled, problem.horizon
     return Policy(np.tile(scaled.samples.inputs.mean(axis=(0, 1)), T), np.zeros((problem.m * T, problem.n * T)))
 
 
-def with_idle_inputs_held(problem: Problem, policy: Policy) -> Policy | None:
+def with_idle_inputs_held(problem: Lowered, policy: Policy) -> Policy | None:
     """An input that comes too late to reach an output, and has no cost, is arbitrary in an LP: it repeats the last.
 
     None where there is no such input.
@@ -75,7 +75,7 @@ def with_idle_inputs_held(problem: Problem, policy: Policy) -> Policy | None:
     return Policy(feedforward[m:], policy.gains * keeps_gains, policy.multipliers)
 
 
-def policy_response(problem: Problem, policy: Policy) -> Response:
+def policy_response(problem: Lowered, policy: Policy) -> Response:
     scaled, noises = problem.scaled, problem.n * problem.horizon
     mean = scaled.residuals.mean(axis=0)
     y = scaled.model.driven(  # the last column is the mean run
@@ -86,7 +86,7 @@ def policy_response(problem: Problem, policy: Policy) -> Response:
     return Response(y[:, :-1], y[:, -1] + (scaled.residuals - mean) @ y[:, :-1].T)
 
 
-def check_fits(problem: Problem, controller: Controller) -> None:
+def check_fits(problem: Lowered, controller: Controller) -> None:
     own = controller.model.n, controller.model.m, controller.horizon
     if own != (wanted := (problem.n, problem.m, problem.horizon)):
         raise InputError(f"the controller has (states, inputs, horizon) = {own}, but the problem has {wanted}")
@@ -99,14 +99,14 @@ def check_fits(problem: Problem, controller: Controller) -> None:
         raise InputError("the controller and the problem differ in model.curves; design again for this problem")
 
 
-def check_columns(problem: Problem, states: Sequence[str], inputs: Sequence[str], owner: str) -> None:
+def check_columns(problem: Lowered, states: Sequence[str], inputs: Sequence[str], owner: str) -> None:
     """Other names may stand for the same columns. The same names in another order cannot."""
     for names, columns in ((states, problem.states), (inputs, problem.inputs)):
         if len(names) != len(columns) or (names != columns and set(names) == set(columns)):
             raise InputError(f"{owner} has the columns {list(names)}, but the problem orders them {list(columns)}")
 
 
-def controller_response(problem: Problem, controller: Controller) -> Response:
+def controller_response(problem: Lowered, controller: Controller) -> Response:
     """The response from K and the offset alone, which is what will run."""
     check_fits(problem, controller)
     n, scale = problem.n, problem.signal_scale
@@ -116,7 +116,22 @@ def controller_response(problem: Problem, controller: Controller) -> Response:
     return Response(Phi_w, undisturbed + problem.scaled.residuals @ Phi_w.T, controller)
 
 
-def to_controller(problem: Problem, policy: Policy) -> Controller:
+def _hard_rows(problem: Lowered) -> Array | None:
+    """As `Controller` takes them. No disturbance reaches such a row, so the inputs and the start settle it."""
+    if not (risks := [risk for risk in problem.constraints if not risk.weight and risk.table]):
+        return None
+    model = problem.model
+    columns = problem.n + 1  # x_0, and then 1
+    past = only_in_last_column(problem.past, columns)
+    past[-1, : problem.n] = np.eye(problem.n, columns)
+    noise = only_in_last_column(problem.residuals.mean(axis=0), columns)
+    unforced = model.driven(np.zeros((problem.m * problem.horizon, columns)), noise, past)
+    rows = np.vstack([risk.c for risk in risks]) @ np.hstack([model.steering(problem.horizon), unforced])
+    rows[:, -1] += np.concatenate([risk.d for risk in risks])
+    return np.asarray(rows[rows[:, :-columns].any(axis=1)])
+
+
+def to_controller(problem: Lowered, policy: Policy) -> Controller:
     """K = Phi_u Phi_x^-1, computed without the inverse by reading w off the run: w = P y + Q past.
 
     The LP leaves the response to an error in x_0 open. It is set to the response to w_0, one step earlier.
@@ -145,4 +160,5 @@ def to_controller(problem: Problem, policy: Policy) -> Controller:
         u0=problem.stated.input_before,
         actuators=problem.stated.actuator_limits.to_dict(),
         curves=problem.stated.curves.to_list(),
+        hard=_hard_rows(problem),
     )

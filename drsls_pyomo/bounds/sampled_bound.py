@@ -10,7 +10,7 @@ import numpy as np
 from ..controller import Controller, RunningLaw
 from ..core.actuators import Actuators
 from ..core.curves import CurvedDynamics, Curves
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..support.arrays import Array
 from .drawn_curves import noise_factors, rival_evidence
 from .drawn_plants import Evidence, draw_changes, least_beta, source_of_draws, too_short
@@ -29,11 +29,11 @@ _PLANTS_PER_CURVE = 10  # each drawn curve takes a fit of its own
 _CHUNK_VALUES = 500_000  # of the runs simulated at once, which then stay in the processor's cache
 
 
-def miss_rate(problem: Problem) -> float:
+def miss_rate(problem: Lowered) -> float:
     return _SHARE_OF_MISSES * (1 - problem.confidence)
 
 
-def plant_count(problem: Problem) -> int:
+def plant_count(problem: Lowered) -> int:
     return int(np.clip(round(_PLANTS_IN_TAIL / miss_rate(problem)), _LEAST_PLANTS, _MOST_PLANTS))
 
 
@@ -81,13 +81,13 @@ def _outcomes(
     return np.where(np.isfinite(found), found, np.inf)
 
 
-def _unknown_limits(problem: Problem, controller: Controller) -> Actuators | None:
+def _unknown_limits(problem: Lowered, controller: Controller) -> Actuators | None:
     """The problem's actuators, if the controller was made for others."""
     stated = problem.stated
     return stated.actuators if stated.actuator_limits.to_dict() != controller.actuators.to_dict() else None
 
 
-def _noisy_start(problem: Problem) -> bool:
+def _noisy_start(problem: Lowered) -> bool:
     """A fit that needs several lags points to sensor noise, which the first reading has too."""
     return problem.estimate is not None and problem.model.lags > 1
 
@@ -111,7 +111,7 @@ def joint_quantiles(found: Array, misses: float) -> Array:
     return np.asarray(ordered[highest[min(math.ceil((1 - misses) * (len(found) + 1)), len(found)) - 1]])
 
 
-def figures(problem: Problem, response: Response, gamma: float | None = None) -> Figures:
+def figures(problem: Lowered, response: Response, gamma: float | None = None) -> Figures:
     assert response.controller is not None
     evidence, plants = Evidence.of(problem), plant_count(problem)
     bounds = joint_quantiles(outcomes(evidence, response.controller, plants, CERTIFICATE_SEED), miss_rate(problem))
@@ -119,7 +119,7 @@ def figures(problem: Problem, response: Response, gamma: float | None = None) ->
         f"this is a statistical bound and no worst-case proof: its figures hold together at about "
         f"{100 * problem.confidence:g} % confidence, judged on {plants} plants drawn from {source_of_draws(problem)}",
         within_lags(problem),
-        f"the {'forecast errors' if problem.history else 'disturbances'} to come are like those in the log, of which "
+        "the disturbances to come are like those in the log, of which "
         f"{len(evidence.samples)} windows were resampled. A load that changes too slowly to show in the log is not "
         "covered",
         *(before_the_start(problem) or ["the run starts at x0"]),

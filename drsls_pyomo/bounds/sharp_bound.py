@@ -8,23 +8,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..support.arrays import Array
 from .figures import Figures, over_ball, proof_assumptions
 from .policy import Response
 
 
-def error_map(problem: Problem) -> Array:
+def error_map(problem: Lowered) -> Array:
     """E: from abs(y) to a bound on each slot of [dA dB] (x_k, u_k)."""
     return _error_maps(problem)[0]
 
 
-def _error_maps(problem: Problem) -> tuple[Array, Array]:
+def _error_maps(problem: Lowered) -> tuple[Array, Array]:
     model = problem.scaled.model
     return model.along(model.spread_out(model.slot_errors), problem.horizon)
 
 
-def past_sources(problem: Problem) -> Array:
+def past_sources(problem: Lowered) -> Array:
     """What the model's error can make of the steps before the start, indexed [sample, slot]."""
     return np.asarray(problem.scaled.past_distances @ _error_maps(problem)[1].T)
 
@@ -39,13 +39,13 @@ class Propagation:
     sensitivities: list[Array]  # L, pieces x slots: the cost's first, then each constraint's
 
 
-def by_slot(problem: Problem, matrix: Array) -> Array:
+def by_slot(problem: Lowered, matrix: Array) -> Array:
     """The largest of each slot's columns."""
     width = problem.model.slot_width
     return matrix.reshape(len(matrix), matrix.shape[1] // width, width).max(axis=2)
 
 
-def error_feedback(problem: Problem, Phi_w: Array) -> tuple[Array, Array]:
+def error_feedback(problem: Lowered, Phi_w: Array) -> tuple[Array, Array]:
     """M = E abs(Phi_w), and R = (I - M)^-1."""
     M = by_slot(problem, error_map(problem) @ np.abs(Phi_w))
     R = np.eye(len(M))
@@ -54,7 +54,7 @@ def error_feedback(problem: Problem, Phi_w: Array) -> tuple[Array, Array]:
     return M, R
 
 
-def propagate(problem: Problem, response: Response) -> Propagation:
+def propagate(problem: Lowered, response: Response) -> Propagation:
     scaled, E, Phi_w = problem.scaled, error_map(problem), response.Phi_w
     M, R = error_feedback(problem, Phi_w)
     sensitivities = [by_slot(problem, function.reach(Phi_w)) for function in scaled.functions]
@@ -62,7 +62,7 @@ def propagate(problem: Problem, response: Response) -> Propagation:
     return Propagation(M, R, sources @ R.T, sensitivities)
 
 
-def worst_cases(problem: Problem, response: Response) -> list[tuple[Array, float]]:
+def worst_cases(problem: Lowered, response: Response) -> list[tuple[Array, float]]:
     """For the cost and each constraint: a bound on each replayed run, and the Lipschitz constant in w."""
     scaled, y = problem.scaled, response.predicted
     spread = propagate(problem, response)
@@ -76,6 +76,6 @@ def worst_cases(problem: Problem, response: Response) -> list[tuple[Array, float
     return bounds
 
 
-def figures(problem: Problem, response: Response, gamma: float | None = None) -> Figures:
+def figures(problem: Lowered, response: Response, gamma: float | None = None) -> Figures:
     bounds = over_ball(problem, worst_cases(problem, response), radius=problem.numeric_kappa)
     return Figures(bounds, proof_assumptions(problem, response))

@@ -13,7 +13,13 @@ from ..errors import InputError
 from .parser import build_parser
 from .reply import BAD_INPUT, FAILED, Reply
 
-_HOMES = {"experiment": "commissioning", "report": "commissioning", "sweep": "planning", "backtest": "planning"}
+_HOMES = {
+    "experiment": "commissioning",
+    "report": "commissioning",
+    "sweep": "planning",
+    "plan": "planning",
+    "backtest": "planning",
+}
 
 
 class _Aside(io.StringIO):

@@ -6,14 +6,16 @@ import shlex
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..problem.file import load_problem, load_runs
+from ..problem.file import load_runs
+from ..stating import load_problem
 from ..support.files import make_folder, plain, starts_as_json, write_csv, write_json, write_text
 from . import report, text
+from .parser import EXAMPLES
 from .reply import DONE, FAILED, INFEASIBLE, Reply
 
 log = logging.getLogger("drsls_pyomo")
@@ -108,20 +110,23 @@ def example(options: Namespace) -> Reply:
     from .examples import write_example
 
     target = write_example(options.name, Path(options.folder), options.force)
-    return Reply({"status": "ok", "file": str(target)}, f"Wrote {target}. Now run: drsls solve {target}")
+    return Reply(
+        {"status": "ok", "file": str(target)},
+        f"Wrote {target}. Now run: drsls {EXAMPLES[options.name].format(problem=target, folder=target.parent)}",
+    )
 
 
 def inspect(options: Namespace) -> Reply:
     from . import inspection
 
     problem = load_problem(options.problem, options.data)
-    content = inspection.description(problem)
+    content, said = inspection.inspected(problem)
     if folder := _folder(options):
         write_json(folder / "inspect.json", content)
         _save_plots(folder, data=lambda plots: plots.plot_data(problem), model=lambda plots: plots.plot_model(problem))
         if problem.curves:
             _save_plots(folder, curves=lambda plots: plots.plot_curves(problem))
-    return Reply(content, inspection.text(problem, content))
+    return Reply(content, said)
 
 
 def solve(options: Namespace) -> Reply:
@@ -147,15 +152,15 @@ def solve(options: Namespace) -> Reply:
 
 
 def _validate_loop(options: Namespace) -> Reply:
-    from ..analysis.loop_validation import DEFAULT_RUNS, LEARNING_RUNS, validate_loop
-    from ..loop.api import Loop
-    from ..loop.handle import Handle
+    from ..analysis.loop_validation import DEFAULT_RUNS, LEARNING_RUNS
+    from ..analysis.loops import validate_loop
+    from ..core.face import Loop
 
     problem, folder = load_problem(options.problem), _folder(options)
     loop = Loop(problem) if options.controller is None else Loop.load(options.controller)
     if options.data:  # the plants are drawn from those logs
-        problem = replace(load_problem(options.problem, options.data), plant=None)
-    runs = (LEARNING_RUNS if Handle(loop).learns else DEFAULT_RUNS) if options.runs is None else options.runs
+        problem = load_problem(options.problem, options.data).replace(plant=None)
+    runs = (LEARNING_RUNS if loop.learns else DEFAULT_RUNS) if options.runs is None else options.runs
     found = validate_loop(problem, loop, runs=runs, noise=options.noise, seed=options.seed)
     _report_validation(found, folder, validation=lambda plots: plots.plot_loop(problem, found))
     return Reply({"status": "ok", **found.to_dict()}, report.loop_validation(found))
@@ -172,7 +177,7 @@ def _report_validation(found: Any, folder: Path | None, **plots: Callable[[Any],
 def validate(options: Namespace) -> Reply:
     from ..analysis import validation
     from ..controller import Controller
-    from ..loop.storage.format import is_loop_file
+    from ..core.face import is_loop_file
 
     if options.controller is None or is_loop_file(options.controller):
         return _validate_loop(options)
@@ -190,7 +195,7 @@ def validate(options: Namespace) -> Reply:
 
 
 def compare(options: Namespace) -> Reply:
-    from ..design.compare import compare as compare_solvers
+    from ..comparing import compare as compare_solvers
 
     problem = load_problem(options.problem, options.data)
     folder = _folder(options)
@@ -211,8 +216,8 @@ def compare(options: Namespace) -> Reply:
 
 
 def _export_loop(options: Namespace) -> Reply:
+    from ..core.face import Loop
     from ..embedded.bundle import DEFAULT_PREFIX, export_c
-    from ..loop.api import Loop
 
     if options.gamma is not None or options.method != "rr":
         raise InputError("--gamma and --method belong to the paper's LP, and not to a loop in C")
@@ -222,7 +227,7 @@ def _export_loop(options: Namespace) -> Reply:
         loop = Loop.load(options.problem)
     else:
         problem = load_problem(options.problem, options.data)
-        if problem.statement and problem.statement.loop.learn:
+        if (problem.arguments["loop"] or {}).get("learn"):
             raise InputError(
                 f"{options.problem}: the step in C does not cover loop.learn. Leave it out, or let the loop learn "
                 "under `drsls run --save FILE`, and export that file"
@@ -238,7 +243,7 @@ def _export_loop(options: Namespace) -> Reply:
 def export(options: Namespace) -> Reply:
     if Path(options.file).suffix == ".c":
         return _export_loop(options)
-    from ..lp.export import export as export_lp
+    from ..scripting import export as export_lp
 
     if options.prefix is not None:
         raise InputError("--prefix needs a file that ends in .c")
@@ -247,7 +252,7 @@ def export(options: Namespace) -> Reply:
         raise InputError(
             f'{options.problem}: an LP needs a number for ambiguity.kappa; `drsls solve` shows what "cv" chooses'
         )
-    if options.method == "rr" and problem.bound == "sharp":
+    if options.method == "rr" and problem.bound == "sharp" and problem.model.error:
         log.warning("note: the sharp bound is no single LP; this is the paper's")
     export_lp(problem, options.file, gamma=options.gamma, method=options.method)
     return Reply({"status": "ok", "file": options.file}, f"Wrote {options.file}")
@@ -282,10 +287,10 @@ def serve(options: Namespace) -> Reply:
 
 
 def reproduce(options: Namespace) -> Reply:
-    from ..analysis.study import dask_executor, local_executor
     from ..reproduce.experiments import NOISE_READINGS
     from ..reproduce.outputs import redesign
     from ..reproduce.outputs import reproduce as run
+    from ..support.executors import dask_executor, local_executor
 
     noises = list(NOISE_READINGS) if options.noise == "both" else [options.noise]
     pool = dask_executor(options.dask, options.workers) if options.dask else local_executor(options.workers)

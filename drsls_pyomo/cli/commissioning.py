@@ -117,9 +117,12 @@ def experiment(options: Namespace) -> Reply:
 
 
 def report(options: Namespace) -> Reply:
+    from ..commissioning.plan_review import review_plan, review_planning_loop
     from ..commissioning.review import review_loop, review_problem
-    from ..loop.api import Loop
-    from ..problem.file import load_problem
+    from ..core.face import Loop
+    from ..planning.loop import PlanningLoop
+    from ..planning.problem import PlanningProblem
+    from ..stating import load_problem
     from ..support.files import make_folder, starts_as_json, write_text
     from .text import bullets, paragraphs
 
@@ -131,9 +134,19 @@ def report(options: Namespace) -> Reply:
     make_folder(target.parent)
     title = f"Report on {Path(options.file).name}"
     if starts_as_json(options.file):
-        found = review_loop(Loop.load(options.file), title, record)
+        loop = Loop.load(options.file)
+        found = (
+            review_planning_loop(loop, title, record)
+            if isinstance(loop, PlanningLoop)
+            else review_loop(loop, title, record)
+        )
     else:
-        found = review_problem(load_problem(options.file), title, record)
+        problem = load_problem(options.file)
+        found = (
+            review_plan(problem, title, record)
+            if isinstance(problem, PlanningProblem)
+            else review_problem(problem, title, record)
+        )
     write_text(target, found.html())
     content = {"status": "ok", "file": str(target), "verdict": found.verdict, "concerns": found.concerns}
     said = bullets(found.verdict, dict.fromkeys(found.concerns + found.findings)) or found.verdict

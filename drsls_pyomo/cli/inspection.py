@@ -5,20 +5,24 @@ from typing import Any
 import numpy as np
 
 from ..analysis import tables
-from ..analysis.model_review import forecasts, review
-from ..problem.definition import Problem
+from ..analysis.model_review import review
+from ..planning.overview import FORECAST_HEADERS, describe_history, forecast_rows
+from ..planning.problem import PlanningProblem
+from ..problem.base import Problem
+from ..problem.lowered import Lowered
 from ..support.durations import lasting
 from ..support.files import plain
+from ..support.words import counted
 from .text import grid, paragraphs
 
 
-def _curves(problem: Problem) -> list[dict[str, Any]]:
+def _curves(problem: Lowered) -> list[dict[str, Any]]:
     return [
         {
             "column": (problem.states + problem.inputs)[curve.column],
             "logged": curve.knots[[0, -1]],
             "slope_ratio": curve.slopes.max() / curve.slopes.min(),
-            "held_out_error_ratio": problem.curve_fit and problem.curve_fit.gain,
+            "held_out_error_ratio": problem.model.curve_fit and problem.model.curve_fit.gain,
             "points": np.column_stack([curve.knots, curve.values]),
         }
         for curve in problem.curves
@@ -37,11 +41,11 @@ def _curves_text(curves: list[dict[str, Any]]) -> str:
     )
 
 
-def description(problem: Problem) -> dict[str, Any]:
+def description(stated: Problem) -> dict[str, Any]:
     """What was read and fitted, for JSON."""
+    problem = stated.lowered
     data = problem.trajectories
     assert data is not None
-    data = data.read or data
     content = {
         "status": "ok",
         "samples": len(problem.samples),
@@ -59,15 +63,15 @@ def description(problem: Problem) -> dict[str, Any]:
         "curves": _curves(problem),
         "gains": problem.model.gains.reset_index().to_dict("records"),
         "fit": problem.fit and vars(problem.fit),
-        **({"forecasts": forecasts(problem)} if problem.history else review(problem).to_dict(problem.horizon)),
+        **review(problem).to_dict(problem.horizon),
         "doubts": problem.doubts,
-        "notes": problem.notes,
-        "warnings": problem.warnings,
+        "notes": stated.notes,
+        "warnings": stated.warnings,
     }
     return dict(plain(content))
 
 
-def _columns(problem: Problem, about: dict[str, Any]) -> str:
+def _columns(problem: Lowered, about: dict[str, Any]) -> str:
     data = problem.trajectories
     assert data is not None
     roles = ["output"] * problem.n + ["input"] * problem.m + ["disturbance"] * len(data.disturbances)
@@ -79,7 +83,7 @@ def _columns(problem: Problem, about: dict[str, Any]) -> str:
     return grid(rows, ["column", "role", "least", "mean", "most", "scale"])
 
 
-def _model(problem: Problem) -> str:
+def _model(problem: Lowered) -> str:
     model, fit, errors = problem.model, problem.fit, problem.model.entry_errors
     title = "The given model"
     if fit:
@@ -102,7 +106,7 @@ def _model(problem: Problem) -> str:
     return f"{title}:\n{grid(rows, headers)}"
 
 
-def _gains(problem: Problem) -> str:
+def _gains(problem: Lowered) -> str:
     model = problem.model
     if problem.unexcited:
         return ""
@@ -113,16 +117,11 @@ def _gains(problem: Problem) -> str:
     return f"{title}:\n{grid(*tables.gains(problem))}{repeating}"
 
 
-def _forecasts(about: dict[str, Any]) -> str:
-    rows = [[one[key] for key in ("column", "mean", "spread", "error", "forecast")] for one in about["forecasts"]]
-    return grid(rows, tables.FORECAST_HEADERS)
-
-
 def _brief(value: float | None) -> str:
     return "none" if value is None else f"{value:.3g}"
 
 
-def _predictions(problem: Problem, about: dict[str, Any]) -> str:
+def _predictions(problem: Lowered, about: dict[str, Any]) -> str:
     prediction, residuals = about["prediction"], about["residuals"]
     figures = zip(prediction["error"], prediction["no_change_error"], residuals["autocorrelation"], strict=True)
     rows = [[name, *map(_brief, row)] for name, row in zip(problem.states, figures, strict=True)]
@@ -132,7 +131,7 @@ def _predictions(problem: Problem, about: dict[str, Any]) -> str:
     return f"Predictions over {prediction['steps']} steps, on {where}:\n{grid(rows, headers)}"
 
 
-def _step_response(problem: Problem, about: dict[str, Any]) -> str:
+def _step_response(problem: Lowered, about: dict[str, Any]) -> str:
     def entry(value: float | None, low: float | None, high: float | None) -> str:
         if problem.unexcited:
             return "the log cannot show it"
@@ -152,18 +151,16 @@ def _step_response(problem: Problem, about: dict[str, Any]) -> str:
     return f"{title}\n{grid(rows, ['', *problem.inputs])}"
 
 
-def text(problem: Problem, about: dict[str, Any]) -> str:
-    counts = "{rows} rows in {runs} run(s) and {stretches} unbroken stretch(es) "
-    counts += "give {samples} samples of {horizon} steps"
+def text(problem: Lowered, about: dict[str, Any]) -> str:
+    stretches = f"{counted(about['runs'], 'run')} and {counted(about['stretches'], 'unbroken stretch')}"
+    counts = f"{about['rows']} rows in {stretches} give {about['samples']} samples of {about['horizon']} steps"
     passed = (
         "The model passes its residual checks."
         if problem.fit and not (problem.doubts or problem.unexcited or problem.model.unsigned)
         else ""
     )
-    if problem.history:
-        return paragraphs(counts.format(**about) + ".", _gains(problem), _forecasts(about))
     return paragraphs(
-        counts.format(**about) + (f", and {about['held_out']} held out." if about["held_out"] else "."),
+        counts + (f", and {about['held_out']} held out." if about["held_out"] else "."),
         _columns(problem, about),
         _curves_text(about["curves"]),
         _model(problem),
@@ -172,3 +169,27 @@ def text(problem: Problem, about: dict[str, Any]) -> str:
         _step_response(problem, about),
         passed,
     )
+
+
+def inspected(problem: Problem) -> tuple[dict[str, Any], str]:
+    """For JSON, and for people."""
+    if not isinstance(problem, PlanningProblem):
+        about = description(problem)
+        return about, text(problem.lowered, about)
+    history, forecasts = problem.history, forecast_rows(problem)
+    about = {
+        "status": "ok",
+        "horizon": problem.horizon,
+        "rows": len(history.values),
+        "items": len(history.table),
+        "states": problem.outputs,
+        "inputs": problem.inputs,
+        "disturbances": history.disturbances,
+        "kappa": problem.kappa,
+        "forecasts": forecasts,
+        "doubts": problem.doubts,
+        "notes": problem.notes,
+        "warnings": problem.warnings,
+    }
+    rows = ([row[key] for key in FORECAST_HEADERS] for row in forecasts)
+    return dict(plain(about)), paragraphs(describe_history(problem), grid(rows, list(FORECAST_HEADERS.values())))

@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..core.experiment import PlantTest
+from ..core.face import Loop
 from ..errors import InputError
 from ..logs.decode import read_text
-from ..loop.api import Loop
 from ..loop.checkpoints import Checkpointer, Interrupts, open_loop
 from ..loop.handle import Handle
 from ..loop.runtime.supervisor import Alarm

@@ -7,7 +7,14 @@ from .. import __version__
 from ..bound_table import robust_bounds
 from ..errors import InputError
 
-EXAMPLES = ("stock", "reservoir", "oven", "house", "paper")
+EXAMPLES = {  # with the command that comes next
+    "stock": "report {problem}",
+    "catalogue": "plan {problem} --state {folder}/catalogue_stock.csv --open-orders {folder}/catalogue_open_orders.csv",
+    "reservoir": "backtest {problem}",
+    "oven": "report {problem}",
+    "house": "inspect {problem}",
+    "paper": "solve {problem}",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -74,7 +81,7 @@ def build_parser() -> argparse.ArgumentParser:
         init.add_argument("--" + key.replace("_", "-"), type=int if key == "header" else str, help=f"sets data.{key}")
 
     example = command("example", "write a packaged example's problem file and data", None)
-    example.add_argument("name", choices=EXAMPLES, metavar="NAME", help=", ".join(EXAMPLES))
+    example.add_argument("name", choices=list(EXAMPLES), metavar="NAME", help=", ".join(EXAMPLES))
     example.add_argument("folder", metavar="DIR")
     example.add_argument("--force", action="store_true", help="replace files that exist")
 
@@ -159,6 +166,11 @@ def build_parser() -> argparse.ArgumentParser:
     )
     sweep.add_argument("--held-out", nargs="+", metavar="FILE", help="other data, to replay each controller on")
 
+    plan = command("plan", "from the sales, the stock and the open orders, write the orders")
+    plan.add_argument("--state", required=True, metavar="FILE", help="each item's outputs now, such as its stock")
+    plan.add_argument("--open-orders", metavar="FILE", help="what is on its way, with the column due")
+    plan.add_argument("--out", default="orders.csv", metavar="CSV", help="default: orders.csv")
+
     backtest = command("backtest", "run the loop, and your own policies, through a history")
     backtest.add_argument("history", nargs="*", metavar="HISTORY", help="default: the second half of the problem's")
     backtest.add_argument(
@@ -181,7 +193,10 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--gamma", nargs="+", action="extend", type=float, metavar="G", help="exactly these values")
     for sub in (solve, compare, export):
         sub.add_argument(
-            "--method", choices=("rr", "saa"), default="rr", help="doubly robust (default), or sample average"
+            "--method",
+            choices=("rr", "saa") if sub is solve else ("rr", "saa", "plan"),
+            default="rr",
+            help="doubly robust (default), sample average" + ("" if sub is solve else ", or a loop's first plan"),
         )
 
     reproduce = command("reproduce", "run the paper's experiments, and draw its figures", None)
@@ -191,7 +206,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     reproduce.add_argument("--models", type=int, default=50, help="random nominal models (default: 50)")
     reproduce.add_argument("--seed", type=int, default=0)
-    for sub, default in ((reproduce, "one for each core"), (sweep, "this process alone")):
+    for sub in (reproduce, sweep, plan, backtest):
+        default = "one for each core" if sub is reproduce else "this process alone"
         sub.add_argument("--workers", type=int, help=f"default: {default}")
         sub.add_argument("--dask", metavar="ADDRESS", help='a Dask scheduler, or "local"')
     return parser

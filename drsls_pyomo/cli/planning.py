@@ -1,21 +1,24 @@
-"""`drsls sweep` and `drsls backtest`."""
+"""`drsls plan`, `drsls sweep` and `drsls backtest`."""
 
 import runpy
 import tomllib
 from argparse import Namespace
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from matplotlib.figure import Figure
 
-from ..analysis import backtesting, sweeping
-from ..analysis.study import dask_executor, local_executor
 from ..errors import InputError
-from ..plots.planning import plot_backtest, plot_sweep
-from ..problem.file import load_problem, load_runs
+from ..planning import backtest as backtesting
+from ..planning import catalogue
+from ..planning.problem import as_planning
+from ..problem.file import load_runs
+from ..stating import load_problem
+from ..support.executors import dask_executor, local_executor
 from ..support.files import make_folder, plain, replacing_together, write_csv
+from ..support.words import counted
 from . import text
 from .reply import Reply
 
@@ -42,7 +45,7 @@ def _executor(options: Namespace) -> AbstractContextManager[Executor | None]:
     return nullcontext() if options.workers is None else local_executor(options.workers)
 
 
-def _saved(folder: str, name: str, frame: pd.DataFrame, figure: Figure) -> str:
+def _saved(folder: str, name: str, frame: pd.DataFrame, figure: Any) -> str:
     with replacing_together(folder) as scratch_for:
         write_csv(scratch_for(f"{name}.csv"), frame.to_dict("records"))
         figure.savefig(scratch_for(f"{name}.png"), dpi=150)
@@ -54,6 +57,9 @@ def _table(frame: pd.DataFrame) -> str:
 
 
 def sweep(options: Namespace) -> Reply:
+    from ..analysis import sweeping
+    from ..plots.planning import plot_sweep
+
     grid, problem = _grid(options.grid), load_problem(options.problem, options.data)
     held_out = load_runs(options.problem, options.held_out) if options.held_out else None
     make_folder(options.out)
@@ -63,7 +69,7 @@ def sweep(options: Namespace) -> Reply:
     return Reply({"status": "ok", "results": plain(frame.to_dict("records"))}, text.paragraphs(_table(frame), saved))
 
 
-def _policy(place: str) -> tuple[str, backtesting.Policy]:
+def _policy(place: str) -> tuple[str, Any]:
     file, _, name = place.rpartition(":")
     try:
         function = runpy.run_path(file).get(name) if file else None
@@ -75,17 +81,56 @@ def _policy(place: str) -> tuple[str, backtesting.Policy]:
 
 
 def backtest(options: Namespace) -> Reply:
-    problem, policies = load_problem(options.problem, options.data), dict(map(_policy, options.policy))
+    from ..plots.planning import plot_backtest
+
+    problem = as_planning(load_problem(options.problem, options.data), "a backtest")
+    policies = dict(map(_policy, options.policy))
     if options.history:
         history, source = load_runs(options.problem, options.history), ", ".join(options.history)
     else:
         problem, history = backtesting.split_history(problem)
-        source = "the second half of the history, after a design from the first"
+        source = "the second half of the history, after learning from the first"
     make_folder(options.out)
-    frame = backtesting.backtest(problem, history, policies)
+    with _executor(options) as executor:
+        frame = backtesting.backtest(problem, history, policies, executor)
     means = backtesting.summary(problem, frame)
     saved = _saved(options.out, "backtest", frame, plot_backtest(problem, frame))
     title = f"The means over {frame['step'].max() + 1} steps of {source}:"
     return Reply(
         {"status": "ok", "results": plain(means.to_dict("records"))}, text.paragraphs(title, _table(means), saved)
     )
+
+
+def plan(options: Namespace) -> Reply:
+    target = Path(options.out)
+    problem = as_planning(load_problem(options.problem, options.data), "plan")
+    read = [
+        options.problem,
+        options.state,
+        options.open_orders,
+        problem.arguments["items"] and problem.items.source,
+        *problem.history.files,
+    ]
+    if target.is_file() and any(name and Path(name).is_file() and target.samefile(name) for name in read):
+        raise InputError(f"{target} is one of the files that are read; choose another name with --out")
+    make_folder(target.parent)
+    with _executor(options) as executor:
+        orders = catalogue.plan(problem, options.state, options.open_orders, executor)
+    rows = orders.reset_index().to_dict("records")
+    write_csv(target, rows)
+    totals = ", ".join(f"{orders[name].sum():,.6g} of {name}" for name in problem.inputs)
+    when = problem.history.calendar.label(problem.history.end)
+    flagged = orders[orders["status"] != "ok"]
+    prices = orders.attrs["shadow_prices"]
+    said = text.paragraphs(
+        f"Wrote {target}: {counted(len(orders), 'item')} for {when}, with {totals} in all.",
+        text.bullets(
+            f"{counted(len(flagged), 'item')} to look at:",
+            (f"{item}: {note}" for item, note in flagged["note"].head(10).items()),
+        ),
+        text.bullets(
+            "One unit more of a shared limit would save:",
+            (f"{abs(price):.4g} for {name!r}" for name, price in prices.items()),
+        ),
+    )
+    return Reply({"status": "ok", "file": str(target), "shadow_prices": plain(prices), "orders": plain(rows)}, said)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..bound_table import BOUNDS
+from ..support.words import counted
 from .text import bullets, grid, paragraphs, table
 
 if TYPE_CHECKING:
@@ -19,22 +20,26 @@ _SIDES = {"within": "below", "above": "ABOVE", "unclear": "unclear"}  # of a bou
 
 def _bounds(certificates: list["Certificate"]) -> str:
     rows: list[list[Any]] = [["expected cost", *(found.cost for found in certificates)]]
-    for i, risk in enumerate(certificates[0].constraints):
-        values = [found.constraints[i].cvar_bound for found in certificates]
-        rows.append([f"CVaR({risk.beta:g}) of {risk.name}", *values])
+    for i, first in enumerate(certificates[0].constraints):
+        values = [
+            0.0 if abs(risk.cvar_bound) <= risk.tolerance else risk.cvar_bound
+            for risk in (found.constraints[i] for found in certificates)
+        ]
+        rows.append([f"CVaR({first.beta:g}) of {first.name}", *values])
     legend = "\nA CVaR at or below 0, to round-off, meets its limit." if len(rows) > 1 else ""
     return grid(rows, ["", *(BOUNDS[found.bound].title for found in certificates)]) + legend
 
 
 def _facts(result: "Result") -> Iterator[tuple[str, Any]]:
-    problem, certificate = result.problem, result.certificate
+    problem, certificate = result.lowered, result.certificate
     yield "status", result.status
     yield "", textwrap.fill(result.message.removeprefix("infeasible: "), 85)
     if certificate:
-        yield "objective", certificate.cost
+        yield "objective", f"{certificate.cost:.6g}, a bound on the expected cost"
         if result.lower_bound is not None:
             yield "SAA floor" if certificate.bound == "sharp" else "lower bound", result.lower_bound
-        yield ("holding still", f"{result.hold_cost:.6g} on the model, where this costs {certificate.nominal_cost:.6g}")
+        yield "on the model", f"{certificate.nominal_cost:.6g}, a prediction"
+        yield "holding still", f"{result.hold_cost:.6g}, the same for an input that is held"
         if certificate.epsilon is not None:
             for_model, for_sample = certificate.epsilon_model, certificate.epsilon_sample
             yield "gamma", certificate.gamma
@@ -42,13 +47,13 @@ def _facts(result: "Result") -> Iterator[tuple[str, Any]]:
                 "epsilon",
                 f"{certificate.epsilon:.4g} = {for_model:.4g} for model error + {for_sample:.4g} for the sample",
             )
-    if result.method == "rr" and (result.kappa or (result.kappa == 0 and problem.bound != "sampled")):
+    if result.method == "rr" and (result.kappa or (result.kappa == 0 and result.problem.bound != "sampled")):
         yield "kappa", f"{result.kappa:.4g}" + (", by cross-validation" if result.kappa_table else "")
-    if problem.model.depth and not problem.history:
-        yield "model", f"{problem.model.lags} lag(s), after a delay of {list(problem.model.delay)}"
-    logged = "" if problem.history else f"; their mean cost is {problem.cost(problem.samples.y).mean():.6g}"
+    if problem.model.depth and problem.trajectories:
+        yield "model", f"{counted(problem.model.lags, 'lag')}, after a delay of {list(problem.model.delay)}"
+    logged = "" if not problem.trajectories else f"; their mean cost is {problem.cost(problem.samples.y).mean():.6g}"
     yield "data", f"{len(problem.samples)} samples of {problem.horizon} steps{logged}"
-    yield "solver", f"{result.solver}, {result.lp_solves} LP(s), {result.seconds:.2f} s"
+    yield "solver", f"{result.solver}, {counted(result.lp_solves, 'LP')}, {result.seconds:.2f} s"
 
 
 def design(result: "Result", folder: Path | None) -> str:
@@ -135,7 +140,7 @@ def _margins(found: "LoopValidation") -> str:
     (low, high), late = found.stability.gain_margin, found.stability.delay_steps
     return textwrap.fill(
         f"Stability, simulated on the model: the gain margin is {low:.2g} to {high:.2g} times the model's gains, "
-        f"and the delay margin is {late} step(s).",
+        f"and the delay margin is {counted(late, 'step')}.",
         100,
     )
 

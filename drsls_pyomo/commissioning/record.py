@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from ..core.forecast import before_each
 from ..core.task import SIDE_PAIRS, SIGNS
+from ..identification.autoregression import before_each
 from ..identification.curve_fit import straightened
 from ..logs.delimited import Format
 from ..logs.formats import tables_from_file

@@ -1,69 +1,50 @@
-"""What `drsls report` says: a verdict, and the sections that it rests on."""
+"""What `drsls report` says of a loop that controls from a log."""
 
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from .. import __version__
-from ..analysis import backtesting, tables
-from ..analysis.loop_validation import LoopValidation, validate_loop
-from ..analysis.model_review import forecasts, review
+from ..analysis import tables
+from ..analysis.loop_validation import LoopValidation
+from ..analysis.loops import validate_loop
+from ..analysis.model_review import review
 from ..core.curves import CurvedDynamics
+from ..core.face import Loop
 from ..errors import InputError
-from ..loop.api import Loop
 from ..loop.design.trials import Trial, run
 from ..loop.handle import Handle
-from ..plots import plot_backtest, plot_curves, plot_data, plot_model
+from ..plots import plot_curves, plot_data
 from ..plots.reports import plot_beside_pi, plot_record, plot_responses
-from ..problem.definition import Problem
+from ..problem.base import Problem
+from ..problem.lowered import Lowered
 from ..support.durations import lasting
+from ..support.words import counted
 from . import record as records
-from .page import bullets, number, page, paragraph, picture, section, table
+from .page import bullets, number, paragraph, picture, section, table
+from .verdict import Report, add_certificate
 
 _RUNS = 4
 _REPLAYED_STEPS = 1500
-_BACKTEST_WORK = 3_000_000  # steps times the plan's size, past which a backtest is cut short
 _RESPONSE_HORIZONS = 3
 _LEAST_LOG = 100  # rows of a saved loop's own log that are worth a section
 
 
-@dataclass
-class Review:
-    title: str
-    concerns: list[str] = field(default_factory=list)  # what a person has to look at
-    findings: list[str] = field(default_factory=list)
-    sections: list[str] = field(default_factory=list)
-    headline: str = "The loop is fit to try on the plant."
-    refusal: str = ""
-
-    @property
-    def verdict(self) -> str:
-        count = len(set(self.concerns))
-        needing = f"{count} things need" if count > 1 else "One thing needs"
-        return self.refusal or (f"{needing} a look before you rely on this loop." if count else self.headline)
-
-    def html(self) -> str:
-        footer = paragraph(f"Written by drsls-pyomo {__version__}.")
-        reasons = [f"{text[0].upper()}{text[1:].rstrip('.')}." for text in (*self.concerns, *self.findings)]
-        return page(self.title, self.verdict, reasons, bool(self.concerns), [*self.sections, footer])
-
-
 def _log(problem: Problem) -> str:
-    assert problem.trajectories is not None
-    data = problem.trajectories.read or problem.trajectories
-    size = f"{len(data.values):,} rows were used, in {len(data.lengths)} unbroken stretch(es)"
+    data = problem.lowered.trajectories
+    assert data is not None
+    size = f"{len(data.values):,} rows were used, in {counted(len(data.lengths), 'unbroken stretch')}"
     clock = f", at a step of {lasting(1, data.step, data.in_seconds)}" if data.step else ""
     return section(
-        "The history" if problem.history else "The log",
+        "The log",
         paragraph(f"{size}{clock}."),
         bullets("What was left out, or changed on the way in:", problem.notes) or paragraph("Nothing was left out."),
         picture(plot_data(problem), "Each column of the data over time"),
     )
 
 
-def _model(problem: Problem) -> list[str]:
+def _model(stated: Problem) -> list[str]:
+    problem = stated.lowered
     found, names = review(problem), problem.states + problem.inputs
     band = f"Each band holds {100 * problem.confidence:g} % of the plants that the log leaves possible."
     responses = [
@@ -76,7 +57,7 @@ def _model(problem: Problem) -> list[str]:
     ]
     curves = [
         paragraph(f"The model has a curve on {', '.join(names[curve.column] for curve in problem.curves)}."),
-        picture(plot_curves(problem), "Each curve over the data") if problem.curves else "",
+        picture(plot_curves(stated), "Each curve over the data") if problem.curves else "",
     ]
     where = "parts of the log that the fit left out" if found.held_out else "the log"
     figures = zip(problem.states, found.errors.tolist(), found.no_change_errors.tolist(), strict=True)
@@ -88,14 +69,14 @@ def _model(problem: Problem) -> list[str]:
         ),
         section(
             "The checks",
-            bullets("The model gives these warnings:", problem.warnings) or paragraph("The model gives no warning."),
+            bullets("The model gives these warnings:", stated.warnings) or paragraph("The model gives no warning."),
             paragraph(f"These are its errors over {found.predicted.shape[1]} steps, on {where}."),
             table(figures, ["output", "rms error", "rms error of guessing no change"]),
         ),
     ]
 
 
-def _beside_logged(problem: Problem, handle: Handle) -> str:
+def _beside_logged(problem: Lowered, handle: Handle) -> str:
     """The loop on the model, under the log's own set points and disturbances."""
     data, straight, tracked = problem.trajectories, problem.straight().trajectories, handle.design.tracked
     assert data is not None and straight is not None
@@ -137,8 +118,9 @@ def _against_pi(found: LoopValidation) -> list[str]:
     return [tracking, *[past.replace("%", " %")] * bool(found.constraints)]
 
 
-def _simulation(out: Review, problem: Problem, loop: Loop) -> None:
-    found = validate_loop(problem, loop, runs=1 if Handle(loop).learns else _RUNS)
+def _simulation(out: Report, stated: Problem, loop: Loop) -> None:
+    problem = stated.lowered
+    found = validate_loop(stated, loop, runs=1 if loop.learns else _RUNS)
     out.concerns += found.warnings
     out.findings += _against_pi(found)
     out.sections.append(
@@ -154,7 +136,7 @@ def _simulation(out: Review, problem: Problem, loop: Loop) -> None:
     )
 
 
-def _margins(out: Review, loop: Loop) -> None:
+def _margins(out: Report, loop: Loop) -> None:
     found = loop.stability
     (low, high), late = found.gain_margin, found.delay_steps
     gains = f"gains from {low:.2g} to {high:.2g} times the model's"
@@ -165,29 +147,7 @@ def _margins(out: Review, loop: Loop) -> None:
     )
 
 
-def _certificate(out: Review, loop: Loop) -> None:
-    try:
-        found = loop.certificate()
-    except InputError as error:
-        out.concerns.append(str(error))
-        return
-    covered = [risk for risk in found.constraints if risk.covered]
-    out.concerns += [f"the present plan does not meet the limit {risk.name!r}" for risk in covered if not risk.met]
-    kind = f"a statistical bound, at {100 * found.confidence:g} % confidence" if found.confidence else "a proof"
-    out.sections.append(
-        section(
-            "What the certificate assumes",
-            paragraph(f"The certificate is {kind}. It is recomputed for each plan, apart from the solver."),
-            bullets("It holds if:", found.assumptions),
-            table(
-                ([risk.name, risk.beta, risk.cvar_bound, "met" if risk.met else "not met"] for risk in covered),
-                ["limit", "beta", "CVaR bound of the present plan", ""],
-            ),
-        )
-    )
-
-
-def _fit(out: Review, loop: Loop, record: records.Record, is_exact: bool) -> str:
+def _fit(out: Report, loop: Loop, record: records.Record, is_exact: bool) -> str:
     if not (found := records.refit(Handle(loop).design, record.data)):
         return paragraph("The record is too short to tell whether the model still fits.")
     advice = "Run a plant test, and fit again"
@@ -210,7 +170,7 @@ def _fit(out: Review, loop: Loop, record: records.Record, is_exact: bool) -> str
     )
 
 
-def _operation(out: Review, loop: Loop, source: Path | pd.DataFrame, is_exact: bool = False) -> None:
+def _operation(out: Report, loop: Loop, source: Path | pd.DataFrame, is_exact: bool = False) -> None:
     handle = Handle(loop)
     design, record = handle.design, records.read_record(handle, source)
     periods, data = records.by_period(design, record.data), record.data
@@ -240,63 +200,25 @@ def _operation(out: Review, loop: Loop, source: Path | pd.DataFrame, is_exact: b
     )
 
 
-def _backtest(out: Review, problem: Problem) -> None:
-    rows = [[one[key] for key in ("column", "mean", "spread", "error", "forecast")] for one in forecasts(problem)]
-    out.sections.append(
-        section(
-            "The forecasts",
-            table(rows, tables.FORECAST_HEADERS),
-            picture(plot_model(problem), "Each disturbance's forecast, after the end of its history"),
-        )
-    )
-    try:
-        early, later = backtesting.split_history(problem)
-        most = max(_BACKTEST_WORK // (problem.n * problem.m * problem.horizon**2), problem.horizon)
-        frame = backtesting.backtest(early, later.only(np.arange(len(later.values)) < most))
-    except InputError as error:
-        out.concerns.append(f"there is no backtest, which plans from half of the history: {error}")
-        return
-    means, steps = backtesting.summary(problem, frame), len(frame)
-    out.headline = "The plan holds up on history that it has not seen."
-    out.findings.append(f"in a backtest of {steps:,} steps it costs {means['cost'][0]:.4g} a step")
-    for name, beta in {limit.table: limit.beta * (not limit.is_hard) for limit in problem.task.limits}.items():
-        if (share := means.get(f"breaks.{name}", [None])[0]) is not None:
-            text = f"{number(100 * share)} % of those steps end past the limit {name!r}"
-            (out.concerns if share > beta else out.findings).append(text)
-    out.sections.append(
-        section(
-            "The backtest",
-            paragraph("The loop was designed from the first half of the history, and meets the second."),
-            picture(plot_backtest(problem, frame), "The cost so far, and each column over the last steps"),
-            table(means.to_numpy().tolist(), list(means)),
-        )
-    )
-
-
-def review_problem(problem: Problem, title: str, record: Path | None) -> Review:
-    out = Review(title, concerns=list(problem.warnings))
-    out.sections += [_log(problem), *([] if problem.history else _model(problem))]
+def review_problem(problem: Problem, title: str, record: Path | None) -> Report:
+    out = Report(title, concerns=list(problem.warnings))
+    out.sections += [_log(problem), *_model(problem)]
     try:
         loop = Loop(problem)
     except InputError as error:
-        out.refusal, out.concerns = "There is no loop from this problem.", [str(error)]
-        out.findings += ["the record was not read, since there is no loop to hold it against"] * bool(record)
-        return out
+        return out.refused(error, record)
     out.concerns += Handle(loop).warnings
-    if problem.history:
-        _backtest(out, problem)
-    else:
-        _simulation(out, problem, loop)
-        _margins(out, loop)
-    _certificate(out, loop)
+    _simulation(out, problem, loop)
+    _margins(out, loop)
+    add_certificate(out, loop)
     if record:
-        _operation(out, loop, record, bool(problem.history))
+        _operation(out, loop, record)
     return out
 
 
-def review_loop(loop: Loop, title: str, record: Path | None) -> Review:
+def review_loop(loop: Loop, title: str, record: Path | None) -> Report:
     """A saved loop holds no logged row of the plant's test, but it does hold its own latest steps."""
-    out, design = Review(title), Handle(loop).design
+    out, design = Report(title), Handle(loop).design
     response = design.estimator.pulses(_RESPONSE_HORIZONS * design.horizon).cumsum(axis=0)
     response = np.pad(response, ((1, 0), (0, 0), (0, 0)))[None].repeat(3, axis=0)
     out.concerns += [alarm.message for alarm in loop.alarms]
@@ -309,7 +231,7 @@ def review_loop(loop: Loop, title: str, record: Path | None) -> Review:
     )
     if not (is_exact := bool(design.estimator.remembered.any())):
         _margins(out, loop)
-    _certificate(out, loop)
+    add_certificate(out, loop)
     if record or len(loop.log()) >= _LEAST_LOG:
         _operation(out, loop, record or loop.log(), is_exact)
     return out

@@ -14,6 +14,10 @@ from .curves import Curves
 ABSENT = {"lower": -np.inf, "upper": np.inf, "rate": np.inf}
 
 
+def levels_between(levels: Array, lower: float, upper: float) -> Array:
+    return levels[(lower <= levels) & (levels <= upper)]
+
+
 @dataclass(frozen=True, eq=False)
 class Actuators:
     """One entry for each input. A limit that is absent is infinite."""

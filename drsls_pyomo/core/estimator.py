@@ -67,23 +67,20 @@ class Estimator:
 
     def holding(self, count: int) -> "Estimator":
         """With the last columns of B as measured disturbances, each of which is forecast to stay as it is."""
-        held, present = np.eye(count), np.eye(count, len(self.centre) + 1, len(self.centre) - count)
-        return self.driven_by(held, held, held, present, remembered=False)
-
-    def driven_by(self, A: Array, C: Array, K: Array, start: Array, remembered: bool) -> "Estimator":
-        """With the last columns of B as measured disturbances, which (A, C, K) forecasts from that `start`."""
-        (count, added), size = C.shape, len(self.A)
+        held = np.eye(count)
+        present = np.eye(count, len(self.centre) + 1, len(self.centre) - count)
+        size = len(self.A)
         inputs, effect = np.split(self.B, [self.B.shape[1] - count], axis=1)
         return replace(
             self,
-            A=np.block([[self.A, effect @ C], [np.zeros((added, size)), A]]),
-            B=np.pad(inputs, ((0, added), (0, 0))),
-            C=np.block([[self.C, np.zeros((self.outputs, added))], [np.zeros((count, size)), C]]),
-            K=np.block([[self.K, effect], [np.zeros((added, self.outputs)), K]]),
-            settled=np.vstack([self.settled, start]),
-            placed=np.vstack([self.placed, start]),
-            loads=np.pad(self.loads, (0, added)),
-            remembered=np.pad(self.remembered, (0, added), constant_values=remembered),
+            A=np.block([[self.A, effect], [np.zeros((count, size)), held]]),
+            B=np.pad(inputs, ((0, count), (0, 0))),
+            C=np.block([[self.C, np.zeros((self.outputs, count))], [np.zeros((count, size)), held]]),
+            K=np.block([[self.K, effect], [np.zeros((count, self.outputs)), held]]),
+            settled=np.vstack([self.settled, present]),
+            placed=np.vstack([self.placed, present]),
+            loads=np.pad(self.loads, (0, count)),
+            remembered=np.pad(self.remembered, (0, count)),
         )
 
     @cached_property

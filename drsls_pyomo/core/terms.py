@@ -55,18 +55,18 @@ class Risk:
     d: Array
     table: str = ""  # the name of the [[constraints]] table that it comes from
     keys: tuple[str, ...] = ()  # for each piece, the key that it comes from, such as upper or rate
-    is_certain: bool = False  # whether no disturbance reaches it, through the plant or the feedback that is allowed
+    weight: float = 1.0  # the share of kappa that it allows for. 0 for a hard limit, which clipping keeps
 
     def __call__(self, y: Array) -> Array:
         return (y @ self.c.T + self.d).max(axis=-1)
 
     def reach(self, response: Array) -> Array:
-        return np.asarray(np.abs(self.c @ response))
+        return np.asarray(self.weight * np.abs(self.c @ response))
 
     @property
     def lipschitz(self) -> float:
         """The paper's theta."""
-        return 0.0 if self.is_certain else float(np.abs(self.c).max())
+        return self.weight * float(np.abs(self.c).max())
 
 
 @dataclass(frozen=True)
@@ -85,12 +85,12 @@ class Signals:
     def size(self) -> int:
         return self.first_input + self.m * self.horizon
 
-    @property
+    @cached_property
     def steps(self) -> Indices:
         """The time step of each entry."""
         return np.concatenate([np.arange(self.first_input) // self.n, np.arange(self.m * self.horizon) // self.m])
 
-    @property
+    @cached_property
     def stages(self) -> Indices:
         """Stage k is u_k and x_{k+1}."""
         return np.asarray(self.steps - (np.arange(self.size) < self.first_input))
@@ -110,9 +110,9 @@ class Signals:
 
     def column(self, channel: int) -> Array:
         """The rows that pick a state at k = 1 ... T, or an input at k = 0 ... T-1."""
-        if channel < self.n:
-            return self.states()[self.n + channel :: self.n]
-        return self.inputs()[channel - self.n :: self.m]
+        picked = np.zeros((self.horizon, self.size))
+        picked[np.arange(self.horizon), np.flatnonzero((self.channels == channel) & (self.stages >= 0))] = 1
+        return picked
 
     def changes(self) -> tuple[Array, Array]:
         """(D, E), with D y + E u_{-1} the stacked u_k - u_{k-1}."""

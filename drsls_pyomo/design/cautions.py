@@ -12,8 +12,9 @@ from ..bounds.policy import holding, nominal_cost, policy_response
 from ..bounds.record import Certificate
 from ..bounds.tails import cvar, tail_warnings
 from ..controller import Controller
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..support.arrays import Array
+from ..support.words import listed
 
 _HUGE_GAIN = 300.0  # standard deviations of an input, for one of a state
 _UNLIKE_UNITS = 100.0  # the ratio of two columns' spreads, in scaled units
@@ -21,18 +22,18 @@ _FEW_WINDOWS = 10
 _START_NOISES, _START_SHARE = 5.0, 0.25  # how far from x0 a start is still near: in residuals, or in spreads
 
 
-def hold_cost(problem: Problem) -> float:
+def hold_cost(problem: Lowered) -> float:
     """The nominal cost of holding the input still."""
     with np.errstate(all="ignore"):
         return nominal_cost(problem, policy_response(problem, holding(problem)))
 
 
-def start_tolerance(problem: Problem) -> Array:
+def start_tolerance(problem: Lowered) -> Array:
     noise = problem.residuals.reshape(-1, problem.n).std(axis=0)
     return np.maximum(_START_NOISES * noise, _START_SHARE * problem.samples.spreads()[0])
 
 
-def unlike_units(problem: Problem) -> Iterator[str]:
+def unlike_units(problem: Lowered) -> Iterator[str]:
     """The proofs add up l1 norms over the columns, so the largest unit sets every margin."""
     spreads, names = np.concatenate(problem.scaled.samples.spreads()), problem.states + problem.inputs
     if (ratio := spreads.max() / spreads.min()) > _UNLIKE_UNITS:
@@ -43,7 +44,7 @@ def unlike_units(problem: Problem) -> Iterator[str]:
         )
 
 
-def _against_holding(problem: Problem, found: Certificate, held_still: float) -> Iterator[str]:
+def _against_holding(problem: Lowered, found: Certificate, held_still: float) -> Iterator[str]:
     with np.errstate(all="ignore"):
         y = policy_response(problem, holding(problem)).predicted
         if any(cvar(risk(y), risk.beta) > 0 for risk in problem.scaled.constraints if risk.table):
@@ -54,14 +55,17 @@ def _against_holding(problem: Problem, found: Certificate, held_still: float) ->
             f"against {held_still:.4g}. Check the model with `drsls inspect`, "
             "and that the horizon spans the plant's response"
         )
-    elif found.kind == "statistical" and found.cost >= held_still:
+    elif found.bound == "sampled" and found.cost >= held_still:
         yield (
             f"the log cannot show that the design is better than holding the input still: its bound is "
             f"{found.cost:.4g}, against a nominal {held_still:.4g}"
         )
 
 
-def cautions(problem: Problem, controller: Controller, found: Certificate, held_still: float) -> Iterator[str]:
+def cautions(problem: Lowered, controller: Controller, found: Certificate, held_still: float) -> Iterator[str]:
+    if problem.unreached:
+        names = listed([risk.name for risk in problem.unreached])
+        yield f"from this start no input arrives in time to keep {names}. The plan keeps the limits from then on"
     yield from _against_holding(problem, found, held_still)
     states, inputs = problem.samples.spreads()
     gains = np.abs(controller.K) * np.tile(states, problem.horizon + 1) / np.tile(inputs, problem.horizon)[:, None]
@@ -71,15 +75,15 @@ def cautions(problem: Problem, controller: Controller, found: Certificate, held_
             "input far past anything that was certified. Raise ambiguity.kappa above 0, set "
             "feedback.time_invariant = true, or add cost.move"
         )
-    if found.kind == "statistical" and (count := separate_windows(problem)) < _FEW_WINDOWS:
+    if found.bound == "sampled" and (count := separate_windows(problem)) < _FEW_WINDOWS:
         yield f"the log holds only {count} separate windows, too few to tell the sampling error; log for longer"
-    if found.kind == "statistical":
-        yield from tail_warnings(Evidence.of(problem).noise_by_row, problem.noise_names, betas(problem)[1:])
+    if found.bound == "sampled":
+        yield from tail_warnings(Evidence.of(problem).noise_by_row, problem.states, betas(problem)[1:])
     if problem.held_out is not None and found.kind != "average":
         yield from _broken_on_held_out(problem, controller, found)
 
 
-def _broken_on_held_out(problem: Problem, controller: Controller, found: Certificate) -> Iterator[str]:
+def _broken_on_held_out(problem: Lowered, controller: Controller, found: Certificate) -> Iterator[str]:
     assert problem.held_out is not None
     if found.kind == "statistical" and (problem.actuators or problem.view):
         return  # the replay below neither clips nor curves

@@ -17,7 +17,7 @@ from ..bounds.certificate import certify
 from ..bounds.kappa import assign_folds, kappa_needed, with_headroom
 from ..bounds.policy import Policy
 from ..controller import Controller
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..support.arrays import Array, Mask
 from .finding import Settings
 from .runner import Runner
@@ -56,13 +56,13 @@ class _Fold:
         }
 
 
-def _figures(problem: Problem, controller: Controller, kappa: float, bound: str | None = None) -> Array:
+def _figures(problem: Lowered, controller: Controller, kappa: float, bound: str | None = None) -> Array:
     found = certify(problem.replace(kappa=kappa), controller, bound)
     return np.array([found.cost, *(risk.cvar_bound for risk in found.constraints)])
 
 
 def _test_fold(
-    parent: Runner, problem: Problem, held: Mask, number: int, solver: str, earlier: _Fold | None
+    parent: Runner, problem: Lowered, held: Mask, number: int, solver: str, earlier: _Fold | None
 ) -> _Fold | None:
     training, test = (dataclasses.replace(problem, samples=problem.samples.take(part)) for part in (~held, held))
     runner, settings = parent.branch(problem.bound, training, "cross-validation"), Settings(solver, _GAP)

@@ -10,29 +10,31 @@ from itertools import combinations
 
 import numpy as np
 
+from ..bound_table import BOUNDS
 from ..bounds.certificate import evaluate
 from ..bounds.policy import Policy, open_loop, policy_response
 from ..bounds.record import Certificate
-from ..problem.definition import Cost, Problem
+from ..problem.lowered import Cost, Lowered
 from ..solvers.least_gain import least_gain
+from ..solvers.protocol import Instance
 from . import paper_design, saa_design
 from .finding import Diagnosis, Settings, Verdict
-from .runner import Runner, excess
+from .runner import Candidate, Runner, excess
 from .sharp_design import descend
 
 _ANY_CERTIFIED = 1.0  # a gap at which a search stops at its first certified controller
 
 
-def _certificate(problem: Problem, policy: Policy, bound: str) -> Certificate:
+def _certificate(problem: Lowered, policy: Policy, bound: str) -> Certificate:
     with np.errstate(all="ignore"):
         return evaluate(problem, policy_response(problem, policy), bound)
 
 
-def _passes(problem: Problem, policies: Sequence[Policy], bound: str) -> bool:
+def _passes(problem: Lowered, policies: Sequence[Policy], bound: str) -> bool:
     return any(_certificate(problem, policy, bound).certified for policy in policies)
 
 
-def _with_errors(problem: Problem, factor: float) -> Problem:
+def _with_errors(problem: Lowered, factor: float) -> Lowered:
     return problem.replace(error_A=factor * problem.model.error_A, error_B=factor * problem.model.error_B)
 
 
@@ -62,8 +64,9 @@ def diagnose(diagnosis: Diagnosis, runner: Runner, settings: Settings) -> None:
     if changed or bound == "saa":
         if not changed:
             diagnosis.cause = "nominal"
-        elif _plain_is_feasible(runner, solver):
+        elif plain := _plain_design(runner, solver):
             diagnosis.cause = "added constraints"
+            diagnosis.detail = _conflict(settings.instance, plain.certificate.gamma)
         return
     if bound == "paper":
         error, gain = problem.scaled.model.error, least_gain(problem)
@@ -72,7 +75,7 @@ def diagnose(diagnosis: Diagnosis, runner: Runner, settings: Settings) -> None:
                 "no controller meets the small-gain condition, "
                 f"as e = {error:.4g} times G_min = {gain:.4g} is not below 1"
             )
-        elif gammas is not None and _plain_is_feasible(runner, solver):
+        elif gammas is not None and _plain_design(runner, solver):
             diagnosis.cause = "gamma"
             diagnosis.detail = f"no gamma below e G_min = {error * gain:.6g} can work"
             diagnosis.remedies.insert(0, "leave out --gamma: the search finds a gamma that is feasible")
@@ -114,13 +117,22 @@ def diagnose(diagnosis: Diagnosis, runner: Runner, settings: Settings) -> None:
     _suggest_horizon(diagnosis, problem, policies, bound)
 
 
-def _plain_is_feasible(runner: Runner, solver: str) -> bool:
+def _conflict(instance: Instance, gamma: float | None) -> str:
+    """At a gamma which suits the problem without the user's rows."""
+    from ..solvers.conflict import conflict_in
+
+    if instance.component("gamma") is not None:
+        instance.gamma = gamma or 0.0
+    return conflict_in(instance)
+
+
+def _plain_design(runner: Runner, solver: str) -> Candidate | None:
     plain = runner.branch(runner.bound, stage="diagnosis")
-    (saa_design if runner.bound == "saa" else paper_design).design(plain, Settings(solver, _ANY_CERTIFIED))
-    return plain.best is not None
+    BOUNDS[runner.bound].module("design").design(plain, Settings(solver, _ANY_CERTIFIED))
+    return plain.best
 
 
-def _paper_design(runner: Runner, problem: Problem, solver: str) -> list[Policy]:
+def _paper_design(runner: Runner, problem: Lowered, solver: str) -> list[Policy]:
     stage = runner.branch("paper", problem, "diagnosis")
     paper_design.design(stage, Settings(solver, _ANY_CERTIFIED))
     return [stage.closest.policy] if stage.closest else []
@@ -144,7 +156,7 @@ def report_closest(diagnosis: Diagnosis, closest: Certificate, loosen: bool = Tr
     diagnosis.remedies = [f"loosen {amounts}{enough}"] if broken and loosen else []
 
 
-def _suggest_margins(diagnosis: Diagnosis, problem: Problem, policies: list[Policy], bound: str) -> None:
+def _suggest_margins(diagnosis: Diagnosis, problem: Lowered, policies: list[Policy], bound: str) -> None:
     kappa = problem.numeric_kappa
     if factor := _largest_factor(lambda f: _passes(_with_errors(problem, f), policies, bound)):
         diagnosis.remedies.append(
@@ -164,10 +176,9 @@ def _suggest_margins(diagnosis: Diagnosis, problem: Problem, policies: list[Poli
         )
 
 
-def _suggest_horizon(diagnosis: Diagnosis, problem: Problem, policies: list[Policy], bound: str) -> None:
+def _suggest_horizon(diagnosis: Diagnosis, problem: Lowered, policies: list[Policy], bound: str) -> None:
     n, m, samples = problem.n, problem.m, problem.samples
-    steps = problem.signals.steps
-    steps[n * (problem.horizon + 1) :] += 1  # u_k is part of a horizon of k + 1
+    steps = problem.signals.stages + 1  # u_k is part of a horizon of k + 1
     for T in range(problem.horizon - 1, 1, -1):
         kept = steps <= T
         risks = [

@@ -12,18 +12,20 @@ from ..bound_table import BOUNDS
 from ..bounds.certificate import certify
 from ..bounds.policy import with_idle_inputs_held
 from ..errors import InputError
-from ..problem.definition import Problem
+from ..problem.base import Problem
+from ..problem.lowered import Lowered
 from ..problem.sizes import check_horizon, check_magnitudes, check_size, free_gains
 from ..solvers.factory import make_solver
 from ..solvers.protocol import Instance
 from ..solvers.unbounded import cost_is_unbounded
 from ..support.arrays import as_array
 from ..support.files import plain
-from . import edited
+from . import edited, paper_design
 from .cautions import cautions, hold_cost, start_tolerance, unlike_units
 from .crossval import choose_kappa
 from .diagnose import diagnose
 from .finding import DEFAULT_GAP, Diagnosis, Finding, Settings, Verdict
+from .gamma_search import HIGHEST_GAMMA
 from .journal import Journal, OutOfTimeError
 from .result import Result
 from .runner import Candidate, Runner
@@ -32,6 +34,7 @@ log = logging.getLogger("drsls_pyomo")
 
 LARGE_GAINS = 2500  # with more free gains one LP takes many seconds, so a cheap class of them goes first
 _ROUND_OFF = 1e-9
+_ROOM = 1.02  # of a new instance's gamma over the best one, which often lies at the edge of what is feasible
 _ROUGH_GAP = 0.02  # for that first controller
 _DOUBTED = ". Warning: the model fails a residual check, so the certificate may be false"
 
@@ -43,16 +46,20 @@ def checked_gammas(gammas: ArrayLike) -> list[float]:
     return list(dict.fromkeys(values.tolist()))
 
 
-def _check(problem: Problem, bound: str, settings: Settings, time_limit: float | None) -> None:
+def _check(problem: Lowered, bound: str, settings: Settings, time_limit: float | None) -> None:
     if settings.gammas is not None and bound != "paper":
         raise InputError("gamma belongs to the paper's bound; use it with --method rr --bound paper")
-    if settings.instance is not None and bound != "saa" and (bound != "paper" or problem.kappa == "cv"):
-        raise InputError('an instance holds one of the paper\'s LPs; it needs bound = "paper" and a numeric kappa')
+    is_one_lp = bound == "paper" or (bound in ("sharp", "scenario") and not problem.model.error)
+    if settings.instance is not None and bound != "saa" and (not is_one_lp or problem.kappa == "cv"):
+        raise InputError(
+            'an instance holds one LP, so it needs a numeric kappa and bound = "paper", or the sharp bound on an exact '
+            "model. The other designs solve many different LPs"
+        )
     if time_limit is not None and not time_limit > 0:
         raise InputError(f"the time limit must be positive, not {time_limit}")
     if not 1e-6 <= settings.gap <= 1:
         raise InputError(f"gap must lie between 1e-6 and 1, not {settings.gap}")
-    if BOUNDS[bound].kind != "statistical":  # that design picks its own windows and class of gains
+    if bound != "sampled":  # that design picks its own windows and class of gains
         check_horizon(problem.n, problem.m, problem.horizon, problem.feedback)
         check_size(problem)
     check_magnitudes(problem)
@@ -98,12 +105,16 @@ def solve(
         raise InputError(f'method must be "rr" or "saa", not {method!r}')
     if method == "saa" and bound not in (None, "paper"):
         raise InputError(f"SAA has no robust bound; use the {bound} bound with --method rr")
+    if not isinstance(problem, Problem):
+        raise InputError("solve needs a problem from load_problem(...) or make_problem(...)")
+    if gammas is not None and not bound and problem.arguments["bound"] is None and problem.bound == "sharp":
+        bound = "paper"  # which they belong to
     problem = problem.replace(bound=bound) if bound else problem
-    kind = "saa" if method == "saa" else problem.bound
+    lowered = problem.under("saa" if method == "saa" else problem.bound)
+    kind = "saa" if method == "saa" else lowered.named(problem.bound)
     settings = Settings(solver, gap, None if gammas is None else checked_gammas(gammas), instance)
-    problem = problem.under(kind)
-    _check(problem, kind, settings, time_limit)
-    job = _Job(Runner(problem, kind, Journal(time_limit, progress)), settings)
+    _check(lowered, kind, settings, time_limit)
+    job = _Job(problem, Runner(lowered, kind, Journal(time_limit, progress)), settings)
     try:
         job.run()
     except OutOfTimeError:
@@ -118,10 +129,26 @@ def solve(
     return result
 
 
+def feasible_gamma(problem: Lowered) -> float:
+    """A little above the best one, where any is feasible. An exact model has only 0."""
+    if not problem.model.error:
+        return 0.0
+    problem.numeric_kappa  # noqa: B018  which refuses "cv"
+    search = Runner(problem, "paper", Journal(None))
+    paper_design.design(search, Settings(gap=_ROUGH_GAP))
+    best = search.best.certificate.gamma or 0.0 if search.best else 0.5
+    for gamma in (min(best * factor, HIGHEST_GAMMA) for factor in (_ROOM, _ROOM**0.01) if search.best):
+        paper_design.design(trial := search.branch("paper"), Settings(gammas=[gamma]))
+        if trial.best:
+            return gamma
+    return best
+
+
 class _Job:
     """One call of `solve`. It holds what is known so far, since any step may be cut short."""
 
-    def __init__(self, runner: Runner, settings: Settings) -> None:
+    def __init__(self, stated: Problem, runner: Runner, settings: Settings) -> None:
+        self.stated = stated
         self.runner, self.settings = runner, settings
         self.finding, self.stopped = Finding(Verdict.OPEN), ""
         self.diagnosis: Diagnosis | None = None
@@ -133,6 +160,11 @@ class _Job:
         if bound != "saa" and problem.unexcited:
             self.diagnosis = Diagnosis.of_the_log("feedback", problem.unexcited[0])
             return
+        if self.settings.instance is None and cost_is_unbounded(problem):
+            raise InputError(
+                "the cost has no lower bound: some input lowers it without end, and no limit stops it. Look at "
+                "cost.final, cost.a and any negative cost.price, or add cost.R, a limit on the inputs, or [actuators]"
+            )
         if bound != "saa" and problem.kappa == "cv":
             kappa = choose_kappa(self._cheaper() or self.runner, self.settings.solver, self.kappa_table)
             self.validated = kappa is not None  # if not, go on at kappa = 0 only to say what is infeasible
@@ -147,10 +179,8 @@ class _Job:
         self.finding = finding = self._designed(design)
         if finding.verdict is Verdict.EDITED:
             return
-        if runner.best and self.settings.instance is None and BOUNDS[bound].kind != "statistical":
+        if runner.best and self.settings.instance is None and bound != "sampled":
             self._tidy(runner.best)
-        if finding.verdict is Verdict.OPEN or (runner.failure and not runner.best):
-            self._refuse_unbounded()
         if not runner.best and finding.verdict in (Verdict.INFEASIBLE, Verdict.LOCAL):
             self.diagnosis = finding.diagnosis or Diagnosis(
                 finding.verdict is Verdict.INFEASIBLE, detail=finding.notice
@@ -188,19 +218,13 @@ class _Job:
         stage = None if problem.kappa == "cv" else "time-invariant start"
         return self.runner.branch(self.runner.bound, dataclasses.replace(problem, feedback=feedback), stage)
 
-    def _refuse_unbounded(self) -> None:
-        if self.settings.instance is None and self.runner.failure and cost_is_unbounded(self.runner.problem):
-            raise InputError(
-                "the cost has no lower bound: some input lowers cost.a without end, and no limit stops it. "
-                "Add cost.R, a limit on the inputs, or [actuators]"
-            )
-
     def result(self, method: str) -> Result:
         runner, best = self.runner, self.runner.best
         problem, kind = runner.problem, BOUNDS[runner.bound].kind
         units = tuple(unlike_units(problem)) if kind == "proof" else ()
         common: dict[str, Any] = {
-            "problem": problem.stated,
+            "problem": self.stated.replace(kappa=problem.kappa) if self.kappa_table else self.stated,
+            "lowered": problem.stated,
             "method": method,
             "solver": runner.journal.last_solver or self.settings.solver,
             "seconds": runner.journal.seconds,
@@ -255,6 +279,8 @@ class _Job:
                 f"the best controller for the logged disturbances on the nominal model{self._among()}; "
                 "it has no robustness margin"
             )
+        if self.runner.bound != "paper":
+            return f"the optimum of one LP{self._among()}"
         if self.settings.gammas:
             return f"the best of the given values of gamma{self._among()}"
         return f"proven within {100 * self.settings.gap:g} % of the best over all gamma{self._among()}"

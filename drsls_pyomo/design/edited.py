@@ -24,7 +24,11 @@ def _gammas(runner: Runner, settings: Settings) -> list[float]:
 def design(runner: Runner, settings: Settings) -> Finding:
     """Of the answers, the certified one with the least objective. `runner.closest` is the least of all."""
     program = pyomo_program(
-        runner.problem, "saa" if runner.bound == "saa" else "rr", settings.solver, settings.instance
+        runner.problem,
+        "saa" if runner.bound == "saa" else "rr",
+        settings.solver,
+        settings.instance,
+        runner.bound in ("sharp", "scenario"),
     )
     found, statuses = [], set()
     for gamma in _gammas(runner, settings):

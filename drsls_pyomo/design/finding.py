@@ -16,7 +16,7 @@ _CAUSES = {
     "uncertainty": "the limits can be met on the nominal model, but not with the margin that so little data asks for",
     "actuators": "the limits could be met if the actuators allowed more",
     "gamma": "the chosen values of gamma do not suit the problem",
-    "added constraints": "the limits conflict with the constraints added to the instance",
+    "added constraints": "the problem can be solved, but not with what was added to the instance",
     "short log": "the log says too little about the tail",
     "feedback": "the log cannot show what the inputs do",
     "unknown": "the cause was not established",

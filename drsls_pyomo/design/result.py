@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal
 from ..bounds.record import Certificate
 from ..controller import Controller
 from ..errors import InputError
-from ..problem.definition import Problem
+from ..problem.base import Problem
+from ..problem.lowered import Lowered
 from ..support.arrays import Array
 from ..support.files import PathLike, make_folder, plain, replacing_together, write_csv, write_json
 from .finding import Diagnosis
@@ -31,7 +32,8 @@ class Result:
 
     status: Literal["optimal", "feasible", "uncertified", "infeasible", "error"]
     message: str
-    problem: Problem  # with the bound and the kappa that were used
+    problem: Problem  # with the bound that was used, and any kappa that was cross-validated
+    lowered: Lowered
     method: str
     solver: str
     seconds: float
@@ -59,7 +61,7 @@ class Result:
         """The planned run, indexed by (step, column), with its mean and quantiles over the samples."""
         from .answers import planned_frame
 
-        return planned_frame(self.problem, self._designed())
+        return planned_frame(self.lowered, self._designed())
 
     @property
     def shadow_prices(self) -> "pd.Series":
@@ -73,7 +75,7 @@ class Result:
         self._designed()
         if self.multipliers is None:
             raise InputError("there are no shadow prices: no LP with duals gave this controller")
-        return shadow_prices(self.problem, self.multipliers)
+        return shadow_prices(self.lowered, self.multipliers)
 
     @property
     def objective(self) -> float | None:
@@ -85,14 +87,14 @@ class Result:
 
     @property
     def kappa(self) -> float | None:
-        return None if isinstance(self.problem.kappa, str) else float(self.problem.kappa)
+        return None if isinstance(self.lowered.kappa, str) else float(self.lowered.kappa)
 
     @property
     def lp_solves(self) -> int:
         return sum(row["solver"] is not None for row in self.table)
 
     def to_dict(self) -> dict[str, Any]:
-        problem, controller = self.problem, self.controller
+        problem, controller = self.lowered, self.controller
         bounds = self.certificate.constraints if self.certificate else ()
         own = (
             "status",
@@ -110,7 +112,7 @@ class Result:
         content = {
             "format_version": FORMAT_VERSION,
             **{key: getattr(self, key) for key in own},
-            "bound": None if self.method == "saa" else problem.bound,
+            "bound": None if self.method == "saa" else self.problem.bound,
             "samples": len(problem.samples),
             "horizon": problem.horizon,
             "constraints": [{"name": risk.name, "cvar_bound": risk.cvar_bound} for risk in bounds],
@@ -122,8 +124,8 @@ class Result:
             "sharp_certificate": self.sharp_certificate and self.sharp_certificate.to_dict(),
             "diagnosis": self.diagnosis and vars(self.diagnosis),
             "kappa_table": self.kappa_table,
-            "notes": problem.notes,
-            "warnings": problem.warnings + self.warnings,
+            "notes": self.problem.notes,
+            "warnings": self.problem.warnings + self.warnings,
             "doubts": problem.doubts,
         }
         return dict(plain(content))

@@ -11,7 +11,7 @@ from ..bounds.policy import Policy, to_controller
 from ..bounds.record import Certificate
 from ..controller import Controller
 from ..errors import InputError
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..solvers.protocol import Program, Request, Solution
 from ..support.arrays import Array
 from .journal import Journal, OutOfTimeError, Row
@@ -27,20 +27,20 @@ class Candidate:
     request: Request | None = None
 
 
-def excess(problem: Problem, certificate: Certificate) -> float:
+def excess(problem: Lowered, certificate: Certificate) -> float:
     """The sum of each CVaR bound's excess over its theta: what the elastic LPs put a price on."""
     if not math.isfinite(certificate.cost):
         return math.inf
-    pairs = zip(certificate.constraints, problem.scaled.constraints, strict=True)
+    pairs = zip(certificate.constraints, problem.scaled.constraints, strict=False)
     return sum(max(bound.cvar_bound, 0) / (risk.lipschitz or 1) for bound, risk in pairs)
 
 
-def starting_price(problem: Problem) -> float:
+def starting_price(problem: Lowered) -> float:
     """Far above the usual multiplier of a CVaR row. Callers raise it where it proves too low."""
     return 30 * problem.scaled.cost.lipschitz * problem.horizon
 
 
-def value_size(problem: Problem, value: float) -> float:
+def value_size(problem: Lowered, value: float) -> float:
     """What errors in an LP's value are relative to, which stays above 0."""
     return abs(value) + 1e-2 * problem.scaled.cost.lipschitz
 
@@ -55,8 +55,11 @@ class Attempt:
 class Runner:
     """One stage of a design. Only the certificate decides what counts as a success."""
 
-    def __init__(self, problem: Problem, bound: str, journal: Journal, stage: str | None = None) -> None:
-        self.problem, self.bound, self.journal, self._stage = problem, bound, journal, stage
+    def __init__(self, problem: Lowered, bound: str, journal: Journal, stage: str | None = None) -> None:
+        self.problem = problem
+        self.bound = bound
+        self.journal = journal
+        self._stage = stage
         self.best: Candidate | None = None
         self.closest: Candidate | None = None  # the least excess, certified or not
         self.floor: float | None = None  # a cost that no controller can be certified below
@@ -71,7 +74,7 @@ class Runner:
     def stage(self) -> str:
         return self._stage or self.bound
 
-    def branch(self, bound: str, problem: Problem | None = None, stage: str | None = None) -> "Runner":
+    def branch(self, bound: str, problem: Lowered | None = None, stage: str | None = None) -> "Runner":
         """A runner for a side problem, which writes in the same journal."""
         return Runner(problem or self.problem, bound, self.journal, self._stage or stage)
 
@@ -157,6 +160,10 @@ class Runner:
         if request.width:
             return True
         over = 0.0 if found.certified else excess(self.problem, found)
-        merit = request.cost_weight * found.cost + request.price * over
+        # A statistical bound on the cost has an allowance that no LP holds.
+        merit = (
+            request.cost_weight * (found.nominal_cost if found.kind == "statistical" else found.cost)
+            + request.price * over
+        )
         size = value_size(self.problem, value) if request.cost_weight else abs(value)
         return merit <= value + AGREEMENT * size + (10 * request.price * self.margin if over else 0.0)

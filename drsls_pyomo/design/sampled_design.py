@@ -16,7 +16,7 @@ from ..bounds.policy import Policy, holding, nominal_cost, policy_response, to_c
 from ..bounds.sampled_bound import DESIGN_SEED, joint_quantiles, miss_rate, outcomes, plant_count
 from ..bounds.tails import cvar
 from ..errors import InputError
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..solvers.factory import open_program
 from ..solvers.protocol import Request
 from ..support.arrays import Array
@@ -202,7 +202,7 @@ def _explain(runner: Runner, settings: Settings, search: _Search) -> Diagnosis:
     if runner.closest:
         report_closest(diagnosis, runner.closest.certificate)
 
-    def is_feasible(problem: Problem) -> bool:
+    def is_feasible(problem: Lowered) -> bool:
         stage = runner.branch("saa", problem, "diagnosis")
         return saa_design.design(stage, Settings(settings.solver)).verdict is not Verdict.INFEASIBLE
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..bounds.drawn_plants import windows
 from ..bounds.policy import Policy
 from ..core.dynamics import only_in_last_column
-from ..problem.definition import Cost, Problem
+from ..problem.lowered import Cost, Lowered
 from ..problem.sizes import check_horizon
 from ..support.arrays import Array
 
@@ -32,7 +32,7 @@ def _effect_on_cost(cost: Cost, response: Array, horizon: int) -> Array:
     return np.asarray(cost.reach(response).max(axis=0).reshape(horizon, -1).max(axis=0))
 
 
-def input_reach(problem: Problem) -> Array:
+def input_reach(problem: Lowered) -> Array:
     """What a unit of each input can do to the cost."""
     reach = _effect_on_cost(problem.cost, problem.model.steering(problem.horizon), problem.horizon)
     spread = problem.samples.spreads()[1]
@@ -40,7 +40,7 @@ def input_reach(problem: Problem) -> Array:
     return np.asarray(np.maximum(reach, _WEAKEST_REACH * strongest / spread))
 
 
-def novelty(problem: Problem) -> tuple[Array, Array]:
+def novelty(problem: Lowered) -> tuple[Array, Array]:
     """(rows, targets): ||rows y - targets||_1 is about the spread that a fit's error gives to the cost.
 
     It is large for runs whose regressors vary in ways that the log's did not, such as a jump in a smooth input.
@@ -76,7 +76,7 @@ def _with_hinges(cost: Cost, rows: Array, limits: Array, weights: Array) -> Cost
 
 
 class SampledLP:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Lowered) -> None:
         feedback = problem.feedback.cheapest()
         check_horizon(problem.n, problem.m, problem.horizon, feedback)
         samples = windows(problem, LP_WINDOWS if feedback.time_invariant else None)
@@ -89,7 +89,7 @@ class SampledLP:
     def _novelty(self) -> tuple[Array, Array]:
         return novelty(self._problem)
 
-    def at(self, charges: Charges, back_offs: Array) -> Problem:
+    def at(self, charges: Charges, back_offs: Array) -> Lowered:
         """The problem whose SAA LP it is."""
         problem, limits, T = self._problem, self._problem.actuator_limits, self._problem.horizon
         inputs, (moves, before) = problem.signals.inputs(), problem.signals.moves(problem.input_before)

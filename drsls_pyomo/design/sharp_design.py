@@ -14,14 +14,16 @@ import numpy as np
 from ..bounds.certificate import evaluate
 from ..bounds.linearisation import find_norms, linearise
 from ..bounds.policy import Policy, open_loop, policy_response
-from ..problem.sizes import check_sharp_size
-from ..solvers.factory import open_sharp_program
+from ..problem.sizes import check_sharp_size, nonzeros
+from ..solvers.factory import open_sharp_program, pyomo_program
 from ..solvers.protocol import Request
 from . import paper_design, saa_design
 from .finding import Finding, Settings, Verdict
+from .fixed import solve_at, verdict_of
 from .runner import Runner, excess, starting_price
 
 MAX_LPS = 30
+_ONE_LP = 300_000  # coefficients, up to which HiGHS solves it sooner than the structured solver's search ends
 _STEPS = (1.0, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.005)
 _LARGEST_COEFFICIENT = 1e9
 _FIRST_RADIUS = 4.0  # of the trust region on each gain, in standard deviations of an input for one of a state
@@ -41,8 +43,12 @@ class _Point:
 
 
 def design(runner: Runner, settings: Settings) -> Finding:
-    """Infeasible only where even SAA is, which proves it."""
+    """With an exact model it is one LP. Otherwise it is infeasible only where even SAA is, which proves it."""
     problem = runner.problem
+    is_for_pyomo = settings.solver != "structured" and (settings.solver != "auto" or nonzeros(problem) <= _ONE_LP)
+    if not problem.model.error and (settings.instance is not None or is_for_pyomo):
+        program = pyomo_program(problem, "rr", settings.solver, settings.instance, is_sharp=True)
+        return Finding(verdict_of([solve_at(runner, program)]))
     check_sharp_size(problem, find_norms(problem).entries)
     runner.offer(open_loop(problem))
     saa, paper = runner.branch("saa"), runner.branch("paper")
@@ -62,7 +68,7 @@ def design(runner: Runner, settings: Settings) -> Finding:
 
 def _measure(runner: Runner, policy: Policy) -> _Point:
     with np.errstate(all="ignore"):
-        found = evaluate(runner.problem, policy_response(runner.problem, policy), "sharp")
+        found = evaluate(runner.problem, policy_response(runner.problem, policy), runner.bound)
     if found.certified and (not runner.best or found.cost < runner.best.certificate.cost):
         runner.offer(policy)
     worst = max((risk.cvar_bound for risk in found.constraints), default=0.0)

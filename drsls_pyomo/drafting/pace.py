@@ -12,7 +12,7 @@ from ..identification.fitting import Wishes, fit_model
 from ..identification.response import guessed_settling, memory
 from ..identification.separate import MOST_ROWS
 from ..logs.trajectories import Trajectories
-from ..problem.definition import DEFAULT_CONFIDENCE
+from ..problem.lowered import DEFAULT_CONFIDENCE
 from ..problem.sizes import MAX_INPUTS, MAX_SIGNALS
 from ..support.arrays import Array
 

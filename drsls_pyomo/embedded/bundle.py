@@ -13,9 +13,9 @@ import numpy as np
 
 from .. import __version__
 from ..bound_table import BOUNDS
+from ..core.face import Loop
 from ..core.task import PIECE
 from ..errors import InputError
-from ..loop.api import Loop
 from ..loop.handle import Handle
 from ..support.files import PathLike, replacing_together
 from .recording import recorded_run
@@ -102,7 +102,7 @@ def _check_covered(handle: Handle) -> None:
     previews = [schedule.set_points[1:], schedule.input_references, *(one.values for one in schedule.previews)]
     if max(map(len, previews)) > design.horizon:
         log.warning("note: the loop holds a preview past its horizon. The C code starts with one horizon of it")
-    if handle.learns:
+    if handle.loop.learns:
         log.warning(
             "note: the C code does not learn (loop.learn). It has the model and the back-offs as they now stand"
         )
@@ -161,6 +161,11 @@ def export_c(loop: Loop, path: PathLike, prefix: str = DEFAULT_PREFIX) -> dict[s
     if not re.fullmatch(r"[a-z][a-z0-9_]{0,19}", prefix):
         raise InputError(
             f"the prefix must be up to 20 small letters, digits and '_', a letter first, not {prefix!r:.40}"
+        )
+    if loop.KIND != "loop":
+        raise InputError(
+            "a loop that plans from a history is not exported to C, where its forecast could not go on learning. Run it "
+            "with `drsls run`, or call `drsls plan` once a step"
         )
     _check_covered(handle := Handle(loop))
 

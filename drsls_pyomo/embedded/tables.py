@@ -13,7 +13,6 @@ from ..loop.runtime.design import LoopDesign
 from ..loop.runtime.input_filter import hard_rows
 from ..loop.runtime.planner import Planner
 from ..loop.runtime.program import Shape
-from ..loop.runtime.schedule import Scheduler
 from ..loop.runtime.supervisor import ALARM_BITS, RULES, STATUSES, Rule, Watch
 from ..support.arrays import Array, Indices
 
@@ -34,7 +33,7 @@ class Group:
 
 
 def groups_of(design: LoopDesign) -> tuple[list[Group], list[Group]]:
-    scheduler, limits = Scheduler(design), []
+    scheduler, limits = design.scheduler, []
     for table in scheduler.tables:
         sides = scheduler.limits[table]
         for side, columns in sides.items():

@@ -6,7 +6,7 @@ import mmap
 import re
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,7 +18,7 @@ from ..errors import InputError
 from ..support.arrays import Mask
 from . import cells
 from .archives import LARGE_BYTES
-from .layout import SPACES, Layout, check_is_table, check_width, find_layout, is_comment
+from .layout import SPACES, Layout, check_is_table, check_width, find_headed, find_layout, is_comment
 from .table import REMARK, Column, Table, locate
 
 Text = bytes | mmap.mmap
@@ -42,8 +42,10 @@ class Format:
     time_format: str | None = None
 
 
-def table_from_text(source: str, data: Text, form: Format, as_text: Mapping[str, Column | None]) -> Table:
-    layout, offset = _layout(data, source, form)
+def table_from_text(
+    source: str, data: Text, form: Format, as_text: Mapping[str, Column | None], headings: Sequence[str] = ()
+) -> Table:
+    layout, offset = _layout(data, source, form, headings)
     if (
         layout.separator == SPACES
         and not any(layout.names)
@@ -62,7 +64,7 @@ def table_from_text(source: str, data: Text, form: Format, as_text: Mapping[str,
     text_columns = [
         locate(column, layout.names, f"{source} ({key})") for key, column in as_text.items() if column is not None
     ]
-    frame = _parse(data, offset, layout, decimal, text_columns, source)
+    frame = _parse(data, offset, layout, decimal, list(range(layout.width)) if headings else text_columns, source)
     lines = np.arange(len(frame)) + layout.start + 1
     table = Table(
         source,
@@ -81,7 +83,7 @@ def table_from_text(source: str, data: Text, form: Format, as_text: Mapping[str,
     return table
 
 
-def _layout(data: Text, source: str, form: Format) -> tuple[Layout, int]:
+def _layout(data: Text, source: str, form: Format, headings: Sequence[str] = ()) -> tuple[Layout, int]:
     """The layout, and the byte at which the data start."""
     if not re.search(rb"\S", data):
         raise InputError(f"{source} is empty")
@@ -90,11 +92,13 @@ def _layout(data: Text, source: str, form: Format) -> tuple[Layout, int]:
         head = [line for _, line in zip(range(count), stream, strict=False)]
         if len(head) == 1 or head[0].lstrip().startswith((b"{", b"[{")) and len(head[0]) > _LONGEST_LINE // 4:
             check_is_table(source, [head[0][:_LONGEST_LINE].decode(errors="replace")])
-        _refuse_long_lines(head, source)
+        _refuse_long_lines(head, source, may_be_wide=bool(headings))
         if len(head) > 1 and stream.tell() < len(data) and not head[-1].endswith(b"\n"):
             head.pop()  # cut off by the slice
         more = stream.tell() < len(data) and count != _HEAD_LINES[-1]
         lines = [line.decode().rstrip("\n") for line in head]
+        if form.header is None and (headed := find_headed(lines, source, form.separator, headings)):
+            return headed, sum(map(len, head[: headed.start]))
         try:
             layout = find_layout(lines, source, form.separator, form.header)
         except InputError:
@@ -107,14 +111,14 @@ def _layout(data: Text, source: str, form: Format) -> tuple[Layout, int]:
     return layout, sum(map(len, head[: layout.start]))
 
 
-def _refuse_long_lines(head: list[bytes], source: str) -> None:
+def _refuse_long_lines(head: list[bytes], source: str, may_be_wide: bool) -> None:
     for number, line in enumerate(head, start=1):
         if len(line) > _MAX_LINE:
             raise InputError(
                 f"{source}, line {number} is past the size limit of {_MAX_LINE:,} bytes a line; "
                 "a log has one row for each step"
             )
-    if len(line := head[len(head) // 2]) > _LONGEST_LINE // 4:
+    if not may_be_wide and len(line := head[len(head) // 2]) > _LONGEST_LINE // 4:
         check_width(source, max(len(line.split(mark)) for mark in (b",", b";", b"\t", b"|")) // 2)
 
 

@@ -40,12 +40,19 @@ _UNREAD = (  # how a file begins, what it is, and what to do
 
 
 def tables_from_file(
-    path: Path, form: Format, as_text: Mapping[str, Column | None] | None = None, wanted: Sequence[Column] = ()
+    path: Path,
+    form: Format,
+    as_text: Mapping[str, Column | None] | None = None,
+    wanted: Sequence[Column] = (),
+    headings: Sequence[str] = (),
 ) -> Iterator[Table]:
-    """The columns in `as_text`, by their keys, stay text: runs "1.1" and "1.10" differ, and 0930 keeps its zero."""
+    """The columns in `as_text`, by their keys, stay text: runs "1.1" and "1.10" differ, and 0930 keeps its zero.
+
+    A table with `headings` is a business table: it is found by those names in its header, and all of it stays text.
+    """
     if (mapped := map_if_plain(path)) is not None:
         _refuse_unread(str(path), mapped[:512])
-        yield _from_text(str(path), mapped, form, as_text or {})
+        yield _from_text(str(path), mapped, form, as_text or {}, headings)
         return
     notes: list[str] = []
     for source, raw in members(path, notes):
@@ -57,14 +64,16 @@ def tables_from_file(
         else:
             is_workbook = raw.startswith(b"PK\x03\x04")
             text = worksheet(source, raw, form.sheet) if is_workbook else as_utf8(source, raw, form.encoding)
-            table = _from_text(source, text, form, as_text or {})
+            table = _from_text(source, text, form, as_text or {}, headings)
         table.notes[:0], notes[:] = notes, []
         yield table
 
 
-def _from_text(source: str, text: Text, form: Format, as_text: Mapping[str, Column | None]) -> Table:
+def _from_text(
+    source: str, text: Text, form: Format, as_text: Mapping[str, Column | None], headings: Sequence[str]
+) -> Table:
     rewritten = plain_table(source, cast(bytes, text)) if form.header is None else None
-    return table_from_text(source, text if rewritten is None else rewritten, form, as_text).without_totals()
+    return table_from_text(source, text if rewritten is None else rewritten, form, as_text, headings).without_totals()
 
 
 def _refuse_unread(source: str, head: bytes) -> None:

@@ -3,11 +3,15 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import zip_longest
 
 from ..errors import InputError
+from ..support.words import counted
 from .cells import is_missing, is_number, is_stamp
+from .names import find_column
 
 SPACES = " "
 MAX_COLUMNS = 1000
@@ -69,6 +73,32 @@ def find_layout(lines: list[str], source: str, separator: str | None, header: in
             return _find_layout(lines, source, separator, header, stamps=True)
         except _NoRowsError:
             raise InputError(str(first)) from None
+
+
+def find_headed(lines: list[str], source: str, separator: str | None, headings: Sequence[str]) -> Layout | None:
+    """The table under the first line that holds the most of those names, if any line holds one."""
+
+    def matches(cells: list[str]) -> tuple[int, bool]:
+        count = 0
+        for heading in headings:
+            with suppress(InputError):
+                count += find_column(heading, [[cell] for cell in cells], "") >= 0
+        return count * (count_numbers(cells) <= len(cells) // 2), sum(map(bool, cells)) > 1
+
+    headers = [
+        (matches(split(line, mark)), -number, mark)
+        for number, line in enumerate(lines[:_SAMPLED_LINES] if headings else ())
+        for mark in separator or [mark for mark in "\t;|," if mark in line] or ","
+    ]
+    if not headers or not max(headers)[0][0]:
+        return None
+    _, above, mark = max(headers)
+    names = [[cell] for cell in split(lines[-above], mark)]
+    sample = [split(line, mark) for line in lines[1 - above :]]
+    numeric = [place for place, cells in enumerate(zip_longest(*sample, fillvalue="")) if count_numbers(list(cells))]
+    skipped = sum(bool(line.strip(" \t,;")) for line in lines[:-above])
+    notes = [f"{source}: skipped {counted(skipped, 'line')} above the header"] if skipped else []
+    return Layout(mark, 1 - above, max(map(len, [names, *sample])), names, sample, numeric, notes)
 
 
 class _NoRowsError(InputError):

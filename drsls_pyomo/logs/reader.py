@@ -4,7 +4,6 @@ import datetime
 import glob
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -17,6 +16,9 @@ from ..support.labels import either
 from .assembly import Selection, by_rows, by_signals, holds_all
 from .delimited import Format
 from .formats import tables_from_file
+from .history import History
+from .history_reader import read_history
+from .history_rows import Wanted
 from .long_form import keep_rows
 from .names import find_column
 from .signals import Keys
@@ -47,6 +49,15 @@ def expand(patterns: Sequence[str | os.PathLike[str]], folder: Path = Path()) ->
     return list(found.values())
 
 
+def as_pandas(source: Any) -> Any:
+    """A Series, or a frame of another library such as Polars, as a pandas frame. All else stays as it is."""
+    if isinstance(source, pd.Series):
+        return source.to_frame()
+    if not isinstance(source, pd.DataFrame) and hasattr(source, "columns") and hasattr(source, "to_dict"):
+        return pd.DataFrame({name: source[name].to_numpy() for name in source.columns})
+    return source
+
+
 def _as_columns(columns: Any, key: str, may_be_empty: bool = False) -> list[Column]:
     listed = [columns] if isinstance(columns, str | int) else list(columns)
     if any(isinstance(column, bool) or not isinstance(column, str | int) for column in listed):
@@ -62,7 +73,7 @@ def read_logs(
     states: Sequence[Column] | None = None,
     inputs: Sequence[Column] = (),
     run: Column | None = None,
-    time: Column | None = None,
+    time: Column | Sequence[Column] | None = None,
     disturbances: Sequence[Column] = (),
     downsample: int = 1,
     separator: str | None = None,
@@ -80,15 +91,25 @@ def read_logs(
     outputs: Sequence[Column] | None = None,
     set_points: Mapping[str, Column] | None = None,
     forecasts: Mapping[str, Column] | None = None,
-) -> Trajectories:
-    """Read logs. The arguments are the problem file's `data` keys, which docs/reference/log-formats.md describes.
+    forecast_lead: int = 1,
+    aggregate: str | Mapping[str, str] | None = None,
+    missing: str | None = None,
+    available: Column | None = None,
+    item: Column | Sequence[Column] | None = None,
+) -> Any:
+    """Read logs, or a history. The arguments are the problem file's `data` keys, which docs/reference/log-formats.md describes.
 
     Args:
         sources: Paths, globs or pandas frames: one, or a list.
         outputs, inputs, disturbances: The signals, by name or by column number from 1. `states` is another name for
             `outputs`. A history for `model.equations` has disturbances alone.
         set_points: By output, the column with the set point of the controller that ran while it was logged.
-        forecasts: By disturbance, the column that holds what had been forecast for it.
+        forecasts, forecast_lead: In a history, by disturbance, the column that holds what had been forecast for it, and
+            how many steps ahead that was issued.
+        aggregate, missing: How a history's rows become one step, "sum" or "mean"; and what a step with no row means,
+            "zero", "closed" or "unknown".
+        available: A column that is false where the item had run out, so that its sales are only a lower bound.
+        item: The column, or columns, that name the item of a catalogue.
         run, time: The columns that tell runs apart, and that give each row's time. A frame's `DatetimeIndex` is its
             time, unless another is named.
         tag, value: For a log in long form, the columns with each row's signal name and its value.
@@ -99,38 +120,42 @@ def read_logs(
         separator, decimal, encoding, header, sheet, time_format: For a file that leaves its form open.
 
     Returns:
-        The unbroken stretches. Their `notes` say what was skipped, split, reordered or resampled.
+        A log's `Trajectories`, or a history on its calendar. Their `notes` say what was skipped, split, reordered or resampled.
 
     Example:
         >>> drsls.read_logs("data/oven_log.csv", states=["Air", "Wall"], inputs=["Heater"], time="Timestamp").step
         60.0
     """
+    keys = dict(locals())
     if separator is not None and (len(separator) != 1 or not separator.isascii() or separator in '"\n\r'):
         raise InputError(f'data.separator must be one ASCII character (" " for runs of spaces), not {separator!r}')
     if decimal not in (None, ".", ","):
         raise InputError(f'data.decimal must be "." or ",", not {decimal!r}')
     form = Format(separator, decimal, encoding, header, sheet, time_format)
     states = either(states, outputs, "data.states", "data.outputs")
-    is_history = states is None and not _as_columns(inputs, "data.inputs", True) and np.size(disturbances) > 0
-    groups = {
-        "data.states": _as_columns(() if states is None else states, "data.states", may_be_empty=is_history),
-        "data.inputs": _as_columns(inputs, "data.inputs", may_be_empty=is_history),
-        "data.disturbances": _as_columns(disturbances, "data.disturbances", may_be_empty=True),
-        "data.set_points": _companions(set_points, "data.set_points"),
-        "data.forecasts": _companions(forecasts, "data.forecasts"),
-    }
     listed = list(sources) if isinstance(sources, list | tuple) else [sources]
+    listed = list(map(as_pandas, listed))
     if not listed or not all(isinstance(source, str | os.PathLike | pd.DataFrame) for source in listed):
         raise InputError("data.files must list at least one path, glob or pandas frame, and nothing else")
     if (tag is None) != (value is None):
         raise InputError("data.tag and data.value go together: the columns with a row's signal name and its value")
+    if states is None and not _as_columns(inputs, "data.inputs", True) and np.size(disturbances):
+        return _read_history(listed, form, {key: value for key, value in keys.items() if key != "sources"})
+    if stated := [key for key in ("forecasts", "aggregate", "missing", "available", "item") if keys[key] is not None]:
+        raise InputError(f"data.{stated[0]} is for a history, which has disturbances and no outputs or inputs")
+    groups = {
+        "data.states": _as_columns(() if states is None else states, "data.states"),
+        "data.inputs": _as_columns(inputs, "data.inputs"),
+        "data.disturbances": _as_columns(disturbances, "data.disturbances", may_be_empty=True),
+        "data.set_points": _companions(set_points, "data.set_points"),
+    }
     for key, column in (("run", run), ("time", time), ("tag", tag), ("value", value)):
         _as_columns([] if column is None else [column], f"data.{key}", may_be_empty=True)
     wanted = [(key, column) for key, columns in groups.items() for column in columns]
     given = {"run": run, "time": time, "tag": tag, "value": value, "downsample": downsample, "step": step}
     if time is None and not isinstance(start, int) and not isinstance(end, int):  # those would be row numbers
         time = _index_clock(listed)
-    measured = len(wanted) if is_history else len(groups["data.states"])  # these are needed in a run's last row too
+    measured = len(groups["data.states"])  # these are needed in a run's last row too
     selection = Selection(wanted, measured, Keys(run, time, tag, value, time_format), step, start, end)
 
     parts: dict[str, Stretches] = {}
@@ -139,7 +164,8 @@ def read_logs(
     apart: list[Table] = []  # the tables that are read signal by signal
     if keep and (time is None or not isinstance(keep, Mapping)):
         raise InputError("data.keep must be a table by column, and needs data.time to show where rows were left out")
-    for table in _tables(listed, form, selection):
+    as_text = {"data.run": run, "data.tag": tag, "data.time": time if time_format else None}
+    for table in tables_of(listed, form, as_text, [column for _, column in wanted]):
         table = keep_rows(table, dict(keep or {}))
         if complete := holds_all(table, selection):
             found = [[table.find(column, key) for column in columns] for key, columns in groups.items()]
@@ -187,7 +213,7 @@ def read_logs(
     )
     starts = np.flatnonzero(first)
     clocks = [part.times for part in parts.values() if part.times is not None]
-    signals, aims, expected = np.split(values, np.cumsum([sum(map(len, names[:3])), len(names[3])]), axis=1)
+    signals, aims = np.split(values, [sum(map(len, names[:3]))], axis=1)
     data = Trajectories(
         signals,
         starts,
@@ -201,30 +227,34 @@ def read_logs(
         origins=origins,
         in_seconds=any(part.in_seconds for part in parts.values()),
         set_points=_beside(names[0], set_points, aims, "data.set_points"),
-        forecasts=_beside(names[2], forecasts, expected, "data.forecasts"),
         keys=given | {"step": step.total_seconds() if isinstance(step, datetime.timedelta) else step},
         times=np.concatenate(clocks) if len(clocks) == len(parts) else None,
     )
-    if is_history:
-        data = replace(data, keys=data.keys | {"outputs": None, "inputs": [], "forecasts": dict(forecasts or {})})
-    if is_history and forecasts:
-        alike: dict[str, Any] = given | vars(form) | {"downsample": 1, "start": start, "end": end, "keep": keep}
-        alone = read_logs(sources, disturbances=groups["data.forecasts"], **alike)
-        data = replace(data, outlook=_beside(names[2], forecasts, _rows_after(data, alone), "data.forecasts"))
     return data.downsampled(downsample)
 
 
-def _rows_after(history: Trajectories, forecasts: Trajectories) -> Array:
-    """The forecasts that go on, unbroken, from the history's last row."""
-    assert history.origins and forecasts.origins
-    label, line = history.origins.labels[history.origins.label[-1]], history.origins.lines[-1]
-    is_same = (np.array(forecasts.origins.labels)[forecasts.origins.label] == label) & (forecasts.origins.lines == line)
-    if history.times is not None and forecasts.times is not None:
-        is_same = np.isclose(forecasts.times, history.times[-1], rtol=0, atol=(history.step or 1) / 4)
-    if not is_same.any():
-        return forecasts.values[:0]
-    last = np.flatnonzero(is_same)[-1]
-    return forecasts.values[last + 1 : forecasts.starts[np.searchsorted(forecasts.starts, last, side="right")]]
+def _read_history(sources: Sequence[Source], form: Format, keys: dict[str, Any]) -> History:
+    def named(key: str) -> list[Column]:
+        return _as_columns([] if keys[key] is None else keys[key], f"data.{key}", may_be_empty=True)
+
+    columns = {
+        "data.disturbances": named("disturbances"),
+        "data.forecasts": _companions(keys["forecasts"], "data.forecasts"),
+        "data.available": named("available"),
+    }
+    wanted = Wanted(
+        [(key, column) for key, own in columns.items() for column in own],
+        named("time"),
+        named("item"),
+        keys["tag"],
+        keys["value"],
+        form.time_format,
+        form.decimal,
+        has_missing=keys["missing"] is not None,
+    )
+    names = [*(column for _, column in wanted.columns), *wanted.time, *wanted.item, wanted.tag, wanted.value]
+    tables = tables_of(sources, form, headings=[name for name in names if isinstance(name, str)])
+    return read_history((keep_rows(table, dict(keys["keep"] or {})) for table in tables), wanted, keys)
 
 
 def _companions(table: Mapping[str, Column] | None, key: str) -> list[Column]:
@@ -254,15 +284,18 @@ def _index_clock(sources: Sequence[Source]) -> str | None:
     return names.pop() if len(names) == 1 else None
 
 
-def _tables(sources: Sequence[Source], form: Format, selection: Selection) -> Iterator[Table]:
-    keys = selection.keys
+def tables_of(
+    sources: Sequence[Source],
+    form: Format,
+    as_text: Mapping[str, Column | None] | None = None,
+    wanted: Sequence[Column] = (),
+    headings: Sequence[str] = (),
+) -> Iterator[Table]:
     frames = [source for source in sources if isinstance(source, pd.DataFrame)]
-    paths = expand([source for source in sources if not isinstance(source, pd.DataFrame)])
     for count, frame in enumerate(frames, start=1):
         yield table_from_frame(frame, f"frame {count}")
-    as_text = {"data.run": keys.run, "data.tag": keys.tag, "data.time": keys.time if keys.time_format else None}
-    for path in paths:
-        yield from tables_from_file(path, form, as_text, [column for _, column in selection.wanted])
+    for path in expand([source for source in sources if not isinstance(source, pd.DataFrame)]):
+        yield from tables_from_file(path, form, as_text, wanted or headings, headings)
 
 
 def _names(table: Table, given: list[list[Column]], found: list[list[int]]) -> list[tuple[str, ...]]:
@@ -277,7 +310,7 @@ def _names(table: Table, given: list[list[Column]], found: list[list[int]]) -> l
 
     return [
         tuple(name(*pair, f"{letter}{i + 1}") for i, pair in enumerate(zip(columns, positions, strict=True)))
-        for letter, columns, positions in zip("xudrf", given, found, strict=True)
+        for letter, columns, positions in zip("xudr", given, found, strict=True)
     ]
 
 

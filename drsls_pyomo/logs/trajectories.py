@@ -11,10 +11,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..core.curves import Curves
 from ..core.dynamics import Dynamics
-from ..core.history import History
 from ..errors import InputError
 from ..support.arrays import Array, Indices, Mask, as_array, as_count, frozen, places_within, stack
-from .names import find_column
+from .columns import Named
 
 _CHUNK_ROWS = 16_384  # long logs are gone through in pieces that fit the processor's cache
 _NAMED_ROWS = 20
@@ -29,7 +28,8 @@ class Samples:
     runs: Indices
     past: Array | None = None  # the steps before each window that a model with lags reads: N x depth x (n+m)
     rows: Indices | None = None  # where each window starts in the log
-    # From a history of the disturbances, whose states and inputs are all zeros: w, and each column's rough size.
+    # Where w was drawn and no run was logged: w, and each column's rough size. The runs are then all zeros, on which a
+    # model's error has no effect, so every bound holds as it is written.
     noise: Array | None = None
     sizes: Array | None = None
 
@@ -115,7 +115,7 @@ class Origins:
 
 
 @dataclass(frozen=True, eq=False)
-class Trajectories:
+class Trajectories(Named):
     """Rows of states, inputs and measured disturbances, end to end.
 
     Stretch j covers rows `starts[j]` up to `starts[j + 1]` and belongs to run `runs[j]`. The inputs
@@ -135,13 +135,9 @@ class Trajectories:
     origins: Origins | None = None
     in_seconds: bool = False  # whether `step` is; otherwise it is in the time column's own unit
     set_points: Array | None = None  # [row, state]: what the plant's own controller aimed at, or NaN
-    forecasts: Array | None = None  # [row, disturbance]: what had been forecast for that row, or NaN
     source: "Trajectories | None" = None  # the rows before downsampling
     keys: dict[str, Any] = field(default_factory=dict)  # of `read_logs`, with which another log is read alike
     times: Array | None = None  # of each row, where the log has a clock
-    outlook: Array | None = None  # [step, disturbance]: the forecasts that go on past a history's last row
-    history: History | None = None  # set where the states and inputs are only zeros that stand beside a history
-    read: "Trajectories | None" = None  # and then, that history as it was read
 
     def __repr__(self) -> str:
         measured = f", disturbances={list(self.disturbances)}" * bool(self.disturbances)
@@ -210,35 +206,14 @@ class Trajectories:
         return cls(rows[kept], starts, np.arange(len(starts) - 1), tuple(outputs), tuple(inputs), tuple(disturbances))
 
     @property
-    def columns(self) -> tuple[str, ...]:
-        return self.states + self.inputs + self.disturbances
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        """The same as `states`."""
-        return self.states
-
-    @property
     def layout(self) -> dict[str, Any]:
-        """What a model of these data keeps of them, by the names of its fields."""
-        names = {"outputs": self.states, "inputs": self.inputs, "disturbances": self.disturbances}
         reading = json.dumps(self.keys | {"downsample": self.thinning})
-        return names | {"step": self.step, "in_seconds": self.in_seconds, "log_keys": reading}
+        return super().layout | {"step": self.step, "in_seconds": self.in_seconds, "log_keys": reading}
 
     @property
     def raw(self) -> "Trajectories":
         """Every logged row, whatever the downsampling."""
         return self.source or self
-
-    def position(self, name: str, key: str) -> int:
-        """The position among the states and inputs of a column that a table is keyed by."""
-        names = self.states + self.inputs
-        return find_column(name if name in names else self.numbers.get(name, name), [[known] for known in names], key)
-
-    def input_position(self, name: str, key: str) -> int:
-        if (column := self.position(name, key)) < len(self.states):
-            raise InputError(f"{key}: {name!r} is a state, and this table is by input")
-        return column - len(self.states)
 
     @property
     def lengths(self) -> Indices:
@@ -281,7 +256,7 @@ class Trajectories:
 
     def _at(self, rows: Indices, **changes: Any) -> "Trajectories":
         """With all that goes by row taken at those rows."""
-        by_row = {name: getattr(self, name) for name in ("values", "set_points", "forecasts", "times")}
+        by_row = {name: getattr(self, name) for name in ("values", "set_points", "times")}
         taken = {name: None if table is None else table[rows] for name, table in by_row.items()}
         return replace(self, **{**taken, "origins": self._from(rows), "source": None, **changes})
 
@@ -294,7 +269,7 @@ class Trajectories:
 
     def excerpt(self, most: int, parts: int, liveliest: bool = False) -> "Trajectories":
         """At most so many rows, in that many parts: from all over the log, or where the inputs move most."""
-        if len(self.values) <= most or self.history:
+        if len(self.values) <= most:
             return self
         size, n = most // parts, len(self.states)
         count = len(self.values) // size
@@ -333,8 +308,6 @@ class Trajectories:
 
         A constant column has its size, or 1, in place of a standard deviation.
         """
-        if self.history:
-            return self.history.mean, self.history.spread, np.zeros(len(self.columns), dtype=bool)
         parts = [slice(start, start + _CHUNK_ROWS) for start in range(0, len(self.values), _CHUNK_ROWS)]
         count, origin = self.leads_on.sum(), self.values[self.leads_on.argmax()]
         sums = np.zeros((2, len(origin)))
@@ -359,8 +332,7 @@ class Trajectories:
             raise InputError(
                 f"data.downsample = {factor} leaves no step: the longest run has {self.lengths.max()} rows"
             )
-        if not (n := len(self.states)):
-            return self._in_blocks(factor)
+        n = len(self.states)
         counts = (self.lengths - 1) // factor + 1
         kept = self._spaced(counts, factor)
         starts = np.concatenate([[0], np.cumsum(counts)])
@@ -368,34 +340,14 @@ class Trajectories:
         values[:, n:] = np.add.reduceat(self.values[:, n:], kept) / factor
         values[starts[1:] - 1, n:] = np.nan
         step = None if self.step is None else self.step * factor
-        forecasts = None if self.forecasts is None else np.add.reduceat(self.forecasts, kept) / factor
         thinned = {"step": step, "thinning": self.thinning * factor, "source": self.raw}
-        return self._at(kept, values=values, starts=starts, forecasts=forecasts, **thinned)
-
-    def _in_blocks(self, factor: int) -> "Trajectories":
-        """A history's means over whole blocks of rows."""
-        counts = self.lengths // factor
-        kept, starts = self._spaced(counts, factor), np.append(0, np.cumsum(counts[counts > 0]))
-        values, forecasts = (
-            None if part is None else part[kept[:, None] + np.arange(factor)].mean(axis=1)
-            for part in (self.values, self.forecasts)
-        )
-        outlook, spare = None, len(self.values) - kept[-1] - factor
-        if self.forecasts is not None and self.outlook is not None:
-            ahead = np.vstack([self.forecasts[len(self.values) - spare :], self.outlook])
-            outlook = ahead[: len(ahead) // factor * factor].reshape(-1, factor, ahead.shape[1]).mean(axis=1)
-        left = len(self.values) - factor * len(kept)
-        notes = (*self.notes, *[f"{left} row(s) fill no whole step of data.downsample, and were left out"] * (left > 0))
-        thinned = {"step": self.step and self.step * factor, "thinning": self.thinning * factor, "source": self.raw}
-        blocks = {"values": values, "forecasts": forecasts, "outlook": outlook, "runs": self.runs[counts > 0]}
-        return self._at(kept, starts=starts, notes=notes, **blocks, **thinned)
+        return self._at(kept, values=values, starts=starts, **thinned)
 
     def window_starts(self, horizon: int, stride: int, depth: int = 0) -> tuple[Indices, list[str]]:
         """The first row of each window of horizon + 1 rows, and notes on the rows that no window covers.
 
         The first `depth` rows of each stretch are only the past of its first window.
         """
-        depth = 0 if self.history else depth
         lengths = self.lengths - depth
         counts = np.maximum((lengths - 1 - horizon) // stride + 1, 0)
         if not counts.any():
@@ -408,7 +360,7 @@ class Trajectories:
         if short := int((counts == 0).sum()):
             notes.append(f"{short} stretch(es) are shorter than {horizon + 1 + depth} rows and give no sample")
         covered = (counts - 1) * min(stride, horizon + 1) + horizon + 1
-        if (spare := int((lengths - covered)[counts > 0].sum())) and not self.history:
+        if spare := int((lengths - covered)[counts > 0].sum()):
             notes.append(f"{spare} row(s) lie after or between the windows and are in no sample")
         return self._spaced(counts, stride) + depth, notes
 
@@ -418,8 +370,4 @@ class Trajectories:
         rows.flags.writeable = False
         stretch = np.searchsorted(self.starts, first_rows, side="right") - 1
         past = self.values[np.maximum(first_rows[:, None] + np.arange(-depth, 0), 0), : n + m] if depth else None
-        found = Samples(rows[:, :, :n], rows[:, :-1, n : n + m], self.runs[stretch], past, first_rows)
-        if not self.history:
-            return found
-        noise = self.history.noise(self.history.errors_over(first_rows)).transpose(2, 0, 1)
-        return replace(found, noise=noise, sizes=self.history.spread[: n + m])
+        return Samples(rows[:, :, :n], rows[:, :-1, n : n + m], self.runs[stretch], past, first_rows)

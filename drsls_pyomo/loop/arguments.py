@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..core.schedule import Schedule
 from ..errors import InputError
 from ..support.arrays import Array, as_array
 from ..support.labels import in_order
 from .runtime.design import LoopDesign
-from .runtime.schedule import Schedule
 
 
 def checked(

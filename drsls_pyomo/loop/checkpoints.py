@@ -8,10 +8,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from ..core.face import Loop, is_loop_file
 from ..errors import InputError
 from ..support.files import FULL_DISK, clear_scratch, make_folder, starts_as_json
-from .api import Loop
-from .storage.format import is_loop_file
 
 log = logging.getLogger("drsls_pyomo")
 
@@ -25,7 +24,7 @@ def open_loop(path: str) -> Loop:
     """From a saved loop, or from a problem file."""
     if starts_as_json(path):
         return Loop.load(path)
-    from ..problem.file import load_problem
+    from ..stating import load_problem
 
     return Loop(load_problem(path))
 

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from ..core.schedule import Schedule
 from ..support.arrays import Array
-from .api import Loop
+from .api import ControlLoop
 from .learning.memory import Memory
 from .runtime.design import LoopDesign
 from .runtime.planner import Planner
 from .runtime.recorder import Recorder
-from .runtime.schedule import Schedule
 from .runtime.step import Runtime
 from .runtime.supervisor import Status
 
 
 class Handle:
-    def __init__(self, loop: Loop) -> None:
-        self.loop = loop
+    def __init__(self, loop: Any) -> None:
+        self.loop: ControlLoop = loop
 
     @property
     def design(self) -> LoopDesign:
@@ -47,10 +47,6 @@ class Handle:
     def warnings(self) -> tuple[str, ...]:
         """From its design, unless it has been saved and loaded since."""
         return self.loop._warnings
-
-    @property
-    def learns(self) -> bool:
-        return self.loop._learner is not None
 
     @property
     def origin(self) -> str:
@@ -102,7 +98,7 @@ class Handle:
         schedule = replace(self.schedule, set_points=self.schedule.set_points[-1:], previews=())
         runtime = Runtime.start(self.design, x, np.atleast_2d(u), schedule)
         runtime.state.remembered = self.remembered
-        twin, memory = Loop.__new__(Loop), self.loop._memory if learns else None
+        twin, memory = ControlLoop.__new__(ControlLoop), self.loop._memory if learns else None
         fresh = memory and Memory.start(memory.specification, memory.log, memory.informative, memory.plant)
         twin._take(runtime, Recorder(self.design), None, fresh)
         return Handle(twin)

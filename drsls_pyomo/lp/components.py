@@ -54,7 +54,10 @@ def declare_indices(m: Block) -> None:
     m.SAMPLES = pyo.Set(dimen=1, doc="The logged runs, i = 0 ... N-1")
     m.SIGNALS = pyo.Set(dimen=2, initialize=_signals, doc="The entries of y")
     m.NOISES = pyo.Set(dimen=2, initialize=_noises, doc="The entries of w")
-    m.RESPONSES = pyo.Set(dimen=4, initialize=_responses, doc="The causal entries of Phi_w")
+    m.COST_TERMS = pyo.Set(dimen=1, doc="The max-affine terms of the cost")
+    m.COST_PIECES = pyo.Set(dimen=2, doc="(term, j)")
+    m.RISKS = pyo.Set(dimen=1, doc="The CVaR constraints, by position")
+    m.RISK_PIECES = pyo.Set(dimen=2, doc="(risk, l)")
 
 
 def declare_data(m: Block) -> None:
@@ -104,6 +107,7 @@ def declare_response(m: Block) -> None:
     This is the paper's subspace constraint [I - Z A, -Z B] Phi = I. Its demand that Phi be block lower
     triangular needs no row: RESPONSES holds only the causal entries.
     """
+    m.RESPONSES = pyo.Set(dimen=4, initialize=_responses, doc="The causal entries of Phi_w")
     m.Response = pyo.Var(m.RESPONSES, doc="Phi_w: the response of signal (k, c) to noise (j, s)")
     m.Achievability = pyo.Constraint(m.RESPONSES, rule=_achievability, doc="The SLS subspace constraint")
 
@@ -137,7 +141,7 @@ class ByName(IndexedExpression):
     """Its last index may also be the user's name for a column."""
 
     def __getitem__(self, index: Any) -> Any:
-        labels = self.parent_block().label
+        labels = getattr(self.parent_block(), "labels", {})  # no component, so that no name reaches an exported file
         if isinstance(index, tuple) and isinstance(index[-1], str) and index[-1] in labels:
             index = (*index[:-1], labels[index[-1]])
         return super().__getitem__(index)
@@ -152,7 +156,6 @@ def declare_predictions(m: Block) -> None:
     m.Trajectory = pyo.Var(m.SAMPLES, m.SIGNALS, doc="y-hat^i")
     m.Affine_Policy = pyo.Constraint(m.SAMPLES, m.INPUT_BLOCKS, m.INPUTS, rule=_policy, doc="u-hat^i")
     m.Nominal_Dynamics = pyo.Constraint(m.SAMPLES, m.TIME_BLOCKS, m.STATES, rule=_dynamics, doc="x-hat^i")
-    m.label = pyo.Param(pyo.Any, within=pyo.Any, doc="The label of each of the user's columns")
     m.Predicted = ByName(m.SAMPLES, m.SIGNALS, rule=_predicted, doc="y-hat^i in the user's units")
 
 
@@ -242,8 +245,6 @@ def declare_cost(m: Block, margin: Margin = no_margin) -> None:
     A term is written as its first piece plus a surplus >= 0, which saves the LP one row a term.
     """
     m.cost_margin = margin
-    m.COST_TERMS = pyo.Set(dimen=1, doc="The max-affine terms")
-    m.COST_PIECES = pyo.Set(dimen=2, doc="(term, j)")
     m.COST_SUPPORT = pyo.Set(m.COST_PIECES, dimen=2, doc="The signals that a piece reads")
     m.cost_slope = pyo.Param(m.COST_PIECES, m.SIGNALS, within=pyo.Reals, doc="a_j")
     m.cost_offset = pyo.Param(m.COST_PIECES, within=pyo.Reals, doc="b_j")
@@ -264,8 +265,6 @@ def declare_tails(m: Block, margin: Margin = no_margin) -> None:
     The CVaR rows of the paper's theorem "Approximate Reformulation", once for each of our constraints.
     """
     m.risk_margin = margin
-    m.RISKS = pyo.Set(dimen=1, doc="The CVaR constraints, by position")
-    m.RISK_PIECES = pyo.Set(dimen=2, doc="(risk, l)")
     m.RISK_SUPPORT = pyo.Set(m.RISK_PIECES, dimen=2, doc="The signals that a piece reads")
     m.risk_slope = pyo.Param(m.RISK_PIECES, m.SIGNALS, within=pyo.Reals, doc="c_l")
     m.risk_offset = pyo.Param(m.RISK_PIECES, within=pyo.Reals, doc="d_l")
@@ -276,9 +275,13 @@ def declare_tails(m: Block, margin: Margin = no_margin) -> None:
     m.Tail_Bound = pyo.Constraint(m.SAMPLES, m.RISK_PIECES, rule=_tail, doc="q_i is above each piece")
 
 
+def sample_cvar(m: Block, r: int) -> Expression:
+    """mean q_i / beta - t."""
+    return sum(m.Tail[i, r] for i in m.SAMPLES) / (len(m.SAMPLES) * m.beta[r]) - m.Threshold[r]
+
+
 def _cvar_limit(m: Block, r: int) -> Expression:
-    mean_tail = sum(m.Tail[i, r] for i in m.SAMPLES) / len(m.SAMPLES)
-    bound = (m.risk_premium(m, r) + mean_tail) / m.beta[r] - m.Threshold[r]
+    bound = m.risk_premium(m, r) / m.beta[r] + sample_cvar(m, r)
     return bound - m.elastic * (m.risk_lipschitz[r] or 1) * m.Excess[r] <= 0
 
 

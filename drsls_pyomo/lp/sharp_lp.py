@@ -11,44 +11,12 @@ import pyomo.environ as pyo
 
 from ..bounds.linearisation import Linearisation, Norms
 from ..bounds.sharp_bound import past_sources
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..problem.sizes import SMALLEST
 from . import components
 from .components import Block, Expression
-from .instance import Labels, closed_loop_data, sparse_data
-
-
-def _projection_split(m: Block, d: int, j: int, s: str) -> Expression:
-    response = sum(m.direction[d, k, c] * m.Response[k, c, j, s] for k, c in m.DIRECTION_SUPPORT[d] if k > j)
-    return response == m.Plus[d, j, s] - m.Minus[d, j, s]
-
-
-def _column(m: Block, v: int, j: int, s: str) -> Expression:
-    if m.slot[j, s] >= m.reach[v]:
-        return pyo.Constraint.Skip
-    present = (d for d in m.NORM_SUPPORT[v] if (d, j, s) in m.PROJECTIONS)
-    return m.Norm[v, m.slot[j, s]] >= sum(m.weight[v, d] * (m.Plus[d, j, s] + m.Minus[d, j, s]) for d in present)
-
-
-def declare_norms(m: Block) -> None:
-    """Norm[v, h] >= sum_d weight[v, d] abs(direction_d . Phi_w[:, j]) for each noise j of slot h."""
-    m.SLOTS = pyo.Set(dimen=1, doc="Entries of w under entrywise errors, steps under norm errors")
-    m.NORMS = pyo.Set(dimen=1, doc="The rows of M, numbered like the slots, and then each distinct L")
-    m.PIECE_NORMS = pyo.Set(dimen=1, doc="The norms that are an L")
-    m.DIRECTIONS = pyo.Set(dimen=1, doc="Linear functions of y")
-    m.DIRECTION_SUPPORT = pyo.Set(m.DIRECTIONS, dimen=2, doc="The signals that a direction reads")
-    m.NORM_SUPPORT = pyo.Set(m.NORMS, dimen=1, doc="The directions that a norm sums")
-    m.PROJECTIONS = pyo.Set(dimen=3, doc="(direction, j, s) where causality allows a response")
-    m.NORM_SLOTS = pyo.Set(dimen=2, doc="(norm, slot) where causality allows a response")
-    m.direction = pyo.Param(m.DIRECTIONS, m.SIGNALS, within=pyo.Reals, doc="Its coefficients")
-    m.weight = pyo.Param(m.NORMS, m.DIRECTIONS, within=pyo.NonNegativeReals, doc="Its weight in a norm")
-    m.slot = pyo.Param(m.NOISES, within=m.SLOTS, doc="The slot of each noise")
-    m.reach = pyo.Param(m.NORMS, within=pyo.NonNegativeIntegers, doc="A norm is 0 from this slot on")
-    m.Plus = pyo.Var(m.PROJECTIONS, within=pyo.NonNegativeReals, doc="Positive part of direction . Phi_w")
-    m.Minus = pyo.Var(m.PROJECTIONS, within=pyo.NonNegativeReals, doc="Negative part of direction . Phi_w")
-    m.Norm = pyo.Var(m.NORM_SLOTS, doc="An entry of M or of an L")
-    m.Projection_Split = pyo.Constraint(m.PROJECTIONS, rule=_projection_split, doc="abs(direction . Phi_w)")
-    m.Norm_Bound = pyo.Constraint(m.NORMS, m.NOISES, rule=_column, doc="The largest column of the slot")
+from .instance import Labels, closed_loop_data, norm_data, sparse_data
+from .norms import declare_lipschitz, declare_norms
 
 
 def _change(m: Block, i: int, v: int) -> Expression:
@@ -92,23 +60,18 @@ def _influence(m: Block, v: int, h: int) -> Expression:
     return m.Influence[v, h] == m.Norm[v, h] + echo - m.current_echo[v, h]
 
 
-def _largest(m: Block, f: int, v: int, h: int) -> Expression:
-    return m.Lipschitz[f] >= m.noise_weight[h] * m.Influence[v, h]
+def _influence_of(m: Block, v: int, h: int) -> Expression:
+    return m.Influence[v, h]
 
 
-def declare_lipschitz(m: Block) -> None:
-    """Influence = L R solves P = L + P M. A function's Lipschitz constant in w is its largest entry."""
-    m.FUNCTIONS = pyo.Set(dimen=1, doc="-1 for the cost, and each constraint")
-    m.FUNCTION_SLOTS = pyo.Set(dimen=3, doc="(function, norm of one of its pieces, slot)")
+def declare_influence(m: Block) -> None:
+    """Influence = L R solves P = L + P M."""
     m.PIECE_SLOTS = pyo.Set(dimen=2, doc="The part of NORM_SLOTS that belongs to an L")
     m.kappa = pyo.Param(within=pyo.NonNegativeReals, doc="The radius about the logged disturbances")
-    m.noise_weight = pyo.Param(m.SLOTS, within=pyo.NonNegativeReals, doc="How far a unit of kappa moves a slot")
     m.current_norm = pyo.Param(m.NORM_SLOTS, mutable=True, initialize=0.0, doc="N-bar")
     m.current_echo = pyo.Param(m.PIECE_SLOTS, mutable=True, initialize=0.0, doc="P-bar M-bar")
     m.Influence = pyo.Var(m.PIECE_SLOTS, doc="P = L R")
-    m.Lipschitz = pyo.Var(m.FUNCTIONS, within=pyo.NonNegativeReals, doc="max(L R)")
     m.Influence_Recursion = pyo.Constraint(m.PIECE_SLOTS, rule=_influence, doc="P = L + P M, to first order")
-    m.Lipschitz_Bound = pyo.Constraint(m.FUNCTION_SLOTS, rule=_largest, doc="The largest entry of L R")
 
 
 def _confine(m: Block, *gain: Any) -> None:
@@ -139,7 +102,8 @@ def sharp_model() -> Block:
     components.declare_deviations(m)
     declare_norms(m)
     declare_mismatch(m)
-    declare_lipschitz(m)
+    declare_influence(m)
+    declare_lipschitz(m, _influence_of)
     declare_trust_region(m)
     m.FUNCTION_PIECES = pyo.Set(dimen=2, doc="(function, piece)")
     m.piece_norm = pyo.Param(m.FUNCTION_PIECES, within=m.PIECE_NORMS, doc="The L of each piece")
@@ -149,38 +113,24 @@ def sharp_model() -> Block:
     return m
 
 
-def build_sharp_instance(problem: Problem, norms: Norms) -> Block:
-    labels, reach = Labels(problem.signals), norms.reach.tolist()
-    slots, directions, every = (list(range(len(part))) for part in (norms.error_map, norms.directions, norms.weights))
+def build_sharp_instance(problem: Lowered, norms: Norms) -> Block:
+    labels = Labels(problem.signals)
+    data = closed_loop_data(problem, problem.scaled.cost.pieces) | norm_data(problem, norms)
+    slots = data["SLOTS"][None]
     pieces = {(f - 1, piece): int(v) for f, of in enumerate(norms.of_pieces) for piece, v in enumerate(of)}
-    pairs = [(v, h) for v in every for h in range(reach[v])]
     sets = {
-        "SLOTS": slots,
-        "NORMS": every,
-        "PIECE_NORMS": every[len(slots) :],
-        "DIRECTIONS": directions,
-        "PROJECTIONS": [(d, j, s) for d in directions for j, s in labels.noises if j < norms.direction_steps[d]],
-        "NORM_SLOTS": pairs,
-        "PIECE_SLOTS": [(v, h) for v, h in pairs if v >= len(slots)],
-        "FUNCTIONS": list(range(-1, len(problem.constraints))),
+        "PIECE_SLOTS": [(v, h) for v, h in data["NORM_SLOTS"][None] if v >= len(slots)],
         "FUNCTION_PIECES": list(pieces),
-        "FUNCTION_SLOTS": sorted({(f, v, h) for (f, _), v in pieces.items() for h in range(reach[v])}),
         "GAINS": [(k, u, j, s) for k, u in labels.controls for j, s in labels.noises if j < k],
     }
-    data = closed_loop_data(problem, problem.scaled.cost.pieces) | {
-        name: {None: members} for name, members in sets.items()
-    }
-    data["DIRECTION_SUPPORT"], data["direction"] = sparse_data(norms.directions, directions, labels.signals)
-    data["NORM_SUPPORT"], data["weight"] = sparse_data(norms.weights, every, directions)
+    data |= {name: {None: members} for name, members in sets.items()}
     data["ERROR_SUPPORT"], data["error"] = sparse_data(norms.error_map, slots, labels.signals)
-    data["noise_weight"] = dict(enumerate(problem.noise_weights(len(slots)).tolist()))
     data["past_source"] = sparse_data(past_sources(problem), range(len(problem.samples)), slots)[1]
-    data["slot"] = {noise: j // problem.model.slot_width for j, noise in enumerate(labels.noises)}
-    data |= {"reach": dict(enumerate(reach)), "piece_norm": pieces, "kappa": {None: problem.numeric_kappa}}
+    data |= {"piece_norm": pieces, "kappa": {None: problem.numeric_kappa}}
     return sharp_model().create_instance({None: data})
 
 
-def move_to(instance: Block, problem: Problem, point: Linearisation) -> None:
+def move_to(instance: Block, problem: Lowered, point: Linearisation) -> None:
     """Set the point of expansion and the trust region."""
     mismatch, norms, influence = (
         np.where(part > SMALLEST, part, 0) for part in (point.mismatch, point.norms, point.influence)

@@ -12,7 +12,8 @@ from ..bound_table import BOUNDS
 from ..bounds.policy import controller_response
 from ..controller import Controller
 from ..logs.trajectories import Samples
-from ..problem.definition import Problem
+from ..problem.base import Problem
+from ..problem.lowered import Lowered
 from ..support.arrays import Array, unstack
 from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, note_left_out, shared_legend
 
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 _MAX_PANELS, _MAX_FANS = 8, 18
 
 
-def _levels(problem: Problem, rows: Array, offsets: Array, sign: int) -> Array:
+def _levels(problem: Lowered, rows: Array, offsets: Array, sign: int) -> Array:
     """For each entry of y, the tightest value set by a row that reads that entry alone with this sign."""
     levels = np.full(rows.shape[1], np.nan)
     for row, offset in zip(rows, offsets, strict=True):
@@ -31,7 +32,7 @@ def _levels(problem: Problem, rows: Array, offsets: Array, sign: int) -> Array:
     return levels
 
 
-def _by_column(problem: Problem, y: Array) -> list[Array]:
+def _by_column(problem: Lowered, y: Array) -> list[Array]:
     states, inputs = unstack(np.atleast_2d(y), problem.n, problem.m)
     return [*states.transpose(2, 0, 1), *inputs.transpose(2, 0, 1)]
 
@@ -54,6 +55,10 @@ def plot_trajectories(problem: Problem, runs: Controller | Samples) -> Figure:
         >>> len(plots.plot_trajectories(problem, problem.samples).axes)
         3
     """
+    return _plot_fans(problem.lowered, runs)
+
+
+def _plot_fans(problem: Lowered, runs: Controller | Samples) -> Figure:
     predicted = isinstance(runs, Controller)
     if isinstance(runs, Controller):
         straight = problem.straight()
@@ -71,7 +76,7 @@ def plot_trajectories(problem: Problem, runs: Controller | Samples) -> Figure:
     logged, closed = _by_column(problem, problem.samples.y), _by_column(problem, y)
     for i, (axis, name) in enumerate(zip(axes.flat, names, strict=False)):
         held = i >= problem.n
-        if not problem.history:
+        if problem.trajectories:
             _fan(axis, logged[i], GREY, "logged", held)
         _fan(axis, closed[i], BLUE, "predicted" if predicted else "closed loop", held)
         for levels, colour, style, label in lines:
@@ -138,16 +143,17 @@ def plot_loop(problem: Problem, validation: LoopValidation) -> Figure:
     names, n = (problem.states + problem.inputs)[:_MAX_FANS], problem.n
     figure, axes = grid(len(names), 1, 9, 1.1 + 1.6 * len(names), sharex=True)
     series = [*validation.outputs.transpose(2, 0, 1), *validation.inputs.transpose(2, 0, 1)]
-    followed, phase = (np.abs(problem.cost.W[:, n : 2 * n]).sum(axis=0), len(validation.set_points) // len(PHASES))
+    followed = validation.loop.error if validation.loop else {}
+    phase = len(validation.set_points) // len(PHASES)
     for i, (axis, name) in enumerate(zip(axes.flat, names, strict=True)):
         _fan(axis, series[i], BLUE, "median, and 5 % to 95 % of runs", i >= n)
-        if i < n and followed[i]:
+        if name in followed:
             axis.plot(validation.set_points[:, i], ":", color=GREEN, drawstyle="steps-post", label="set point")
         for level in validation.levels[:, i][np.isfinite(validation.levels[:, i])]:
             axis.axhline(level, color=RED, linestyle="--", linewidth=1, label="limit")
         axis.set_ylabel(literal(name))
         axis.set_xticks(phase * np.arange(len(PHASES) + 1))
-    if not problem.history:
+    if validation.loop:
         phases = axes[0, 0].secondary_xaxis("top")
         phases.set_xticks(phase * (np.arange(len(PHASES)) + 0.5), PHASES)
         phases.tick_params(length=0)

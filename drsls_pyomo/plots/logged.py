@@ -6,17 +6,18 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..analysis.model_review import Review, review, step_residuals
-from ..core.history import History
 from ..errors import InputError
 from ..identification.orders import thinned
-from ..logs.trajectories import Trajectories
-from ..problem.definition import Problem
+from ..planning.problem import PlanningProblem
+from ..problem.base import Problem
+from ..problem.lowered import Lowered
 from ..support.arrays import Array
+from .planning import plot_forecast, plot_history
 from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, note_left_out, shared_legend, time_axis
 
 _MAX_POINTS = 4000
 _MAX_TRACES, _MAX_STATES, _MAX_INPUTS = 24, 6, 4
-_SHOWN_PREDICTIONS, _SHOWN_HORIZONS = 12, 6
+_SHOWN_PREDICTIONS = 12
 _BEYOND = 0.15  # of the logged range
 
 
@@ -36,21 +37,23 @@ def draw_series(axis: Any, values: Array, breaks: np.ndarray, colour: str) -> No
 
 
 def plot_data(problem: Problem) -> Figure:
-    """Each column as it was read, and each state's one-step residual under the model, or each forecast's error.
+    """Each column as it was read, and each state's one-step residual under the model.
 
     Example:
         >>> len(plots.plot_data(problem).axes)
         5
     """
-    assert problem.trajectories is not None
-    data, history = problem.trajectories.read or problem.trajectories, problem.history
-    n, m, residuals = len(data.states), len(data.inputs), history.errors if history else step_residuals(problem)
+    if isinstance(problem, PlanningProblem):
+        return plot_history(problem)
+    data = problem.lowered.trajectories
+    assert data is not None
+    n, m = problem.n, problem.m
+    residuals = step_residuals(problem.lowered)
     series = [
         (name, data.values[:, i], BLUE if i < n else ORANGE if i < n + m else GREEN)
         for i, name in enumerate(data.columns)
     ]
-    kind = "forecast error" if history else "residual"
-    series += [(f"{kind} of\n{name}", residuals[:, i], GREY) for i, name in enumerate(problem.noise_names)]
+    series += [(f"residual of\n{name}", residuals[:, i], GREY) for i, name in enumerate(problem.states)]
     count, series = len(series), series[:_MAX_TRACES]
     figure, axes = grid(len(series), 1, 9, 0.7 + 1.25 * len(series), sharex=True)
     breaks = data.starts[1:-1]
@@ -77,23 +80,6 @@ def _draw_predictions(axis: Any, found: Review, logged: Array, state: int) -> No
         axis.plot(rows[0], logged[rows[0]], ".", color=BLUE)
 
 
-def _plot_forecasts(data: Trajectories, history: History) -> Figure:
-    T, names = len(history.expected), data.disturbances[:_MAX_STATES]
-    figure, axes = grid(len(names), 1, 9, 1.2 + 2 * len(names), sharex=True)
-    latest = data.values[-_SHOWN_HORIZONS * T :]
-    runs = history.disturbances(history.errors_over(np.arange(len(history.errors) - T + 1)))
-    for place, (axis, name) in enumerate(zip(axes.flat, names, strict=True)):
-        axis.plot(range(-len(latest), 0), latest[:, place], color=GREY, label="history")
-        axis.plot(history.expected[:, place], color=BLUE, label="forecast")
-        ends = np.quantile(runs[:, place], [0.05, 0.95], axis=1)
-        axis.fill_between(range(T), *ends, color=BLUE, alpha=0.22, linewidth=0, label="5 % to 95 % of past errors")
-        axis.set_ylabel(literal(name))
-    axes[-1, 0].set_xlabel("steps from now")
-    note_left_out(figure, len(names), len(data.disturbances))
-    shared_legend(figure)
-    return figure
-
-
 def plot_model(problem: Problem) -> Figure:
     """For each state: predictions against the log, the response to a step of each input, and the residuals' colour.
 
@@ -103,9 +89,11 @@ def plot_model(problem: Problem) -> Figure:
         >>> len(plots.plot_model(problem).axes)
         6
     """
+    return plot_forecast(problem) if isinstance(problem, PlanningProblem) else _plot_fit(problem.lowered)
+
+
+def _plot_fit(problem: Lowered) -> Figure:
     assert problem.trajectories is not None
-    if problem.history and problem.trajectories.read:
-        return _plot_forecasts(problem.trajectories.read, problem.history)
     found, n, m = review(problem), min(problem.n, _MAX_STATES), min(problem.m, _MAX_INPUTS)
     figure, axes = grid(n, m + 2, 7.5 + 2.3 * m, 1.3 + 1.9 * n, width_ratios=[2.2] + [1] * (m + 1))
     for state, row in enumerate(axes):
@@ -143,9 +131,11 @@ def plot_curves(problem: Problem) -> Figure:
     Args:
         problem: With at least one curve.
     """
-    if not problem.curves or not problem.trajectories:
+    if not problem.curves:
         raise InputError("this problem has no curve; see model.curves")
-    data, residuals, n = problem.trajectories, step_residuals(problem), problem.n
+    data, n = problem.lowered.trajectories, problem.n
+    assert data is not None
+    residuals = step_residuals(problem.lowered)
     rows = thinned(np.flatnonzero(np.isfinite(residuals[:, 0])), _MAX_POINTS)
     figure, axes = grid(1, len(problem.curves), 3 + 4.5 * len(problem.curves), 4)
     for axis, curve in zip(axes.flat, problem.curves, strict=True):

@@ -8,7 +8,7 @@ from ..core.experiment import PlantTest
 from ..core.model import Model
 from ..logs.trajectories import Trajectories
 from ..loop.runtime.design import LoopDesign
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..support.arrays import Array, Mask
 from .logged import draw_series
 from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, note_left_out, shared_legend, time_axis
@@ -53,7 +53,7 @@ def plot_responses(response: Array, of: Model | LoopDesign, input_spread: Array)
     return figure
 
 
-def plot_beside_pi(problem: Problem, found: LoopValidation) -> Figure:
+def plot_beside_pi(problem: Lowered, found: LoopValidation) -> Figure:
     assert found.loop is not None
     names, n = (problem.states + problem.inputs)[:_MOST_PANELS], problem.n
     figure, axes = grid(len(names), 1, 9, 1.1 + 1.35 * len(names), sharex=True)

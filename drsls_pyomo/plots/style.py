@@ -25,8 +25,8 @@ def grid(rows: int, columns: int, width: float, height: float, **options: Any) -
 
 
 def literal(text: str) -> str:
-    """A user's text, kept from being read as mathematics."""
-    return text.replace("$", r"\$")
+    """A user's text, kept from being read as mathematics. A legend would hide one that begins with an underscore."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
 def note_left_out(figure: Figure, shown: int, count: int) -> None:
@@ -40,7 +40,13 @@ def shared_legend(figure: Figure) -> None:
         label: handle for axis in figure.axes for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
     }
     if entries:
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 4), frameon=False)
+        figure.legend(
+            entries.values(),
+            [label.lstrip(" ") for label in entries],
+            loc="outside lower center",
+            ncols=min(len(entries), 4),
+            frameon=False,
+        )
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:

@@ -1,21 +1,20 @@
 """The [actuators] table."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..core.actuators import ABSENT, Actuators, InputRules
 from ..errors import InputError
-from ..logs.trajectories import Trajectories
+from ..logs.columns import Named
 from ..support.arrays import Array, Indices, as_array, as_count, frozen
-from .schema import ActuatorKeys, parse
+from .schema import ActuatorKeys
 
 MAX_LEVELS, MAX_DWELL = 1000, 10**6
 
 
-def read_actuators(table: Mapping[str, Any] | None, data: Trajectories) -> tuple[Actuators | None, InputRules]:
-    keys, m = parse(ActuatorKeys, {} if table is None else table, "actuators"), len(data.inputs)
+def read_actuators(keys: ActuatorKeys, data: Named) -> tuple[Actuators, InputRules]:
+    m = len(data.inputs)
     numbers = {side: np.full(m, absent) for side, absent in (ABSENT | {"safe": np.nan, "least_move": 0.0}).items()}
     for side, values in numbers.items():
         for name, value in getattr(keys, side).items():
@@ -42,10 +41,10 @@ def read_actuators(table: Mapping[str, Any] | None, data: Trajectories) -> tuple
         if not 0 <= least <= most:
             raise InputError(f"actuators.least_move.{name} must not be negative, nor exceed its rate or its range")
     rules = InputRules(safe, tuple(levels), dwell, least_move, _exclusive(keys.exclusive, data, lower, safe))
-    return Actuators(frozen(lower), frozen(upper), frozen(rate)) or None, rules
+    return Actuators(frozen(lower), frozen(upper), frozen(rate)), rules
 
 
-def _exclusive(groups: list[list[str]], data: Trajectories, lower: Array, safe: Array) -> tuple[Indices, ...]:
+def _exclusive(groups: list[list[str]], data: Named, lower: Array, safe: Array) -> tuple[Indices, ...]:
     found = tuple(np.unique([data.input_position(name, "actuators.exclusive") for name in names]) for names in groups)
     for names, group in zip(groups, found, strict=True):
         if len(group) < 2:

@@ -1,136 +1,87 @@
-"""Check the user's settings against the data, and freeze them into a Problem."""
+"""A problem whose data are a log: check the user's settings against it, and fit or take the model."""
 
-import copy
 import json
-import logging
-import os
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..bound_table import BOUNDS, check_bound, robust_bounds
 from ..core.curved_rows import mixed_columns
 from ..core.model import Model
 from ..core.terms import Cost, Signals
 from ..errors import InputError
+from ..logs.columns import Named
 from ..logs.trajectories import Samples, Trajectories
 from ..support.arrays import Array, as_array, as_count, frozen
 from ..support.labels import in_order
 from .actuator_keys import read_actuators
-from .balances import disturbances_in, exact_model
-from .definition import DEFAULT_CONFIDENCE, Problem, Statement
+from .balances import model_for_log
+from .base import Problem, own_copy
 from .feedback import Feedback
-from .forecast_errors import with_forecasts
-from .model_keys import aligned, check_fits, fitted_model, given_model, make_plant
+from .lowered import DEFAULT_CONFIDENCE, Lowered, Statement
+from .model_keys import aligned, check_fits, fitted_model, given_model, make_plant, model_source
+from .other_logs import held_out_windows, read_alike
 from .radius import concentration_radius
 from .readings import sensor_ranges, trusted
-from .schema import ConstraintKeys, CostKeys, FeedbackKeys, KappaKeys, LoopKeys, ModelKeys, parse
-from .sizes import check_horizon, check_magnitudes, check_plan, check_windows
-from .task_keys import state_task
+from .schema import ActuatorKeys, CostKeys, FeedbackKeys, KappaKeys, LoopKeys, ModelKeys, parse
+from .sizes import check_horizon, check_magnitudes, check_windows
+from .task_keys import constraint_tables, state_task
 
-log = logging.getLogger("drsls_pyomo")
-
-Table = Mapping[str, Any]
 _FAR_OUTSIDE = 0.25  # of the logged range
+_SHAPE_THE_MODEL = {"data", "model", "sensors", "outliers"}
 
 
-def make_problem(
-    data: Any,
-    *,
-    horizon: int,
-    x0: ArrayLike | Table | None = None,
-    model: Table | Model,
-    cost: Table,
-    kappa: float | str | Mapping[str, float] | None = None,
-    constraints: Sequence[Table] = (),
-    bound: str | None = None,
-    stride: int | None = None,
-    scale: str | Mapping[str, float] | None = None,
-    max_samples: int | None = None,
-    seed: int = 0,
-    plant: Table | None = None,
-    u0: ArrayLike | Table | None = None,
-    actuators: Table | None = None,
-    feedback: Table | None = None,
-    loop: Table | None = None,
-    sensors: Table | None = None,
-    outliers: str | None = None,
-) -> Problem:
-    """Build a problem with no file. docs/reference/problem-file.md describes every key.
+@dataclass(frozen=True, eq=False, repr=False)
+class LogProblem(Problem):
+    LOOP_KIND = "loop"
 
-    Args:
-        data: From `read_logs` or `Trajectories.from_arrays`. With a `Model` or `model.equations`, which name the
-            columns, also a frame or a path.
-        horizon, x0, u0: The number of steps, the start, and the input before it. A loop needs no start.
-        model: A `Model`, or the table of that name.
-        cost, constraints, plant, actuators, feedback, loop, sensors: The tables of those names, as dictionaries.
-        kappa, bound: The keys of [ambiguity]. By default the bound is the paper's, or without kappa the sampled one.
-        stride, scale, max_samples, seed, outliers: The keys of [data] that pick, cut and scale the samples.
+    numbers: Lowered
 
-    Returns:
-        The checked, frozen problem. Its notes and warnings are also logged.
+    @classmethod
+    def of(
+        cls, arguments: Mapping[str, Any], lowered: Lowered, notes: tuple[str, ...], warnings: tuple[str, ...]
+    ) -> Self:
+        shown = lowered.horizon, lowered.states, lowered.inputs, lowered.x0, lowered.u0, lowered.kappa, lowered.bound
+        return cls(arguments, *shown, notes, warnings, lowered)
 
-    Example:
-        >>> drsls.make_problem(problem.trajectories, horizon=5, model={"fit": True}, cost={"Q": {"x1": 1}}).horizon
-        5
-    """
-    problem = assemble(**locals())
-    for note in problem.notes:
-        log.warning("note: %s", note)
-    for warning in problem.warnings:
-        log.warning("warning: %s", warning)
-    return problem
+    @property
+    def lowered(self) -> Lowered:
+        return self.numbers
+
+    def under(self, bound: str) -> Lowered:
+        return self.lowered.under(bound)
+
+    def held_out_windows(self, source: Any) -> tuple[Samples, list[str]]:
+        return held_out_windows(self.lowered.straight(), source)
+
+    def _with(self, changes: dict[str, Any], errors: dict[str, Any]) -> Self:
+        arguments = {**self.arguments, "bound": self.bound, **changes}
+        if changes.keys() <= {"x0", "kappa", "bound"} and not isinstance(changes.get("kappa"), Mapping):
+            return self.of(arguments, self.lowered.replace(**changes, **errors), self.notes, self.warnings)
+        if "data" in changes:
+            arguments["data"] = read_alike(self.lowered, changes["data"])
+        known = {} if changes.keys() & _SHAPE_THE_MODEL else {"model": self.model}
+        remade = assemble_log(arguments | known)
+        return self.of(remade.arguments, remade.lowered.replace(**errors), remade.notes, remade.warnings)
 
 
-def model_source(model: Any) -> tuple[ModelKeys, Model | None]:
-    """The [model] table, and the model itself if it has been made already."""
-    if not isinstance(model, Model):
-        keys = parse(ModelKeys, model, "model")
-        if keys.file is None:
-            return keys, None
-        if others := sorted(keys.model_fields_set - {"file"}):
-            raise InputError(f"model.file holds the whole model; remove model.{others[0]}")
-        if not isinstance(keys.file, str | os.PathLike):
-            raise InputError(f"model.file must be a path, not {keys.file!r:.40}")
-        model = Model.load(keys.file)
-    return ModelKeys(delay=[min(steps, 0) for steps in model.delay]), model
-
-
-def as_data(data: Any, keys: ModelKeys, model: Model | None) -> Trajectories:
-    """A model that names its columns can read them from a frame or a path."""
-    if isinstance(data, Trajectories):
-        data = data.read or data
-        is_to_thin = model and data.thinning == 1 and (data.step is None or data.step != model.step)
-        return data.downsampled(json.loads(model.log_keys).get("downsample", 1)) if model and is_to_thin else data
-    from ..logs.reader import read_logs
-
-    data = data.to_frame() if hasattr(data, "to_frame") else data
-    if keys.equations is not None:
-        columns = list(map(str, data.columns)) if hasattr(data, "columns") else None
-        return read_logs(data, disturbances=disturbances_in(keys, columns))
-    if model is None:
-        raise InputError(
-            "data must come from read_logs(...) or Trajectories.from_arrays(...), unless the model names its columns"
-        )
-    names: dict[str, Any] = {"outputs": model.outputs, "inputs": model.inputs, "disturbances": model.disturbances}
-    return read_logs(data, **names | json.loads(model.log_keys))
-
-
-def _beside_history(given: SimpleNamespace, data: Trajectories, model: Model, horizon: int) -> Trajectories:
-    if given.outliers not in (None, "keep"):
-        raise InputError('data.outliers = "drop" needs logged outputs; for a history, state a range in [sensors]')
-    if model.fit or not model.F.any():
-        raise InputError("data that hold only disturbances need an exact model of what they do, as model.equations is")
-    check_plan(model.n, model.m, horizon)
-    named = replace(data, states=model.outputs, inputs=model.inputs)
-    check_fits(model, named, {})
-    kept = trusted(data, sensor_ranges(given.sensors, named)[:, model.n + model.m :], "keep")
-    x0 = np.zeros(model.n) if given.x0 is None else _start(given, named)[0]
-    return replace(with_forecasts(kept, model, x0, horizon), read=data)
+def _refuse_planning_keys(
+    given: SimpleNamespace, keys: ModelKeys, statement: Statement, actuators: ActuatorKeys
+) -> None:
+    stated = {
+        "items": given.items is not None,
+        "model.flows": keys.flows,
+        "model.seen_first": keys.seen_first,
+        "cost.fixed": statement.cost.fixed,
+        "actuators.multiple": actuators.multiple,
+        "actuators.days": actuators.days,
+        "a shared limit": any(table.shared for table in statement.constraints),
+    }
+    if found := [key for key, is_stated in stated.items() if is_stated]:
+        raise InputError(f"{found[0]} is for planning from a history, whose data have no outputs and no inputs")
 
 
 def _start(given: SimpleNamespace, data: Trajectories) -> tuple[Array, Array | None]:
@@ -139,7 +90,7 @@ def _start(given: SimpleNamespace, data: Trajectories) -> tuple[Array, Array | N
     x0 = data.values[-1, :n] if given.x0 is None else in_order(given.x0, data.states, "x0", others=True)
     if given.u0 is None:
         return as_array(x0, "x0", (n,)), None
-    u0 = as_array(in_order(given.u0, data.inputs, "u0", others=True), "u0", (m,), (None, m))
+    u0 = as_array(in_order(given.u0, data.inputs, "u0", others=True, is_past=True), "u0", (m,), (None, m))
     return as_array(x0, "x0", (n,)), u0.reshape(-1, m)
 
 
@@ -159,8 +110,9 @@ def _model(
     return ready or fitted_model(keys, data, horizon, mixed, is_proof)
 
 
-def assemble(data: Any, **arguments: Any) -> Problem:
-    """`make_problem` from every one of its arguments, with nothing logged."""
+def assemble_log(arguments: Mapping[str, Any]) -> LogProblem:
+    """From every argument of `make_problem`, with the data as `Trajectories`."""
+    arguments = {key: value if key == "data" else own_copy(value) for key, value in arguments.items()}
     given = SimpleNamespace(**arguments)
     horizon, kappa = as_count(given.horizon, "horizon"), given.kappa
     bound = ("sampled" if kappa is None else "paper") if given.bound is None else given.bound
@@ -168,25 +120,25 @@ def assemble(data: Any, **arguments: Any) -> Problem:
     if kappa is None and kind == "proof":
         raise InputError('ambiguity.kappa is missing; only ambiguity.bound = "sampled" needs none')
     keys, ready = model_source(given.model)
-    logged = data = as_data(data, keys, ready)
-    if not ready and (not data.states or any(own is not None for own in (keys.equations, keys.inputs, keys.outputs))):
-        ready = exact_model(keys, data)
-    if ready and not data.states:
-        data = _beside_history(given, data, ready, horizon)
-    n, m = len(data.states), len(data.inputs)
-    structure = _feedback(given.feedback, data)
-    if not data.history:  # a loop takes larger ones, so for a history that is left to `solve`
-        check_horizon(n, m, horizon, structure.cheapest() if kind == "statistical" else structure)
+    data: Trajectories = given.data
+    if ready and data.thinning == 1 and (data.step is None or data.step != ready.step):
+        data = data.downsampled(json.loads(ready.log_keys).get("downsample", 1))
+    structure = read_feedback(given.feedback, data)
+    n = len(data.states)
+    check_horizon(n, len(data.inputs), horizon, structure.cheapest() if kind == "statistical" else structure)
     start, before = _start(given, data)
-    statement = _statement(start, given, logged)
+    statement = _statement(start, given)
+    actuator_keys = parse(ActuatorKeys, given.actuators or {}, "actuators")
+    _refuse_planning_keys(given, keys, statement, actuator_keys)
+    if not ready and any(own is not None for own in (keys.equations, keys.inputs, keys.outputs)):
+        ready = model_for_log(keys, data)
 
     is_fitted = keys.fit or bool(ready and ready.fit)
     if statement.loop.learn and not is_fitted:
         raise InputError("loop.learn needs model.fit = true")
     ranges = sensor_ranges(given.sensors, data)
-    if not data.history:
-        outliers = ("drop" if is_fitted else "keep") if given.outliers is None else given.outliers
-        data = aligned(keys, trusted(data, ranges, outliers))
+    outliers = ("drop" if is_fitted else "keep") if given.outliers is None else given.outliers
+    data = aligned(keys, trusted(data, ranges, outliers))
     model = _model(keys, ready, data, statement, horizon, bound)
     unexcited = model.biased + (model.unsigned if kind == "statistical" else ())
     warnings = [*model.biased, *model.unsigned, *model.warnings, *model.doubts]
@@ -201,8 +153,8 @@ def assemble(data: Any, **arguments: Any) -> Problem:
             f"windows overlap (data.stride {stride} is below horizon {horizon}), so the samples are not "
             "independent and say less than their number suggests; allow a larger kappa"
         )
-    actuator_limits, input_rules = read_actuators(given.actuators, data)
-    problem = Problem(
+    actuator_limits, input_rules = read_actuators(actuator_keys, data)
+    problem = Lowered(
         x0=start,
         states=data.states,
         inputs=data.inputs,
@@ -210,44 +162,36 @@ def assemble(data: Any, **arguments: Any) -> Problem:
         model=model,
         cost=Cost(*(np.zeros(0),) * 4),  # `restated` builds it, once the input before the start is known
         constraints=(),
-        kappa=_radius(kappa, len(samples), (len(data.disturbances) if data.history else n) * horizon),
+        kappa=stated_radius(kappa, len(samples), n * horizon),
         bound=bound,
-        scale=_scale(("std" if is_fitted else "none") if given.scale is None else given.scale, data),
+        scale=read_scale(("std" if is_fitted else "none") if given.scale is None else given.scale, data),
         plant=None if given.plant is None else make_plant(given.plant, data),
         held_out=held_out,
         trajectories=data,
-        fit=model.fit,
-        notes=(*data.notes, *notes),
-        warnings=(*warnings, *(() if data.history else _distant_start(start, data))),
         u0=None if before is None else before[-1],
         earlier_inputs=before if before is not None and len(before) > 1 else None,
-        actuators=actuator_limits,
+        actuators=actuator_limits or None,
         input_rules=input_rules,
         feedback=structure,
         confidence=model.fit.confidence if model.fit else keys.confidence or DEFAULT_CONFIDENCE,
         estimate=model.uncertainty,
-        doubts=model.doubts,
         statement=statement,
         sensors=ranges,
         unexcited=unexcited,
-        curve_fit=model.curve_fit,
     )
-    problem = problem.with_implied_feedback().restated(bound)
+    if hard := [limit.table for limit in problem.task.limits if limit.is_hard]:
+        raise InputError(f"{hard[0]!r} cannot be hard: from a log, only a limit on inputs alone can. Give it a beta")
+    problem = problem.restated(bound)
     check_magnitudes(problem)
-    return problem
+    return LogProblem.of(arguments, problem, (*data.notes, *notes), (*warnings, *_distant_start(start, data)))
 
 
-def _statement(x0: Array, given: SimpleNamespace, data: Trajectories) -> Statement:
-    constraints = given.constraints
-    if isinstance(constraints, str | Mapping) or not hasattr(constraints, "__iter__"):
-        raise InputError("constraints must be a list of tables")
-    constraints = list(constraints)
-    tables = tuple(parse(ConstraintKeys, table, f"constraints[{i}]") for i, table in enumerate(constraints, start=1))
+def _statement(x0: Array, given: SimpleNamespace) -> Statement:
+    tables = constraint_tables(given.constraints)
     loop = parse(LoopKeys, {} if given.loop is None else given.loop, "loop")
     adapt = loop.adapt
     if adapt != "auto" and (isinstance(adapt, bool) or not isinstance(adapt, int | float) or not 0 <= adapt <= 1):
         raise InputError(f'loop.adapt must be a number from 0 to 1, or "auto", not {adapt!r:.40}')
-    arguments = {key: _own_copy(value) for key, value in (vars(given) | {"constraints": constraints}).items()}
     return Statement(
         x0,
         parse(CostKeys, given.cost, "cost"),
@@ -257,19 +201,10 @@ def _statement(x0: Array, given: SimpleNamespace, data: Trajectories) -> Stateme
         loop=loop,
         strided=given.stride is not None,
         capped=given.max_samples is not None,
-        arguments=arguments | {"data": data},
-        remake=assemble,
     )
 
 
-def _own_copy(value: Any) -> Any:
-    """So that what the user does to a table later changes no problem."""
-    if isinstance(value, Mapping):
-        return {key: _own_copy(item) for key, item in value.items()}
-    return list(map(_own_copy, value)) if isinstance(value, list | tuple) else copy.copy(value)
-
-
-def _radius(kappa: Any, samples: int, dimension: int) -> Any:
+def stated_radius(kappa: Any, samples: int, dimension: int) -> Any:
     if isinstance(kappa, Mapping):
         keys = parse(KappaKeys, kappa, "ambiguity.kappa")
         return concentration_radius(keys.eta, samples, dimension, c1=keys.c1, c2=keys.c2, a=keys.a)
@@ -293,7 +228,7 @@ def _samples(
     return (data.windows(chosen, horizon, depth), data.windows(rest, horizon, depth) if len(rest) else None, notes)
 
 
-def _feedback(table: Table | None, data: Trajectories) -> Feedback:
+def read_feedback(table: Mapping[str, Any] | None, data: Named) -> Feedback:
     keys = parse(FeedbackKeys, {} if table is None else table, "feedback")
     n = len(data.states)
     reads = np.ones((len(data.inputs), n), dtype=bool)
@@ -308,7 +243,7 @@ def _feedback(table: Table | None, data: Trajectories) -> Feedback:
     return Feedback(keys.time_invariant, keys.memory, None if reads.all() else reads)
 
 
-def _scale(setting: Any, data: Trajectories) -> Array:
+def read_scale(setting: Any, data: Named) -> Array:
     count = len(data.states) + len(data.inputs)
     scale = np.ones(count)
     if isinstance(setting, Mapping):

@@ -1,160 +1,253 @@
-"""Parse a balance such as "stock + order[-2] - demand" into its coefficients. Nothing is ever evaluated.
+"""From text such as "stock + order[-2] - demand" to `Balances`. Python's parser reads it, and nothing is evaluated.
 
-    sum     = product {("+" | "-") product}
-    product = factor {("*" | "/") factor}
-    factor  = ("+" | "-") factor | number | name ["[" "-" steps "]"] | "(" sum ")"
-
-A name is one of the known columns as it stands, a word, or any text between backticks.
+A name is one of the known columns as it stands, a word, or any text between backticks. A min or a max within a longer
+expression, and the amount that an uncertain price multiplies, become flows of their own, named by their text.
 """
 
+import ast
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NoReturn
 
+import numpy as np
+
+from ..core.balances import EQUAL, LEAST, MOST, Balances
 from ..core.dynamics import MAX_LAGS
 from ..errors import InputError, suggestion
 
-Term = tuple[str, int] | None  # a column and how many steps earlier, or None for the constant
-Linear = dict[Term, float]
-
-MAX_LENGTH = 10_000
-_MAX_NESTING = 50
+MAX_LENGTH, MAX_COLUMNS = 10_000, 500
 _SHOWN = 40  # characters on each side of a fault
-_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_WORD = re.compile(r"[^\W\d]\w*")
-_QUOTED = re.compile(r"`([^`]+)`")
-_LAG = re.compile(r"\[\s*([-+\u2212]?)\s*([0-9]{1,9})\s*\]")
-_SIGNS = {"+": 1.0, "-": -1.0, "\u2212": -1.0}
+_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_SENSES = {"min": LEAST, "max": MOST}
 _HINTS = {
     "=": "write only the right side: the key is the left one",
-    "^": "a power is not linear",
     ",": "write numbers with a decimal point, and no comma",
-    "(": "a function is not linear; a product needs *, and an earlier step is written as name[-1]",
-    "[": "only a column can have a lag",
+    "(": "this bracket is never closed",
     ")": "this bracket was never opened",
 }
+
+
+@dataclass(frozen=True)
+class Term:
+    """A column so many steps earlier, or the constant if it has no name. `price` is a disturbance that multiplies it."""
+
+    name: str = ""
+    lag: int = 0
+    price: str = ""
+
+
+Linear = dict[Term, float]
+_ONE = Term()
+
+
+@dataclass
+class Definition:
+    sense: int
+    pieces: list[Linear]
 
 
 def _scaled(linear: Linear, factor: float) -> Linear:
     return {term: factor * value for term, value in linear.items()}
 
 
-def _constant(linear: Linear) -> float | None:
-    return linear[None] if set(linear) == {None} else None
+@dataclass
+class _Walker:
+    """Reads one expression, and adds the flows that it implies to `flows`."""
 
+    text: str
+    key: str
+    settled: Sequence[str]  # the outputs, the inputs and the flows
+    disturbances: Sequence[str] | None  # None takes any other name for one
+    numbers: Mapping[str, float]  # an item's own, by name
+    flows: dict[str, Definition]
+    names: dict[int, str] = field(default_factory=dict)  # by place in the text
 
-class _Parser:
-    def __init__(self, text: str, key: str, names: Sequence[str], is_open: bool) -> None:
-        self._text, self._key, self._is_open = text, key, is_open
-        self._names = sorted(filter(None, names), key=len, reverse=True)
-        self._at = 0
-
-    def _fail(self, reason: str, at: int | None = None) -> NoReturn:
-        at = self._at if at is None else at
+    def fail(self, reason: str, at: int) -> NoReturn:
         first = max(at - _SHOWN, 0)
-        shown = "".join(letter if letter.isprintable() else " " for letter in self._text[first : at + _SHOWN])
-        raise InputError(f"{self._key}, at character {at + 1}: {reason}\n    {shown}\n    {' ' * (at - first)}^")
+        shown = "".join(letter if letter.isprintable() else " " for letter in self.text[first : at + _SHOWN])
+        raise InputError(f"{self.key}, at character {at + 1}: {reason}\n    {shown}\n    {' ' * (at - first)}^")
 
-    def _next(self) -> str:
-        """The next character that is no space, or "" at the end."""
-        while self._text[self._at : self._at + 1].isspace():
-            self._at += 1
-        return self._text[self._at : self._at + 1]
+    @property
+    def _known(self) -> list[str]:
+        return [*self.settled, *(self.disturbances or ()), *self.numbers]
 
-    def _take(self, pattern: re.Pattern[str]) -> re.Match[str] | None:
-        if found := pattern.match(self._text, self._at):
-            self._at = found.end()
+    def _in_python(self) -> str:
+        """The same length, with each name blanked to underscores, so that any name is Python's and places still count."""
+        odd = [name for name in self._known if name and not re.fullmatch(rf"[^\W\d]\w*|{_NUMBER}", name)]
+        as_they_stand = [re.escape(name) + r"(?!(?<=\w)\w)" for name in sorted(odd, key=len, reverse=True)]
+
+        def blanked(found: re.Match[str]) -> str:
+            if re.fullmatch(_NUMBER, found[0]):
+                return found[0]
+            self.names[found.start()] = found[1] or found[0]
+            return "_" * len(found[0])
+
+        text = re.sub("|".join(["`([^`]+)`", *as_they_stand, _NUMBER, r"[^\W\d]\w*"]), blanked, self.text)
+        return re.sub(r"[^\w .,+*/^=()\[\]-]", "?", re.sub(r"\s", " ", text.replace("\u2212", "-")), flags=re.ASCII)
+
+    def whole(self) -> Definition:
+        if len(self.text) > MAX_LENGTH:
+            raise InputError(f"{self.key} is past the size limit of {MAX_LENGTH:,} characters")
+        self.text = self.text.strip()
+        try:
+            tree = ast.parse(self._in_python(), mode="eval").body
+            found = self._call(tree) if isinstance(tree, ast.Call) else Definition(EQUAL, [self._linear(tree)])
+        except SyntaxError as error:
+            at = min(error.offset or len(self.text) + 1, len(self.text) + 1) - 1
+            self.fail(_HINTS.get(self.text[at : at + 1], "a column, a number or one of + - * / is missing here"), at)
+        except (RecursionError, MemoryError):
+            self.fail("the brackets and signs are nested too deeply", 0)
+        except OverflowError:
+            self.fail("a number is too large", 0)
+        if not all(math.isfinite(value) for piece in found.pieces for value in piece.values()):
+            self.fail("a number is too large", 0)
         return found
 
-    def whole(self) -> Linear:
-        linear = self._sum(0)
-        if left := self._next():
-            self._fail(_HINTS.get(left, "+, -, * or / is missing here"))
-        return linear
+    def _call(self, node: ast.Call) -> Definition:
+        sense = _SENSES.get(self.names.get(node.col_offset, "")) if isinstance(node.func, ast.Name) else None
+        if sense is None or node.keywords or len(node.args) < 2:
+            reason = "the only functions are min and max, of two terms or more. An earlier step is written as name[-1]"
+            self.fail(reason, node.col_offset)
+        pieces = list(map(self._linear, node.args))
+        if any(term.price for piece in pieces for term in piece):
+            self.fail("a min or a max takes linear terms", node.col_offset)
+        return Definition(sense, pieces)
 
-    def _finite(self, linear: Linear, at: int) -> Linear:
-        if not all(map(math.isfinite, linear.values())):
-            self._fail("the number is too large", at)
-        return linear
+    def _as_flow(self, node: ast.expr, definition: Definition) -> str:
+        name = f"({self.text[node.col_offset : node.end_col_offset]})"
+        self.flows[name] = definition
+        return name
 
-    def _sum(self, depth: int) -> Linear:
-        total = self._product(depth)
-        while self._next() in _SIGNS:  # the sign is then read as the factor's own
-            at, added = self._at, self._product(depth)
-            total |= self._finite({term: total.get(term, 0.0) + value for term, value in added.items()}, at)
+    def _linear(self, node: ast.expr) -> Linear:
+        total: Linear = {}
+        while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):  # a long sum is a deep tree
+            for term, value in self._linear(node.right).items():
+                total[term] = total.get(term, 0.0) + (value if isinstance(node.op, ast.Add) else -value)
+            node = node.left
+        for term, value in self._product(node).items():
+            total[term] = total.get(term, 0.0) + value
         return total
 
-    def _product(self, depth: int) -> Linear:
-        left = self._factor(depth)
-        while (operator := self._next()) in ("*", "/"):
-            at = self._at
-            self._at += 1
-            if self._next() == "*":
-                self._fail(_HINTS["^"], at)
-            right = self._factor(depth)
-            if operator == "*" and _constant(right) is None:
-                left, right = right, left
-            if (number := _constant(right)) is None:
-                self._fail(f"a {'product of columns' if operator == '*' else 'division by a column'} is not linear", at)
-            if operator == "/" and number == 0:
-                self._fail("this divides by 0", at)
-            left = self._finite(_scaled(left, number if operator == "*" else 1 / number), at)
-        return left
+    def _product(self, node: ast.expr) -> Linear:
+        match node:
+            case ast.Constant(value=int(number) | float(number)):
+                return {_ONE: float(number)}
+            case ast.Name():
+                return self._column(node, 0)
+            case ast.Subscript(value=ast.Name() as name, slice=steps):
+                return self._column(name, self._lag(steps))
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+                return _scaled(self._linear(operand), -1 if isinstance(sign, ast.USub) else 1)
+            case ast.Call():
+                return {Term(self._as_flow(node, self._call(node))): 1.0}
+            case ast.BinOp(op=ast.Div(), left=left, right=right):
+                if set(divisor := self._linear(right)) != {_ONE} or not divisor[_ONE]:
+                    self.fail("a division has to be by a number other than 0", right.col_offset)
+                return _scaled(self._linear(left), 1 / divisor[_ONE])
+            case ast.BinOp(op=ast.Mult(), left=left, right=right):
+                return self._times(left, right)
+            case ast.Tuple():
+                self.fail(_HINTS[","], self.text.find(",", node.col_offset))
+        self.fail("this is not linear: only + - * /, min, max and lags such as name[-1] are known", node.col_offset)
 
-    def _factor(self, depth: int) -> Linear:
-        letter, at = self._next(), self._at
-        if depth > _MAX_NESTING:
-            self._fail("the brackets and signs are nested too deeply")
-        if (name := self._known_name()) is not None:
-            return {(name, self._lag()): 1.0}
-        if letter in _SIGNS:
-            self._at += 1
-            return _scaled(self._factor(depth + 1), _SIGNS[letter])
-        if letter == "(":
-            self._at += 1
-            inner = self._sum(depth + 1)
-            if (left := self._next()) != ")":
-                self._fail(*(("+, -, *, / or ) is missing here",) if left else ("this bracket is never closed", at)))
-            self._at += 1
-            return inner
-        if number := self._take(_NUMBER):
-            return self._finite({None: float(number[0])}, at)
-        if not (found := self._take(_QUOTED) or self._take(_WORD)):
-            self._fail("a column or a number is missing here")
-        name = found[found.lastindex or 0]
-        if self._next() == "(":
-            self._fail(_HINTS["("], at)
-        if name not in self._names and not self._is_open:
-            self._fail(f"{name!r} is no output, input or disturbance. {suggestion(name, self._names)}", at)
-        return {(name, self._lag()): 1.0}
+    def _times(self, left: ast.expr, right: ast.expr) -> Linear:
+        sides = [(node, self._linear(node)) for node in (left, right)]
+        for (_, factor), (_, other) in (sides, sides[::-1]):
+            if set(factor) == {_ONE}:
+                return _scaled(other, factor[_ONE])
+        for (_, factor), (node, other) in (sides, sides[::-1]):
+            is_settled = (term.name in self.settled or term.name in self.flows or term.lag for term in factor)
+            if not any(is_settled) and not any(term.price for term in (*factor, *other)):
+                amount = self._as_flow(node, Definition(EQUAL, [other]))
+                return {Term(amount, price=term.name): value for term, value in factor.items()}
+        self.fail("a product of columns is not linear, unless one is a disturbance that prices a flow", left.col_offset)
 
-    def _known_name(self) -> str | None:
-        """The longest that stands here whole. One that reads as a number needs backticks."""
-        for name in self._names:
-            end = self._at + len(name)
-            is_whole = not re.match(r"\w\w", name[-1] + self._text[end : end + 1])
-            if self._text.startswith(name, self._at) and is_whole and not _NUMBER.fullmatch(name):
-                self._at = end
-                return name
-        return None
-
-    def _lag(self) -> int:
-        if self._next() != "[":
-            return 0
-        at = self._at
-        if not (found := self._take(_LAG)):
-            self._fail("a lag is a whole number of steps, as in [-2]")
-        steps = int(found[2])
-        if steps and _SIGNS.get(found[1], 1.0) > 0:
-            self._fail(f"a later step is not known yet; {steps} step(s) earlier is [-{steps}]", at)
+    def _lag(self, node: ast.expr) -> int:
+        found = self._linear(node)
+        if set(found) != {_ONE} or not found[_ONE].is_integer():
+            self.fail("a lag is a whole number of steps, as in [-2]", node.col_offset)
+        if (steps := -int(found[_ONE])) < 0:
+            self.fail(f"a later step is not known yet; an earlier one is written as [{steps}]", node.col_offset)
         if steps >= MAX_LAGS:
-            self._fail(f"the lag is past the size limit of {MAX_LAGS - 1} steps", at)
+            self.fail(f"the lag is past the size limit of {MAX_LAGS - 1} steps", node.col_offset)
         return steps
 
+    def _column(self, node: ast.Name, lag: int) -> Linear:
+        name = self.names.get(node.col_offset, "")
+        if node.id != "_" * len(node.id) or not name:
+            self.fail("one of + - * / is missing here", node.col_offset)
+        if name in self.settled or name in (self.disturbances or ()):
+            return {Term(name, lag): 1.0}
+        if name in self.numbers and not lag:
+            return {_ONE: self.numbers[name]}
+        if self.disturbances is not None:
+            advice = suggestion(name, self._known)
+            self.fail(f"{name!r} is no output, input, flow or disturbance. {advice}", node.col_offset)
+        return {Term(name, lag): 1.0}
 
-def parse_equation(text: str, key: str, names: Sequence[str], is_open: bool = False) -> Linear:
-    """The coefficient of each term. With `is_open`, a name may also be one that is not known yet."""
-    if len(text) > MAX_LENGTH:
-        raise InputError(f"{key} is past the size limit of {MAX_LENGTH:,} characters")
-    return _Parser(text, key, names, is_open).whole()
+
+def parse_balances(
+    equations: Mapping[str, str],
+    flows: Mapping[str, str],
+    inputs: Sequence[str],
+    disturbances: Sequence[str] | None,
+    numbers: Mapping[str, float] | None = None,
+) -> Balances:
+    """With no `disturbances`, any name that is not otherwise known is one."""
+    settled = [*equations, *inputs, *flows]
+    names = [*settled, *(disturbances or ())]
+    if not equations or len(names) > MAX_COLUMNS:
+        raise InputError(f"model.equations needs at least one equation, and takes at most {MAX_COLUMNS} columns")
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"{repeated[0]!r} stands twice among the outputs, the inputs, the flows and the disturbances")
+    within: dict[str, Definition] = {}
+    following: dict[str, Definition] = {}
+    for table, texts, found in (("flows", flows, within), ("equations", equations, following)):
+        for name, text in texts.items():
+            definition = _Walker(text, f"model.{table}.{name}", settled, disturbances, numbers or {}, within).whole()
+            terms = [term for piece in definition.pieces for term in piece]
+            if later := [term.name for term in terms if term.name in flows.keys() - within.keys() and not term.lag]:
+                raise InputError(f"model.flows.{name} reads {later[0]!r}, which has to stand above it")
+            if found is following and any(term.price for term in terms):
+                raise InputError(f"model.equations.{name}: a product of columns is not linear")
+            if found is following and definition.sense != EQUAL:
+                within[f"({text.strip()})"] = definition
+                definition = Definition(EQUAL, [{Term(f"({text.strip()})"): 1.0}])
+            found[name] = definition
+    return _as_balances(following, within, inputs, disturbances)
+
+
+def _as_balances(
+    outputs: dict[str, Definition],
+    flows: dict[str, Definition],
+    inputs: Sequence[str],
+    disturbances: Sequence[str] | None,
+) -> Balances:
+    pieces = [(name, one.sense, piece) for name, one in (outputs | flows).items() for piece in one.pieces]
+    terms = [(row, term, value) for row, (_, _, piece) in enumerate(pieces) for term, value in piece.items()]
+    used = (name for _, term, _ in terms for name in (term.name, term.price) if name)
+    columns = list(dict.fromkeys([*outputs, *inputs, *flows, *(disturbances or ()), *used]))
+    taps = np.zeros((len(pieces), 1 + max(1, *(term.lag for _, term, _ in terms)), len(columns)))
+    constants = np.zeros(len(pieces))
+    bills = []
+    for row, term, value in terms:
+        if term.price:
+            bills.append((columns.index(pieces[row][0]), columns.index(term.price), columns.index(term.name), value))
+        elif term.name:
+            taps[row, term.lag, columns.index(term.name)] = value
+        else:
+            constants[row] = value
+    return Balances(
+        tuple(outputs),
+        tuple(inputs),
+        tuple(flows),
+        tuple(columns[len(outputs) + len(inputs) + len(flows) :]),
+        taps,
+        constants,
+        np.array([columns.index(name) for name, _, _ in pieces]),
+        np.array([sense for _, sense, _ in pieces]),
+        np.array([bill[:3] for bill in bills], dtype=np.intp).reshape(-1, 3),
+        np.array([bill[3] for bill in bills]),
+    )

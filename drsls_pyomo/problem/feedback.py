@@ -14,17 +14,11 @@ class Feedback:
     time_invariant: bool | None = None  # None leaves it to the design
     memory: int | None = None
     reads: Mask | None = None  # inputs x states
-    implied: Mask | None = None  # the same, as it follows from an exact model and its hard limits
-
-    @property
-    def allowed(self) -> Mask | None:
-        masks = [mask for mask in (self.reads, self.implied) if mask is not None]
-        return np.logical_and.reduce(masks) if masks else None
 
     def by_age(self, n: int, m: int, horizon: int) -> Mask:
         """Whether an input may respond to a state's disturbance of age k - j = 1 ... T-1: [input, age, state]."""
         recent = np.arange(1, horizon) <= (horizon if self.memory is None else self.memory)
-        reads = np.ones((m, n), dtype=bool) if self.allowed is None else self.allowed
+        reads = np.ones((m, n), dtype=bool) if self.reads is None else self.reads
         return reads[:, None, :] & recent[:, None]
 
     def count(self, n: int, m: int, horizon: int) -> int:
@@ -62,6 +56,4 @@ class Feedback:
         parts = ["time-invariant gains"] if self.time_invariant else []
         parts += [] if self.memory is None else [f"a memory of {self.memory}"]
         parts += [] if self.reads is None else ["the stated reads"]
-        if self.implied is not None and not self.implied.any(axis=1).all():
-            parts.append("no feedback on the inputs that reach a hard limit")
         return " and ".join(parts)

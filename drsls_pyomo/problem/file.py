@@ -12,11 +12,9 @@ from typing import Any
 from ..errors import InputError
 from ..logs.decode import read_text
 from ..logs.reader import expand, read_logs
-from ..logs.trajectories import Trajectories
 from ..support.files import PathLike
-from .assemble import make_problem, model_source
-from .definition import Problem
 from .feedback import Feedback
+from .model_keys import model_source
 from .schema import DataKeys, FileKeys, parse
 from .sizes import check_horizon
 
@@ -86,7 +84,7 @@ def _data_keys(path: Path, raw: dict[str, Any], keys: FileKeys) -> DataKeys:
     return keys.data.model_copy(update={key: value for key, value in known.items() if key not in raw["data"]})
 
 
-def _read_data(path: Path, keys: DataKeys, data: Any) -> Trajectories:
+def _read_data(path: Path, keys: DataKeys, data: Any) -> Any:
     with blaming(path):
         if data is None:
             files = [keys.files] if isinstance(keys.files, str) else keys.files
@@ -96,40 +94,20 @@ def _read_data(path: Path, keys: DataKeys, data: Any) -> Trajectories:
         return read_logs(data, **keys.model_dump(exclude=_SAMPLING_KEYS | {"files"}))
 
 
-def load_problem(path: PathLike, data: Any = None) -> Problem:
-    """Read a problem file.
-
-    Args:
-        path: The TOML file.
-        data: Paths or pandas frames, to take the place of its `data.files`.
-
-    Example:
-        >>> drsls.load_problem("models/paper.toml").horizon
-        10
-    """
-    path = Path(path)
+def read_problem_file(path: Path, data: Any) -> dict[str, Any]:
+    """As the arguments of `make_problem`. `data` takes the place of its data.files."""
     raw, keys = _read_keys(path)
-    trajectories = _read_data(path, _data_keys(path, raw, keys), data)
-    with blaming(path):
-        return make_problem(
-            trajectories,
-            horizon=keys.horizon,
-            x0=keys.x0,
-            model=raw["model"],
-            cost=raw["cost"],
-            constraints=raw.get("constraints", ()),
-            kappa=keys.ambiguity.kappa,
-            bound=keys.ambiguity.bound,
-            u0=keys.u0,
-            plant=raw.get("plant"),
-            actuators=raw.get("actuators"),
-            feedback=raw.get("feedback"),
-            loop=raw.get("loop"),
-            sensors=raw.get("sensors"),
-            **keys.data.model_dump(include=_SAMPLING_KEYS),
-        )
+    tables = ("model", "cost", "constraints", "plant", "actuators", "feedback", "loop", "sensors")
+    return {
+        "data": _read_data(path, _data_keys(path, raw, keys), data),
+        "items": keys.items and path.parent / keys.items.replace("\\", "/"),
+        **keys.model_dump(include={"horizon", "x0", "u0"}),
+        **keys.ambiguity.model_dump(),
+        **keys.data.model_dump(include=_SAMPLING_KEYS),
+        **{name: raw[name] for name in tables if name in raw},
+    }
 
 
-def load_runs(path: PathLike, files: Sequence[PathLike]) -> Trajectories:
+def load_runs(path: PathLike, files: Sequence[PathLike]) -> Any:
     """Other logs of the same plant, read with a problem file's `data` keys."""
     return _read_data(Path(path), _data_keys(Path(path), *_read_keys(Path(path))), list(files))

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..core.model import Model
 from ..errors import InputError, suggestion
+from ..logs.history import History
 from ..logs.names import set_point_columns
 from ..logs.reader import read_logs
 from ..logs.trajectories import Trajectories
@@ -20,11 +21,11 @@ _HORIZON = 20  # steps over which predictions are judged: that of a usual draft
 _READING_KEYS = set(DataKeys.model_fields) - {"files", "stride", "scale", "max_samples", "seed", "outliers"}
 
 
-def _read(data: Any, keys: dict[str, Any]) -> Trajectories:
+def _read(data: Any, keys: dict[str, Any]) -> Any:
     if unknown := sorted(keys.keys() - _READING_KEYS):
         known = _READING_KEYS | {"lags", "delay", "curves", "signs", "confidence", "sensors", "outliers"}
         raise InputError(f"identify has no argument {unknown[0]!r}. {suggestion(unknown[0], known)}")
-    if isinstance(data, Trajectories):
+    if isinstance(data, Trajectories | History):
         if keys:
             raise InputError(f"{min(keys)} is for reading a log, and these data have been read already")
         return data
@@ -70,7 +71,7 @@ def identify(
     stated = {"lags": lags, "delay": delay, "curves": curves, "signs": signs or {}, "confidence": confidence}
     keys = parse(ModelKeys, stated | {"fit": fit}, "model")
     data = _read(data, reading)
-    if not (keys.fit and data.states):
+    if not (keys.fit and isinstance(data, Trajectories)):
         raise InputError("identify fits a model, and needs outputs and inputs; make_problem takes a given one")
     data = aligned(keys, trusted(data, sensor_ranges(sensors, data), outliers))
     model = fitted_model(keys, data, min(_HORIZON, max(data.typical_length // 2, 1)), {}, for_proof=False)

@@ -1,6 +1,7 @@
 """From the [model] and [plant] tables to dynamics: given, converted from a system, or fitted."""
 
 import json
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,11 +16,12 @@ from ..errors import InputError
 from ..identification.curve_fit import LEAST_STEPS, LEAST_VALUES, MOST_COLUMNS
 from ..identification.orders import thinned
 from ..identification.system import from_system, on_outputs
+from ..logs.columns import Named
 from ..logs.names import find_column
 from ..logs.trajectories import Trajectories
 from ..support.arrays import Array, as_array, as_count, frozen
 from ..support.files import plain
-from .definition import DEFAULT_CONFIDENCE, Plant
+from .lowered import DEFAULT_CONFIDENCE, Plant
 from .readings import wrapping
 from .schema import ModelKeys, PlantKeys, parse
 
@@ -28,11 +30,25 @@ _STEP_TOLERANCE = 0.1  # between two logs' clocks
 _OF_A_FIT = {"fit", "lags", "delay", "confidence", "curves", "signs"}
 
 
+def model_source(model: Any) -> tuple[ModelKeys, Model | None]:
+    """The [model] table, and the model itself if it has been made already."""
+    if not isinstance(model, Model):
+        keys = parse(ModelKeys, model, "model")
+        if keys.file is None:
+            return keys, None
+        if others := sorted(keys.model_fields_set - {"file"}):
+            raise InputError(f"model.file holds the whole model; remove model.{others[0]}")
+        if not isinstance(keys.file, str | os.PathLike):
+            raise InputError(f"model.file must be a path, not {keys.file!r:.40}")
+        model = Model.load(keys.file)
+    return ModelKeys(delay=[min(steps, 0) for steps in model.delay]), model
+
+
 def _is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
-def _delays(value: Any, data: Trajectories, key: str) -> tuple[int | None, ...]:
+def _delays(value: Any, data: Named, key: str) -> tuple[int | None, ...]:
     """By input, with None for "auto"."""
     stated = [value] * len(data.inputs)
     if isinstance(value, Mapping):
@@ -68,8 +84,6 @@ def _curvable(keys: ModelKeys, data: Trajectories, mixed: Mapping[int, str]) -> 
         if isinstance(keys.curves, str) and keys.curves == "none":
             return []
         raise InputError(f'model.curves must be "none", "auto" or a list of columns, not {keys.curves!r:.40}')
-    if keys.curves and not keys.fit:
-        raise InputError("model.curves needs model.fit = true")
     faults = {column: f"{key} adds it to other values" for column, key in mixed.items()}
     for column, values in enumerate(data.values[thinned(data.transitions(), _ROWS_SEEN), : len(names)].T):
         if (count := len(np.unique(values))) < LEAST_VALUES:
@@ -133,9 +147,10 @@ def fitted_model(keys: ModelKeys, data: Trajectories, horizon: int, mixed: Mappi
     return replace(model, keys=json.dumps(stated), doubts=(*wrapping(data.raw), *model.doubts))
 
 
-def given_model(keys: ModelKeys, data: Trajectories) -> Model:
+def given_model(keys: ModelKeys, data: Named) -> Model:
     n, m, lags, separate = len(data.states), len(data.inputs), _stated_lags(keys), None
-    _curvable(keys, data, {})  # which refuses any
+    if keys.curves not in ("none", [], ()):
+        raise InputError("model.curves needs model.fit = true")
     if _is_auto(keys.lags) or keys.signs:
         raise InputError(f"""model.{"signs" if keys.signs else 'lags = "auto"'} needs model.fit = true""")
     given = {key: getattr(keys, key) for key in ("A", "B", "error_A", "error_B")}

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..identification.glitches import find_glitches
+from ..logs.columns import Named
 from ..logs.names import find_column
 from ..logs.trajectories import Trajectories
 from ..support.arrays import Array, as_array, frozen
@@ -17,7 +18,7 @@ _RARE = 0.1  # the most that such jumps may be of the rows
 _FILLED = 0.15  # of its range, which the standard deviation of an angle exceeds, and that of a signal with spikes not
 
 
-def sensor_ranges(table: Mapping[str, Any] | None, data: Trajectories) -> Array:
+def sensor_ranges(table: Mapping[str, Any] | None, data: Named) -> Array:
     """The least and the most that each column can read, indexed [side, column]."""
     keys = parse(SensorKeys, {} if table is None else table, "sensors")
     ranges = np.repeat([[-np.inf], [np.inf]], len(data.columns), axis=1)

@@ -30,6 +30,11 @@ class DataKeys(Keys):
     inputs: list[Any] = []
     set_points: ByColumn | None = None
     forecasts: ByColumn | None = None
+    forecast_lead: int = Field(default=1, ge=1)
+    aggregate: Any = None
+    missing: str | None = None
+    available: Any = None
+    item: Any = None
     run: Any = None
     time: Any = None
     disturbances: list[Any] = []
@@ -68,6 +73,8 @@ class ModelKeys(Keys):
     file: Any = None
     F: Any = None
     equations: dict[str, str] | None = None
+    flows: dict[str, str] | None = None
+    seen_first: list[str] | None = None
     inputs: list[str] | None = None
     outputs: list[str] | None = None
 
@@ -96,6 +103,7 @@ class CostKeys(Keys):
     above: ByColumn = {}
     below: ByColumn = {}
     final: ByColumn = {}
+    fixed: ByColumn = {}
     squared: bool = False
     squared_range: float | None = Field(default=None, gt=0)
 
@@ -114,6 +122,7 @@ class ConstraintKeys(Keys):
     at_most: Any = None
     hard: bool = False
     priority: int = 0
+    shared: bool = False
 
 
 class PlantKeys(Keys):
@@ -135,6 +144,8 @@ class ActuatorKeys(Keys):
     dwell: ByColumn = {}
     least_move: ByColumn = {}
     exclusive: list[list[str]] = []
+    multiple: ByColumn = {}
+    days: ByColumn = {}
 
 
 class SensorKeys(Keys):
@@ -161,6 +172,7 @@ class FileKeys(Keys):
     horizon: int = Field(ge=1)
     x0: Any = None
     u0: Any = None
+    items: str | None = None
     data: DataKeys
     model: ModelKeys
     ambiguity: AmbiguityKeys = AmbiguityKeys()

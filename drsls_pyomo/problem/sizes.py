@@ -7,13 +7,12 @@ import numpy as np
 from ..core.dynamics import reads
 from ..errors import InputError
 from ..support.arrays import Array
-from .definition import Problem
 from .feedback import Feedback
+from .lowered import Lowered
 
 MAX_GAINS = 10_000  # free entries of Phi_u; the structured solver factors a dense matrix of this order
 MAX_SIGNALS = 2_000  # entries of y
 MAX_INPUTS = 300  # entries of the stacked u
-MAX_PLANNED = 2_000  # planned values of a model beside a history. A loop needs no smaller one
 MAX_TERMS = 2_000_000  # samples x (entries of y + cost rows + constraint rows)
 MAX_WINDOW_VALUES = 200_000_000  # numbers in all windows together
 MAX_SHARP_UNKNOWNS = 15_000  # the gains, and the responses that the sharp bound reads
@@ -24,7 +23,7 @@ MAX_PYOMO_NONZEROS = 10_000_000
 SMALLEST, LARGEST = 1e-9, 1e12
 
 
-def free_gains(problem: Problem) -> int:
+def free_gains(problem: Lowered) -> int:
     return problem.feedback.count(problem.n, problem.m, problem.horizon)
 
 
@@ -45,14 +44,6 @@ def check_horizon(n: int, m: int, horizon: int, feedback: Feedback | None) -> No
         )
 
 
-def check_plan(n: int, m: int, horizon: int) -> None:
-    if (n + m) * horizon > MAX_PLANNED:
-        raise InputError(
-            f"horizon = {horizon} with {n} outputs and {m} inputs gives {(n + m) * horizon:,} planned values, past the "
-            f"size limit of {MAX_PLANNED:,}. Shorten the horizon, or split the model into parts that share no flow"
-        )
-
-
 def check_windows(count: int, n: int, m: int, horizon: int) -> None:
     if count * (n + m) * (horizon + 1) > MAX_WINDOW_VALUES:
         raise InputError(
@@ -60,12 +51,12 @@ def check_windows(count: int, n: int, m: int, horizon: int) -> None:
         )
 
 
-def _terms_per_sample(problem: Problem) -> int:
+def _terms_per_sample(problem: Lowered) -> int:
     cost = problem.cost
     return cost.W.shape[1] + len(cost.W) + len(cost.a) + sum(len(risk.d) for risk in problem.constraints)
 
 
-def check_size(problem: Problem) -> None:
+def check_size(problem: Lowered) -> None:
     terms = _terms_per_sample(problem)
     if len(problem.samples) * terms > MAX_TERMS:
         raise InputError(
@@ -75,14 +66,14 @@ def check_size(problem: Problem) -> None:
         )
 
 
-def nonzeros(problem: Problem) -> int:
+def nonzeros(problem: Lowered) -> int:
     """Roughly how many coefficients the Pyomo model has."""
     n, m, T = problem.n, problem.m, problem.horizon
     dynamics = T * n * (n + m) * problem.model.lags
     return len(problem.samples) * (problem.feedback.entries(n, m, T) + dynamics + 4 * _terms_per_sample(problem))
 
 
-def check_pyomo_size(problem: Problem) -> None:
+def check_pyomo_size(problem: Lowered) -> None:
     check_size(problem)
     if nonzeros(problem) > MAX_PYOMO_NONZEROS:
         raise InputError(
@@ -91,7 +82,7 @@ def check_pyomo_size(problem: Problem) -> None:
         )
 
 
-def check_sharp_size(problem: Problem, norm_entries: int) -> None:
+def check_sharp_size(problem: Lowered, norm_entries: int) -> None:
     """For each sample, the structured solver holds a square matrix of pieces and a row of all unknowns."""
     order = free_gains(problem) + norm_entries
     pieces = len(problem.cost.a) + sum(len(risk.d) + 1 for risk in problem.constraints)
@@ -109,12 +100,12 @@ def check_sharp_size(problem: Problem, norm_entries: int) -> None:
         )
 
 
-def _coefficients(problem: Problem) -> Iterator[tuple[str, Array]]:
+def _coefficients(problem: Lowered) -> Iterator[tuple[str, Array]]:
     yield from (("cost.Q or cost.R", problem.cost.W), ("cost.a", problem.cost.a))
     yield from ((f"constraint {risk.name!r}", risk.c) for risk in problem.constraints)
 
 
-def check_magnitudes(problem: Problem) -> None:
+def check_magnitudes(problem: Lowered) -> None:
     """Refuse numbers, in scaled units, that an LP solver would drop or take for infinity."""
     scaled = problem.scaled
     model, samples = scaled.model, scaled.samples
@@ -148,7 +139,7 @@ def check_magnitudes(problem: Problem) -> None:
     _check_dynamics(problem, sizes, advice)
 
 
-def _check_dynamics(problem: Problem, sizes: Array, advice: str) -> None:
+def _check_dynamics(problem: Lowered, sizes: Array, advice: str) -> None:
     """Round-off such as 1e-17 is harmless. A small entry matters if its column is large, or it is all B has."""
     model, n = problem.scaled.model, problem.n
     entries, first_input = np.abs(np.hstack([model.A, model.B])), model.A.shape[1]

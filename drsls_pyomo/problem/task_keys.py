@@ -1,7 +1,7 @@
 """From the keys of [cost], [[constraints]] and [actuators] to the task's rows."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,16 @@ from ..core.actuators import Actuators, InputRules
 from ..core.task import HARD, LIMIT, PIECE, PRICE, SIDED, SIGNS, TERM, TRACKING, Limit, Rows, Task
 from ..core.terms import Signals
 from ..errors import InputError
-from ..logs.trajectories import Trajectories
+from ..logs.columns import Named
 from ..support.arrays import Array, Mask, as_array
 from ..support.labels import in_order
-from .schema import ConstraintKeys, CostKeys
+from .schema import ConstraintKeys, CostKeys, parse
 
 ACTUATOR_BETA = 0.05  # where a bound cannot follow the clipping, clipping has to be rare
 _SQUARED_SPREADS = 4  # a square's default range covers a reading this far from the logged mean, or from x0
 
 
-def state_task(
-    cost: CostKeys, tables: Sequence[ConstraintKeys], data: Trajectories, signals: Signals, x0: Array
-) -> Task:
+def state_task(cost: CostKeys, tables: Sequence[ConstraintKeys], data: Named, signals: Signals, x0: Array) -> Task:
     rows = _cost_rows(cost, data, signals)
     is_read = np.isin(
         np.arange(signals.n + signals.m), signals.channels[rows.slopes[np.isin(rows.keys, TRACKING)].any(axis=0)]
@@ -51,13 +49,19 @@ def state_task(
     return task
 
 
+def constraint_tables(constraints: Any) -> tuple[ConstraintKeys, ...]:
+    if isinstance(constraints, str | Mapping) or not hasattr(constraints, "__iter__"):
+        raise InputError("constraints must be a list of tables")
+    return tuple(parse(ConstraintKeys, table, f"constraints[{i}]") for i, table in enumerate(constraints, start=1))
+
+
 def with_actuator_limits(task: Task, actuators: Actuators, names: Sequence[str], signals: Signals) -> Task:
     """Each input's range and rate as one more CVaR limit."""
     for u, name in enumerate(names):
         picked = signals.column(signals.n + u)
         upper = Rows.of(signals, LIMIT, "upper", picked, -actuators.upper[u])
         lower = Rows.of(signals, LIMIT, "lower", -picked, actuators.lower[u])
-        rows = Rows.joined([upper, lower, _rate_rows(signals, signals.n + u, actuators.rate[u])])
+        rows = Rows.joined([upper, lower, rate_rows(signals, signals.n + u, actuators.rate[u])])
         if (stated := np.isfinite(rows.offsets)).any():
             task = _with_limit(task, Limit(f"actuator {name}", "", ACTUATOR_BETA), rows.take(stated))
     return task
@@ -87,7 +91,7 @@ def _weights(keys: CostKeys, key: str, names: Sequence[str], steps: int) -> Arra
     return np.asarray(np.kron(np.eye(steps), weight[weight.any(axis=1)]), dtype=float)
 
 
-def _sided_rows(keys: CostKeys, data: Trajectories, signals: Signals) -> Iterator[Rows]:
+def _sided_rows(keys: CostKeys, data: Named, signals: Signals) -> Iterator[Rows]:
     """above x max(v, 0) + below x max(-v, 0) is (above + below) / 2 x abs(v), and (above - below) / 2 x v."""
     prices: dict[int, dict[str, float]] = {}
     for side in ("above", "below"):
@@ -103,7 +107,7 @@ def _sided_rows(keys: CostKeys, data: Trajectories, signals: Signals) -> Iterato
         yield Rows.of(signals, PRICE, SIDED, picked, follows=True, prices=(own["above"] - own["below"]) / 2)
 
 
-def _cost_rows(keys: CostKeys, data: Trajectories, signals: Signals) -> Rows:
+def _cost_rows(keys: CostKeys, data: Named, signals: Signals) -> Rows:
     T = signals.horizon
     for key, needs in (("x_ref", "Q"), ("u_ref", "R"), ("b", "a")):
         if (
@@ -112,7 +116,8 @@ def _cost_rows(keys: CostKeys, data: Trajectories, signals: Signals) -> Rows:
             and (key == "b" or not (keys.above or keys.below))
         ):
             raise InputError(f"cost.{key} has no effect without cost.{needs}")
-    on_moves, (moves, on_before) = _weights(keys, "move", data.inputs, T), signals.changes()
+    on_moves = _weights(keys, "move", data.inputs, T)
+    moves, on_before = signals.changes()
     terms = [
         Rows.of(signals, TERM, "Q", _weights(keys, "Q", data.states, T + 1) @ signals.states(), follows=True),
         Rows.of(signals, TERM, "R", _weights(keys, "R", data.inputs, T) @ signals.inputs(), follows=True),
@@ -133,9 +138,7 @@ def _cost_rows(keys: CostKeys, data: Trajectories, signals: Signals) -> Rows:
     return Rows.joined(terms)
 
 
-def _square_ranges(
-    keys: CostKeys, rows: Rows, data: Trajectories, signals: Signals, reference: Array, x0: Array
-) -> Array:
+def _square_ranges(keys: CostKeys, rows: Rows, data: Named, signals: Signals, reference: Array, x0: Array) -> Array:
     if keys.squared_range is not None and not keys.squared:
         raise InputError("cost.squared_range has no effect without cost.squared = true")
     is_tracking = np.isin(rows.keys, TRACKING)
@@ -160,7 +163,7 @@ def _pieces(slopes: Any, offsets: Any, size: int, slope_key: str, offset_key: st
     return matrix, np.atleast_1d(as_array(offsets, offset_key, *shapes))
 
 
-def _rate_rows(signals: Signals, column: int, rate: float) -> Rows:
+def rate_rows(signals: Signals, column: int, rate: float) -> Rows:
     if (u := column - signals.n) < 0:
         change = np.diff(signals.states()[column :: signals.n], axis=0)
         return Rows.of(signals, LIMIT, "rate", np.vstack([change, -change]), -rate)
@@ -168,7 +171,7 @@ def _rate_rows(signals: Signals, column: int, rate: float) -> Rows:
     return Rows.of(signals, LIMIT, "rate", change, -rate, on_before=on_before)
 
 
-def _limit_rows(keys: ConstraintKeys, data: Trajectories, signals: Signals, key: str, name: str) -> Rows:
+def _limit_rows(keys: ConstraintKeys, data: Named, signals: Signals, key: str, name: str) -> Rows:
     if keys.hard == (keys.beta is not None):
         raise InputError(f"{key}: hard = true stands in place of beta" if keys.hard else f"{key}.beta is missing")
     parts = list(_limit_parts(keys, data, signals, key))
@@ -178,11 +181,8 @@ def _limit_rows(keys: ConstraintKeys, data: Trajectories, signals: Signals, key:
     if not rows.slopes.any():
         raise InputError(f"{key}.{'weights' if keys.weights else 'c'} is all zeros")
     on_outputs = rows.slopes[:, : signals.first_input].reshape(-1, signals.n).any(axis=0)
-    if keys.hard and (keys.c is not None or (on_outputs.any() and not data.history)):
-        raise InputError(
-            f"{key}.hard takes upper, lower, rate and weights on inputs alone, or on outputs of model.equations that "
-            "no disturbance reaches; give any other limit a beta"
-        )
+    if keys.hard and keys.c is not None:
+        raise InputError(f"{key}.hard takes upper, lower, rate and weights; give any other limit a beta")
     roles = np.full(len(rows), HARD if keys.hard and not on_outputs.any() else LIMIT)
     return dataclasses.replace(rows, roles=roles, tables=np.full(len(rows), name))
 
@@ -198,7 +198,7 @@ def _sides(signals: Signals, picked: Array, levels: dict[str, tuple[str, Any]]) 
     }
 
 
-def _limit_parts(keys: ConstraintKeys, data: Trajectories, signals: Signals, key: str) -> Iterator[Rows]:
+def _limit_parts(keys: ConstraintKeys, data: Named, signals: Signals, key: str) -> Iterator[Rows]:
     pairs: dict[str, dict[int, Rows]] = {}
     for side in ("upper", "lower"):
         for name, value in getattr(keys, side).items():
@@ -224,7 +224,7 @@ def _limit_parts(keys: ConstraintKeys, data: Trajectories, signals: Signals, key
         column, rate = data.position(name, f"{key}.rate"), float(as_array(value, f"{key}.rate.{name}", ()))
         if rate < 0:
             raise InputError(f"{key}.rate.{name} must not be negative")
-        yield _rate_rows(signals, column, rate)
+        yield rate_rows(signals, column, rate)
     if keys.c is not None:
         yield Rows.of(signals, LIMIT, "c", *_pieces(keys.c, keys.d, signals.size, f"{key}.c", f"{key}.d"))
     elif keys.d is not None:

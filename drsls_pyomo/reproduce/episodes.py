@@ -8,7 +8,7 @@ import pandas as pd
 from ..bounds.tails import cvar
 from ..logs.reader import read_logs
 from ..loop.api import Loop
-from ..problem.assemble import make_problem
+from ..stating import make_problem
 from .experiments import BETA, HORIZON, SLUGGISH, quietly
 
 EPISODES, FIRST_ROWS = 5, 60

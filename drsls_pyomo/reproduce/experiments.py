@@ -12,8 +12,8 @@ from ..analysis.simulation import collect, draw_noise, simulate
 from ..analysis.worst_plant import figures
 from ..design.driver import solve
 from ..logs.trajectories import Samples
-from ..problem.assemble import make_problem
-from ..problem.definition import Problem
+from ..problem.base import Problem
+from ..stating import make_problem
 from ..support.arrays import Array
 
 # The paper writes its noise as N(0, 0.05 I). These are the two standard deviations that it can mean.
@@ -121,11 +121,11 @@ def _row(problem: Problem, method: str, status: str, promised: float | None, y: 
     row = {"method": method, "status": status, "objective": promised}
     if y is None:
         return row | dict.fromkeys(("validation_cost", "validation_cvar", "violation_rate"))
-    cost, risk = figures(problem, y)
+    cost, risk = figures(problem.lowered, y)
     return row | {
         "validation_cost": cost,
         "validation_cvar": risk,
-        "violation_rate": (problem.constraints[0](y) > 0).mean(),
+        "violation_rate": (problem.lowered.constraints[0](y) > 0).mean(),
     }
 
 

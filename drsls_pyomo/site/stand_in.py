@@ -15,7 +15,7 @@ from ..core.curves import CurvedDynamics
 from ..core.task import SIGNS
 from ..errors import InputError
 from ..identification.predictions import residuals_over
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..support.arrays import Array
 from ..support.toml_text import toml
 from .clock import Clock
@@ -32,7 +32,7 @@ Announcer = Callable[[Callable[[str], str], str], None]  # the site file's text 
 class SimulatedPlant:
     """The problem's [plant], or else its model under the log's own disturbances and residuals, in their order."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Lowered) -> None:
         self._problem, self._generator, data = problem, np.random.default_rng(0), problem.straight().trajectories
         assert data is not None
         self.measured = () if problem.plant else data.disturbances
@@ -65,7 +65,7 @@ class SimulatedPlant:
         return self._past[-1, :n].copy()
 
 
-def _schedule_text(problem: Problem) -> str:
+def _schedule_text(problem: Lowered) -> str:
     """The prices and limits that vary over the horizon, which is taken for one day. Empty if there are none."""
     rows, T, columns = problem.task.rows, problem.horizon, {}
     for target, own in task_targets(
@@ -83,7 +83,7 @@ def _schedule_text(problem: Problem) -> str:
     return text.getvalue() if columns else ""
 
 
-def _nodes(problem: Problem, plant: SimulatedPlant) -> dict[str, dict[str, str]]:
+def _nodes(problem: Lowered, plant: SimulatedPlant) -> dict[str, dict[str, str]]:
     """By table of the site file. They are numbered, since a column's name may hold any sign."""
 
     def numbered(kind: str, names: tuple[str, ...]) -> dict[str, str]:
@@ -94,7 +94,7 @@ def _nodes(problem: Problem, plant: SimulatedPlant) -> dict[str, dict[str, str]]
     return {"read": read, "write": inputs, "set_points": numbered("set_point", problem.states)}
 
 
-def _site_text(problem: Problem, nodes: dict[str, dict[str, str]], port: int, period: float, schedule: str) -> str:
+def _site_text(problem: Lowered, nodes: dict[str, dict[str, str]], port: int, period: float, schedule: str) -> str:
     lines = ["# For the simulated plant of `drsls serve`.", f'url = "opc.tcp://{_HOST}:{port}"', f"period = {period!r}"]
     lines.append(f"step = {problem.model.step or 1.0!r}  # by so much the simulated plant's time moves in a period")
     lines += [f'{name} = "ns=2;s={name}"' for name in _SETTINGS]
@@ -135,7 +135,7 @@ def _take_only_numbers(server: Any) -> None:
     service.write = guarded
 
 
-async def _serve(problem: Problem, port: int, period: float, announce: Announcer) -> None:
+async def _serve(problem: Lowered, port: int, period: float, announce: Announcer) -> None:
     plant, server, n, m = SimulatedPlant(problem), Server(user_manager=_Guests()), problem.n, problem.m
     await server.init()
     server.set_endpoint(f"opc.tcp://{_HOST}:{port}")
@@ -182,6 +182,6 @@ async def _serve(problem: Problem, port: int, period: float, announce: Announcer
         await server.stop()
 
 
-def serve(problem: Problem, port: int, period: float, announce: Announcer) -> None:
+def serve(problem: Lowered, port: int, period: float, announce: Announcer) -> None:
     """Until it is interrupted. `announce` is called once the server listens."""
     asyncio.run(_serve(problem, port, period, announce))

@@ -11,8 +11,8 @@ from ..errors import InputError, SolverUnavailableError
 
 if TYPE_CHECKING:  # a saved loop comes here too, and has nothing but NumPy and highspy
     from ..bounds.linearisation import Norms
-    from ..problem.definition import Problem
-    from .matrix import Matrices, StepSolver
+    from ..problem.lowered import Lowered
+    from .matrix import Matrices, RepeatedSolver, StepSolver
     from .protocol import Instance, Program, SharpProgram, Solver
     from .pyomo_program import PyomoProgram
 
@@ -38,6 +38,11 @@ def register_solver(name: str, factory: Callable[[], object]) -> None:
     if name in (*BUILT_IN, "auto"):
         raise InputError(f"{name!r} is a built-in solver; register yours under another name")
     _registered[name] = factory
+
+
+def registered(name: str | None) -> dict[str, Callable[[], object]]:
+    """What another process has to register before it can use that solver."""
+    return {name: _registered[name]} if name in _registered else {}
 
 
 def make_solver(name: str = "highs") -> Solver:
@@ -110,25 +115,39 @@ def open_step_solver(lp: Matrices, name: str = "highs") -> StepSolver:
     return ThroughPyomo(lp, make_solver(name))
 
 
-def _wants_pyomo(problem: Problem, solver: str) -> bool:
+def open_repeated_solver(name: str = "highs") -> RepeatedSolver:
+    """For LPs of one shape, in which any number may change."""
+    if name in ("highs", "auto"):
+        from .matrix import RepeatedHighs
+
+        return RepeatedHighs()
+    from .compiled import RepeatedThroughPyomo
+
+    return RepeatedThroughPyomo(make_solver(name))
+
+
+def _wants_pyomo(problem: Lowered, solver: str) -> bool:
     from ..problem.sizes import nonzeros
 
     return solver != "structured" and (solver != "auto" or nonzeros(problem) <= SMALL_LP)
 
 
-def pyomo_program(problem: Problem, method: str, solver: str, instance: Instance = None) -> PyomoProgram:
-    from ..lp.instance import build_instance, fingerprint
+def pyomo_program(
+    problem: Lowered, method: str, solver: str, instance: Instance = None, is_sharp: bool = False
+) -> PyomoProgram:
+    from ..lp.instance import fingerprint, paper_instance
     from .pyomo_program import PyomoProgram
 
-    adapter, changed = make_solver(solver), instance is not None
+    adapter = make_solver(solver)
+    changed = instance is not None
     if instance is None:
-        instance = build_instance(problem, method)
-    elif getattr(instance, "problem_fingerprint", None) != fingerprint(problem, method):
+        instance = paper_instance(problem, method, 0.0, is_sharp=is_sharp)
+    elif getattr(instance, "problem_fingerprint", None) != fingerprint(problem, method, is_sharp):
         raise InputError(f"the instance must come from build_instance(problem, {method!r}) for this very problem")
     return PyomoProgram(problem, instance, adapter, "highs" if solver == "auto" else solver, changed)
 
 
-def open_program(problem: Problem, method: str, solver: str, instance: Instance = None) -> Program:
+def open_program(problem: Lowered, method: str, solver: str, instance: Instance = None) -> Program:
     from ..problem.sizes import check_size
     from .fallback import WithFallback
 
@@ -143,7 +162,7 @@ def open_program(problem: Problem, method: str, solver: str, instance: Instance 
     return WithFallback(problem, structured, lambda: pyomo_program(problem, method, "highs"))
 
 
-def open_sharp_program(problem: Problem, norms: Norms, solver: str) -> SharpProgram:
+def open_sharp_program(problem: Lowered, norms: Norms, solver: str) -> SharpProgram:
     def through_pyomo() -> SharpProgram:
         from .pyomo_program import PyomoSharpProgram
 

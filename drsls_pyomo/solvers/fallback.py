@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import cast
 
 from ..bounds.linearisation import Linearisation
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from ..problem.sizes import MAX_PYOMO_NONZEROS, nonzeros
 from .protocol import Program, Request, SharpProgram, Solution
 
@@ -15,7 +15,7 @@ log = logging.getLogger("drsls_pyomo")
 
 
 class WithFallback:
-    def __init__(self, problem: Problem, first: Program, open_second: Callable[[], Program]) -> None:
+    def __init__(self, problem: Lowered, first: Program, open_second: Callable[[], Program]) -> None:
         self._problem, self._first, self._open_second = problem, first, open_second
         self._point: Linearisation | None = None
         self.solver_name: str = first.solver_name

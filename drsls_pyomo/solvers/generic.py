@@ -11,12 +11,15 @@ from pyomo.common.errors import ApplicationError
 from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.results import Results
+from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from .protocol import Outcome, Status
 
 # Pyomo redirects the whole process's output while a solver runs, and two threads doing so hang each other.
 ONE_AT_A_TIME = threading.RLock()
 
+_WHOLE = 1e-4  # ten times what solvers allow themselves
+_RELAXES = "this solver ignores that variables are integers, and the instance has some; use highs or glpk"
 _STATUS: dict[str, Status] = {
     "optimal": "optimal",
     "globallyOptimal": "optimal",
@@ -62,9 +65,15 @@ class PyomoSolver:
 
     def solve(self, instance: pyo.ConcreteModel, time_limit: float | None = None) -> Outcome:
         native = isinstance(self._solver, SolverBase) and not isinstance(self._solver, LegacySolverWrapper)
+        integers = [variable for variable in instance.component_data_objects(pyo.Var) if variable.is_integer()]
+        if integers and getattr(getattr(self._solver, "_capabilities", None), "integer", True) is False:
+            return Outcome("error", _RELAXES)
         try:
             with ONE_AT_A_TIME:
-                return (self._native if native else self._classic)(instance, time_limit)
+                outcome = (self._native if native else self._classic)(instance, time_limit)
+            values = [variable.value or 0.0 for variable in integers]
+            is_relaxed = outcome.status == "optimal" and any(abs(value - round(value)) > _WHOLE for value in values)
+            return Outcome("error", _RELAXES) if is_relaxed else outcome
         except subprocess.TimeoutExpired:
             return Outcome("time_limit", "the solver was stopped at the time limit")
         except ApplicationError as error:
@@ -76,10 +85,19 @@ class PyomoSolver:
         )
         if (status := status_of(results)) == "optimal":
             load(results, instance, has_integers(instance))
-        return Outcome(status, f"the solver ended with {results.termination_condition.name}")
+        return Outcome(
+            status,
+            f"the solver ended with {results.termination_condition.name}",
+            results.incumbent_objective,
+            results.objective_bound,
+        )
 
     def _classic(self, instance: pyo.ConcreteModel, time_limit: float | None) -> Outcome:
-        limit = {} if time_limit is None else {"timelimit": max(1, math.ceil(time_limit))}
+        limit: dict[str, Any] = {} if time_limit is None else {"timelimit": max(1, math.ceil(time_limit))}
+        if limit and "gurobi" in str(getattr(self._solver, "name", "")).lower():  # Pyomo does not hand its own on
+            limit["options"] = {"TimeLimit": time_limit}
+        if isinstance(self._solver, PersistentSolver):
+            self._solver.set_instance(instance)
         duals = instance.component("dual")
         withheld = isinstance(duals, pyo.Suffix) and duals.import_enabled() and has_integers(instance)
         if withheld:  # asked for the duals of an integer program, solvers raise or give a relaxation's
@@ -93,4 +111,7 @@ class PyomoSolver:
         finally:
             if withheld:
                 duals.direction = pyo.Suffix.IMPORT
-        return Outcome(status, f"the solver ended with {ending}")
+        ends = (getattr(results.problem, f"{end}_bound", None) for end in ("upper", "lower"))
+        return Outcome(
+            status, f"the solver ended with {ending}", *(end if isinstance(end, float) else None for end in ends)
+        )

@@ -34,12 +34,14 @@ MOST_INSTABILITIES = 25  # glpsol reports its pivots only every few seconds, but
 
 
 @dataclass(frozen=True)
-class Answer:
+class GlpkRun:
     """How one run ended. Values and duals are keyed by their names in the LP file."""
 
     status: Status
     values: dict[str, float] = field(default_factory=dict)
     duals: dict[str, float] = field(default_factory=dict)
+    best: float | None = None  # of an integer search that ran out of time
+    bound: float | None = None
 
 
 class _Glpk(ABC):
@@ -53,14 +55,14 @@ class _Glpk(ABC):
         if answer.status == "optimal":
             _load(answer, instance, symbols.bySymbol | symbols.aliases)
         ending = "no method of its own converged" if answer.status == "error" else answer.status
-        return Outcome(answer.status, f"GLPK ended: {ending}")
+        return Outcome(answer.status, f"GLPK ended: {ending}", answer.best, answer.bound)
 
-    def _settle(self, path: Path, pivots: int, deadline: float) -> Answer:
+    def _settle(self, path: Path, pivots: int, deadline: float) -> GlpkRun:
         """An optimum is taken from any method. A verdict that there is none gets a second opinion."""
-        verdict = Answer("error")
+        verdict = GlpkRun("error")
         for method in METHODS:
             seconds = deadline - time.monotonic()
-            answer = self._run(path, method, pivots, seconds) if seconds > 0 else Answer("time_limit")
+            answer = self._run(path, method, pivots, seconds) if seconds > 0 else GlpkRun("time_limit")
             if answer.status in ("optimal", "time_limit") or answer.status == verdict.status != "error":
                 return answer
             if answer.status != "error":
@@ -68,10 +70,10 @@ class _Glpk(ABC):
         return verdict
 
     @abstractmethod
-    def _run(self, path: Path, method: Method, pivots: int, seconds: float) -> Answer: ...
+    def _run(self, path: Path, method: Method, pivots: int, seconds: float) -> GlpkRun: ...
 
 
-def _load(answer: Answer, instance: pyo.ConcreteModel, components: dict[str, Any]) -> None:
+def _load(answer: GlpkRun, instance: pyo.ConcreteModel, components: dict[str, Any]) -> None:
     for name, value in answer.values.items():
         if (variable := components.get(name)) is not None:
             variable.set_value(value, skip_validation=True)
@@ -90,6 +92,7 @@ _VERDICTS: tuple[tuple[str, Status], ...] = (
     ("HAS NO FEASIBLE SOLUTION", "infeasible"),
     ("HAS UNBOUNDED", "unbounded"),
 )
+_BOUNDS_LINE = re.compile(r"(?:mip =|>>>>>) +(?:not found yet|(\S+)) [<>]= +(\S*\d\S*)")
 _PIVOT_LINE = re.compile(r"[ *#] *(\d+): +(?:obj|sum)")  # a line of the integer search starts with + or >
 
 
@@ -97,7 +100,7 @@ class GlpsolSolver(_Glpk):
     def __init__(self, executable: str) -> None:
         self._executable = executable
 
-    def _run(self, path: Path, method: Method, pivots: int, seconds: float) -> Answer:
+    def _run(self, path: Path, method: Method, pivots: int, seconds: float) -> GlpkRun:
         solution, names = path.with_suffix(".sol"), path.with_suffix(".glp")
         command = [self._executable, "--lp", str(path), "--write", str(solution), "--wglp", str(names)]
         command += ["--dual" if method.dual else "--primal"]
@@ -105,11 +108,12 @@ class GlpsolSolver(_Glpk):
         command += ["--tmlim", str(math.ceil(seconds))] if seconds < 1e6 else []
         log = _watch(command, pivots)
         if log is None:
-            return Answer("error")
+            return GlpkRun("error")
         for phrase, status in _VERDICTS:
             if phrase in log:
-                return Answer(status)
-        return _read_solution(solution, names) if solution.exists() else Answer("error")
+                best, bound = (_BOUNDS_LINE.findall(log) or [("", "")])[-1]
+                return GlpkRun(status, best=float(best) if best else None, bound=float(bound) if bound else None)
+        return _read_solution(solution, names) if solution.exists() else GlpkRun("error")
 
 
 def _watch(command: list[str], pivots: int) -> str | None:
@@ -133,18 +137,18 @@ def _watch(command: list[str], pivots: int) -> str | None:
     return "".join(lines)
 
 
-def _read_solution(solution: Path, names: Path) -> Answer:
+def _read_solution(solution: Path, names: Path) -> GlpkRun:
     """GLPK's plain formats: `s` opens the status line, `i` a row, `j` a column, and `n` names one of those."""
     named = (line.split() for line in names.read_text().splitlines() if line.startswith(("n i ", "n j ")))
     name_of = {(kind, number): name for _, kind, number, name in named}
     records = [line.split() for line in solution.read_text().splitlines() if line.strip()]
     _, kind, _, _, *states, _ = next(record for record in records if record[0] == "s")
     if states not in (["f", "f"], ["o"]):  # primal and dual feasible, or integer optimal
-        return Answer("error")
+        return GlpkRun("error")
     rows, columns = ([record for record in records if record[0] == tag] for tag in "ij")
     if kind == "mip":
-        return Answer("optimal", {name_of["j", number]: float(value) for _, number, value in columns})
-    return Answer(
+        return GlpkRun("optimal", {name_of["j", number]: float(value) for _, number, value in columns})
+    return GlpkRun(
         "optimal",
         {name_of["j", number]: float(value) for _, number, _, value, _ in columns},
         {name_of["i", number]: float(dual) for _, number, _, _, dual in rows},
@@ -152,23 +156,26 @@ def _read_solution(solution: Path, names: Path) -> Answer:
 
 
 class SwiglpkSolver(_Glpk):
-    def _run(self, path: Path, method: Method, pivots: int, seconds: float) -> Answer:
+    def _run(self, path: Path, method: Method, pivots: int, seconds: float) -> GlpkRun:
         import swiglpk as glp
 
         deadline, lp = time.monotonic() + seconds, glp.glp_create_prob()
         verbosity = glp.glp_term_out(glp.GLP_OFF)
         try:
             if glp.glp_read_lp(lp, None, str(path)):  # going on with an unread LP would abort Python
-                return Answer("error")
+                return GlpkRun("error")
             status, integer = _simplex(glp, lp, method, pivots, deadline), glp.glp_get_num_int(lp) > 0
             if status == "optimal" and integer:
-                status = _branch(glp, lp, deadline)
+                bound = glp.glp_get_obj_val(lp)
+                if (status := _branch(glp, lp, deadline)) == "time_limit":
+                    best = glp.glp_mip_obj_val(lp) if glp.glp_mip_status(lp) == glp.GLP_FEAS else None
+                    return GlpkRun(status, best=best, bound=bound)
             if status != "optimal":
-                return Answer(status)
+                return GlpkRun(status)
             value = glp.glp_mip_col_val if integer else glp.glp_get_col_prim
             columns = range(1, glp.glp_get_num_cols(lp) + 1)
             rows = () if integer else range(1, glp.glp_get_num_rows(lp) + 1)
-            return Answer(
+            return GlpkRun(
                 status,
                 {glp.glp_get_col_name(lp, column): value(lp, column) for column in columns},
                 {glp.glp_get_row_name(lp, row): glp.glp_get_row_dual(lp, row) for row in rows},

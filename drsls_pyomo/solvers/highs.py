@@ -109,7 +109,12 @@ class HighsSolver:
             self._warm = status != "error"
             if status == "optimal":
                 load(results, instance, self._integer)
-        return Outcome(status, f"HiGHS ended with {results.termination_condition.name}")
+        return Outcome(
+            status,
+            f"HiGHS ended with {results.termination_condition.name}",
+            results.incumbent_objective,
+            results.objective_bound,
+        )
 
     def _methods(self) -> list[dict[str, object]]:
         """With no basis yet, interior point and crossover are about twice as quick. Each backs the other up."""

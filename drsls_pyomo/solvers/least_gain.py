@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from .matrix import Matrices, WarmLP
 
 
-def least_gain(problem: Problem) -> float:
+def least_gain(problem: Lowered) -> float:
     """The columns of Phi_w are independent, and those for w_0 run longest: one small LP for each state.
 
     A column that HiGHS fails on counts as 1, which keeps the result a lower bound.

@@ -1,8 +1,9 @@
 """An LP held as matrices in a warm HiGHS model, in which only bounds and costs change. It needs no Pyomo."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import highspy
 import numpy as np
@@ -12,6 +13,16 @@ from ..support.arrays import Array, Indices
 
 _PIVOTS_PER_ROW, _LEAST_PIVOTS = 50, 1000  # far beyond a healthy solve, so that none can run without end
 _OPTIONS = {"mip_rel_gap": 0.0, "mip_abs_gap": 1e-7, "mip_feasibility_tolerance": 1e-8}  # so that solvers agree
+_REPEATED_OPTIONS = {
+    "simplex_dual_edge_weight_strategy": 1,  # Devex: exact weights cost more than a warm solve does
+    "mip_rel_gap": 1e-6,
+    "mip_heuristic_effort": 0.0,  # a plan has few integers, and branching finds them sooner
+    **{f"mip_heuristic_run_{name}": False for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")},
+    "mip_pscost_minreliable": 0,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_allow_restart": False,
+    "mip_detect_symmetry": False,
+}
 _FINAL = (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kTimeLimit)
 
 
@@ -41,11 +52,17 @@ class Matrices:
         return bool((np.append(excess, np.abs(x - np.round(x))[self.integers]) <= tolerance).all())
 
 
+MATRIX_RECORDS: dict[str, tuple[type, str]] = {
+    "matrices": (Matrices, "cost lower upper row_lower row_upper row_starts columns values integers")
+}
+
+
 @dataclass(frozen=True, eq=False)
 class Answer:
     x: Array | None
     objective: float = math.inf
-    reason: str = ""  # why there is no x
+    reason: str = ""  # why there is no x, or why it may not be the best
+    duals: Array | None = None  # by row
 
 
 class StepSolver(Protocol):
@@ -58,27 +75,40 @@ class StepSolver(Protocol):
         """Make the next solve independent of the earlier ones."""
 
 
+class RepeatedSolver(Protocol):
+    def solve(self, lp: Matrices, seconds: float = math.inf) -> Answer: ...
+
+
 def _accepted(status: highspy.HighsStatus, what: str) -> None:
     if status == highspy.HighsStatus.kError:
         raise InputError(f"HiGHS refuses {what} of the loop's LP: some number is too large, or is NaN. Check the units")
 
 
+def _pass_model(highs: highspy.Highs, lp: Matrices) -> None:
+    if not (np.isfinite(lp.values).all() and np.isfinite(lp.cost).all()):  # which HiGHS would let through
+        _accepted(highspy.HighsStatus.kError, "a coefficient")
+    kinds = np.zeros(len(lp.cost), dtype=np.int32)
+    kinds[lp.integers] = highspy.HighsVarType.kInteger.value
+    sizes = len(lp.cost), len(lp.row_lower), len(lp.values)
+    form = highspy.MatrixFormat.kRowwise.value, highspy.ObjSense.kMinimize.value, 0.0
+    vectors = lp.cost, lp.lower, lp.upper, lp.row_lower, lp.row_upper, lp.row_starts, lp.columns, lp.values
+    _accepted(highs.passModel(*sizes, *form, *vectors, kinds), "a number")
+
+
+def loaded_highs(lp: Matrices) -> highspy.Highs:
+    highs = highspy.Highs()
+    highs.silent()
+    _pass_model(highs, lp)
+    return highs
+
+
 class WarmLP:
     def __init__(self, lp: Matrices) -> None:
-        highs = self._highs = highspy.Highs()
-        highs.silent()
-        self._is_integer, pivots = bool(len(lp.integers)), max(_PIVOTS_PER_ROW * len(lp.row_lower), _LEAST_PIVOTS)
+        self._highs = loaded_highs(lp)
+        self._is_integer = bool(len(lp.integers))
+        pivots = max(_PIVOTS_PER_ROW * len(lp.row_lower), _LEAST_PIVOTS)
         for name, value in (_OPTIONS if self._is_integer else {"simplex_iteration_limit": pivots}).items():
-            _accepted(highs.setOptionValue(name, value), "an option")
-        if not (np.isfinite(lp.values).all() and np.isfinite(lp.cost).all()):  # which HiGHS would let through
-            _accepted(highspy.HighsStatus.kError, "a coefficient")
-        _accepted(highs.addVars(len(lp.cost), lp.lower, lp.upper), "a bound")
-        self.set_costs(np.arange(len(lp.cost)), lp.cost)
-        rows = len(lp.row_lower), lp.row_lower, lp.row_upper, len(lp.values), lp.row_starts, lp.columns, lp.values
-        _accepted(highs.addRows(*rows), "a coefficient")
-        if self._is_integer:
-            kinds = np.full(len(lp.integers), highspy.HighsVarType.kInteger.value, dtype=np.uint8)
-            _accepted(highs.changeColsIntegrality(len(kinds), lp.integers, kinds), "an integer variable")
+            _accepted(self._highs.setOptionValue(name, value), "an option")
 
     def set_costs(self, columns: Indices, costs: Array) -> None:
         _accepted(self._highs.changeColsCost(len(columns), columns, costs), "a cost")
@@ -102,3 +132,69 @@ class WarmLP:
         if status == highspy.HighsModelStatus.kOptimal or has_incumbent:
             return Answer(np.array(solution.col_value), highs.getObjectiveValue())
         return Answer(None, reason=f"HiGHS ended with {highs.modelStatusToString(status).lower()}")
+
+
+class RepeatedHighs:
+    """Each LP starts from the last one's basis."""
+
+    def __init__(self) -> None:
+        self._highs = highspy.Highs()
+        self._highs.silent()
+        self.basis: highspy.HighsBasis | None = None
+        self._last: Matrices | None = None
+        for name, value in _REPEATED_OPTIONS.items():
+            self._highs.setOptionValue(name, value)  # an older HiGHS lacks some of the heuristics
+
+    def _take(self, lp: Matrices) -> None:
+        """Where only bounds and costs have changed, HiGHS keeps its factors too."""
+        highs, last = self._highs, self._last
+        self._last = None
+        if (
+            last
+            and last.columns is lp.columns
+            and not len(last.integers) + len(lp.integers)
+            and (last.values == lp.values).all()
+        ):
+            columns = np.flatnonzero((last.lower != lp.lower) | (last.upper != lp.upper))
+            _accepted(highs.changeColsBounds(len(columns), columns, lp.lower[columns], lp.upper[columns]), "a bound")
+            columns = np.flatnonzero(last.cost != lp.cost)
+            _accepted(highs.changeColsCost(len(columns), columns, lp.cost[columns]), "a cost")
+            rows = np.flatnonzero((last.row_lower != lp.row_lower) | (last.row_upper != lp.row_upper))
+            _accepted(highs.changeRowsBounds(len(rows), rows, lp.row_lower[rows], lp.row_upper[rows]), "a bound")
+        else:
+            _pass_model(highs, lp)
+            if self.basis is not None and not len(lp.integers):
+                highs.setBasis(self.basis)
+        self._last = lp
+
+    def solve(self, lp: Matrices, seconds: float = math.inf) -> Answer:
+        highs = self._highs
+        is_integer = bool(len(lp.integers))
+        self._take(lp)
+        highs.setOptionValue("time_limit", (0.0 if is_integer else highs.getRunTime()) + max(seconds, 0.0))
+        highs.setOptionValue("simplex_iteration_limit", max(_PIVOTS_PER_ROW * len(lp.row_lower), _LEAST_PIVOTS))
+        for presolve in ("choose", "off"):  # the second is afresh, and can tell infeasible from unbounded
+            highs.setOptionValue("presolve", presolve)
+            highs.run()
+            if (status := highs.getModelStatus()) in _FINAL:
+                break
+            highs.clearSolver()
+        is_optimal = status == highspy.HighsModelStatus.kOptimal
+        reason = "" if is_optimal else f"HiGHS ended with {highs.modelStatusToString(status).lower()}"
+        solution = highs.getSolution()
+        if not is_integer and status in _FINAL:
+            self.basis = highs.getBasis()
+        if not is_optimal and not (is_integer and status in _FINAL and solution.value_valid):
+            return Answer(None, reason=reason)
+        duals = None if is_integer else np.array(solution.row_dual)
+        return Answer(np.array(solution.col_value), highs.getObjectiveValue(), reason, duals)
+
+    def start_from(self, parts: Sequence[Any], added: int) -> None:
+        """From the bases of LPs that now stand side by side, with so many further rows, and as many columns."""
+        if all(getattr(part, "basis", None) is not None and part.basis.valid for part in parts):
+            self.basis = highspy.HighsBasis()
+            bases: list[Any] = [part.basis for part in parts]
+            at_zero = [highspy.HighsBasisStatus.kLower] * added
+            self.basis.col_status = [status for basis in bases for status in basis.col_status] + at_zero
+            slack = [highspy.HighsBasisStatus.kBasic] * added
+            self.basis.row_status = [status for basis in bases for status in basis.row_status] + slack

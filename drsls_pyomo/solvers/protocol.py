@@ -23,6 +23,8 @@ class Outcome:
 
     status: Status
     message: str = ""
+    best: float | None = None  # where the time ran out: the objective of the best solution so far
+    bound: float | None = None  # and the one that no solution can beat
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from ..bounds.linearisation import Linearisation, Norms
 from ..errors import InputError
 from ..lp.instance import read_policy
 from ..lp.sharp_lp import build_sharp_instance, move_to
-from ..problem.definition import Problem
+from ..problem.lowered import Lowered
 from .protocol import Request, Solution, Solver
 
 
 class PyomoProgram:
     def __init__(
-        self, problem: Problem, instance: pyo.ConcreteModel, solver: Solver, solver_name: str, changed: bool = False
+        self, problem: Lowered, instance: pyo.ConcreteModel, solver: Solver, solver_name: str, changed: bool = False
     ) -> None:
         self._changed = changed  # the user may have added constraints
         self.problem, self.instance, self.solver, self.solver_name = problem, instance, solver, solver_name
@@ -80,7 +80,7 @@ class PyomoProgram:
 
 
 class PyomoSharpProgram(PyomoProgram):
-    def __init__(self, problem: Problem, norms: Norms, adapter: Solver, solver: str) -> None:
+    def __init__(self, problem: Lowered, norms: Norms, adapter: Solver, solver: str) -> None:
         super().__init__(problem, build_sharp_instance(problem, norms), adapter, solver)
 
     def move_to(self, point: Linearisation) -> None:

@@ -4,27 +4,29 @@ import dataclasses
 
 import numpy as np
 
-from ..core.terms import Risk
+from ..core.terms import Cost, Risk
 from ..logs.trajectories import Samples
-from ..problem.definition import Cost, Problem
 from ..problem.feedback import Feedback
+from ..problem.lowered import Lowered, Source
 from .factory import pyomo_program
 from .protocol import Request
 
 _CLEARLY_DOWNHILL = 1e-6  # of the cost's slope
 
 
-def cost_is_unbounded(problem: Problem) -> bool:
+def cost_is_unbounded(problem: Lowered) -> bool:
     """It can if some input, from rest and with no noise, lowers the cost and moves towards no limit.
 
     That is the SAA LP with every constant set to 0, and with the inputs in a box. Only cost.a can be negative.
     """
-    scaled, cost = problem.scaled, problem.scaled.cost
-    if not len(cost.a) or problem.actuators:
+    scaled = problem.scaled
+    cost, limits = scaled.cost, problem.actuator_limits
+    has_end = np.isfinite([limits.upper, limits.lower]) | np.isfinite(limits.rate)
+    if not len(cost.a) or has_end.all():
         return False
     still = scaled.samples.take([0])
     inputs = scaled.signals.inputs()
-    box = Risk("box", 1.0, np.vstack([inputs, -inputs]), np.full(2 * len(inputs), -1.0))
+    box = Risk("box", 1.0, np.vstack([inputs, -inputs]), np.tile(has_end - 1.0, problem.horizon).ravel())
     directions = dataclasses.replace(
         scaled,
         x0=0 * scaled.x0,
@@ -34,6 +36,8 @@ def cost_is_unbounded(problem: Problem) -> bool:
         cost=Cost(cost.W, 0 * cost.r, cost.a, 0 * cost.b),
         constraints=(box, *(dataclasses.replace(risk, d=0 * risk.d) for risk in scaled.constraints)),
         feedback=Feedback(memory=0),
+        bound="paper",
+        source=Source(),
     )
     slope = float(np.abs(cost.a @ scaled.model.steering(scaled.horizon)).sum(axis=1).max())
     solution = pyomo_program(directions, "saa", "highs").solve(Request(price=1e6 * (1 + slope)), None)

@@ -13,9 +13,9 @@ def unit_for(seconds: float) -> tuple[str, float]:
 def lasting(steps: float, step: float | None, in_seconds: bool) -> str:
     """How long so many steps take, as far as the log's clock tells."""
     if step is None:
-        return f"{steps:.3g} step{'s' * (steps != 1)}"
+        return f"{steps:.3g} {'step' if steps == 1 else 'steps'}"
     if not in_seconds:
-        return f"{float(f'{steps * step:.4g}'):.12g} time unit{'s' * (steps * step != 1)}"
+        return f"{float(f'{steps * step:.4g}'):.12g} time {'unit' if steps * step == 1 else 'units'}"
     name, length = unit_for(steps * step)
     count = steps * step / length
     return "1 day" if (count, name) == (1, "days") else f"{count:.3g} {name}"

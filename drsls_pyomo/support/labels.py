@@ -17,23 +17,28 @@ def either(value: Any, other: Any, key: str, other_key: str) -> Any:
 
 
 def _entries(value: Any, names: Sequence[str]) -> Mapping[Any, Any] | None:
-    """None for what has no labels. A Series or a frame none of whose labels is a name has only positions."""
+    """None for what has no labels. A Series or a frame with no text for labels has only positions."""
     if isinstance(value, Mapping):
         return value
-    if not hasattr(value, "to_numpy") or not hasattr(value, "keys") or not any(key in names for key in value.keys()):  # noqa: SIM118
+    if not hasattr(value, "to_numpy") or not hasattr(value, "keys"):
         return None
+    if not any(label in names for label in value.keys()):  # noqa: SIM118
+        return dict(value.items()) if any(isinstance(label, str) for label in value.keys()) else None  # noqa: SIM118
     if repeated := [name for name in names if list(value.keys()).count(name) > 1]:
         raise InputError(f"the label {repeated[0]!r} stands twice")
     return {name: value[name] for name in names if name in value.keys()}  # noqa: SIM118
 
 
-def in_order(value: Any, names: Sequence[str], key: str, absent: Any = None, others: bool = False) -> Any:
+def in_order(
+    value: Any, names: Sequence[str], key: str, absent: Any = None, others: bool = False, is_past: bool = False
+) -> Any:
     """A labelled value with its columns along the last axis, in the order of `names`. Any other is left as it is.
 
     Args:
         value: Each label has a number, or a list with an entry for each step, whose last one stays.
         absent: By column, or for all, what stands for a label that is left out. By default none may be.
         others: Whether a dict may have further labels, as a whole row of a log does. A Series always may.
+        is_past: Whether the lists end at the present, so that a short one reaches back with its first entry.
     """
     if (entries := _entries(value, names)) is None:
         return value
@@ -50,4 +55,7 @@ def in_order(value: Any, names: Sequence[str], key: str, absent: Any = None, oth
     if not any(column.ndim for column in columns):
         return np.array(columns)
     steps = max(column.size for column in columns)
-    return np.column_stack([np.pad(column.ravel(), (0, steps - column.size), mode="edge") for column in columns])
+    pads = [(steps - column.size, 0) if is_past else (0, steps - column.size) for column in columns]
+    return np.column_stack(
+        [np.pad(column.ravel(), pad, mode="edge") for column, pad in zip(columns, pads, strict=True)]
+    )

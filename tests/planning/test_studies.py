@@ -8,7 +8,7 @@ from stocks import demand, one_stock, two_stocks
 
 import drsls_pyomo as drsls
 from drsls_pyomo.analysis import validate, validate_loop
-from drsls_pyomo.analysis.study import dask_executor
+from drsls_pyomo.support.executors import dask_executor
 from drsls_pyomo.cli import main
 
 

@@ -10,12 +10,12 @@ from ...bounds.drawn_plants import source_of_draws
 from ...bounds.figures import EXACT_MODEL, NO_CLAIM, WITHIN_ERROR_BOUNDS, within_lags
 from ...bounds.kappa import sensitivities
 from ...bounds.tails import TAIL_ASSUMPTION, tail_warnings
+from ...core.schedule import LARGEST
 from ...core.task import Task
 from ...errors import InputError
-from ...problem.definition import Problem
+from ...problem.lowered import Lowered
 from ...support.arrays import Array, Indices
 from ..runtime.design import Backoffs, LoopDesign
-from ..runtime.settings import LARGEST
 from .proof_backoffs import SharpTerms
 from .reach import Reach
 from .replay import Replay
@@ -24,10 +24,10 @@ from .sampled_backoffs import INNOVATIONS, SampledWindows, error_factors
 _LEAST_PREVIEW = 2  # rows: the present one, and one that looks ahead
 
 
-def window_starts(problem: Problem, replay: Replay) -> Indices:
+def window_starts(problem: Lowered, replay: Replay) -> Indices:
     """From all over the log, overlapping unless the user said which ones count."""
     assert problem.statement and problem.samples.rows is not None
-    if (problem.statement.strided or problem.statement.capped) and not problem.history:
+    if problem.statement.strided or problem.statement.capped:
         return problem.samples.rows
     return replay.data.window_starts(replay.horizon, 1, replay.depth)[0]
 
@@ -54,7 +54,7 @@ def no_backoffs(task: Task, reach: Reach, columns: int) -> Backoffs:
 
 
 def size_backoffs(
-    problem: Problem, task: Task, replay: Replay, Phi: Array, reach: Reach, rate: float
+    problem: Lowered, task: Task, replay: Replay, Phi: Array, reach: Reach, rate: float
 ) -> tuple[Backoffs, Array, list[str]]:
     """The back-offs, the response to what their scenarios hold, and any warnings. `Phi` answers the innovations."""
     assert problem.statement is not None
@@ -100,13 +100,13 @@ def size_backoffs(
         unsupported=tuple(unsupported),
     )
     warnings = [f"the loop runs, but no step will be ok: {reason}" for reason in reasons]
-    betas = [limit.beta for limit in task.limits if not limit.is_hard]
-    noise = problem.history.surprises if problem.history else replay.of_outputs(replay.modes[-1])[replay.rows + 1]
-    return sampled, Phi, [*warnings, *tail_warnings(noise.T, problem.noise_names, betas)]
+    betas = [limit.beta for limit in task.limits]
+    noise = replay.of_outputs(replay.modes[-1])[replay.rows + 1]
+    return sampled, Phi, [*warnings, *tail_warnings(noise.T, problem.states, betas)]
 
 
 def _proven(
-    problem: Problem, task: Task, replay: Replay, plain: Backoffs, Phi: Array, to_residuals: Array, rate: float
+    problem: Lowered, task: Task, replay: Replay, plain: Backoffs, Phi: Array, to_residuals: Array, rate: float
 ) -> Backoffs:
     terms = SharpTerms(problem, task.rows, Phi)
     if not np.isfinite(terms.sensitivities).all() or terms.distance_weights.max() > LARGEST:
@@ -115,12 +115,7 @@ def _proven(
         )
     assumptions = (
         EXACT_MODEL if problem.model.is_exact else WITHIN_ERROR_BOUNDS,
-        "the forecast errors to come are distributed within kappa of the past ones (1-Wasserstein distance, l1 norm "
-        "over the horizon, in the disturbances' own units)"
-        if problem.history
-        else "the residuals to come"
-        + f", less the disturbance estimate (loop.adapt = {rate:g})," * bool(rate)
-        + " are "
+        "the residuals to come" + f", less the disturbance estimate (loop.adapt = {rate:g})," * bool(rate) + " are "
         "distributed within kappa of the logged ones, each taken on the true plant (1-Wasserstein distance, l1 norm "
         "over the horizon, scaled units)",
         "the states are measured exactly" + ", and no later input of the plan is clipped" * bool(problem.actuators),

@@ -6,15 +6,14 @@ from ...bound_table import BOUNDS
 from ...core.estimator import Estimator
 from ...core.task import LIMIT
 from ...errors import InputError
-from ...problem.definition import Problem
-from .allowance import with_allowance
+from ...problem.lowered import Lowered
 from .designed import Built, designed, loop_task
 from .tuning import tune
 
 _MOST_ROWS, _PARTS = 50_000, 10  # of a longer log, that the estimator is run over. The least beta needs 40,000
 
 
-def _check_limited_outputs(problem: Problem) -> None:
+def _check_limited_outputs(problem: Lowered) -> None:
     """A fit leaves out an effect that the log does not show. A limit on that output would then be kept by nothing."""
     model, rows = problem.model, problem.task.rows
     if not (model.separate_effects and problem.trajectories):
@@ -28,10 +27,8 @@ def _check_limited_outputs(problem: Problem) -> None:
             )
 
 
-def as_loop_sees(problem: Problem) -> Problem:
+def as_loop_sees(problem: Lowered) -> Lowered:
     """Checked, in straight units, and with a known input before every plan."""
-    if not isinstance(problem, Problem) or problem.statement is None or problem.trajectories is None:
-        raise InputError("a loop needs a problem from load_problem(...) or make_problem(...)")
     if faults := problem.unexcited or problem.model.unsigned:
         raise InputError(f"there is no loop from this log: {faults[0]}")
     _check_limited_outputs(problem)
@@ -48,16 +45,15 @@ def as_loop_sees(problem: Problem) -> Problem:
             f"a loop under the {BOUNDS[problem.bound].title} takes lags or a delay only with error bounds of 0; "
             'set ambiguity.bound = "sampled"'
         )
-    if problem.statement.loop.learn and is_proof:
+    if problem.statement and problem.statement.loop.learn and is_proof:
         raise InputError(
             f'loop.learn needs ambiguity.bound = "sampled": the {BOUNDS[problem.bound].title} speaks of one model'
         )
-    free = dataclasses.replace(problem.feedback, implied=None)  # it keeps a hard limit by planning again
-    problem = dataclasses.replace(problem, u0=problem.resting_input, feedback=free).under(problem.bound, in_loop=True)
+    problem = dataclasses.replace(problem, u0=problem.resting_input).under(problem.bound, in_loop=True)
     return problem.restated(problem.bound)
 
 
-def _shortened(problem: Problem) -> Problem:
+def _shortened(problem: Lowered) -> Lowered:
     assert problem.trajectories is not None
     if (data := problem.trajectories.excerpt(_MOST_ROWS, _PARTS)) is problem.trajectories:
         return problem
@@ -67,8 +63,8 @@ def _shortened(problem: Problem) -> Problem:
     )
 
 
-def build(problem: Problem, estimator: Estimator | None = None) -> Built:
+def build(problem: Lowered, estimator: Estimator | None = None) -> Built:
     problem = _shortened(as_loop_sees(problem))
     task = loop_task(problem)
     tuning, estimator = tune(problem, task, estimator)
-    return designed(problem, task, with_allowance(problem, task, tuning, estimator), estimator)
+    return designed(problem, task, tuning, estimator)

@@ -9,12 +9,11 @@ from ...bounds.certificate import tolerances
 from ...core.curves import Curves
 from ...core.estimator import Estimator
 from ...core.task import Task
-from ...problem.definition import Problem
+from ...problem.lowered import Lowered
 from ...solvers.protocol import Instance
 from ...support.arrays import Array
-from ..runtime import monitors
 from ..runtime.design import LoopDesign
-from ..runtime.settings import ABSURD, Settings
+from ..runtime.settings import Settings
 from .backoffs import no_backoffs, response_to_innovations, size_backoffs, window_starts
 from .gains import design_gains
 from .plan_instance import compiled, nearest_lp, plan_instance
@@ -26,8 +25,6 @@ from .shapes import step_program
 _LEAST_SUPPRESSION = (
     0.05  # in the gains of a plant with sensor noise, where the actuators would clip quick, large moves
 )
-# A history's demand is no sensor fault, and a stock that ships less than it was asked to is not stuck.
-_NOT_FOR_BALANCES = (monitors.FROZEN, monitors.STUCK, monitors.OSCILLATING, monitors.NO_RESPONSE, monitors.OUTSIDE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +40,9 @@ class Tuning:
     charge: float
     gain_margin: float = 1.0
     warnings: tuple[str, ...] = ()
-    scatter_width: float = 1.0
 
 
-def loop_task(problem: Problem) -> Task:
+def loop_task(problem: Lowered) -> Task:
     """The first input is known exactly, and goes through the filter: it needs no CVaR limit for the actuators."""
     task = problem.task_under(problem.bound)
     return dataclasses.replace(
@@ -56,28 +52,25 @@ def loop_task(problem: Problem) -> Task:
     )
 
 
-def _settings(problem: Problem) -> Settings:
+def _settings(problem: Lowered) -> Settings:
     assert problem.statement is not None
-    keys, ignored = problem.statement.loop, _NOT_FOR_BALANCES * bool(problem.history)
-    settings = Settings(ignored=tuple(dict.fromkeys([*keys.ignore, *ignored])), time_limit=keys.time_limit)
-    return (
-        dataclasses.replace(settings, spike_spreads=ABSURD, implausible_widths=ABSURD) if problem.history else settings
-    )
+    keys = problem.statement.loop
+    return Settings(ignored=tuple(dict.fromkeys(keys.ignore)), time_limit=keys.time_limit)
 
 
-def equations_of(problem: Problem) -> Array:
+def equations_of(problem: Lowered) -> Array:
     """A short recursion keeps the LP sparse. A plant that is known apart from it is held by its pulse response."""
     if problem.model.separate:
         return np.eye(problem.n * problem.horizon)
     return np.asarray(problem.model.lifted(problem.horizon)[0][:, problem.n : problem.signals.first_input])
 
 
-def designed(problem: Problem, task: Task, tuning: Tuning, estimator: Estimator, with_backoffs: bool = True) -> Built:
+def designed(problem: Lowered, task: Task, tuning: Tuning, estimator: Estimator, with_backoffs: bool = True) -> Built:
     """For a straight problem and that task. Without back-offs, it only serves to try the feedback out."""
     stated, n, m, T = problem.stated, problem.n, problem.m, problem.horizon
     assert problem.trajectories is not None and stated.trajectories is not None
     optimism = problem.estimate.optimism if problem.estimate else np.ones(n)
-    replay = Replay(problem.trajectories, estimator, T, 0 if problem.history else problem.model.depth, optimism)
+    replay = Replay(problem.trajectories, estimator, T, problem.model.depth, optimism)
     mean, spread, _ = problem.trajectories.moments
     forecast, input_spread = replay.forecast, spread[n : n + m]
     steering = np.vstack([np.zeros((n, m * T)), forecast.forced, np.eye(m * T)])
@@ -92,10 +85,8 @@ def designed(problem: Problem, task: Task, tuning: Tuning, estimator: Estimator,
         with np.errstate(all="ignore"):  # an overflow ends as an infinite bound
             backoffs, on_scenarios, warnings = size_backoffs(problem, task, replay, Phi, reach, tuning.adapt)
     starts = window_starts(problem, replay)
-    scatter = task.rows.slopes @ Phi @ replay.innovations(starts[:: -(-len(starts) // MOST_WINDOWS)], replay.usual_mode)
-    program = step_program(
-        task, spread, steering, equations_of(problem), tuning.scatter_width * scatter, reach, tuning.charge
-    )
+    scatter = task.rows.slopes @ Phi @ replay.innovations(starts[:: -(-len(starts) // MOST_WINDOWS)], replay.modes[-1])
+    program = step_program(task, spread, steering, equations_of(problem), scatter, reach, tuning.charge)
     is_near = reach.sources == np.arange(len(task.rows))
     instance = plan_instance(task, program, forecast.forced, mean, spread, backoffs.distance_weights * is_near[:, None])
     rules = task.input_rules

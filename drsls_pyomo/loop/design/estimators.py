@@ -7,8 +7,6 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ...core.estimator import Estimator, running_mean_estimator
-from ...core.forecast import rotations
-from ...core.history import History
 from ...core.model import Model
 from ...core.state_space import StateSpace
 from ...identification.predictions import residuals_over
@@ -19,6 +17,12 @@ _DOUBLINGS = 14  # of the Riccati recursion: 16,000 steps, by which any gain has
 _BIAS = 0.3  # a load at the output, beside those at the inputs, so that every output is free of offset
 _REPEATING = 0.02  # how fast a repeating load's size and phase may change, in noises a step
 _TINY = 1e-12
+
+
+def rotations(periods: Array) -> Array:
+    """The matrix that moves a pair of states once around a circle in each of those periods."""
+    turns = ([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]] for angle in 2 * np.pi / periods)
+    return np.asarray(block_diag(np.zeros((0, 0)), *turns))
 
 
 def kalman_gain(A: Array, C: Array, Q: Array) -> Array:
@@ -39,25 +43,6 @@ def mean_residual(model: Model, data: Trajectories) -> tuple[Array, Array]:
     """Of the model's recursion over the log, and the standard deviation about it."""
     residuals = residuals_over(model.whole, data)
     return np.nanmean(residuals, axis=0), np.nanstd(residuals, axis=0)
-
-
-def for_history(model: Model, history: History) -> Estimator:
-    """The exact recursion, driven by each disturbance's forecaster. The outputs show what the disturbances were."""
-    centre, n, count = history.mean, model.n, len(history.forecasters)
-    plant = running_mean_estimator(model.whole.by_lag, centre, history.constant, 0.0, 0)
-    unread = np.append(np.arange(len(centre)) < n + model.m, True)  # a disturbance's value says nothing of the state
-    plant = replace(plant, settled=plant.placed * unread, placed=plant.placed * unread)
-    A, C, K, starts = zip(*(one.system() for one in history.forecasters), strict=True)
-    on_means = [np.eye(1, len(start))[0] * mean for start, mean in zip(starts, centre[-count:], strict=True)]
-    start = np.pad(np.concatenate(starts)[:, None], ((0, 0), (len(centre), 0)))
-    whole = plant.driven_by(block_diag(*A), block_diag(*C) - block_diag(*on_means), block_diag(*K).T, start, True)
-    # An output's surprise is taken for the disturbances' own of the step before, as far as those can explain it.
-    explained, spread = history.effects[0], history.spread
-    sizes = np.maximum(history.surprises.std(axis=0), _TINY * spread[-count:])
-    to_surprises = sizes[:, None] * np.linalg.pinv(explained * sizes / spread[:n, None]) / spread[:n]
-    on_outputs, on_disturbances = np.split(whole.K, [n], axis=1)
-    on_outputs = whole.A @ on_disturbances @ to_surprises + on_outputs @ (np.eye(n) - explained @ to_surprises)
-    return replace(whole, K=np.hstack([on_outputs, on_disturbances]))
 
 
 def with_running_mean(model: Model, centre: Array, residual: Array, rate: float) -> Estimator:

@@ -15,7 +15,7 @@ _LEAST_WEIGHT = (
     0.05  # of an output that the cost leaves out, as a share of the heaviest one's, so that it cannot wander
 )
 _LIMITED_WEIGHT = 0.5  # and of one that a limit reads, whose scatter sets its back-off
-_HARD_WEIGHT = 1e4  # an output with a hard limit has no scatter to spare
+
 _RIDGE = 1e-8
 
 
@@ -24,12 +24,8 @@ def output_weights(task: Task, spread: Array) -> Array:
     signals, rows, n = task.signals, task.rows, task.signals.n
     last = slice(signals.first_input - n, signals.first_input)
     stated = np.abs(rows.slopes * rows.steepest[:, None])[rows.roles == TERM, last].sum(axis=0) * spread[:n]
-
-    def read_by(owners: list[int]) -> np.ndarray:
-        return np.asarray(rows.slopes[np.isin(rows.owners, owners), : signals.first_input].reshape(-1, n).any(axis=0))
-
-    least = np.where(read_by(list(range(len(task.limits)))), _LIMITED_WEIGHT, _LEAST_WEIGHT)
-    least[read_by([number for number, limit in enumerate(task.limits) if limit.is_hard])] = _HARD_WEIGHT
+    is_limited = rows.slopes[rows.owners >= 0, : signals.first_input].reshape(-1, n).any(axis=0)
+    least = np.where(is_limited, _LIMITED_WEIGHT, _LEAST_WEIGHT)
     return np.asarray(np.maximum(stated, least * (stated.max() or 1)) / spread[:n])
 
 

@@ -10,14 +10,14 @@ from ...bounds.kappa import assign_folds, kappa_needed, sensitivities, with_head
 from ...bounds.sharp_bound import by_slot, error_feedback, error_map
 from ...bounds.tails import cvars
 from ...core.task import Rows
-from ...problem.definition import Problem
+from ...problem.lowered import Lowered
 from ...support.arrays import Array
 from ..runtime.design import Scenarios
 from .replay import Replay
 
 
 class SharpTerms:
-    def __init__(self, problem: Problem, rows: Rows, Phi: Array) -> None:
+    def __init__(self, problem: Lowered, rows: Rows, Phi: Array) -> None:
         self._problem, self._rows, self._Phi = problem, rows, Phi
         response = Phi * problem.noise_scale
         resolvent = error_feedback(problem, response / problem.signal_scale[:, None])[1]

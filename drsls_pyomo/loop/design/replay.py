@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from ...core.estimator import Estimator, Forecast
 from ...core.state_space import pulse_response
-from ...identification.forecasting import fit_forecaster
+from ...identification.autoregression import forecast_misses
 from ...logs.trajectories import Trajectories
 from ...support.arrays import Array, Indices, Mask
 from ..runtime.design import FORECAST, MEASURED, UNKNOWN, Baseline
@@ -41,21 +41,8 @@ def _clear_starts(innovations: Array, estimator: Estimator, heard: Mask, data: T
             innovations[rows, :n] = (found - found @ basis @ basis.T).reshape(*rows.shape, n) * sizes / np.sqrt(left)
 
 
-def _innovations_from(surprises: Array, estimator: Estimator, is_told: bool) -> Array:
-    """An exact model's, whatever its inputs were: the estimate's error is driven by the disturbances' surprises."""
-    n, error = estimator.outputs, np.zeros(len(estimator.A))
-    found = np.zeros((len(surprises) + 1, len(estimator.C)))
-    for row, surprise in enumerate(np.pad(surprises, ((0, 1), (0, 0)))):
-        found[row] = estimator.C @ error
-        found[row, n:] = (found[row, n:] + surprise) * is_told
-        error = estimator.A @ error + estimator.K[:, n:] @ surprise - estimator.K @ found[row]
-    return found
-
-
 def innovations_over(estimator: Estimator, data: Trajectories, is_told: bool, depth: int = 0) -> Array:
     """Of each row's signals, given the rows before it. A running mean of the load is carried from run to run."""
-    if data.history:
-        return _innovations_from(data.history.surprises, estimator, is_told)
     n, inputs = estimator.outputs, estimator.input_columns
     rows = np.where(np.isnan(data.values), estimator.centre, data.values)
     if not is_told:
@@ -76,17 +63,12 @@ def innovations_over(estimator: Estimator, data: Trajectories, is_told: bool, de
     return found
 
 
-def _misses_of_own_forecast(values: Array, rows: Indices, horizon: int) -> Array:
-    """A loop counts on no better forecast than one from the log. Indexed [row that it is made at, later step]."""
-    return fit_forecaster(values, horizon, with_seasons=False).errors(values, rows + 1, horizon)
-
-
 def as_told(data: Trajectories, estimator: Estimator, rows: Indices, horizon: int) -> Array:
     """The measured disturbances less their centre, and then such a forecast. Indexed [row, step, disturbance]."""
     measured = np.nan_to_num(data.values - estimator.centre)[:, estimator.input_columns.stop :]
     told = measured[np.minimum(rows[:, None] + np.arange(horizon + 1), len(measured) - 1)]
     for column, values in enumerate(measured.T):
-        told[:, 1:, column] -= _misses_of_own_forecast(values, rows, horizon)
+        told[:, 1:, column] -= forecast_misses(values, rows + 1, horizon)
     return told
 
 
@@ -106,11 +88,6 @@ class Replay:
     def modes(self) -> tuple[int, ...]:
         return (UNKNOWN, MEASURED, FORECAST) if self.data.disturbances else (UNKNOWN,)
 
-    @property
-    def usual_mode(self) -> int:
-        """What a step is expected to know. A demand is not known before the order is placed."""
-        return UNKNOWN if self.data.history and self.data.forecasts is None else self.modes[-1]
-
     @cached_property
     def rows(self) -> Indices:
         """Those from which the next reading counts."""
@@ -127,15 +104,7 @@ class Replay:
     def of_outputs(self, mode: int) -> Array:
         """Each row's innovations, indexed [row, output]."""
         found = (self._untold if mode == UNKNOWN else self._told)[:, : self.estimator.outputs]
-        if mode != UNKNOWN and self.data.forecasts is not None:  # it will be told a forecast even of the present
-            missed = np.nan_to_num(self.data.values[:, self.estimator.input_columns.stop :] - self.data.forecasts)
-            found = found + np.roll(missed, 1, axis=0) @ self._first_effect.T
         return np.asarray(self.optimism * found)
-
-    @property
-    def _first_effect(self) -> Array:
-        estimator = self.estimator
-        return np.asarray(estimator.C[: estimator.outputs] @ estimator.K[:, estimator.outputs :])
 
     def _misforecasts(self, starts: Indices, mode: int) -> Array:
         """Of the measured disturbances at steps 1 ... T, indexed [entry, window]."""
@@ -145,10 +114,8 @@ class Replay:
         own = own.reshape(T, -1, len(starts))
         measured = np.nan_to_num(data.values[:, self.estimator.input_columns.stop :])
         for column, values in enumerate(measured.T):
-            if data.forecasts is not None and np.isfinite(data.forecasts[:, column]).any():
-                own[:, column] = np.nan_to_num(values - data.forecasts[:, column])[later]
-            elif mode == FORECAST and not self.estimator.remembered.any():
-                own[:, column] = _misses_of_own_forecast(values, starts, T).T
+            if mode == FORECAST:  # a loop counts on no better forecast than one from the log
+                own[:, column] = forecast_misses(values, starts + 1, T).T
         return own.reshape(-1, len(starts))
 
     def innovations(self, starts: Indices, mode: int) -> Array:
@@ -160,12 +127,6 @@ class Replay:
         found = self.of_outputs(mode)[later].transpose(0, 2, 1).reshape(-1, len(starts))
         if mode == UNKNOWN:
             return found
-        if self.data.forecasts is not None:  # the later errors come next, with their whole effect
-            found[self.estimator.outputs :] = (
-                (self.optimism * self._told[later[1:], : self.estimator.outputs])
-                .transpose(0, 2, 1)
-                .reshape(-1, len(starts))
-            )
         missed = self.forecast.on_disturbances @ self._misforecasts(starts, mode)
         return np.asarray(found + solve_triangular(self.forecast.on_innovations, missed, lower=True))
 
@@ -194,7 +155,7 @@ class Replay:
             mean,
             spread,
             ends=ends,
-            anchor=np.tile(0 * mean if data.history else mean, (recent_rows, 1)),
+            anchor=np.tile(mean, (recent_rows, 1)),
             noise=noise,
             roughness=roughness,
             largest=np.maximum(np.abs(by_mode).max(axis=(0, 1)), of_load),

@@ -15,7 +15,7 @@ from ...bounds.tails import cvars, extrapolated_cvars, rows_needed, tail_count
 from ...core.estimator import Estimator
 from ...core.state_space import toeplitz
 from ...core.task import LIMIT, TERM, Limit, Rows
-from ...problem.definition import Problem
+from ...problem.lowered import Lowered
 from ...support.arrays import Array, Indices, Mask
 from ..runtime.design import Scenarios
 from .replay import Replay
@@ -29,7 +29,7 @@ _MOST_FACTORS = 100  # beyond which the model's error is compressed, with no los
 _FOLLOWED_STEPS = 12  # over which the model's error is followed through the estimator; the anchor stands for the rest
 
 
-def _tap_changes(problem: Problem) -> Array:
+def _tap_changes(problem: Lowered) -> Array:
     """Of [A B F], by factor, but for those that the model holds as changes of its pulse responses."""
     model, generator = problem.model, np.random.default_rng(CERTIFICATE_SEED)
     unmeasured = ((0, 0), (0, 0), (0, model.F.shape[1]))
@@ -49,7 +49,7 @@ def _filtered(changes: Array, through: Array, rows: int) -> Array:
     return found
 
 
-def error_factors(problem: Problem, estimator: Estimator) -> Array:
+def error_factors(problem: Lowered, estimator: Estimator) -> Array:
     """What the model's error does, from the recent rows to the innovations. The factors' effects add as squares."""
     model, n, depth, changes = problem.model, problem.n, problem.model.whole.depth, _tap_changes(problem)
     pulses, changes = problem.estimate.pulses if problem.estimate else None, changes[changes.any(axis=(1, 2))]
@@ -96,7 +96,7 @@ class SampledWindows:
 
     def unsupported(self, is_cut: bool) -> dict[str, str]:
         held = len(np.unique(self._for_tails[:, None] + np.arange(self._replay.horizon)))
-        return unsupported([limit for limit in self._limits if not limit.is_hard], held, self._replay.depth, is_cut)
+        return unsupported(self._limits, held, self._replay.depth, is_cut)
 
     def _tail(self, kept: Array, every: Array, beta: float, allowed: float) -> float:
         """What an exponential tail, and the doubt about its scale, add to a row beyond its usual allowance."""

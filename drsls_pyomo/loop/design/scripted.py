@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...lp.plan_lp import declare_user_view
-from ...problem.definition import Problem
+from ...problem.lowered import Lowered
 from ...solvers.compiled import changeable_parts
 from ...solvers.factory import make_solver
 from ...solvers.protocol import Instance
@@ -19,7 +19,7 @@ from .plan_instance import compiled
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Origin:
-    problem: Problem
+    problem: Lowered
     built: Built
     components: frozenset[str]
 
@@ -27,19 +27,8 @@ class _Origin:
         return self  # a clone of the instance has the same origin
 
 
-def build_plan(problem: Problem) -> Instance:
-    """The Pyomo instance of one step of the problem's loop, for `Loop(problem, instance=...)`.
-
-    `Input[k, name]` for k = 0 ... T-1 and `Output[k, name]` for k = 0 ... T are in the user's units, and step 0 is
-    now. `Extra_Cost` is added to the cost. Any linear rows and variables may be added, integer ones too.
-
-    Example:
-        >>> plan = drsls.build_plan(problem)
-        >>> plan.Gentle = pyo.Constraint(expr=plan.Input[0, "u1"] <= 0.01)
-        >>> round(float(drsls.Loop(problem, instance=plan).step([0.0, 0.0], x_ref=[1.0, 0.0])[0]), 6)
-        0.01
-    """
-    if isinstance(problem, Problem) and (problem.curves or (problem.statement and problem.statement.loop.learn)):
+def build_step(problem: Lowered) -> Instance:
+    if problem.curves or (problem.statement and problem.statement.loop.learn):
         key = "model.curves" if problem.curves else "loop.learn"
         raise InputError(f"build_plan needs one linear model for the instance's rows to read; leave out {key}")
     built = build(problem)
@@ -51,7 +40,7 @@ def build_plan(problem: Problem) -> Instance:
     return instance
 
 
-def _same(first: Problem, second: Problem) -> bool:
+def _same(first: Lowered, second: Lowered) -> bool:
     arrays = [(p.x0, p.model.taps, p.task.rows.slopes, p.task.rows.offsets, p.task.reference) for p in (first, second)]
     return (first.bound, first.kappa, first.task.limits) == (second.bound, second.kappa, second.task.limits) and all(
         np.array_equal(one, other) for one, other in zip(*arrays, strict=True)
@@ -61,7 +50,7 @@ def _same(first: Problem, second: Problem) -> bool:
 class Link:
     """Reads the instance before each step, and writes the plan's values into it afterwards."""
 
-    def __init__(self, instance: Instance, solver: str, problem: Problem | None = None) -> None:
+    def __init__(self, instance: Instance, solver: str, problem: Lowered | None = None) -> None:
         origin = getattr(instance, "origin", None)
         if not isinstance(origin, _Origin) or not (problem is None or _same(problem, origin.problem)):
             raise InputError("the instance must come from build_plan(problem) for this very problem")

@@ -26,7 +26,7 @@ _BREACH_PRICE = 10  # a plan that is itself past a limit pays this many times mo
 _ROOM_PRICE = 3  # so it is kept as calmly as a set point is, and not by kicks
 _DOUBTFUL_PRICE = 2  # within the dead time, a limit still outweighs the set point, but is not forced
 _PRIORITY_STEP, _PRIORITY_SPAN = 1e3, 1e6  # between two priorities, and between all: more would drown in round-off
-_HARD_PRIORITY = 10  # times the highest, for a hard limit on an output
+
 _WEAKEST_REACH = 0.01  # of the strongest input's
 
 
@@ -38,9 +38,7 @@ def _priority_factors(limits: tuple[Limit, ...]) -> Array:
     """By limit, and then 1 for the rows that belong to none."""
     distinct, ranks = np.unique([limit.priority for limit in limits], return_inverse=True)
     factors = min(_PRIORITY_STEP, _PRIORITY_SPAN ** (1 / max(len(distinct) - 1, 1))) ** ranks
-    return np.append(
-        np.where([limit.is_hard for limit in limits], _HARD_PRIORITY * factors.max(initial=1), factors), 1.0
-    )
+    return np.append(factors, 1.0)
 
 
 def _rounded(scatter: Array) -> Shape:

@@ -8,13 +8,13 @@ from scipy.linalg import null_space
 
 from ...bounds.drawn_plants import draw_changes
 from ...core.dynamics import Dynamics
+from ...core.schedule import Schedule
 from ...core.task import PIECE, Rows
 from ...identification.predictions import residuals_over
-from ...problem.definition import Problem
+from ...problem.lowered import Lowered
 from ...support.arrays import Array
 from ..runtime.design import LoopDesign
 from ..runtime.monitors import EVERY
-from ..runtime.schedule import Schedule
 from ..runtime.step import Runtime
 
 _PHASE_HORIZONS, _LEAST_PHASE, _MOST_PHASE = 3, 20, 100  # steps between a trial's changes: enough to settle
@@ -68,7 +68,7 @@ def run(step: Callable[[Array, Array], tuple[Array, str]], trial: Trial) -> Trac
 def try_out(design: LoopDesign, reference: Array, trial: Trial) -> Trace:
     """From rest, and with no monitors: a model's own plants have no faults."""
     design = replace(design, settings=replace(design.settings, ignored=EVERY))
-    runtime = Runtime.start(design, trial.x0, trial.u0[None], Schedule.stated(design, reference))
+    runtime = Runtime.start(design, trial.x0, trial.u0[None], Schedule.stated(design.task(reference)))
     runtime.reset(trial.x0, trial.u0[None])
 
     def step(reading: Array, set_points: Array) -> tuple[Array, str]:
@@ -83,7 +83,7 @@ def hold(trial: Trial) -> Trace:
     return Trace(*_trace(trial, lambda k, reading: trial.u0), [])
 
 
-def values_along(problem: Problem, rows: Rows, trial: Trial, trace: Trace) -> Array:
+def values_along(problem: Lowered, rows: Rows, trial: Trial, trace: Trace) -> Array:
     """Each row's value on the horizon that starts at each step: [step, row]. Past its end, the trace stands still."""
     signals, steps = problem.signals, np.arange(len(trace.inputs))[:, None]
     is_state = np.arange(signals.size) < signals.first_input
@@ -95,7 +95,7 @@ def values_along(problem: Problem, rows: Rows, trial: Trial, trace: Trace) -> Ar
         return np.asarray(y @ rows.slopes.T + rows.constants(np.vstack([trial.u0, trace.inputs[:-1]]), reference))
 
 
-def running_cost(problem: Problem, trial: Trial, trace: Trace) -> float:
+def running_cost(problem: Lowered, trial: Trial, trace: Trace) -> float:
     """The mean cost of a step. A part that is not stated stage by stage counts by one step's share."""
     rows, cost = problem.task.rows, 0.0
     by_stage = np.isin(rows.keys, rows.keys[rows.stages == 0]) & (rows.roles != PIECE)
@@ -106,14 +106,14 @@ def running_cost(problem: Problem, trial: Trial, trace: Trace) -> float:
     return cost if np.isfinite(cost) else np.inf
 
 
-def phase_length(problem: Problem) -> int:
+def phase_length(problem: Lowered) -> int:
     return int(np.clip(_PHASE_HORIZONS * problem.horizon, _LEAST_PHASE, _MOST_PHASE))
 
 
 class Equilibria:
     """The states and inputs, as one vector, at which the model rests under the log's mean disturbance."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Lowered) -> None:
         n, whole = problem.n, problem.model.whole
         assert problem.trajectories is not None
         mean, spread, _ = problem.trajectories.moments
@@ -154,7 +154,7 @@ def _as_stable(model: Dynamics, change: Array) -> Array:
 
 
 def drawn_plants(
-    problem: Problem, count: int, steps: int, generator: np.random.Generator
+    problem: Lowered, count: int, steps: int, generator: np.random.Generator
 ) -> Iterator[tuple[Dynamics, Array]]:
     """Plants that the log leaves possible, each with stretches of the logged residuals as its w."""
     assert problem.trajectories is not None

@@ -19,13 +19,13 @@ from ...core.estimator import Estimator
 from ...core.task import LIMIT, TERM, Rows, Task
 from ...errors import InputError
 from ...identification.predictions import Predictions
-from ...problem.definition import Problem
+from ...problem.lowered import Lowered
 from ...problem.schema import DEFAULT_GAIN_MARGIN
 from ...support.arrays import Array
 from ..runtime.design import LoopDesign
 from ..runtime.feedback_trial import Course, FeedbackTrial, Outcome
 from .designed import Tuning, designed
-from .estimators import KalmanFamily, adaptation, for_history, mean_residual, with_running_mean
+from .estimators import KalmanFamily, adaptation, mean_residual, with_running_mean
 from .replay import as_told, innovations_over
 from .shapes import move_reach, move_shapes
 
@@ -68,12 +68,9 @@ class _Family:
     make: Callable[[Setting], tuple[Estimator, float]]  # and its rate of adaptation
 
 
-def _family(problem: Problem, estimator: Estimator | None, gain_margin: float) -> _Family:
+def _family(problem: Lowered, estimator: Estimator | None, gain_margin: float) -> _Family:
     assert problem.statement and problem.trajectories
     model, (centre, spread, _), adapt = problem.model, problem.trajectories.moments, problem.statement.loop.adapt
-    if problem.history and (estimator is not None or adapt not in ("auto", 0) or gain_margin > 1):
-        key = "an estimator of your own" if estimator else "loop.gain_margin" if gain_margin > 1 else "loop.adapt"
-        raise InputError(f"{key} needs a log of the plant: beside a history, the forecasts are the estimator")
     if estimator is not None:
         shape = estimator.outputs, estimator.B.shape[1], len(estimator.centre)
         if adapt != "auto" or problem.statement.loop.learn or BOUNDS[problem.bound].kind == "proof":
@@ -83,8 +80,6 @@ def _family(problem: Problem, estimator: Estimator | None, gain_margin: float) -
         if shape != (problem.n, problem.m, len(centre)):
             raise InputError("the estimator must have the problem's outputs, inputs and measured disturbances")
         return _Family({}, lambda _: (estimator, adaptation(estimator, problem.horizon)))
-    if history := problem.history:
-        return _Family({}, lambda _: (for_history(model, history), 0.0))
     residual, noise = mean_residual(model, problem.trajectories)
     rates = (float(adapt),) if adapt != "auto" else (_BALANCE_RATE,) if model.is_exact else _RATES
     running = _Family(
@@ -119,7 +114,7 @@ def _tracking_task(task: Task, spread: Array) -> Task | None:
     return dataclasses.replace(task, rows=rows, limits=(), input_rules=InputRules.none(signals.m))
 
 
-def _tail_factors(problem: Problem) -> Array:
+def _tail_factors(problem: Lowered) -> Array:
     """By output: the CVaR of a standard normal at the beta of its limits, or 0 where it has none."""
     factors = np.zeros(problem.n)
     for risk in problem.constraints:
@@ -131,7 +126,7 @@ def _tail_factors(problem: Problem) -> Array:
 class _Bench:
     """Scores the settings of one family, within a budget of steps."""
 
-    def __init__(self, problem: Problem, task: Task, family: _Family, start: Setting, gain_margin: float) -> None:
+    def __init__(self, problem: Lowered, task: Task, family: _Family, start: Setting, gain_margin: float) -> None:
         self._tails = _tail_factors(problem)
         assert problem.trajectories is not None
         self._task, self._family, self._margin, T = task, family, gain_margin, problem.horizon
@@ -268,9 +263,9 @@ def _search(bench: _Bench, axes: dict[str, Sequence[float]], start: Setting, bud
     return _walk(bench, axes, other, bench.steps + budget / 2) if bench.score(other, to_beat) < to_beat else best
 
 
-def tune(problem: Problem, task: Task, estimator: Estimator | None) -> tuple[Tuning, Estimator]:
+def tune(problem: Lowered, task: Task, estimator: Estimator | None) -> tuple[Tuning, Estimator]:
     assert problem.statement and problem.trajectories
-    is_exact, stated = problem.model.is_exact or bool(problem.history), problem.statement.loop.gain_margin
+    is_exact, stated = problem.model.is_exact, problem.statement.loop.gain_margin
     margin = stated or (1.0 if is_exact else DEFAULT_GAIN_MARGIN)
     family = _family(problem, estimator, margin)
     tracking = _tracking_task(task, problem.trajectories.moments[1])

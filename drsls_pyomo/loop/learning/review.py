@@ -12,13 +12,14 @@ import numpy as np
 from ...bounds.sampled_bound import DESIGN_SEED
 from ...core.curves import CurvedDynamics, Curves
 from ...core.estimator import Forecast
-from ...core.forecast import before_each
 from ...core.state_space import StateSpace
 from ...errors import InputError
+from ...identification.autoregression import before_each
 from ...identification.curve_fit import straightened
 from ...logs.trajectories import Trajectories
-from ...problem.assemble import assemble
-from ...problem.definition import Problem
+from ...problem.assemble import assemble_log
+from ...problem.base import Problem
+from ...problem.lowered import Lowered
 from ...support.arrays import Array
 from ...support.files import plain
 from ..design.backoffs import renewed
@@ -60,9 +61,9 @@ def _without_early(delay: Any) -> Any:
 
 
 def first_memory(problem: Problem) -> Memory:
-    assert problem.statement and (data := problem.trajectories)
+    assert (data := problem.lowered.trajectories)
     model = json.loads(problem.model.keys)
-    arguments = {key: value for key, value in problem.statement.arguments.items() if key not in ("data", "model")}
+    arguments = {key: value for key, value in problem.arguments.items() if key not in ("data", "model")}
     arguments = plain(arguments) | dict.fromkeys(("stride", "max_samples", "plant"))
     arguments |= {"bound": problem.bound, "kappa": 0 if problem.kappa == "cv" else problem.kappa}
     arguments |= {"model": model | {"delay": _without_early(model["delay"])}, "numbers": data.numbers}
@@ -80,11 +81,12 @@ def as_data(design: LoopDesign, rows: Array, numbers: dict[str, str] | None = No
     )
 
 
-def _problem(design: LoopDesign, specification: str, rows: Array) -> Problem | None:
+def _problem(design: LoopDesign, specification: str, rows: Array) -> Lowered | None:
     """None where those rows would not do for a first model either."""
     arguments = json.loads(specification)
     try:
-        problem = assemble(as_data(design, rows, arguments.pop("numbers")), **arguments)
+        data = as_data(design, rows, arguments.pop("numbers"))
+        problem = assemble_log({"items": None, **arguments, "data": data}).lowered
     except (InputError, np.linalg.LinAlgError):
         return None
     return None if problem.unexcited else problem
@@ -124,7 +126,7 @@ def _looks_changed(design: LoopDesign, rows: Array, unseen: int) -> bool:
     return bool((innovations[-unseen:, : design.n].std(axis=0) > _UNLIKE * design.baseline.noise[-1]).any())
 
 
-def _keeps_signs(problem: Problem, first: LoopDesign) -> bool:
+def _keeps_signs(problem: Lowered, first: LoopDesign) -> bool:
     """A valve may foul, but a model in which it does nothing, or the opposite, comes from a broken sensor."""
     n, units = first.n, np.outer(1 / first.baseline.spread[: first.n], first.input_spread)
     old = first.estimator.pulses(first.horizon).sum(axis=0) * units
@@ -133,7 +135,7 @@ def _keeps_signs(problem: Problem, first: LoopDesign) -> bool:
     return bool((new * old >= _LEAST_GAIN * old**2)[is_main].all())
 
 
-def _controls_as_well(problem: Problem, new: LoopDesign, old: LoopDesign) -> bool:
+def _controls_as_well(problem: Lowered, new: LoopDesign, old: LoopDesign) -> bool:
     """On the new model itself, and with the limits. A model can predict well, and yet be so unsure of itself that its
     back-offs keep the plant far from where it should be."""
     straight, generator, curves = problem.straight(), np.random.default_rng(DESIGN_SEED), problem.curves
@@ -161,7 +163,7 @@ def better_model(design: LoopDesign, memory: Memory) -> Learnt | None:
 
     most_noise = _NOISIER * (design if memory.unrenewed else first).baseline.least_noise[-1]
 
-    def judged(fitted: Array) -> tuple[float, Problem | None]:
+    def judged(fitted: Array) -> tuple[float, Lowered | None]:
         """With its error over that of the model in use."""
         problem = _problem(design, memory.specification, fitted)
         if not (

@@ -5,16 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.actuators import InputRules
+from ...core.actuators import InputRules, levels_between
 from ...solvers.matrix import Answer
 from ...support.arrays import Array
 from .settings import LP_TOLERANCE
 
 Box = tuple[Array, Array]  # the least and the most of each input
-
-
-def levels_between(levels: Array, lower: float, upper: float) -> Array:
-    return levels[(lower <= levels) & (levels <= upper)]
 
 
 def _with(box: Box, column: int, lower: float, upper: float) -> Box:

@@ -14,7 +14,8 @@ from ...core.actuators import Actuators, InputRules
 from ...core.curved_rows import CurvedRows
 from ...core.curves import Curves
 from ...core.estimator import Estimator, Forecast
-from ...core.task import Limit, Rows
+from ...core.schedule import Scheduler
+from ...core.task import Limit, Rows, Task
 from ...core.terms import Signals
 from ...support.arrays import Array, Indices, Mask
 from .program import NearestLP, PlanLP, StepProgram
@@ -121,6 +122,13 @@ class LoopDesign:
     log_step: float | None = None  # the time between its rows, where the log has a clock
     early: tuple[int, ...] = ()  # the inputs that its log holds beside the outputs that they led to
     gain_margin: float = 1.0  # that it was tuned for
+
+    def task(self, reference: Array) -> Task:
+        return Task(self.signals, self.rows, self.limits, reference, self.actuators, self.input_rules)
+
+    @cached_property
+    def scheduler(self) -> Scheduler:
+        return Scheduler(self.task(np.zeros(self.signals.size)), self.columns)
 
     @cached_property
     def n(self) -> int:

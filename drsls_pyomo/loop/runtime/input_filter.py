@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.actuators import Actuators
+from ...core.actuators import Actuators, levels_between
 from ...core.task import HARD, Rows
 from ...core.terms import Signals
 from ...solvers.factory import open_step_solver
 from ...solvers.matrix import Answer
 from ...support.arrays import Array, Indices
-from .branching import Box, Choices, levels_between
+from .branching import Box, Choices
 from .design import LoopDesign
 from .settings import LP_TOLERANCE
 

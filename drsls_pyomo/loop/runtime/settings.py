@@ -6,7 +6,6 @@ deviation of an output's innovations.
 
 from dataclasses import dataclass
 
-LARGEST = 1e12  # HiGHS takes numbers far past this for infinity
 LP_TOLERANCE = 1e-6  # ten times the solvers' own
 ABSURD = 1e9  # spreads from the logged mean: no arithmetic on such a number means anything
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...bounds.record import Certificate
 from ...core.actuators import Actuators
+from ...core.schedule import Schedule
 from ...core.task import HARD
 from ...support.arrays import Array, Indices
 from . import monitors as found
@@ -14,7 +15,6 @@ from .design import LoopDesign
 from .estimate import Estimate
 from .input_filter import Admissible
 from .planner import Order, Plan, Planner
-from .schedule import Schedule
 from .supervisor import NO_PLAN, RULES, STATUSES, Alarm, Finding, Monitors, Status, Supervisor, worst
 
 _KNOWLEDGE = (

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.schedule import LARGEST
 from ...solvers.factory import open_step_solver
 from ...solvers.matrix import Answer
 from ...support.arrays import Array
@@ -12,7 +13,7 @@ from .branching import Box
 from .design import LoopDesign
 from .input_filter import Admissible, InputFilter
 from .program import PlanLP
-from .settings import LARGEST, LP_TOLERANCE
+from .settings import LP_TOLERANCE
 
 _USER_ROW_TOLERANCE = 10 * LP_TOLERANCE
 

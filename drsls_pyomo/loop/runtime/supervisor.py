@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
 from ...core.actuators import Actuators
+from ...core.alarm import STATUSES, Alarm, Status
+from ...core.schedule import Schedule
 from ...core.task import LIMIT, SIGNS
 from ...support.arrays import Array, Mask
 from . import monitors as found
@@ -24,28 +25,9 @@ from .monitors import (
     SensorMonitor,
     SwingMonitor,
 )
-from .schedule import Schedule
 from .settings import ABSURD, LP_TOLERANCE
 
-Status = Literal["ok", "relaxed", "fallback"]
-STATUSES: tuple[Status, ...] = ("ok", "relaxed", "fallback")
 NO_PLAN = "no plan"
-
-
-@dataclass(frozen=True)
-class Alarm:
-    """Something that a person should look at.
-
-    Attributes:
-        kind: "rejected", "frozen", "no reading", "no response", "actuator", "saturated", "oscillation",
-            "outside the log" or "no plan".
-        column: The column that it is about. Empty for "no plan".
-        message: The same in a sentence, with what ends it.
-    """
-
-    kind: str
-    column: str
-    message: str
 
 
 @dataclass(frozen=True)

@@ -2,22 +2,20 @@
 
 from dataclasses import dataclass
 
-from ...core.actuators import Actuators, InputRules
 from ...core.curved_rows import Bends
 from ...core.estimator import Estimator
 from ...core.model import RECORDS as MODEL_RECORDS
-from ...core.task import Limit, Rows
-from ...solvers.matrix import Matrices
+from ...core.records import TASK_RECORDS
+from ...solvers.matrix import MATRIX_RECORDS
 from ...support.arrays import Array
 from ...support.files import PathLike
-from ...support.records import Format, stored_kind
+from ...support.records import Format
 from ..learning.memory import Memory, Version
 from ..runtime import monitors
 from ..runtime.design import Backoffs, Baseline, LoopDesign, Scenarios
 from ..runtime.estimate import Estimate, Gaps
 from ..runtime.planner import Plan
 from ..runtime.program import NearestLP, PlanLP, Shape, StepProgram
-from ..runtime.schedule import Preview, Schedule
 from ..runtime.settings import Settings
 from ..runtime.step import State
 from ..runtime.supervisor import Monitors, OutputMonitors
@@ -36,6 +34,8 @@ class Stored:
 
 RECORDS: dict[str, tuple[type, str]] = {
     **{name: MODEL_RECORDS[name] for name in ("state space", "curves", "curve")},
+    **TASK_RECORDS,
+    **MATRIX_RECORDS,
     "loop": (Stored, "design state log memory origin"),
     "memory": (
         Memory,
@@ -50,10 +50,6 @@ RECORDS: dict[str, tuple[type, str]] = {
     ),
     "estimator": (Estimator, "A B C K centre outputs settled placed loads remembered"),
     "settings": (Settings, " ".join(Settings.__dataclass_fields__)),  # a new one needs a default that changes nothing
-    "actuators": (Actuators, "lower upper rate"),
-    "input rules": (InputRules, "safe levels dwell least_move exclusive"),
-    "rows": (Rows, "slopes on_before offsets roles keys tables owners columns stages follows prices ranges"),
-    "limit": (Limit, "name table beta priority is_hard"),
     "backoffs": (
         Backoffs,
         "bound scenarios least_preview sensitivities row_sensitivities distance_weights error_factors gain confidence "
@@ -65,7 +61,6 @@ RECORDS: dict[str, tuple[type, str]] = {
     "shape": (Shape, "kinks slopes"),
     "plan LP": (PlanLP, "matrices fixed signals moves excesses parts solver scripted has_parameters"),
     "nearest LP": (NearestLP, "matrices inputs fixed distances"),
-    "matrices": (Matrices, "cost lower upper row_lower row_upper row_starts columns values integers"),
     "state": (
         State,
         "estimate monitors schedule forecast innovations commanded earlier waits set_point plan status is_certified "
@@ -81,8 +76,6 @@ RECORDS: dict[str, tuple[type, str]] = {
     "response monitor": (monitors.ResponseMonitor, "state pinned strain best level still way_back"),
     "drift monitor": (monitors.DriftMonitor, "state last square bias"),
     "actuator monitor": (monitors.ActuatorMonitor, "state misses"),
-    "schedule": (Schedule, "set_points input_references references_advance offsets prices previews actuators"),
-    "preview": (Preview, "rows values is_price"),
     "plan": (Plan, "outputs inputs met mode values distances anchor prices actuators carried bends"),
     "bends": (Bends, "pivots inside outside noise"),
 }
@@ -94,10 +87,6 @@ _OTHER_FILE = (
 
 def write_loop(path: PathLike, loop: Stored) -> None:
     FORMAT.write(path, loop)
-
-
-def is_loop_file(path: PathLike) -> bool:
-    return bool(stored_kind(path, "controller or loop") == "loop")
 
 
 def read_loop(path: PathLike) -> Stored:

@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.linalg import null_space
 
 from ...bounds.policy import Policy
-from ...problem.definition import Problem
 from ...problem.feedback import Feedback
+from ...problem.lowered import Lowered
 from ...problem.sizes import SMALLEST
 from ...support.arrays import Array, Indices
 from .regulator import is_unstable, lq_gains, regulated_loop
@@ -20,7 +20,7 @@ _MOST_PROJECTED = 5000  # gains; past this, an unstable plant with zeros in Phi_
 
 
 class Basis:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Lowered) -> None:
         scaled, feedback, n, m, T = problem.scaled, problem.feedback, problem.n, problem.m, problem.horizon
         self.problem, self.time_invariant = scaled, bool(feedback.time_invariant)
         # A regulator keeps time invariance, but it fills the zeros that `memory` and `reads` ask of Phi_u.

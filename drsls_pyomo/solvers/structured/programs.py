@@ -8,7 +8,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ...bounds.linearisation import Linearisation, Norms
-from ...problem.definition import Problem
+from ...problem.lowered import Lowered
 from ..protocol import Request, Solution, deadline_after
 from .basis import Basis
 from .interior_point import Point, Structure, minimise
@@ -34,7 +34,7 @@ def _run(build: Callable[[float], S], time_limit: float | None, **options: float
 class StructuredProgram:
     solver_name = "structured"
 
-    def __init__(self, problem: Problem, method: str) -> None:
+    def __init__(self, problem: Lowered, method: str) -> None:
         self._normal, self._robust = normal_matrix(Basis(problem)), method == "rr"
 
     def solve(self, request: Request, time_limit: float | None) -> Solution:
@@ -49,7 +49,7 @@ class StructuredProgram:
 class StructuredSharpProgram:
     solver_name = "structured"
 
-    def __init__(self, problem: Problem, norms: Norms) -> None:
+    def __init__(self, problem: Lowered, norms: Norms) -> None:
         self._normal, self._norms = normal_matrix(Basis(problem)), norms
 
     def move_to(self, point: Linearisation) -> None:

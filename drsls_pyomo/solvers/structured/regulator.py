@@ -3,13 +3,13 @@
 import numpy as np
 
 from ...core.dynamics import only_in_last_column
-from ...problem.definition import Problem
+from ...problem.lowered import Lowered
 from ...support.arrays import Array
 
 _UNSTABLE_GROWTH = 30.0  # of a disturbance over the horizon, in standard deviations; its square enters the solver
 
 
-def is_unstable(scaled: Problem) -> bool:
+def is_unstable(scaled: Lowered) -> bool:
     n, m, T = scaled.n, scaled.m, scaled.horizon
     spread = scaled.samples.spreads()[0]
     with np.errstate(all="ignore"):
@@ -17,7 +17,7 @@ def is_unstable(scaled: Problem) -> bool:
     return not np.abs(response[: n * (T + 1)] / np.tile(spread, T + 1)[:, None]).max() <= _UNSTABLE_GROWTH
 
 
-def lq_gains(scaled: Problem) -> list[Array]:
+def lq_gains(scaled: Lowered) -> list[Array]:
     """A finite-horizon LQ regulator, first step first. Its state is the last steps of the run, up to x_k."""
     n, m, taps = scaled.n, scaled.m, scaled.model.taps
     order = taps.shape[1] - m
@@ -32,7 +32,7 @@ def lq_gains(scaled: Problem) -> list[Array]:
     return gains[::-1]
 
 
-def regulated_loop(scaled: Problem, gains: list[Array] | None) -> Array:
+def regulated_loop(scaled: Lowered, gains: list[Array] | None) -> Array:
     """y as a matrix over (v, centred w, 1), where u = v + the regulator about the mean logged run."""
     model, n, m, T = scaled.model, scaled.n, scaled.m, scaled.horizon
     width, logged = (m + n) * T + 1, scaled.samples.run.mean(axis=2)

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag, solve_triangular
 
 from ...bounds.linearisation import Linearisation, Norms
 from ...bounds.sharp_bound import past_sources
-from ...problem.definition import Problem
+from ...problem.lowered import Lowered
 from ...support.arrays import Array
 from .basis import Basis
 from .blocks import Blocks
@@ -18,7 +18,7 @@ from .blocks import Blocks
 _ROOM, _SHARE_OF_SWING = (0.1, 0.02)  # how far inside its rows the first point lies; the steps stall nearer the edge
 
 
-def sample_blocks(problem: Problem, basis: Basis, norms: Norms, influence: Array) -> tuple[Blocks, int]:
+def sample_blocks(problem: Lowered, basis: Basis, norms: Norms, influence: Array) -> tuple[Blocks, int]:
     """g is (v, the margins delta-bar . U, the thresholds); q is each tail, and last the cost's maximum.
 
     Also returns how many of the t are deviations. The others are the cost's absolute values.
@@ -49,7 +49,7 @@ def sample_blocks(problem: Problem, basis: Basis, norms: Norms, influence: Array
     return blocks, int(charged.sum())
 
 
-def slot_blocks(problem: Problem, basis: Basis, norms: Norms, point: Linearisation) -> tuple[Blocks, Array, Array]:
+def slot_blocks(problem: Lowered, basis: Basis, norms: Norms, point: Linearisation) -> tuple[Blocks, Array, Array]:
     """g is (the slot's columns of Theta, its column of U), and q is its column of the norms.
 
     Also returns a strictly feasible g and (t, q) for each slot, at the centre of the trust region.

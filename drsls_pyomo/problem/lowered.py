@@ -1,10 +1,9 @@
-"""The design problem. Throughout, y = (x_0 ... x_T, u_0 ... u_{T-1})."""
+"""A problem in numbers, as the LPs, the bounds and a controlling loop take it. Throughout, y = (x_0 ... x_T, u_0 ... u_{T-1})."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,23 +12,20 @@ from ..bound_table import BOUNDS, check_bound, robust_bounds
 from ..core.actuators import Actuators, InputRules
 from ..core.curved_rows import straight_task
 from ..core.curves import CurvedDynamics, Curves
-from ..core.history import History
 from ..core.model import Model
 from ..core.task import HARD, Task
 from ..core.terms import Cost, Risk, Signals
-from ..core.uncertainty import CurveFit, Fit, Uncertainty
-from ..errors import InputError, suggestion
+from ..core.uncertainty import Fit, Uncertainty
+from ..errors import InputError
 from ..identification.curve_fit import straightened
 from ..logs.trajectories import Samples, Trajectories
 from ..support.arrays import Array, as_array, frozen
 from ..support.labels import in_order
-from .disturbed import disturbed, implied_reads
 from .feedback import Feedback
 from .schema import ConstraintKeys, CostKeys, LoopKeys
 from .task_keys import state_task, with_actuator_limits
 
 DEFAULT_CONFIDENCE = 0.9
-_SHAPE_THE_MODEL = {"data", "model", "sensors", "outliers"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,20 +49,28 @@ class Statement:
     loop: LoopKeys = LoopKeys()
     strided: bool = False  # whether data.stride or data.max_samples says which windows count
     capped: bool = False
-    arguments: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # of `make_problem`, the data among them
-    remake: Callable[..., "Problem"] | None = None  # and that function
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Where the samples come from: a log's residuals by default, or else a forecaster's paths."""
+
+    centre: str = "the logged disturbances"
+    units: str = "scaled units"  # of kappa
+    weights: Array | None = None  # the most that a unit of kappa can move each entry of the scaled w_k
+    default_bound: str = "sampled"  # the name in the table of bounds that "sampled" stands for
+    windows: float = np.inf  # how many independent horizons lie behind samples that were drawn
+    fresh: Samples | None = None  # further draws, which no design has seen
 
 
 @dataclass(frozen=True, eq=False)
 class StraightView:
-    of: "Problem"
+    of: "Lowered"
     task: Task
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Problem:
-    """Everything that a design needs, in the user's units. `make_problem` and `load_problem` build one."""
-
+class Lowered:
     x0: Array
     states: tuple[str, ...]
     inputs: tuple[str, ...]
@@ -80,41 +84,40 @@ class Problem:
     plant: Plant | None = None
     held_out: Samples | None = None
     trajectories: Trajectories | None = None
-    fit: Fit | None = None
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
     u0: Array | None = None
     actuators: Actuators | None = None
     feedback: Feedback = Feedback()
     confidence: float = DEFAULT_CONFIDENCE
     estimate: Uncertainty | None = None  # for as long as the error bounds are the fit's own
-    doubts: tuple[str, ...] = ()  # the residual checks that the model fails
     statement: Statement | None = None
     sensors: Array | None = None  # the least and the most that each column can read, indexed [side, column]
     unexcited: tuple[str, ...] = ()  # for each input whose effect the log cannot show, why not
     input_rules: InputRules | None = None
-    curve_fit: CurveFit | None = None  # with one, `model` and `estimate` are in straight units
     view: "StraightView | None" = None  # set where this whole problem is
+    source: Source = Source()
+    unreached: tuple[Risk, ...] = ()  # limits that fail before any input can act, and are left out
     earlier_inputs: Array | None = None  # where u0 was given with a row for each earlier step; `u0` is the last
 
     def __post_init__(self) -> None:
-        check_bound(self.bound, "ambiguity.bound", robust_bounds())
+        if self.bound != self.source.default_bound:
+            check_bound(self.bound, "ambiguity.bound", robust_bounds())
         if isinstance(self.kappa, str):
             if self.kappa != "cv":
                 raise InputError(f'ambiguity.kappa must be a number, "cv" or a table, not {self.kappa!r}')
         elif as_array(self.kappa, "ambiguity.kappa", ()) < 0:
             raise InputError(f"ambiguity.kappa must not be negative, but it is {self.kappa}")
 
-    def __repr__(self) -> str:
-        return (
-            f"<Problem: outputs={list(self.states)}, inputs={list(self.inputs)}, horizon={self.horizon}, "
-            f"{len(self.samples)} samples, {len(self.constraints)} limit(s), bound={self.bound!r}>"
-        )
+    @property
+    def fit(self) -> Fit | None:
+        return self.model.fit
 
     @property
-    def outputs(self) -> tuple[str, ...]:
-        """The same as `states`."""
-        return self.states
+    def doubts(self) -> tuple[str, ...]:
+        return self.model.doubts
+
+    def named(self, bound: str) -> str:
+        """Its name in the table of bounds."""
+        return self.source.default_bound if bound == "sampled" else bound
 
     @property
     def n(self) -> int:
@@ -129,16 +132,6 @@ class Problem:
         return self.samples.inputs.shape[1]
 
     @property
-    def history(self) -> History | None:
-        """The disturbances' forecasts and their past errors, where the data hold nothing else."""
-        return self.trajectories.history if self.trajectories else None
-
-    @property
-    def noise_names(self) -> tuple[str, ...]:
-        """The columns on which the uncertainty lies."""
-        return self.model.disturbances if self.history else self.states
-
-    @property
     def signals(self) -> Signals:
         return Signals(self.n, self.m, self.horizon)
 
@@ -146,8 +139,6 @@ class Problem:
     def actuator_limits(self) -> Actuators:
         """Infinite where there are none."""
         return self.actuators or Actuators.unlimited(self.m)
-
-    limits = actuator_limits  # its released name
 
     @property
     def functions(self) -> list[Cost | Risk]:
@@ -167,14 +158,15 @@ class Problem:
 
     @cached_property
     def curves(self) -> Curves:
-        return self.curve_fit.curves if self.curve_fit else Curves()
+        """With any, `model` and `estimate` are in straight units. A straight view has none."""
+        return Curves() if self.view else self.model.curves
 
     @property
-    def stated(self) -> "Problem":
+    def stated(self) -> "Lowered":
         """In the user's units, where this is a straight view."""
         return self.view.of if self.view else self
 
-    def straight(self, weighed: bool = True) -> "Problem":
+    def straight(self, weighed: bool = True) -> "Lowered":
         """A linear problem, with every signal in straight units. Its cost and limits only approach the user's."""
         if not (curves := self.curves):
             return self
@@ -190,7 +182,6 @@ class Problem:
             held_out=self.held_out and self.held_out.straight(curves),
             actuators=self.actuators and self.actuators.straight(curves, n, resting if weighed else None),
             earlier_inputs=None if self.earlier_inputs is None else curves.straight(self.earlier_inputs, n),
-            curve_fit=None,
             view=view,
         ).restated(self.bound)
 
@@ -211,21 +202,8 @@ class Problem:
         bound: str | None = None,
         error_A: ArrayLike | None = None,
         error_B: ArrayLike | None = None,
-        **keys: Any,
-    ) -> "Problem":
-        """A copy with some settings changed: any argument of `make_problem`, or the error bounds.
-
-        A table takes the place of the old one. The model is fitted again only where it could come out otherwise.
-
-        Example:
-            >>> [problem.replace(kappa=kappa).kappa for kappa in (0.0, 0.1)]
-            [0.0, 0.1]
-        """
-        if keys or (kappa is not None and isinstance(kappa, Mapping)):
-            given = {
-                key: value for key, value in {"x0": x0, "kappa": kappa, "bound": bound}.items() if value is not None
-            }
-            return self._remade(keys | given).replace(error_A=error_A, error_B=error_B)
+    ) -> "Lowered":
+        """With those settings, none of which needs the data again."""
         changed = dataclasses.replace(self, bound=self.bound if bound is None else bound)
         if kappa is not None:
             statement = self.statement and dataclasses.replace(self.statement, has_kappa=True)
@@ -236,8 +214,6 @@ class Problem:
             old = self.model
             errors = old.error_A if error_A is None else error_A, old.error_B if error_B is None else error_B
             changed = dataclasses.replace(changed, model=old.with_errors(*errors), estimate=None)
-            if self.history and bool(changed.model.error) != bool(old.error):  # which changes what noise can reach
-                changed = changed.with_implied_feedback().restated(changed.bound)
         if x0 is not None:
             statement = changed.statement and dataclasses.replace(changed.statement, has_x0=True)
             start = as_array(in_order(x0, self.states, "x0"), "x0", (self.n,))
@@ -246,28 +222,7 @@ class Problem:
                 return changed.restated(changed.bound)
         return changed if bound is None else changed._with_actuators_for(bound)
 
-    def _remade(self, keys: dict[str, Any]) -> "Problem":
-        if not (self.statement and self.statement.remake):
-            raise InputError("only a problem from load_problem(...) or make_problem(...) can have its keys replaced")
-        arguments = dict(self.statement.arguments)
-        if unknown := [key for key in keys if key not in arguments]:
-            raise InputError(f"make_problem has no argument {unknown[0]!r}. {suggestion(unknown[0], arguments)}")
-        arguments["bound"] = self.bound
-        if self.statement.has_x0:
-            arguments["x0"] = self.x0
-        if self.statement.has_kappa and not isinstance(arguments["kappa"], Mapping):
-            arguments["kappa"] = self.kappa
-        if not keys.keys() & _SHAPE_THE_MODEL:
-            arguments["model"] = self.model
-        return self.statement.remake(**arguments | keys)
-
-    def with_implied_feedback(self) -> "Problem":
-        if not self.history:
-            return self
-        implied = implied_reads(self.model, self.task)
-        return dataclasses.replace(self, feedback=dataclasses.replace(self.feedback, implied=implied))
-
-    def restated(self, bound: str) -> "Problem":
+    def restated(self, bound: str) -> "Lowered":
         """With the cost and the limits built from the user's keys."""
         task, before = self.task_under(bound), self.input_before
         cost, risks = task.cost(before), task.risks(before)
@@ -278,27 +233,17 @@ class Problem:
             )
         if idle := {limit.table for limit in self.task.limits} - {risk.table for risk in risks}:
             raise InputError(f"{min(idle)!r} limits nothing: a rate needs u0, or a horizon above 1")
-        return dataclasses.replace(self, cost=cost, constraints=self._marked(risks))
+        return dataclasses.replace(self, cost=cost, constraints=risks)
 
-    def _marked(self, risks: tuple[Risk, ...]) -> tuple[Risk, ...]:
-        """Those that nothing uncertain reaches need no back-off."""
-        if not self.history or self.model.error:
-            return risks
-        fed_back = (self.feedback.numbering(self.n, self.m, self.horizon) >= 0).any(axis=1)
-        reached = disturbed(self.model, self.horizon) | (self.model.steering(self.horizon)[:, fed_back] != 0).any(
-            axis=1
-        )
-        return tuple(dataclasses.replace(risk, is_certain=not risk.c[:, reached].any()) for risk in risks)
-
-    def _with_actuators_for(self, bound: str) -> "Problem":
+    def _with_actuators_for(self, bound: str) -> "Lowered":
         if not self.actuators or not self.statement:
             return self
         stated = tuple(risk for risk in self.constraints if risk.table)
         added = tuple(risk for risk in self.task_under(bound).risks(self.input_before) if not risk.table)
-        wanted = stated + self._marked(added)
+        wanted = stated + added
         return self if len(wanted) == len(self.constraints) else dataclasses.replace(self, constraints=wanted)
 
-    def under(self, bound: str, in_loop: bool = False) -> "Problem":
+    def under(self, bound: str, in_loop: bool = False) -> "Lowered":
         """The problem as one bound, or the sample average, sees it."""
         if not in_loop:
             self._check_one_horizon()
@@ -350,15 +295,9 @@ class Problem:
         return np.tile(self.scale[: self.n], self.horizon)
 
     def noise_weights(self, slots: int | None = None) -> Array:
-        """The most that a unit of kappa can move each entry of the scaled w, or each of so many slots of them.
-
-        Beside a history, kappa is in the disturbances' units. A model's error spreads them to every state.
-        """
-        weights = np.ones(self.n)
-        if self.samples.noise is not None:
-            effects = np.abs(self.scaled.model.F).reshape(self.n, self.model.lags, -1).sum(axis=1)
-            weights = ((effects > 0) * effects.sum(axis=0)).max(axis=1)
-        weights = np.tile(np.full(self.n, weights.max()) if self.model.error else weights, self.horizon)
+        """The most that a unit of kappa can move each entry of the scaled w, or each of so many slots of them."""
+        weights = np.ones(self.n) if self.source.weights is None else self.source.weights
+        weights = np.tile(weights, self.horizon)
         return np.asarray(weights.reshape(slots or len(weights), -1).max(axis=1))
 
     @property
@@ -412,20 +351,20 @@ class Problem:
         return self.model.at_rest(self.x0, self.input_before if self.earlier_inputs is None else self.earlier_inputs)
 
     @property
-    def scaled(self) -> "Problem":
+    def scaled(self) -> "Lowered":
         """The same problem in scaled units, where the l1 norms are taken."""
         return self if (self.scale == 1).all() else self._rescaled
 
     @cached_property
-    def _rescaled(self) -> "Problem":
+    def _rescaled(self) -> "Lowered":
         (on_states, on_inputs), on_y = np.split(self.scale, [self.n]), self.signal_scale
         cost, before = self.cost, self.input_before
-        return Problem(
+        return Lowered(
             x0=frozen(self.x0 / on_states),
             states=self.states,
             inputs=self.inputs,
             samples=self.samples.scaled(self.scale),
-            model=self.model.scaled(self.scale),
+            model=dataclasses.replace(self.model.scaled(self.scale), curve_fit=None),
             cost=Cost(frozen(cost.W * on_y), cost.r, frozen(cost.a * on_y), cost.b),
             constraints=tuple(dataclasses.replace(risk, c=frozen(risk.c * on_y)) for risk in self.constraints),
             kappa=self.kappa,
@@ -434,5 +373,6 @@ class Problem:
             u0=None if before is None else before / on_inputs,
             actuators=self.actuator_limits.scaled(on_inputs),
             feedback=self.feedback,
+            source=self.source,
             earlier_inputs=None if self.earlier_inputs is None else self.earlier_inputs / on_inputs,
         )

@@ -3,21 +3,19 @@
 A schedule is never changed in place, so a call that raises leaves the loop as it was.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ...core.actuators import Actuators
-from ...core.task import LIMIT, SIDE_PAIRS, SIGNS
-from ...errors import InputError, suggestion
-from ...support.arrays import Array, Indices, as_array
-from .branching import levels_between
-from .design import LoopDesign
-from .input_filter import hard_rows
-from .settings import LARGEST
+from ..errors import InputError, suggestion
+from ..support.arrays import Array, Indices, as_array
+from .actuators import Actuators, levels_between
+from .task import LIMIT, SIDE_PAIRS, SIGNS, Task
 
+LARGEST = 1e12  # HiGHS takes numbers far past this for infinity
 _BY_COLUMN = SIDE_PAIRS[0]  # the other two sides belong to a weighted sum
 
 
@@ -46,11 +44,12 @@ class Schedule:
     actuators: Actuators
 
     @classmethod
-    def stated(cls, design: LoopDesign, reference: Array) -> "Schedule":
-        x, u = np.split(reference, [design.signals.first_input])
-        rows = design.rows
+    def stated(cls, task: Task) -> "Schedule":
+        signals = task.signals
+        x, u = np.split(task.reference, [signals.first_input])
+        rows = task.rows
         return cls(
-            x.reshape(-1, design.n), u.reshape(-1, design.m), False, rows.offsets, rows.prices, (), design.actuators
+            x.reshape(-1, signals.n), u.reshape(-1, signals.m), False, rows.offsets, rows.prices, (), task.actuators
         )
 
     def reference(self, horizon: int) -> Array:
@@ -96,9 +95,12 @@ def _numbers(value: Any, key: str, length: int | None) -> Array:
 class Scheduler:
     """Turns the user's names into rows."""
 
-    def __init__(self, design: LoopDesign) -> None:
-        self._design, self.priced = design, design.rows.priced(design.columns)
-        self.tables, self.limits = design.rows.table_names, design.rows.limited(design.limits, design.columns)
+    def __init__(self, task: Task, names: Sequence[str]) -> None:
+        self._task = task
+        self._inputs = names[task.signals.n :][: len(task.actuators.lower)]
+        self.priced = task.rows.priced(names)
+        self.tables = task.rows.table_names
+        self.limits = task.rows.limited(task.limits, names)
 
     def with_prices(self, schedule: Schedule, prices: Any) -> Schedule:
         previews = []
@@ -107,7 +109,7 @@ class Scheduler:
                 known = suggestion(str(name), self.priced) if self.priced else "State a typical one in cost.price"
                 raise InputError(f"prices: the problem has no price on {name!r}. {known}")
             previews.append(Preview(self.priced[name], _numbers(value, f"prices.{name}", None), True))
-        return schedule.showing(previews, self._design.rows.stages)
+        return schedule.showing(previews, self._task.rows.stages)
 
     def _sides(self, name: Any, sides: Any, length: int | None) -> Iterator[Preview]:
         """Each side is a table by column, or one value where the limit has only one column."""
@@ -132,9 +134,9 @@ class Scheduler:
     def with_limits(self, schedule: Schedule, limits: Any, advancing: bool) -> Schedule:
         """Lists are previews, or else go by place in the plan."""
         tables = _table(limits, "limits", '{"band": {"upper": 24}}')
-        length = None if advancing else self._design.horizon
+        length = None if advancing else self._task.signals.horizon
         previews = [preview for name, sides in tables.items() for preview in self._sides(name, sides, length)]
-        moved = schedule.showing(previews, self._design.rows.stages)
+        moved = schedule.showing(previews, self._task.rows.stages)
         if not advancing:
             moved = replace(moved, previews=tuple(preview for preview in moved.previews if preview not in previews))
         for name in tables:
@@ -153,17 +155,42 @@ class Scheduler:
                 if (held(ends[0], steps) + held(ends[1], steps) > 0).any():
                     raise InputError(f"{name!r}: the lower limit of {column!r} would be above its upper limit")
 
+    def refuse_frozen_lists(self, schedule: Schedule) -> None:
+        """A list in the problem goes by place in the plan, so a loop would chase its later entries for ever."""
+        previewed = {preview.rows.tobytes() for preview in schedule.previews}
+        for key, rows, is_price in self._stated_lists:
+            stated, now = (one.prices if is_price else one.offsets for one in (self._task.rows, schedule))
+            if rows.tobytes() not in previewed and np.array_equal(stated[rows], now[rows]):
+                raise InputError(
+                    f"{key} is a list, which would never advance in a loop. Give `step` the coming values as "
+                    f"{'prices' if is_price else 'limits'}, or under `drsls run --site` give a [schedule]"
+                )
+
+    @cached_property
+    def _stated_lists(self) -> list[tuple[str, Indices, bool]]:
+        rows = self._task.rows
+        found = [(f"cost.price.{name}", own, True) for name, own in self.priced.items() if np.ptp(rows.prices[own])]
+        sides = (
+            (table, side, own)
+            for table in self.tables
+            for side, by_column in self.limits[table].items()
+            for own in by_column.values()
+        )
+        return found + [
+            (f"the {side} limit of {table!r}", own, False) for table, side, own in sides if np.ptp(rows.offsets[own])
+        ]
+
     def with_range(self, schedule: Schedule, sides: Mapping[str, Any]) -> Schedule:
-        design, old = self._design, schedule.actuators
+        old = schedule.actuators
         ends = {"lower": old.lower.copy(), "upper": old.upper.copy()}
         for side, given in sides.items():
-            table = {design.inputs[0]: given} if design.m == 1 and not isinstance(given, Mapping) else given
-            for name, value in _table(table, side, f"{{{design.inputs[0]!r}: 0}}").items():
-                if name not in design.inputs:
-                    raise InputError(f"{side}: there is no input {name!r}. {suggestion(str(name), design.inputs)}")
-                ends[side][design.inputs.index(name)] = _numbers(as_array(value, f"{side}.{name}", ()), side, 1)[0]
-        (lower, upper), rows, offsets = ends.values(), design.rows, schedule.offsets.copy()
-        for u, (name, levels) in enumerate(zip(design.inputs, design.input_rules.levels, strict=True)):
+            table = {self._inputs[0]: given} if len(self._inputs) == 1 and not isinstance(given, Mapping) else given
+            for name, value in _table(table, side, f"{{{self._inputs[0]!r}: 0}}").items():
+                if name not in self._inputs:
+                    raise InputError(f"{side}: there is no input {name!r}. {suggestion(str(name), self._inputs)}")
+                ends[side][self._inputs.index(name)] = _numbers(as_array(value, f"{side}.{name}", ()), side, 1)[0]
+        (lower, upper), rows, offsets = ends.values(), self._task.rows, schedule.offsets.copy()
+        for u, (name, levels) in enumerate(zip(self._inputs, self._task.input_rules.levels, strict=True)):
             if lower[u] > upper[u]:
                 raise InputError(f"the lower limit of {name!r} would be above its upper limit")
             if len(levels):
@@ -172,12 +199,11 @@ class Scheduler:
                 lower[u], upper[u] = inside[[0, -1]]
         for side, levels in ends.items():  # a proof holds the range as CVaR limits too
             own = (rows.roles == LIMIT) & (rows.tables == "") & (rows.keys == side)
-            offsets[own] = -SIGNS[side] * levels[rows.columns[own] - design.n]
+            offsets[own] = -SIGNS[side] * levels[rows.columns[own] - self._task.signals.n]
         return replace(schedule, offsets=offsets, actuators=Actuators(lower, upper, old.rate))
 
-    def hard_courses(self, schedule: Schedule) -> Array:
-        """Each different set of offsets that this step's hard rows have or will have."""
-        now = hard_rows(self._design.rows, self._design.signals, self._design.input_spread)[0]
+    def courses(self, schedule: Schedule, now: Indices) -> Array:
+        """Each different set of offsets that those rows of this step have or will have."""
         steps = np.arange(max([1, *(len(preview.values) for preview in schedule.previews)]))
         courses = np.tile(schedule.offsets[now], (len(steps), 1))
         for preview in schedule.previews:

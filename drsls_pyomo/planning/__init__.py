@@ -1,0 +1,1 @@
+"""Plan from a history: forecasts, scenarios, and the paper's LP at each step."""

@@ -1,0 +1,189 @@
+"""A bank of exponential smoothers, each weighed by its recent errors over the lead time. Nothing is fitted.
+
+A member's forecast k = 1, 2, ... steps ahead is
+
+    (level + trend * (phi + ... + phi^k)) * (1 + trust * season) + carry^k * last error,
+
+and the season is added in place of multiplied where the series can be negative.
+"""
+
+import copy
+import itertools
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from ..support.arrays import Array, Indices
+
+_LEVEL_GAINS = (0.005, 0.05, 0.2, 0.6)
+_TREND_GAINS = (0.0, 0.03, 0.15)
+_SEASON_GAINS = (0.01, 0.1, 0.3)
+_SEASON_TRUSTS = (0.6, 1.0)
+_DAMPING = 0.98  # phi, which also keeps the carry from reaching 1
+FORGETTING = 0.995  # of a member's record at each step
+
+
+@dataclass
+class Members:
+    """Each field has an entry for each member, along its last axis."""
+
+    level_gain: Array
+    trend_gain: Array
+    carries: Array  # 1 where the last error is carried forward
+    period: Indices
+    season_gain: Array
+    trust: Array
+    level: Array
+    trend: Array
+    season: Array  # [phase, member]
+    last_error: Array
+    covariances: Array  # of the errors: [lag 0 or 1, member]
+    loss: Array
+    totals: Array  # its forecasts of the lead time's total that are still open: [oldest first, member]
+
+    @classmethod
+    def plain(cls, level: float, longest_period: int, cover: int) -> "Members":
+        level_gain, trend_gain, carries = np.transpose([*itertools.product(_LEVEL_GAINS, _TREND_GAINS, (0, 1))])
+        zeros = np.zeros(len(carries))
+        return cls(
+            level_gain,
+            trend_gain,
+            carries,
+            period=np.ones(len(zeros), dtype=np.intp),
+            season_gain=zeros,
+            trust=zeros,
+            level=zeros + level,
+            trend=zeros,
+            season=np.zeros((longest_period, len(zeros))),
+            last_error=zeros,
+            covariances=np.zeros((2, len(zeros))),
+            loss=zeros,
+            totals=np.full((cover, len(zeros)), np.nan),
+        )
+
+    def take(self, which: Indices) -> "Members":
+        return Members(*(getattr(self, field.name)[..., which] for field in fields(self)))
+
+
+class SmootherBank:
+    """`size` is the series' usual size, and `cover` the lead time and one step."""
+
+    def __init__(self, periods: tuple[int, ...], horizon: int, cover: int, size: float, is_signed: bool) -> None:
+        self._periods = periods
+        self._cover = cover
+        self._is_signed = is_signed
+        self._least_level = size / 50
+        self._ahead = np.arange(1, horizon + 1)[:, None]
+        self._trend_reach = np.cumsum(_DAMPING**self._ahead, axis=0)
+        self._members = Members.plain(0.0, max(periods, default=1), cover)
+        self._first_cycles: list[tuple[int, float]] = []  # phases and values, until every season has begun
+        self._recent = np.full(cover, np.nan)
+        self._learnt = 0  # values so far
+        self._scored = 0.0  # and the discounted count of those in the losses
+
+    def copy(self) -> "SmootherBank":
+        twin = copy.copy(self)
+        twin._members = copy.deepcopy(self._members)
+        twin._first_cycles = self._first_cycles.copy()
+        return twin
+
+    def _unit(self, level: Array) -> Array | float:
+        """What a season is a share of."""
+        return 1.0 if self._is_signed else np.maximum(level, self._least_level)
+
+    @property
+    def _weights(self) -> Array:
+        """The likelihood of each member's losses. Those overlap, so `cover` of them count as one."""
+        loss = self._members.loss + np.finfo(float).eps * self._least_level
+        weights = (loss.min() / loss) ** (self._scored / (2 * self._cover))
+        return np.asarray(weights / weights.sum())
+
+    @property
+    def _carry(self) -> Array:
+        variance, covariance = self._members.covariances
+        return np.asarray(self._members.carries * np.clip(covariance / (variance + np.finfo(float).tiny), 0, _DAMPING))
+
+    def shares(self) -> dict[str, float]:
+        """The weight that lies on members with a trend, with a memory, and with each season, by its period."""
+        members = self._members
+        kinds = {"trend": members.trend_gain > 0, "memory": self._carry > 1 / 3}
+        kinds |= {str(period): members.period == period for period in self._periods}
+        return {kind: float(self._weights @ chosen) for kind, chosen in kinds.items()}
+
+    def forecast(self, phases: Indices) -> Array:
+        """For the steps that have those phases. `learn` takes the value of the first."""
+        members = self._members
+        level = members.level + self._trend_reach * members.trend
+        seasons = members.season[phases[:, None] % members.period, np.arange(len(members.period))]
+        plain = level + members.trust * seasons * self._unit(level)
+        each = plain + self._carry**self._ahead * members.last_error
+        each = each if self._is_signed else np.maximum(each, 0)
+        self._expected = plain[0]
+        self._total = each[: self._cover].sum(axis=0)
+        return np.asarray(each @ self._weights)
+
+    def learn(self, phase: int, value: float, unit: float) -> None:
+        """NaN is a step with no value. `unit` is the size by which this step's errors are divided."""
+        members = self._members
+        members.totals = np.vstack([members.totals[1:], self._total])
+        self._recent = np.append(self._recent[1:], value)
+        misses = (self._recent.sum() - members.totals[0]) / unit
+        if self._learnt > self._cover and not np.isnan(misses[0]):
+            members.loss = FORGETTING * members.loss + misses**2
+            self._scored = FORGETTING * self._scored + 1
+        members.level = members.level + _DAMPING * members.trend
+        members.trend = _DAMPING * members.trend
+        if np.isnan(value):
+            members.last_error = self._carry * members.last_error
+            return
+        self._follow(phase, value, unit)
+        self._learnt += 1
+        if self._learnt <= len(members.season):
+            self._first_cycles.append((phase, value))
+        for period in self._periods:
+            if self._learnt == period:
+                self._begin_season(period)
+            elif self._learnt % period == 0:
+                self._centre_season(period)
+
+    def _follow(self, phase: int, value: float, unit: float) -> None:
+        members = self._members
+        error = value - self._expected
+        if self._learnt > self._cover:
+            products = error * np.array([error, members.last_error]) / unit**2
+            members.covariances = FORGETTING * members.covariances + products
+        members.last_error = error
+        slot = phase % members.period, np.arange(len(error))
+        season = members.season[slot]
+        factor = 1.0 if self._is_signed else np.maximum(1 + members.trust * season, 0.5)
+        shift = np.maximum(members.level_gain, 1 / (self._learnt + 1)) * error / factor
+        members.level = members.level + shift
+        members.trend = members.trend + members.trend_gain * shift * (self._learnt > 2 * self._cover)
+        gain = np.maximum(members.season_gain, 1 / (self._learnt // members.period + 1))
+        members.season[slot] = season + gain * ((value - members.level) / self._unit(members.level) - season)
+
+    def _begin_season(self, period: int) -> None:
+        """After its first cycle, each plain member gets seasonal twins, which start from that cycle and its record."""
+        members = self._members
+        phases, values = np.transpose(self._first_cycles)
+        plain = np.flatnonzero(members.period == 1)
+        twins, gains, trusts = np.transpose([*itertools.product(plain, _SEASON_GAINS, _SEASON_TRUSTS)])
+        new = slice(len(members.period), None)
+        self._members = members = members.take(np.append(np.arange(new.start), twins.astype(np.intp)))
+        members.period[new] = period
+        members.season_gain[new] = gains
+        members.trust[new] = trusts
+        members.level[new] = values.mean()
+        for state in (members.trend, members.last_error, members.covariances, members.season):
+            state[..., new] = 0
+        profile = (values - values.mean()) / self._unit(values.mean())
+        members.season[phases.astype(np.intp) % period, new] = profile[:, None]
+
+    def _centre_season(self, period: int) -> None:
+        """Move the season's mean into the level."""
+        members = self._members
+        own = members.period == period
+        mean = members.season[:period, own].mean(axis=0)
+        members.level[own] += members.trust[own] * mean * self._unit(members.level[own])
+        factor = 1.0 if self._is_signed else np.maximum(1 + members.trust[own] * mean, 0.1)
+        members.season[:period, own] = (members.season[:period, own] - mean) / factor
