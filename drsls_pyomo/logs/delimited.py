@@ -171,7 +171,7 @@ def _parse(
                 skipinitialspace=not spaces,
                 keep_default_na=False,
                 na_values={c: [""] if c in text_columns else ["", "NaN", "nan", "NA"] for c in range(layout.width)},
-                dtype=dict.fromkeys(text_columns, "category")
+                dtype=dict.fromkeys(text_columns, object)
                 if decimal == "." or (decimal == "," and layout.separator != ",")
                 else object,
                 # Read in pieces, a column with one word in it would mix parsed numbers with raw text.

@@ -11,7 +11,7 @@ from ..support.arrays import Array, Indices, Mask
 from .accounts import step_costs, step_excesses
 from .brief import Brief
 
-_SMOOTHING = (0.01, 0.1, 0.3)
+_SMOOTHING = (0.05, 0.15, 0.4)
 _SAFETY = np.linspace(-2, 4, 25)  # in scatters of the lead time's demand
 _LOTS = (0.0, 1, 2, 4, 8)  # in steps of demand, below which an order with a fixed cost is put off
 _MOST_STEPS = 400  # of the history, on which it is tuned

@@ -1,6 +1,7 @@
 """One disturbance's forecaster: it goes on learning, and keeps the record of its own errors."""
 
 import copy
+import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -78,22 +79,22 @@ class Forecaster:
         setup = self.setup
         self._factors = setup.profile[phases % len(setup.profile)]
         mean = self._bank.forecast(phases) * self._factors
-        self._units = np.ones(len(mean)) if setup.is_signed else np.sqrt(mean + self._usual / 5 + setup.size / 500)
-        guess = setup.size if setup.is_signed else max(np.sqrt(setup.size) / 3, min(1.0, np.sqrt(setup.size)))
+        self._units = np.ones(len(mean)) if setup.is_signed else np.sqrt(mean + (self._usual / 5 + setup.size / 500))
+        guess = setup.size if setup.is_signed else max(setup.size**0.5 / 3, min(1.0, setup.size**0.5))
         return Outlook(mean, self._units * self._scatter.forecast(phases, guess), self._floor)
 
     def learn(self, phases: Indices, seen: Observation) -> None:
         """Move on by the step that has the first of those phases."""
         outlook = self.outlook(phases)
         told = self._untold if seen.told is None else seen.told
-        mean, scale = outlook.mean[0], outlook.scale[0]
+        mean, scale = outlook.mean.item(0), outlook.scale.item(0)
         is_closed = told[0] == seen.high == 0 < mean - scale  # as was announced, which says nothing of other days
         value = np.nan if is_closed else self._within(seen, mean, scale)
         tamed = min(max(value, mean - WILD * scale), mean + WILD * scale) if self.count >= FEW else value
         if self.count:
             self._record.append((value, tamed, outlook.mean, outlook.scale, told))
         self._bank.learn(phases[0], tamed / self._factors[0], self._units[0] / self._factors[0])
-        if np.isnan(value):
+        if math.isnan(value):
             return
         if self.count:
             self._scatter.learn(phases[0], abs(tamed - mean) / self._units[0])
@@ -123,15 +124,17 @@ class Forecaster:
         """The values, the tamed values, the means, the scales and what was told, each indexed [forecast, step ahead]."""
         if not self._record:
             return (np.zeros((0, self.setup.horizon)),) * 5
-        values, tamed, *forecasts = map(np.array, zip(*self._record[-REMEMBERED:], strict=True))
+        values, tamed, means, scales, told = map(np.array, zip(*self._record[-REMEMBERED:], strict=True))
         ahead = (sliding_window_view(np.append(one, self._untold[1:]), len(self._untold)) for one in (values, tamed))
-        return *ahead, *forecasts
+        # An error from a time when nothing sold is no share of today's scale.
+        scales = np.maximum(scales, scales[-1].mean() / 3 * scales / scales.mean(axis=1, keepdims=True))
+        return *ahead, means, scales, told
 
     def one_off(self) -> int | None:
         """How many steps ago a value lay that is wild, and far wilder than any other. It stays out of the paths."""
         values, _, means, scales, _ = self._past()
-        sizes = np.nan_to_num(np.abs(values - means)[:, 0] / scales[:, 0])
-        if len(sizes) < 4 * FEW or sizes.max() <= max(WILD, 2 * np.sort(sizes)[-2]):
+        sizes = np.nan_to_num(np.abs(values - means)[FEW:, 0] / scales[FEW:, 0])
+        if len(sizes) < 3 * FEW or sizes.max() <= max(WILD, 2 * np.sort(sizes)[-2]):
             return None
         return int(len(sizes) - sizes.argmax())
 
@@ -141,8 +144,6 @@ class Forecaster:
         Half of their mean is taken out, since the forecaster has partly learnt that already.
         """
         values, tamed, means, scales, _ = self._past()
-        if len(scales):  # an error from a time when nothing sold is no share of today's scale
-            scales = np.maximum(scales, scales[-1].mean() / 3 * scales / scales.mean(axis=1, keepdims=True))
         usual = (tamed - means) / scales
         errors = usual if self.one_off() else (values - means) / scales
         settling = min(len(errors) // 4, max(self.setup.periods, default=0) * 2, 2 * FEW)

@@ -23,12 +23,14 @@ from ..problem.task_keys import constraint_tables, state_task, with_actuator_lim
 from ..support.arrays import Array, frozen
 from ..support.radius import sample_margin
 from .brief import Brief
-from .forecaster import FEW
+from .forecaster import FEW, WILD
 from .forecasts import Forecasts, issued, paths_of, sightings_in
 from .histories import on_calendar_of, repeats
+from .scenarios import stationary
 
-_SCENARIOS = 80
+_SCENARIOS = 120
 _IN_THE_TAIL = 4  # scenarios, at least
+_MATCHING = 5  # values that one matched scenario is worth. The LP fits those too
 _MOST_SCENARIOS = 400
 _LEAST_SPREAD = 0.1  # of a flow's mean, so that a steady one still has a sensible unit
 
@@ -118,7 +120,7 @@ def _unforced(problem: Lowered) -> Array:
     return np.asarray(problem.model.driven(inputs, problem.residuals.T, problem.past[..., None]).T)
 
 
-def _radius_of(problem: Lowered, risk: Risk, values: int) -> float:
+def _radius_of(problem: Lowered, risk: Risk, values: float) -> float:
     """The kappa whose premium is the margin that a history of so many values asks for.
 
     The errors that count are those which no input can answer in time, or all where the feedback is restricted.
@@ -138,7 +140,7 @@ def _radius_of(problem: Lowered, risk: Risk, values: int) -> float:
     return float((risk.beta * margins / np.where(slopes > 0, slopes, np.inf)).max())
 
 
-def _with_radius_from_data(problem: Lowered, values: int) -> Lowered:
+def _with_radius_from_data(problem: Lowered, values: float) -> Lowered:
     """Under an exact model each limit has a radius of its own, as a share of the largest."""
     radii = [risk.weight * _radius_of(problem, risk, values) for risk in problem.constraints]
     kappa = max(radii, default=0.0)
@@ -169,7 +171,10 @@ def lower(
     least_beta = min((keys.beta or 1 for keys in tables), default=1)
     count = int(np.clip(_IN_THE_TAIL / least_beta, _SCENARIOS, _MOST_SCENARIOS))
     outlooks = forecasts.outlooks(history.end, issued(history, history.steps, brief.horizon), brief.seen_first)
-    paths = paths_of(outlooks, forecasts.matched_errors(outlooks, count))[:, :T]
+    fresh = forecasts.past_errors(outlooks)
+    sizes = np.minimum(np.abs(fresh[:, 0]), WILD).mean(axis=0)  # the early scales were rougher than today's
+    fresh = fresh / np.where(sizes > 0, sizes, 1)
+    paths = paths_of(outlooks, stationary(fresh, count, brief.cover))[:, :T]
     reach = np.isfinite(balances.delays[balances.channels :, : balances.n])
     flows = np.hypot(paths.std(axis=(0, 1)), _LEAST_SPREAD * paths.mean(axis=(0, 1)))
     output_sizes = np.where(reach.any(axis=0), (flows[:, None] * reach).max(axis=0), flows.max()) * np.sqrt(T)
@@ -203,7 +208,6 @@ def lower(
             reads=(weights > 0)
             & (np.ones((balances.m, balances.n), bool) if feedback.reads is None else feedback.reads),
         )
-    fresh = forecasts.past_errors(outlooks) * np.sqrt(1 + brief.cover * FEW / forecasts.count)
     problem = Lowered(
         x0=brief.start[-1, : balances.n],
         states=balances.outputs,
@@ -229,7 +233,7 @@ def lower(
             _samples(brief, history, paths_of(outlooks, fresh)[:, :T], sizes),
         ),
     )
-    problem = _with_radius_from_data(problem, forecasts.count) if brief.kappa is None else problem
+    problem = _with_radius_from_data(problem, 1 / (1 / forecasts.count + 1 / (_MATCHING * count))) if brief.kappa is None else problem
     problem = _apart_from_the_unreached(replace(problem, kappa=0.0) if bound == "saa" else problem)
     check_magnitudes(problem)
     return problem

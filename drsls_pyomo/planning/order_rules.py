@@ -39,7 +39,7 @@ class Allowed:
         lower, upper = self.lower[0, u], self.upper[0, u]
         pack, least, previous = brief.packs[u], rules.least_move[u], self.previous[u]
         slack = ROUND_OFF * brief.rates[u]
-        wanted = min(max(wanted, lower), upper)
+        wanted = min(max(wanted * (abs(wanted) > slack), lower), upper)
         values = np.array([wanted, previous, previous - least, previous + least] if least else [wanted])
         if pack:
             values = pack * np.concatenate([np.floor(values / pack), np.ceil(values / pack)])

@@ -17,7 +17,7 @@ from .brief import Brief
 from .layout import Layout, parts_of
 from .limits import StepLimits
 from .program import Program, Situation, Solved
-from .radius import Ledger
+from .radius import Ledger, loop_margin
 
 _USUAL_VALUES = 1_000  # that a part plans over all its scenarios, where the next two leave the choice
 _SCENARIOS = (24, 200)
@@ -159,7 +159,7 @@ class Planner:
         found = np.zeros(len(betas))
         for table, own in self.limits.soft_tables.items():
             beta = betas[own[0]]
-            for_sample = sample_margin(self.cover(own, scatters), beta, max(count, 1), brief.confidence)
+            for_sample = loop_margin(self.cover(own, scatters), beta, max(count, 1), brief.confidence)
             found[own] = scatters[own] * (for_sample + ledgers[table].further_margin(beta, scatters[own].max()))
         return found
 
@@ -202,7 +202,8 @@ class Planner:
         inputs[:, 0] = situation.allowed.nearest(inputs[0, 0])
         run, values = self.values(situation, inputs)
         cost = float(self.costs(situation, run, values).mean())
-        sizes = abs(self._slopes) @ np.abs(brief.stacked(run)).max(axis=0) + np.abs(situation.constants)
+        by_column = np.abs(run).max(axis=(0, 1)) + np.abs(situation.paths).max()
+        sizes = abs(self._slopes) @ by_column[brief.task.signals.channels] + np.abs(situation.constants)
         failure = next((one.answer.reason for one in solved if one.answer.reason), "")
         return Decision(
             situation,

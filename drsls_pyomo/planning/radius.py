@@ -14,9 +14,15 @@ from ..support.radius import sample_margin
 MOST_LOSSES = 10_000
 RECENT = 180  # steps
 _GAIN = 0.5
+_LOOP_SHARE = 0.5
 _MOST_MARGIN = 4.0  # scatters. Where capacity is short, only this keeps the margin from winding up
 _REFRESH = 10  # steps between two estimates of the CVaR, in the replay of a history
 _LEAST_JUDGED = 4  # losses in the tail, with fewer of which no limit is called broken
+
+
+def loop_margin(cover: int, beta: float, count: int, confidence: float) -> float:
+    """For the small sample, in scatters. It is less than one design needs, since a loop makes up for a bad start."""
+    return _LOOP_SHARE * sample_margin(cover, beta, count, confidence)
 
 
 def debt(losses: Array, beta: float) -> float:
@@ -48,7 +54,7 @@ class Ledger:
         for k in range(len(losses)):
             known = first + k - cover + 1
             if k % _REFRESH == 0:
-                level = cvar(values[:known], beta) + sample_margin(cover, beta, known, confidence)
+                level = cvar(values[:known], beta) + loop_margin(cover, beta, known, confidence)
             losses[k] = values[first + k] - level - min(_repayment(losses[: max(k - cover + 1, 0)], beta), _MOST_MARGIN)
         return cls(recent=losses)
 

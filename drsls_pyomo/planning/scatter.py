@@ -8,6 +8,8 @@ from ..support.arrays import Array, Indices
 from .smoothers import FORGETTING
 
 _RATES = np.array([0.003, 0.03, 0.1])  # at which the sizes forget. The slowest is the others' prior
+_RATE_ODDS = np.array([1, 0.2, 0.04])  # before any error
+_SEASON_ODDS = 0.1
 _SEASON_PRIOR = 1.5  # errors of the usual size with which each phase starts
 _SEASON_FORGETTING = 0.98
 
@@ -21,6 +23,7 @@ class Scatter:
         self._sums = np.zeros((2, len(_RATES)))  # of the errors' sizes, and of their count
         self._season_sums = np.zeros((2, len(self._periods), self._periods.max()))
         self._scores = np.zeros((len(self._periods), len(_RATES)))
+        self._odds = np.where(self._periods > 1, _SEASON_ODDS, 1) * _RATE_ODDS
 
     def copy(self) -> "Scatter":
         return copy.deepcopy(self)
@@ -33,7 +36,7 @@ class Scatter:
         self._sizes = (sizes + prior * slow) / (counts + prior)
         by_phase, visits = self._season_sums[:, self._rows, phases % self._periods] + _SEASON_PRIOR
         self._seasons = by_phase / visits
-        weights = np.exp((self._scores - self._scores.max()) / 2)
+        weights = self._odds * np.exp((self._scores - self._scores.max()) / 2)
         return np.asarray(weights @ self._sizes @ self._seasons / weights.sum())
 
     def learn(self, phase: int, size: float) -> None:

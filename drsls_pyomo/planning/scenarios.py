@@ -6,11 +6,13 @@ stock feels.
 """
 
 import numpy as np
+from scipy.signal import lfilter
 
 from ..support.arrays import Array, Indices
 from .forecaster import FEW
 
 _SHUFFLES = 4
+_CYCLES = 2000
 _CANDIDATES = 12  # sets of past windows to start the shuffling from
 
 
@@ -62,3 +64,39 @@ def matched(errors: Array, weights: Array, count: int, seed: int = 0) -> Array:
         found[..., k] = step
         misfit += ((np.sort(total) - wanted) ** 2).mean(axis=1) / (k + 1) ** 2
     return np.asarray(found[misfit.argmin()] / weights)
+
+
+def _memory(errors: Array) -> Array:
+    """psi: what a unit of one step's error adds to the later ones', shrunk by James and Stein's rule."""
+    first = errors[:, 0] - errors[:, 0].mean()
+    slopes = first @ errors[:, 1:] / max(first @ first, np.finfo(float).tiny)
+    chance = errors[:, 1:].var(axis=0).sum() / max(first @ first, np.finfo(float).tiny)
+    return np.append(1, slopes * max(1 - 2 * chance / max(slopes @ slopes, np.finfo(float).tiny), 0))
+
+
+def stationary(errors: Array, count: int, cover: int) -> Array:
+    """Scenarios [scenario, step, disturbance] in which every step is like every other, from past errors of that shape.
+
+    A design for one horizon has to keep its limits at each step, so none may have drawn luckier scenarios. They are
+    the windows of one cycle of shocks, passed through psi. Of many cycles, that one is kept whose sums over up to
+    `cover` steps are nearest to those of independent shocks.
+    """
+    generator = np.random.default_rng(0)
+    shocks = errors[:, 0]
+    steps = errors.shape[1]
+    shares = bin_means(shocks, count)
+    drawn = shocks[generator.integers(len(shocks), size=(_CYCLES, count))]
+    ranks = _ranks((drawn + 1e-9 * generator.random(drawn.shape)).swapaxes(1, 2))
+    cycles = shares.T[np.arange(shocks.shape[1])[:, None], ranks]  # [cycle, disturbance, place]
+    independent = shocks[generator.integers(len(shocks), size=(_CYCLES * count, cover))].cumsum(axis=1)
+    sums = np.zeros(cycles.shape)
+    misfit = np.zeros(_CYCLES)
+    for k in range(cover):
+        sums += np.roll(cycles, -k, axis=2)
+        misfit += ((np.sort(sums) - bin_means(independent[:, k], count).T) ** 2).mean(axis=(1, 2)) / (k + 1)
+    centred = cycles - shares.mean(axis=0)[:, None]
+    for k in range(1, steps):  # or the gains would learn to foresee a shock
+        misfit += ((centred * np.roll(centred, k, axis=2)).mean(axis=2) ** 2).mean(axis=1) / max(centred.var(), 1e-300)
+    windows = centred[misfit.argmin()][:, (np.arange(count)[:, None] + np.arange(steps)) % count]
+    paths = [lfilter(_memory(errors[..., d]), 1, own) for d, own in enumerate(windows)]
+    return np.asarray(np.stack(paths, axis=-1) + shocks.mean(axis=0))

@@ -15,6 +15,8 @@ def season_slip(forecasts: Forecasts) -> tuple[int, int] | None:
     """For how many steps the count has been out, and by how much."""
     for d, forecaster in enumerate(forecasts.forecasters):
         for period in forecaster.setup.periods if forecaster.is_surprised() else ():
+            if str(period) not in forecaster.findings():
+                continue
             latest = forecasts.sightings[-(_CYCLES + 2) * period :]
             values = np.array([one.low[d] if one.low[d] == one.high[d] else np.nan for one in latest])
             phases = forecasts.calendar.phases(np.array([one.tick for one in latest])) % period
@@ -34,5 +36,5 @@ def _slip(values: np.ndarray, phases: np.ndarray, period: int) -> tuple[int, int
     squares = (values[early.stop :] - season[(phases[early.stop :] + shifts[:, None]) % period])[:, ::-1] ** 2
     gains = (squares[period // 2] - squares).cumsum(axis=1)  # [shift, steps since the slip, less one]
     best, last = np.unravel_index(gains.argmax(), gains.shape)
-    is_clear = gains[best, last] > _CLEAR_GAIN * variance and squares[best, : last + 1].mean() < _LOOSE_FIT * variance
+    is_clear = gains[best, last] > _CLEAR_GAIN * variance + _LOOSE_FIT * squares[best, : last + 1].sum() and squares[best, : last + 1].mean() < _LOOSE_FIT * variance
     return (int(last) + 1, int(shifts[best])) if is_clear and last + 1 >= max(_LEAST_STEPS, period // 2) else None
