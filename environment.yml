@@ -3,6 +3,8 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11
+  - charset-normalizer>=3.4
+  - filelock>=3.16
   - highspy>=1.12
   - glpk
   - numpy>=2.0

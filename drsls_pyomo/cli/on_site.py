@@ -13,13 +13,13 @@ from itertools import count
 from pathlib import Path
 from typing import IO, Any
 
+from ..core.alarm import Alarm
 from ..core.experiment import PlantTest
 from ..core.face import Loop
+from ..core.operated import Operated
 from ..errors import InputError
 from ..logs.decode import read_text
-from ..loop.checkpoints import Checkpointer, Interrupts, open_loop
-from ..loop.handle import Handle
-from ..loop.runtime.supervisor import Alarm
+from ..running import Checkpointer, Interrupts, claiming, open_loop, operated
 from ..site.clock import Clock
 from ..site.connection import CONNECT_SECONDS, Unreachable
 from ..site.link import Link
@@ -36,14 +36,14 @@ log = logging.getLogger("drsls_pyomo")
 Ticker = Callable[[datetime, int, list[Alarm]], dict[str, Any]]
 
 
-def _opened(path: str, saved: str | None) -> Handle:
+def _opened(path: str, saved: str | None) -> Operated:
     """The same command resumes from what it has saved, unless its file has changed since."""
     if saved and Path(saved).is_file() and Path(path).is_file() and Path(saved).samefile(path):
-        return Handle(Loop.load(path))
+        return operated(Loop.load(path))
     origin = hashlib.sha256(Path(path).read_bytes()).hexdigest() if Path(path).is_file() else ""
     if not (saved and origin and Path(saved).is_file()):
-        (handle := Handle(open_loop(path))).origin = origin
-    elif (handle := Handle(Loop.load(saved))).origin != origin:
+        (handle := operated(open_loop(path))).origin = origin
+    elif (handle := operated(Loop.load(saved))).origin != origin:
         raise InputError(
             f"{saved} was not saved from {path} as that now stands; remove it to start afresh, or run {saved} itself"
         )
@@ -95,34 +95,34 @@ def _ticks(
 
 def _control(options: Namespace, out: IO[str]) -> Reply:
     handle = _opened(options.file, options.save)
-    design, keeper = handle.design, Checkpointer(handle.loop, options.save)
-    site = read_site(options.site, design, handle.schedule.actuators if options.write else None)
-    later = [name for u, name in enumerate(design.inputs) if u not in design.early]  # as the log had them
-    with closing(_connected(site, options.wait)) as link, _unblocked_messages():
+    wiring = handle.wiring
+    keeper = Checkpointer(handle.loop, options.save)
+    site = read_site(options.site, wiring, handle.actuators if options.write else None)
+    later = [name for u, name in enumerate(wiring.inputs) if u not in wiring.early]  # as the log had them
+    is_safe = False
+    with claiming(site.locks()), closing(_connected(site, options.wait)) as link, _unblocked_messages():
         logbook = Logbook(options.record, recorded_columns(site), later, site.period) if options.record else None
         station = Station(handle, site, Panel(site, link), logbook)
         ticks = _ticks(
             station.tick, site, options.steps, keeper, out, lambda: [keeper.fault, logbook.fault if logbook else ""]
         )
-        try:
-            with keeper.running(), closing(ticks):  # type: ignore[type-var]
+        with keeper.running(), closing(ticks):  # type: ignore[type-var]
+            try:
                 for clock in ticks:
                     keeper.stepped()
                     handle.loop.idle(clock.left / 2)
-        finally:
-            station.finish()
-        while site.keys.safe_on_stop and station.step_to_safety():
-            time.sleep(site.period)
-    return Reply({}, "")
+            finally:
+                is_safe = station.stop()
+    return Reply({}, "", DONE if is_safe and not keeper.has_failed else FAILED)
 
 
 def _experiment(options: Namespace, out: IO[str]) -> Reply:
     path, record, interrupts = Path(options.experiment), Path(options.record), Interrupts()
-    test = PlantTest.parse(path, read_text(path)[0])
+    test = PlantTest.parse(path, read_text(path))
     site = read_test_site(options.site, list(test.added), test.step)
     if (site.keys.step or site.period) > test.usual_hold:
         raise InputError(f"{options.site}: the period is longer than the holds of {path}; see its keys period and step")
-    with closing(_connected(site, options.wait)) as link, _unblocked_messages():
+    with claiming(site.locks()), closing(_connected(site, options.wait)) as link, _unblocked_messages():
         logbook = Logbook(
             options.record, list(site.columns), [name for name in site.columns if name in site.keys.write], site.period
         )

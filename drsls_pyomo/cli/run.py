@@ -13,15 +13,29 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from ..errors import InputError, suggestion
-from ..loop.checkpoints import Checkpointer, check_save_path, claiming, open_loop
-from ..loop.handle import Handle
+from ..running import Checkpointer, check_save_path, claiming, lock_beside, open_loop, operated
 from ..support.arrays import as_count
 from ..support.files import parse_json
-from .reply import FAILED, Reply
+from .reply import DONE, FAILED, Reply
 
 MAX_LINE_BYTES = 2**20
-_ARGUMENTS = ("x", "x_ref", "applied", "disturbances", "prices", "limits", "u_ref", "reset", "acknowledge")
+_ARGUMENTS = (
+    "x",
+    "x_ref",
+    "applied",
+    "disturbances",
+    "prices",
+    "limits",
+    "u_ref",
+    "time",
+    "seen",
+    "open_orders",
+    "reset",
+    "acknowledge",
+)
 
 
 def _lines(stream: IO[Any]) -> Iterator[str | bytes]:
@@ -59,7 +73,7 @@ def parse_line(line: str | bytes) -> dict[str, Any]:
     if content.get("x") is None:
         raise InputError("x is missing; write null in the place of each reading that is not there")
     return {
-        key: value if key in ("prices", "limits") else _with_gaps(value)
+        key: value if key in ("prices", "limits", "time", "open_orders") else _with_gaps(value)
         for key, value in content.items()
         if value is not None
     }
@@ -78,9 +92,10 @@ def _answer(keeper: Checkpointer, line: str | bytes, number: int) -> dict[str, A
             loop.acknowledge()
         if is_reset:
             loop.reset(arguments["x"], arguments.get("applied"))
-        u = loop.step(**arguments)
-    except InputError as error:  # this is no step: the input stays where it is
-        return {"u": Handle(keeper.loop).admitted().tolist(), "status": "error", "message": f"line {number}: {error}"}
+        u = loop.step(**{"time": operated(loop).time_for_a_line(number == 1)} | arguments)
+    except InputError as error:  # this is no step: the input stays where it is, and nothing is ordered
+        held = operated(keeper.loop).admitted(None if keeper.loop.KIND == "loop" else np.zeros(len(keeper.loop.inputs)))
+        return {"u": held.tolist(), "status": "error", "message": f"line {number}: {error}"}
     keeper.loop = loop
     return {"u": u.tolist(), "status": loop.status, "drifting": loop.drifting, "alarms": list(map(vars, loop.alarms))}
 
@@ -125,7 +140,8 @@ def _check_options(options: Namespace) -> None:
 
 def run(options: Namespace, out: IO[str]) -> Reply:
     _check_options(options)
-    with claiming(options.record if options.experiment else options.save):
+    kept = options.record if options.experiment else options.save
+    with claiming({lock_beside(kept): kept} if kept else {}):
         if options.site:
             from .on_site import run_on_site
 
@@ -138,4 +154,4 @@ def run(options: Namespace, out: IO[str]) -> Reply:
                 f"drsls: error: the run ended, since it cannot read or write a line: {error.strerror}", file=sys.stderr
             )
             return Reply({}, "", FAILED)
-    return Reply({}, "")
+    return Reply({}, "", FAILED if keeper.has_failed else DONE)

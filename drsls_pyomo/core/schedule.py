@@ -189,7 +189,7 @@ class Scheduler:
                 if name not in self._inputs:
                     raise InputError(f"{side}: there is no input {name!r}. {suggestion(str(name), self._inputs)}")
                 ends[side][self._inputs.index(name)] = _numbers(as_array(value, f"{side}.{name}", ()), side, 1)[0]
-        (lower, upper), rows, offsets = ends.values(), self._task.rows, schedule.offsets.copy()
+        lower, upper = ends.values()
         for u, (name, levels) in enumerate(zip(self._inputs, self._task.input_rules.levels, strict=True)):
             if lower[u] > upper[u]:
                 raise InputError(f"the lower limit of {name!r} would be above its upper limit")
@@ -197,10 +197,18 @@ class Scheduler:
                 if not len(inside := levels_between(levels, lower[u], upper[u])):
                     raise InputError(f"{name!r} has no level from {lower[u]:g} to {upper[u]:g}")
                 lower[u], upper[u] = inside[[0, -1]]
-        for side, levels in ends.items():  # a proof holds the range as CVaR limits too
+        return self.with_actuators(schedule, Actuators(lower, upper, old.rate))
+
+    def with_actuators(self, schedule: Schedule, limits: Actuators) -> Schedule:
+        rows = self._task.rows
+        offsets = schedule.offsets.copy()
+        for side, levels in (
+            ("lower", limits.lower),
+            ("upper", limits.upper),
+        ):  # a proof holds the range as CVaR limits too
             own = (rows.roles == LIMIT) & (rows.tables == "") & (rows.keys == side)
             offsets[own] = -SIGNS[side] * levels[rows.columns[own] - self._task.signals.n]
-        return replace(schedule, offsets=offsets, actuators=Actuators(lower, upper, old.rate))
+        return replace(schedule, offsets=offsets, actuators=limits)
 
     def courses(self, schedule: Schedule, now: Indices) -> Array:
         """Each different set of offsets that those rows of this step have or will have."""

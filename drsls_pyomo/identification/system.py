@@ -9,14 +9,14 @@ import scipy  # loads scipy.signal on first use
 from ..core.dynamics import MAX_LAGS, Dynamics
 from ..core.state_space import StateSpace
 from ..errors import InputError
-from ..logs.trajectories import Trajectories
+from ..logs.columns import Named
 from ..support.arrays import as_array, frozen
 
 _STEP_TOLERANCE = 0.02  # a logger's clock jitters
 _RANK_TOLERANCE = 1e-9
 
 
-def from_system(system: Any, data: Trajectories) -> StateSpace:
+def from_system(system: Any, data: Named) -> StateSpace:
     """Its outputs must be the logged ones, and its inputs the logged inputs, or those and then the disturbances."""
     if not hasattr(system, "A") and hasattr(system, "to_ss"):
         system = system.to_ss()

@@ -80,7 +80,10 @@ class History:
             np.ma.masked_invalid(one).sum(axis=0, keepdims=True).filled(np.nan) for one in (self.table, self.forecasts)
         )
         return replace(
-            self.of_item(0), table=table, forecasts=forecasts, ran_out=self.ran_out.all(axis=0, keepdims=True)
+            self.of_item(0),
+            table=table,
+            forecasts=forecasts,
+            ran_out=np.asarray(self.ran_out.all(axis=0, keepdims=True)),
         )
 
     def between(self, start: int, stop: int) -> "History":

@@ -135,8 +135,8 @@ def _coarser(history: History, calendar: Calendar, rules: list[str | None], note
         history,
         calendar=calendar,
         table=np.stack([grouped(table[..., d], rule, stop) for d, rule in enumerate(rules)], axis=-1),
-        ran_out=grouped(history.ran_out * 1.0, "max", stop) > 0,
-        closed=grouped(history.closed[None] * 1.0, "min", stop)[0] > 0,
+        ran_out=grouped(history.ran_out.astype(float), "max", stop) > 0,
+        closed=grouped(history.closed[None].astype(float), "min", stop)[0] > 0,
         forecasts=np.stack(
             [grouped(history.forecasts[..., d], rule, bins[-1]) for d, rule in enumerate(rules)], axis=-1
         ),
@@ -165,7 +165,7 @@ def _with_missing(history: History, missing: str | None, notes: list[str]) -> Hi
         notes.append(f"{gaps}. Those count as unknown; data.missing can say otherwise")
     if missing == "zero":
         return replace(history, table=np.where(is_missing, 0.0, table))
-    return replace(history, closed=~is_known.any(axis=(0, 2)) & (missing == "closed"))
+    return replace(history, closed=np.asarray(~is_known.any(axis=(0, 2)) & (missing == "closed")))
 
 
 def _span(calendar: Calendar, keys: Mapping[str, Any]) -> list[float]:

@@ -98,7 +98,7 @@ def find_headed(lines: list[str], source: str, separator: str | None, headings: 
     numeric = [place for place, cells in enumerate(zip_longest(*sample, fillvalue="")) if count_numbers(list(cells))]
     skipped = sum(bool(line.strip(" \t,;")) for line in lines[:-above])
     notes = [f"{source}: skipped {counted(skipped, 'line')} above the header"] if skipped else []
-    return Layout(mark, 1 - above, max(map(len, [names, *sample])), names, sample, numeric, notes)
+    return Layout(mark, 1 - above, max([len(names), *map(len, sample)]), names, sample, numeric, notes)
 
 
 class _NoRowsError(InputError):

@@ -7,13 +7,14 @@ from collections.abc import Iterable, Sequence
 from ..errors import InputError, suggestion
 
 _TRAILING_UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*\])$")
+_SPREADSHEET_QUOTE = re.compile(r"^'(?=[=+@-])")  # which keeps such a name from being run as a formula
 _LOOP_ROLES = {"pv": "pv", "sp": "sp", "sv": "sp", "setpoint": "sp", "op": "op", "mv": "op", "co": "op"}
 _LOOP_PART = re.compile(rf"(|.*?)(?:^|[._/:\s-])({'|'.join(_LOOP_ROLES)})(?:\s*[(\[].*)?", re.I)
 
 
 def clean(name: str) -> str:
     text = unicodedata.normalize("NFC", name).replace("\ufeff", "").replace("\u200b", "")
-    return " ".join(text.split())
+    return _SPREADSHEET_QUOTE.sub("", " ".join(text.split()))
 
 
 def _compact(name: str) -> str:

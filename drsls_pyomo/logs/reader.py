@@ -155,6 +155,8 @@ def read_logs(
     given = {"run": run, "time": time, "tag": tag, "value": value, "downsample": downsample, "step": step}
     if time is None and not isinstance(start, int) and not isinstance(end, int):  # those would be row numbers
         time = _index_clock(listed)
+    if not isinstance(time, str | int | None):
+        raise InputError("data.time takes one column for a log; only a history's may be several")
     measured = len(groups["data.states"])  # these are needed in a run's last row too
     selection = Selection(wanted, measured, Keys(run, time, tag, value, time_format), step, start, end)
 

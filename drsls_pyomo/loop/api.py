@@ -232,6 +232,7 @@ class ControlLoop(Loop):
         acted = None if applied is None else checked(design, applied, "applied", design.input_columns)[0]
         measured = None if disturbances is None else checked_disturbances(design, disturbances)
         schedule = self._scheduled(x_ref, u_ref, prices, limits)
+        self._scheduler.refuse_frozen_lists(schedule)
         self._read_instance()
 
         was_drifting = self.drifting

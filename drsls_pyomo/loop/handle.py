@@ -1,10 +1,14 @@
 """What the rest of the package may do with a loop beyond its public methods: simulate it, export it, run it on site."""
 
 from dataclasses import replace
+from datetime import datetime
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..core.actuators import Actuators
+from ..core.operated import Wiring
 from ..core.schedule import Schedule
 from ..support.arrays import Array
 from .api import ControlLoop
@@ -12,6 +16,7 @@ from .learning.memory import Memory
 from .runtime.design import LoopDesign
 from .runtime.planner import Planner
 from .runtime.recorder import Recorder
+from .runtime.settings import ABSURD
 from .runtime.step import Runtime
 from .runtime.supervisor import Status
 
@@ -34,7 +39,6 @@ class Handle:
 
     @property
     def commanded(self) -> Array:
-        """The latest input that was handed out."""
         return self.loop._runtime.state.commanded
 
     @property
@@ -50,47 +54,80 @@ class Handle:
 
     @property
     def origin(self) -> str:
-        """A checksum of the file that a run on site began with."""
         return self.loop._origin
 
     @origin.setter
     def origin(self, checksum: str) -> None:
         self.loop._origin = checksum
 
-    def advise(self, only: bool) -> None:
-        """While it only advises, the actuators are not expected to follow."""
-        self.loop._runtime.advising = only
-
     @property
     def set_point(self) -> Array:
-        """The latest step's."""
         return self.loop._runtime.state.set_point
 
     @property
-    def readable(self) -> Array:
-        """The least and the most that each column can read, in straight units."""
-        return self.loop._runtime.supervisor.watch.readable
-
-    @property
     def sees(self) -> bool:
-        """Whether any output has had a reading that it believed, within a horizon."""
         return not all(self.loop._runtime.blind_outputs())
 
     def admitted(self, wanted: Array | None = None, before: Array | None = None) -> Array:
-        """The nearest input that is allowed after `before`. By default, both are the latest one."""
         runtime = self.loop._runtime
         return runtime.admit(runtime.applied if wanted is None else wanted, before)
 
     def overrule(self, u: Array) -> None:
-        """This was handed out in place of the latest step's input."""
         self.loop._runtime.hand_out(u)
 
-    def unlocate(self, u: Array) -> None:
-        """Start afresh under that input. The next readings say where the plant is."""
-        self.loop._runtime.unlocate(u)
+    def resume(self, x: Array, u: Array) -> None:
+        """Where an output cannot be read, the next readings say where the plant is."""
+        if np.isfinite(x).all():
+            self.loop.reset(x, u)
+        else:
+            self.loop._runtime.unlocate(u)
+
+    def tick(
+        self, x: Array, applied: Array, disturbances: Array | None, is_followed: bool, now: datetime | None
+    ) -> Array:
+        self.loop._runtime.advising = not is_followed
+        return self.loop.step(x, applied=applied, disturbances=disturbances)
+
+    def time_for_a_line(self, is_first: bool) -> None:
+        return None
+
+    @property
+    def actuators(self) -> Actuators:
+        return self.schedule.actuators
+
+    @actuators.setter
+    def actuators(self, limits: Actuators) -> None:
+        self.loop._runtime.state.schedule = self.design.scheduler.with_actuators(self.schedule, limits)
+
+    @cached_property
+    def wiring(self) -> Wiring:
+        design, inputs = self.design, self.design.input_columns
+        logged = design.curves.user(design.baseline.ends)
+        widths = np.outer([-1, 1], np.maximum(np.ptp(logged, axis=0), design.baseline.spread))
+        usual = logged + widths
+        stated = np.array([self.actuators.lower, self.actuators.upper])
+        usual[:, inputs] = np.where(np.isfinite(stated), stated, usual[:, inputs])
+        most = logged + design.settings.implausible_widths * widths
+        most[:, inputs] = design.curves.user(self.loop._runtime.supervisor.watch.readable)[:, inputs]
+        sensors = design.curves.user(design.sensors)
+        most = np.where(np.isfinite(sensors), sensors, most)
+        most[:, : design.n] = (design.baseline.mean + ABSURD * np.outer([-1, 1], design.baseline.spread) / 2)[
+            :, : design.n
+        ]  # its monitors judge these
+        task = design.task(self.schedule.reference(design.horizon))
+        return Wiring(
+            design.states,
+            design.inputs,
+            design.disturbances,
+            task,
+            design.columns,
+            design.log_step,
+            design.early,
+            usual,
+            most,
+        )
 
     def schedule_next(self, x_ref: Any = None, prices: Any = None, limits: Any = None) -> None:
-        """As if the next step were given them."""
         self.loop._runtime.state.schedule = self.loop._scheduled(x_ref, None, prices, limits)
 
     def twin(self, x: Array, u: Array, learns: bool = True) -> "Handle":

@@ -60,7 +60,7 @@ def _open_orders(
     frame = frame.reindex(columns=list(problem.inputs)).fillna(0.0)
     place = rows.table.find("due", "open_orders")
     frame["due"] = rows.times("due", "open_orders", problem.history.keys["time_format"])
-    for row in np.flatnonzero(frame["due"].isna() & frame[names].any(axis=1)):
+    for row in np.flatnonzero(frame["due"].isna() & frame[names].any(axis=1)).tolist():
         faults[rows.texts[row]].append(f"{rows.table.place(row, place)} does not say when that order is due")
     by_item = frame.groupby(np.array(rows.texts))
     return rows, {str(text): own.dropna().sort_values(list(own)) for text, own in by_item}

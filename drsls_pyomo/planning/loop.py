@@ -2,6 +2,7 @@
 
 import copy
 import logging
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -217,7 +218,7 @@ class PlanningLoop(Loop):
         )
         position = advanced(self._planner, base, news)
         given = {"x_ref": x_ref, "u_ref": u_ref, "prices": prices, "limits": limits}
-        position = replace(position, schedule=rescheduled(brief, self._names, position.schedule, given))
+        position = replace(position, schedule=self.rescheduled(position.schedule, given))
         self._names.refuse_frozen_lists(position.schedule)
         if disturbances is not None:
             position = with_forecast(brief, position, disturbances)
@@ -226,6 +227,9 @@ class PlanningLoop(Loop):
         if self._speaks:
             self._announce()
         return self._position.past[-1, balances.input_columns].copy()
+
+    def rescheduled(self, schedule: Schedule, given: Mapping[str, Any]) -> Schedule:
+        return rescheduled(self.brief, self._names, schedule, defaultdict(lambda: None, given))
 
     def overrule(self, inputs: Array) -> None:
         """These were handed out in place of the latest step's inputs."""

@@ -30,7 +30,7 @@ from .scenarios import stationary
 
 _SCENARIOS = 120
 _IN_THE_TAIL = 4  # scenarios, at least
-_MATCHING = 5  # values that one matched scenario is worth. The LP fits those too
+_MATCHING = 10  # values that one matched scenario is worth. The LP fits those too
 _MOST_SCENARIOS = 400
 _LEAST_SPREAD = 0.1  # of a flow's mean, so that a steady one still has a sensible unit
 
@@ -233,7 +233,11 @@ def lower(
             _samples(brief, history, paths_of(outlooks, fresh)[:, :T], sizes),
         ),
     )
-    problem = _with_radius_from_data(problem, 1 / (1 / forecasts.count + 1 / (_MATCHING * count))) if brief.kappa is None else problem
+    problem = (
+        _with_radius_from_data(problem, 1 / (1 / forecasts.count + 1 / (_MATCHING * count)))
+        if brief.kappa is None
+        else problem
+    )
     problem = _apart_from_the_unreached(replace(problem, kappa=0.0) if bound == "saa" else problem)
     check_magnitudes(problem)
     return problem

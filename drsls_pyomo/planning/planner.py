@@ -12,7 +12,6 @@ from scipy import sparse
 from ..core.schedule import Schedule
 from ..core.task import HARD, SIGNS
 from ..support.arrays import Array, Indices, Mask
-from ..support.radius import sample_margin
 from .brief import Brief
 from .layout import Layout, parts_of
 from .limits import StepLimits

@@ -14,7 +14,7 @@ from ..support.radius import sample_margin
 MOST_LOSSES = 10_000
 RECENT = 180  # steps
 _GAIN = 0.5
-_LOOP_SHARE = 0.5
+_LOOP_SHARE = 0.45
 _MOST_MARGIN = 4.0  # scatters. Where capacity is short, only this keeps the margin from winding up
 _REFRESH = 10  # steps between two estimates of the CVaR, in the replay of a history
 _LEAST_JUDGED = 4  # losses in the tail, with fewer of which no limit is called broken

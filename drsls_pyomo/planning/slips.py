@@ -36,5 +36,8 @@ def _slip(values: np.ndarray, phases: np.ndarray, period: int) -> tuple[int, int
     squares = (values[early.stop :] - season[(phases[early.stop :] + shifts[:, None]) % period])[:, ::-1] ** 2
     gains = (squares[period // 2] - squares).cumsum(axis=1)  # [shift, steps since the slip, less one]
     best, last = np.unravel_index(gains.argmax(), gains.shape)
-    is_clear = gains[best, last] > _CLEAR_GAIN * variance + _LOOSE_FIT * squares[best, : last + 1].sum() and squares[best, : last + 1].mean() < _LOOSE_FIT * variance
+    is_clear = (
+        gains[best, last] > _CLEAR_GAIN * variance + _LOOSE_FIT * squares[best, : last + 1].sum()
+        and squares[best, : last + 1].mean() < _LOOSE_FIT * variance
+    )
     return (int(last) + 1, int(shifts[best])) if is_clear and last + 1 >= max(_LEAST_STEPS, period // 2) else None

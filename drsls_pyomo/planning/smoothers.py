@@ -173,7 +173,9 @@ class SmootherBank:
         error = value - self._expected
         if self._learnt > self._cover:
             self._look_for_a_shift(error / unit)
-            members.covariances = FORGETTING * members.covariances + error / unit**2 * np.array([error, members.last_error])
+            members.covariances = FORGETTING * members.covariances + error / unit**2 * np.array(
+                [error, members.last_error]
+            )
             self._errors = FORGETTING * self._errors + 1
         members.last_error = error
         members.age = members.age + 1
@@ -193,7 +195,9 @@ class SmootherBank:
     def _look_for_a_shift(self, error: Array) -> None:
         members = self._members
         deviation = np.sqrt(members.covariances[0] / max(self._errors, 1) + _TINY)
-        members.run = _SHIFT_MEMORY * members.run + np.minimum(np.maximum(error / deviation, -_LARGE_ERROR), _LARGE_ERROR)
+        members.run = _SHIFT_MEMORY * members.run + np.minimum(
+            np.maximum(error / deviation, -_LARGE_ERROR), _LARGE_ERROR
+        )
         has_shifted = np.abs(members.run) * members.restarts > _SHIFT
         if has_shifted.any():
             members.age = np.where(has_shifted, 0, members.age)

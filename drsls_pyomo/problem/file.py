@@ -1,7 +1,6 @@
 """Read a problem from its TOML file."""
 
 import json
-import logging
 import re
 import tomllib
 from collections.abc import Iterator, Sequence
@@ -17,8 +16,6 @@ from .feedback import Feedback
 from .model_keys import model_source
 from .schema import DataKeys, FileKeys, parse
 from .sizes import check_horizon
-
-log = logging.getLogger("drsls_pyomo")
 
 _SAMPLING_KEYS = {"stride", "scale", "max_samples", "seed", "outliers"}
 _SLIPS = {
@@ -49,9 +46,7 @@ def _likely_slip(text: str, message: str) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    text, note = read_text(path)
-    if note:
-        log.warning("note: %s", note)
+    text = read_text(path)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

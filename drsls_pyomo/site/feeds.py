@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..core.alarm import Alarm
+from ..core.operated import Wiring
 from ..errors import InputError
-from ..loop.handle import Handle
-from ..loop.runtime.supervisor import Alarm
 from ..support.arrays import Array
 from .panel import Panel
 from .site_file import Site
@@ -16,24 +16,12 @@ from .targets import Target
 _LATEST = 2.0**37  # seconds since 1970, which is past the year 6000
 
 
-def value_ranges(handle: Handle) -> dict[str, tuple[Array, Array]]:
-    """By column: where an error code may be a true value, and where any value has to lie. Each has its two ends."""
-    design, actuators = handle.design, handle.schedule.actuators
-    logged = design.curves.user(design.baseline.ends)
-    widths = np.outer([-1, 1], np.maximum(np.ptp(logged, axis=0), design.baseline.spread))
-    usual, most = logged + widths, logged + design.settings.implausible_widths * widths
-    stated = np.array([actuators.lower, actuators.upper])
-    usual[:, design.input_columns] = np.where(np.isfinite(stated), stated, usual[:, design.input_columns])
-    sensors = design.curves.user(design.sensors)
-    most[:, design.input_columns] = design.curves.user(handle.readable)[:, design.input_columns]
-    most = np.where(np.isfinite(sensors), sensors, most)
-    return {name: (usual[:, place], most[:, place]) for place, name in enumerate(design.columns)}
-
-
 class Feeds:
-    def __init__(self, handle: Handle, site: Site, panel: Panel) -> None:
-        self._handle, self._site, self._panel, self._timetable = handle, site, panel, site.timetable
-        self._ranges = value_ranges(handle)
+    def __init__(self, wiring: Wiring, site: Site, panel: Panel) -> None:
+        self._wiring = wiring
+        self._site = site
+        self._panel = panel
+        self._timetable = site.timetable
         self._step = (site.keys.schedule and site.keys.schedule.step) or site.period
 
     def _from_tags(self) -> dict[Target, Array]:
@@ -41,7 +29,7 @@ class Feeds:
         found = {}
         for target, tags in self._site.feeds.items():
             is_of_column = target.path[0] in ("set_points", "forecasts")
-            ranges, values = self._ranges[target.path[1]] if is_of_column else (), list[float]()
+            ranges, values = self._wiring.ranges(target.path[1]) if is_of_column else (), list[float]()
             for tag in tags:
                 if math.isnan(value := self._panel.value(tag, str(target), *ranges)):
                     break
@@ -60,8 +48,9 @@ class Feeds:
             now = self._panel.value(self._site.switches["clock"], "", most=(0, _LATEST))
         if math.isnan(now):
             return {}
-        steps, table = np.arange(self._handle.design.horizon + 1), self._timetable
-        found = {target: table.preview(target, now + self._step * (target.lead + steps)) for target in table.columns}
+        steps, table = np.arange(self._wiring.horizon + 1), self._timetable
+        middles = now + self._step * (steps + 0.5)  # so that a step takes the row which covers most of it
+        found = {target: table.preview(target, middles + self._step * target.lead) for target in table.columns}
         if not all(map(len, found.values())):
             self._panel.alarms.append(
                 Alarm("schedule", "", f"{table.path} has no row for this time, so its last values stand")
@@ -71,7 +60,7 @@ class Feeds:
     def _forecast(self, previews: dict[str, Array], measured: Array) -> Array | None:
         """A disturbance that has no forecast stays as it is, and a measured value goes before a forecast of it."""
         rows = np.tile(measured, (min(map(len, previews.values()), default=1), 1))
-        for place, name in enumerate(self._handle.design.disturbances):
+        for place, name in enumerate(self._wiring.disturbances):
             if name in previews:
                 rows[:, place] = previews[name][: len(rows)]
         rows[0] = np.where(np.isnan(measured), rows[0], measured)

@@ -81,7 +81,7 @@ class SiteKeys(Keys):
     heartbeat: Any = None
     status: Any = None
     alarms: Any = None
-    safe_on_stop: bool = False
+    safe_on_stop: bool | None = None  # by default, wherever actuators.safe is stated
     schedule: ScheduleKeys | None = None
     experiment: ExperimentKeys = ExperimentKeys()
     security: SecurityKeys | None = None

@@ -11,8 +11,8 @@ from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
+from ..core.alarm import Alarm
 from ..errors import InputError
-from ..loop.runtime.supervisor import Alarm
 from ..support.files import FULL_DISK, inert
 
 log = logging.getLogger("drsls_pyomo")

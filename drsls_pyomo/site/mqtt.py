@@ -4,6 +4,7 @@ import json
 import logging
 import math
 import re
+import socket
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -17,7 +18,7 @@ from paho.mqtt.client import MQTT_ERR_SUCCESS, Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from ..errors import InputError
-from .connection import CONNECT_SECONDS, Unreachable
+from .connection import CONNECT_SECONDS, PASSWORD_VARIABLE, USER_VARIABLE, Unreachable
 from .site_file import Site
 from .tags import Tag
 
@@ -99,6 +100,7 @@ class Adapter:
         self._answers: dict[int, Any] = {}  # by the number of the request
         self._client_id = site.access.mqtt.client_id or f"drsls{uuid4().hex[:18]}"  # 23 letters suit every broker
         self._client = Client(CallbackAPIVersion.VERSION2)
+        self._will = site.access.mqtt.will if site.writes else None  # a run that only advises says nothing
 
     def _note(self, table: dict[Any, Any], key: Any, value: Any) -> None:
         with self._news:
@@ -137,10 +139,11 @@ class Adapter:
         )
         client.on_disconnect = lambda *_: self._note(answers, _DISCONNECTED, [])
         client.on_message = self._on_message
+        client.on_socket_open = lambda _, __, link: link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)  # type: ignore[attr-defined]
         if access.scheme.is_secure:
             client.tls_set_context(access.tls())
-        if access.mqtt.will:
-            client.will_set(access.mqtt.will, access.mqtt.offline, retain=True)
+        if self._will:
+            client.will_set(self._will, access.mqtt.offline, retain=True)
         client.username_pw_set(access.user, access.password)
         client.connect_timeout = CONNECT_SECONDS
         return client
@@ -153,8 +156,12 @@ class Adapter:
         try:
             (reason,) = self._answer((MQTT_ERR_SUCCESS, _CONNECTED), CONNECT_SECONDS)
             refusal = str(reason) if reason.is_failure else ""
-        except ConnectionError:  # some brokers give no reason
-            refusal = "it hangs up"
+        except ConnectionError:  # as a proxy does whose broker is down, and some brokers at a wrong password
+            raise ConnectionError(
+                f"it hangs up. If that lasts, check {USER_VARIABLE} and {PASSWORD_VARIABLE}"
+            ) from None
+        if "unavailable" in refusal:
+            raise ConnectionError(refusal.lower())
         if "identifier" in refusal:
             raise InputError(f"{access.url} refuses the client id {self._client_id!r}; set mqtt.client_id")
         if refusal:
@@ -167,8 +174,8 @@ class Adapter:
         for topic, tag in (topics | {tag.address: tag for tag in self._site.reads}).items():
             if self._answer(client.subscribe(topic), CONNECT_SECONDS)[0].is_failure:
                 raise InputError(f"{tag} may not be read by this user")
-        if access.mqtt.will:
-            client.publish(access.mqtt.will, access.mqtt.online, retain=True)
+        if self._will:
+            client.publish(self._will, access.mqtt.online, retain=True)
 
     def check(self) -> None:
         """A broker takes any topic, so only a message shows that it is right."""
@@ -219,7 +226,7 @@ class Adapter:
 
     def close(self) -> None:
         with suppress(OSError):
-            if (keys := self._site.access.mqtt).will:  # a broker sends no will after an orderly end
-                self._client.publish(keys.will, keys.offline, retain=True)
+            if self._will:  # a broker sends no will after an orderly end
+                self._client.publish(self._will, self._site.access.mqtt.offline, retain=True)
             self._client.disconnect()
             self._client.loop_stop()

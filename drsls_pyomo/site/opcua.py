@@ -61,7 +61,9 @@ class Adapter:
         self._events: Any = None
         self._thread = threading.Thread()
         self._client: Any = None
-        self._folder = tempfile.TemporaryDirectory()  # where the library keeps what resumes a session
+        self._folder = None  # where the library keeps what resumes a session
+        with suppress(OSError):  # on a full disk it does without
+            self._folder = tempfile.TemporaryDirectory()
         self._first_namespaces: list[str] = []
         self._nodes: dict[Tag, Any] = {}  # of this session. None where the server lacks the namespace
         self._variables: dict[Tag, _Variable] = {}
@@ -114,7 +116,7 @@ class Adapter:
         url = access.url if parts.port else parts._replace(netloc=f"{parts.netloc.rstrip(':')}:{access.port}").geturl()
         self._client = client = Client(url, CONNECT_SECONDS, watchdog_intervall=CONNECT_SECONDS)
         client.session_timeout = round(1000 * _SESSION_SECONDS)
-        client.session_state_path = Path(self._folder.name) / "session.json"
+        client.session_state_path = self._folder and Path(self._folder.name) / "session.json"
         if access.files:
             await self._secure()
         if access.user:
@@ -181,7 +183,12 @@ class Adapter:
         if index is None or right == _MAY_READ:
             return _Variable(kind, False)
         part = await node.read_attribute(ua.AttributeIds.Value, str(index), raise_on_bad_status=False)
-        return _Variable(kind, _is_good(part) and isinstance(part.Value.Value, list) and len(part.Value.Value) == 1)
+        takes_ranges = _is_good(part) and isinstance(part.Value.Value, list) and len(part.Value.Value) == 1
+        if not takes_ranges and any(switch.address == tag.address for switch in self._site.first_reads):
+            raise InputError(
+                f"{tag} shares its array with a switch, and this server would have the whole array written back"
+            )
+        return _Variable(kind, takes_ranges)
 
     async def _in_batches(self, ask: Any, items: list[Any]) -> list[Any]:
         while True:

@@ -1,11 +1,18 @@
-"""What every run on site shares: the tags' values, the manual switch, the heartbeat and the plant's own screens."""
+"""What every run on site shares: the tags' values, the one gate for every input, the way out, and the screens."""
 
 import math
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..loop.runtime.supervisor import ALARM_BITS, STATUSES, Alarm, Status
+import numpy as np
+
+from ..core.alarm import STATUSES, Alarm, Status
+from ..loop.runtime.supervisor import ALARM_BITS
+from ..support.arrays import Array, Mask
+from ..support.words import counted
+from .connection import CONNECT_SECONDS
 from .link import Link
 from .site_file import HEARTBEATS, Site
 from .tags import Tag, is_error_code
@@ -20,13 +27,16 @@ SITE_ALARM_BITS = {
     "disk": 16384,
     "output": 16384,
     "limit": 1024,
+    **dict.fromkeys(("season", "short history"), ALARM_BITS["drift"]),
+    "inexact": ALARM_BITS["no plan"],
 }
+_RETRY_SECONDS = 0.1
 _MANUAL = len(STATUSES)  # in the status word
 
 
 @dataclass(frozen=True)
 class Sent:
-    is_written: bool  # whether every input was taken
+    written: Mask  # by input
     may_have_arrived: bool
 
 
@@ -34,14 +44,16 @@ class Panel:
     def __init__(self, site: Site, link: Link) -> None:
         self._site, self._link, self._beats = site, link, 0
         self._found: dict[Tag, float] | None = None
+        self._manual: dict[Tag, float] = {}
         self.alarms: list[Alarm] = []  # of this tick
 
     def read(self, missed: int) -> bool:
         """Begin a tick. Returns whether there is a connection."""
         self._found = self._link.read()
-        self.alarms = [Alarm("late", "", f"{missed} tick(s) were missed")] * bool(missed)
+        self.alarms = [Alarm("late", "", f"the run has missed {counted(missed, 'tick')}")] if missed else []
         if self._found is None:
             self._report_lost()
+        self._manual = {tag: self.value(tag, "") for tag in dict.fromkeys(self._site.manuals.values())}
         return self._found is not None
 
     def _report_lost(self) -> None:
@@ -64,11 +76,43 @@ class Panel:
         """0 where the site has none."""
         return self.value(self._site.switches[name], "") if name in self._site.switches else 0.0
 
-    def send(self, inputs: Mapping[str, float]) -> Sent:
-        if self._found is None or not inputs:
-            return Sent(False, False)
-        refused = self._write([(self._site.inputs[name], value) for name, value in inputs.items()])
-        return Sent(refused == [], refused is None or len(refused) < len(inputs))
+    def manual(self, names: Sequence[str]) -> Array:
+        """By input, its switch: 0 where it is ours, and NaN where that cannot be read."""
+        unswitched = math.nan if self._found is None else 0.0
+        return np.array([self._manual[tag] if (tag := self._site.manuals.get(name)) else unswitched for name in names])
+
+    def send(self, u: Array, wanted: Mask | bool = True) -> Sent:
+        """The one way to an input. It is written only if its switch has just read 0."""
+        is_ours = (self.manual(list(self._site.inputs)) == 0) & wanted
+        tags = list(self._site.inputs.values())
+        values = [(tags[place], float(u[place])) for place in np.flatnonzero(is_ours)]
+        refused = self._write(values) if values and self._found is not None else tags
+        written = is_ours & [refused is not None and tag not in refused for tag in tags]
+        return Sent(written, refused is None or bool(written.any()))
+
+    def leave(self, ends: Array, move: Callable[[Array], Array], may_move: Mask | bool = True) -> list[str]:
+        """The one way out: bring the inputs to their `ends`, but for those that are NaN, or an operator's.
+
+        `move` gives the next inputs from the last ones that were written, which begin as NaN. Returns those that could not be brought there in a while.
+        """
+        names = list(self._site.inputs)
+        is_due = np.isfinite(ends) & may_move
+        deadline = time.monotonic() + 2 * CONNECT_SECONDS
+        last = np.full(len(names), np.nan)
+        while is_due.any() and time.monotonic() < deadline:
+            self.read(0)
+            is_due &= ~(np.abs(self.manual(names)) > 0)
+            u = move(last)
+            written = self.send(u, is_due).written
+            self.show(False, "fallback")
+            is_due &= ~(written & ((u == ends) | (u == last)))
+            last = np.where(written, u, last)
+            if (written & is_due).any():  # at its rate limit
+                time.sleep(self._site.period)
+                deadline = time.monotonic() + 2 * CONNECT_SECONDS
+            elif is_due.any():
+                time.sleep(_RETRY_SECONDS)
+        return [name for name, is_left in zip(names, is_due, strict=True) if is_left]
 
     def _write(self, values: list[tuple[Tag, float]]) -> list[Tag] | None:
         if (refused := self._link.write(values)) is None:

@@ -3,7 +3,6 @@
 import json
 import logging
 import math
-import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from datetime import datetime
@@ -12,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from ..core.alarm import Alarm
 from ..core.experiment import PlantTest
 from ..errors import InputError
 from ..identification.progress import Progress, progress_of
-from ..loop.runtime.supervisor import Alarm
-from ..support.arrays import Array, as_array
+from ..loop.runtime.monitors import ActuatorMonitor
+from ..loop.runtime.settings import Settings
+from ..support.arrays import Array, Mask, as_array
 from ..support.files import plain, write_json
-from .connection import CONNECT_SECONDS
 from .logbook import Logbook
 from .panel import Panel
 from .site_file import Site
@@ -30,7 +30,7 @@ _PATIENCE = 0.25  # of the test's length, for which an output may stay past a li
 _LOOKS, _LEAST_ROWS = 10, 100  # at the gains, over a whole test
 _MOVED = 0.05  # of an input's size in the test: a readback that is further from our last write is an operator's
 _WIDE = 20  # sizes from where it began, beyond which a value that looks like an error code is one
-_RETRY_SECONDS = 0.1
+_FOLLOWS = 0.25  # of that size, within which a readback has followed
 
 
 class Player:
@@ -49,7 +49,12 @@ class Player:
         self._step = site.keys.step or site.period
         self._base, self._last = self._noted_base(), np.full(len(self._inputs), np.nan)
         self._time, self._scale, self._rest, self._waited = 0.0, 1.0, 0.0, 0.0
-        self._was_manual, self._doubt = False, math.inf
+        self._was_manual = np.zeros(len(self._inputs), dtype=bool)  # since its base was taken
+        self._doubt = math.inf
+        self._monitors = [ActuatorMonitor() for _ in self._inputs]
+        self._applied = np.full(len(self._inputs), np.nan)
+        self._written = np.zeros(len(self._inputs), dtype=bool)  # at the last tick
+        self._stuck_for = 0.0
         self._rows: list[list[float]] = []
         self._looked_at, self._look = 0, Future[Progress]()
         self._look.set_result(Progress())
@@ -57,7 +62,7 @@ class Player:
 
     def _noted_base(self) -> Array | None:
         with suppress(OSError, ValueError, KeyError, TypeError):
-            noted = json.loads(self._note.read_text())
+            noted = json.loads(self._note.read_bytes())
             base = as_array([noted[name] for name in self._inputs], "", (len(self._inputs),))
             log.warning(
                 "note: a test was cut off. This one starts from the inputs that it began with, in %s", self._note
@@ -65,13 +70,14 @@ class Player:
             return base
         return None
 
-    def _take_base(self, applied: Array) -> None:
+    def _take_base(self, applied: Array, is_auto: Mask) -> None:
         """At the start, and wherever an operator has left an input."""
-        if not np.isfinite(applied).all() or not (self._base is None or self._was_manual):
+        is_back = self._was_manual & is_auto & np.isfinite(applied)
+        if not (is_back.any() if self._base is not None else (is_auto & np.isfinite(applied)).all()):
             return
         is_ours = np.abs(applied - self._last) <= _MOVED * self._sizes
-        self._base = applied if self._base is None else np.where(is_ours, self._base, applied)
-        self._was_manual = False
+        self._base = applied if self._base is None else np.where(is_ours | ~is_back, self._base, applied)
+        self._was_manual &= ~is_back
         with suppress(InputError):
             write_json(self._note, dict(zip(self._inputs, self._base.tolist(), strict=True)))
 
@@ -93,11 +99,28 @@ class Player:
         if self._scale < _LEAST_SCALE or self._waited > _PATIENCE * self._test.length:
             self.ending = f"{(past or limited)[0]!r} does not stay within its limits, or cannot be read"
 
-    def _send(self, u: Array) -> bool:
+    def _watch_inputs(self, applied: Array) -> bool:
+        """Whether the test has to wait for an input that does not follow."""
+        tolerances = _FOLLOWS * self._scale * self._sizes
+        for place in np.flatnonzero(self._written & np.isfinite(applied + self._applied)):
+            own = self._last[place], applied[place], self._applied[place], tolerances[place]
+            self._monitors[place].judge(*own, settings=Settings())
+        self._applied = applied
+        stuck = [name for name, monitor in zip(self._inputs, self._monitors, strict=True) if monitor.state]
+        self._panel.alarms += [
+            Alarm("actuator", name, f"{name!r} does not follow the test, which waits") for name in stuck
+        ]
+        self._stuck_for = self._stuck_for + self._step if stuck else 0.0
+        if self._stuck_for > _PATIENCE * self._test.length:
+            self.ending = f"{stuck[0]!r} does not follow what is written to it"
+        return bool(stuck)
+
+    def _send(self, u: Array) -> None:
         lower, upper = np.array([self._limits[name] for name in self._inputs]).T
         assert self._base is not None
-        self._last = np.clip(u, np.minimum(lower, self._base), np.maximum(upper, self._base))
-        return self._panel.send(dict(zip(self._inputs, self._last.tolist(), strict=True))).is_written
+        u = np.clip(u, np.minimum(lower, self._base), np.maximum(upper, self._base))
+        self._written = self._panel.send(u, ~self._was_manual).written
+        self._last = np.where(self._was_manual, self._last, u)
 
     def _learn(self, values: dict[str, float], missed: int) -> bool:
         """Beside the clock. Returns whether there is news."""
@@ -126,20 +149,26 @@ class Player:
         return {name: self._panel.value(tag, name, usual.get(name, (0, 0))) for name, tag in self._site.columns.items()}
 
     def tick(self, stamp: datetime, missed: int, alarms: list[Alarm]) -> dict[str, Any]:
-        panel, is_written = self._panel, False
+        panel = self._panel
         is_connected = panel.read(missed)
         panel.alarms += alarms
-        values, manual = self._values(), panel.switch("manual")
-        self._was_manual |= abs(manual) > 0
-        if manual == 0:
-            self._take_base(np.array([values[name] for name in self._inputs]))
+        values = self._values()
+        applied = np.array([values[name] for name in self._inputs])
+        switches = panel.manual(self._inputs)
+        is_handed_over = bool((np.abs(switches) > 0).any())
+        self._was_manual |= np.abs(switches) > 0
+        self._take_base(applied, switches == 0)
+        if is_playing := not (switches.any() or self._was_manual.any()):  # the others rest while one is in manual
             self._watch_limits(values)
-        if manual == 0 and self._base is not None and not self._was_manual:
-            is_written = self._send(self._base + (not self._rest) * self._scale * self._test.at(self._time))
-            self._time += self._step * (is_written and not self._rest)
-        status = panel.status("fallback" if not is_written else "relaxed" if self._rest else "ok")
-        panel.show(is_written or abs(manual) > 0, None if abs(manual) > 0 else status)
-        self._logbook.add(stamp, values, "manual" if abs(manual) > 0 else "test", panel.alarms, not missed)
+        is_stuck = self._watch_inputs(applied)
+        self._written[:] = False
+        if self._base is not None and (switches == 0).any():
+            self._send(self._base + (is_playing and not self._rest) * self._scale * self._test.at(self._time))
+        is_written = bool(self._written.all())
+        self._time += self._step * (is_written and not self._rest and not is_stuck)
+        status = panel.status("fallback" if not is_written else "relaxed" if self._rest or is_stuck else "ok")
+        panel.show(is_written or is_handed_over, None if is_handed_over else status)
+        self._logbook.add(stamp, values, "manual" if is_handed_over else "test", panel.alarms, not missed)
         news = {"gains": self.progress.gains} if self._learn(values, missed) else {}
         if self._doubt <= (self._site.keys.experiment.enough or -1):
             self.ending = self.ending or "enough"
@@ -151,26 +180,19 @@ class Player:
             "alarms": list(map(vars, panel.alarms)),
             "x": [values[name] for name in self._outputs],
         }
-        line |= {"written": is_written, "manual": is_connected and manual != 0, "time": stamp.isoformat()}
+        line |= {"written": is_written, "manual": is_connected and bool(switches.any()), "time": stamp.isoformat()}
         return dict(plain(line | {"done": min(self._time / self._test.length, 1)} | news))
 
     def restore(self) -> bool:
         """Put the inputs back, unless an operator has them. It waits a while for a connection that is down."""
-        deadline, values = time.monotonic() + 2 * CONNECT_SECONDS, dict[str, float]()
-        while self._base is not None and not self._was_manual:
-            if self._panel.read(0):
-                values = values or self._values()
-                if abs(self._panel.switch("manual")) > 0 or self._send(self._base):
-                    break
-            if time.monotonic() > deadline:
-                self._logbook.finish({})
-                log.warning(
-                    "alarm: the inputs could not be restored. Set them by hand: %s",
-                    dict(zip(self._inputs, self._base.tolist(), strict=True)),
-                )
-                return False
-            time.sleep(_RETRY_SECONDS)
-        self._logbook.finish(values)
+        base = self._base
+        self._logbook.finish(self._values() if self._panel.read(0) else {})
+        if base is not None and (left := self._panel.leave(base, lambda _: base, ~self._was_manual)):
+            wanted = {name: value for name, value in zip(self._inputs, base.tolist(), strict=True) if name in left}
+            log.warning(
+                "alarm: the inputs could not be restored. Unless an operator has them, set them by hand: %s", wanted
+            )
+            return False
         with suppress(OSError):
             self._note.unlink()
         return True

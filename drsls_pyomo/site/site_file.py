@@ -1,7 +1,9 @@
 """The site file: where the plant is, and which tag holds each value."""
 
+import hashlib
 import logging
 import math
+import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from ..core.actuators import Actuators
+from ..core.operated import Wiring
 from ..errors import InputError, suggestion
-from ..loop.runtime.design import LoopDesign
 from ..problem.file import blaming, read_toml
 from ..problem.schema import parse
 from ..support.files import PathLike
@@ -36,7 +38,8 @@ class Site:
     access: Access
     period: float
     columns: dict[str, Tag]  # to read
-    switches: dict[str, Tag]  # to read too: "manual", "acknowledge" and "clock"
+    switches: dict[str, Tag]  # to read too: "acknowledge" and "clock"
+    manuals: dict[str, Tag]  # and by input, the switch that takes it from us. One may serve several
     inputs: dict[str, Tag]  # to write; none where the run only advises
     screens: dict[str, Tag]  # to write too: "heartbeat", "status" and "alarms"
     feeds: dict[Target, list[Tag]] = field(default_factory=dict)  # each with a tag for each step from now on
@@ -44,7 +47,33 @@ class Site:
 
     @cached_property
     def reads(self) -> list[Tag]:
-        return [*self.columns.values(), *(tag for tags in self.feeds.values() for tag in tags), *self.switches.values()]
+        return [*self.first_reads, *self.columns.values(), *(tag for tags in self.feeds.values() for tag in tags)]
+
+    @cached_property
+    def first_reads(self) -> list[Tag]:
+        """Where time is short, these matter most."""
+        return list(dict.fromkeys([*self.manuals.values(), *self.switches.values()]))
+
+    def locks(self) -> dict[Path, str]:
+        """One for each input that it writes, under a name that every program on this machine arrives at."""
+        folder = Path(
+            os.environ.get("TMPDIR") or os.environ.get("TEMP") or "/tmp"
+        )  # tempfile's own needs a disk with room
+        places = {
+            (
+                self.access.host,
+                self.access.port,
+                tag.address,
+                tag.table,
+                tag.device,
+                *map(tag.layout.get, ("bit", "index", "field")),
+            ): tag
+            for tag in self.inputs.values()
+        }
+        return {
+            folder / f"drsls-{hashlib.sha256(repr(place).encode()).hexdigest()[:24]}.lock": f"the input {tag}"
+            for place, tag in places.items()
+        }
 
     @cached_property
     def writes(self) -> list[Tag]:
@@ -116,15 +145,26 @@ def _period(keys: SiteKeys, logged: float | None) -> float:
     return keys.period
 
 
-def _warn_of_pace(keys: SiteKeys, logged: float | None) -> None:
+def _check_pace(keys: SiteKeys, logged: float | None) -> None:
     stated = [step for step in (keys.period, keys.step) if step]
-    if logged and stated and not any(1 / _FAR <= step / logged <= _FAR for step in stated):
-        log.warning(
-            "warning: period = %g s, but the model's step is %g in the log's unit of time. Unless those are the same, "
-            "the model and the certificate do not hold",
-            stated[0],
-            logged,
+    if not logged or not stated or any(1 / _FAR <= step / logged <= _FAR for step in stated):
+        return
+    fault = f"period = {stated[0]:g} s, but the model's step is {logged:g} in its data's unit of time"
+    if keys.step is None:
+        raise InputError(
+            f"{fault}, so the model and the certificate would not hold. If the two are the same, state step = {logged:g}"
         )
+    log.warning("warning: %s. Unless those are the same, the model and the certificate do not hold", fault)
+
+
+def _manuals(given: Any, inputs: Collection[str], scheme: Scheme) -> dict[str, Tag]:
+    """From one tag for all inputs, or a table of tags by input."""
+    if given is None:
+        return {}
+    if not isinstance(given, dict) or (given.keys() & set(scheme.keys) and not given.keys() <= set(inputs)):
+        return dict.fromkeys(inputs, _tag(given, "manual", scheme, "setting"))
+    _check_names(given, "manual", inputs)
+    return {name: _tag(tag, f"manual.{name}", scheme, "setting") for name, tag in given.items()}
 
 
 def _site(
@@ -133,7 +173,7 @@ def _site(
     """`roles` has the columns that may be read, and `written` the inputs to write, with their ranges."""
     access = read_access(keys, folder)
     scheme, clock = access.scheme, keys.schedule and keys.schedule.clock
-    switches = {"manual": keys.manual, "acknowledge": keys.acknowledge, "clock": clock}
+    switches = {"acknowledge": keys.acknowledge, "clock": clock}
     writes = {
         name: _tag(given, f"write.{name}", scheme, "setting", *[written[name]] if name in written else ())
         for name, given in keys.write.items()
@@ -153,6 +193,7 @@ def _site(
             if name in keys.read
         },
         {name: _tag(given, name, scheme, "setting") for name, given in switches.items() if given is not None},
+        _manuals(keys.manual, [name for name, role in roles.items() if role == "setting"], scheme),
         {name: writes[name] for name in written},
         screens if written else {},
     )
@@ -177,24 +218,28 @@ def _timetable(site: Site, folder: Path, known: Collection[Target]) -> Timetable
     return timetable
 
 
-def read_site(path: PathLike, design: LoopDesign, actuators: Actuators | None) -> Site:
+def read_site(path: PathLike, wiring: Wiring, actuators: Actuators | None) -> Site:
     """For a loop. `actuators` are given where the run may write."""
     raw, folder = read_toml(Path(path)), Path(path).parent
     with blaming(Path(path)):
-        keys, needed = parse(SiteKeys, raw), design.states + design.inputs
+        keys, needed = parse(SiteKeys, raw), wiring.outputs + wiring.inputs
         _check_names(
-            keys.read, "read", design.columns, design.columns if keys.read.keys() & design.disturbances else needed
+            keys.read, "read", wiring.columns, wiring.columns if keys.read.keys() & wiring.disturbances else needed
         )
-        _check_names(keys.write, "write", design.inputs, design.inputs if actuators else ())
-        if keys.safe_on_stop and np.isnan(design.input_rules.safe).all():
+        _check_names(keys.write, "write", wiring.inputs, wiring.inputs if actuators else ())
+        if keys.safe_on_stop and np.isnan(wiring.task.input_rules.safe).all():
             raise InputError("safe_on_stop needs actuators.safe in the problem")
-        roles = ["output"] * design.n + ["setting"] * design.m + ["disturbance"] * len(design.disturbances)
-        ranges = (
-            zip(design.inputs, zip(actuators.lower, actuators.upper, strict=True), strict=True) if actuators else ()
+        roles = (
+            ["output"] * len(wiring.outputs)
+            + ["setting"] * len(wiring.inputs)
+            + ["disturbance"] * len(wiring.disturbances)
         )
-        site = _site(keys, folder, dict(zip(design.columns, roles, strict=True)), dict(ranges), design.log_step)
-        _warn_of_pace(keys, design.log_step)
-        known, tables = targets_of(design), ("set_points", "prices", "limits", "forecasts")
+        ranges = (
+            zip(wiring.inputs, zip(actuators.lower, actuators.upper, strict=True), strict=True) if actuators else ()
+        )
+        site = _site(keys, folder, dict(zip(wiring.columns, roles, strict=True)), dict(ranges), wiring.step)
+        _check_pace(keys, wiring.step)
+        known, tables = targets_of(wiring), ("set_points", "prices", "limits", "forecasts")
         given = (leaf for table in tables for leaf in _leaves(getattr(keys, table), (table,), known))
         site = replace(
             site, feeds={target: _preview_tags(tags, str(target), site.access.scheme) for target, tags in given}
@@ -205,8 +250,8 @@ def read_site(path: PathLike, design: LoopDesign, actuators: Actuators | None) -
             for target in [*site.feeds, *(site.timetable.columns if site.timetable else ())]
             if target.path[0] == "forecasts"
         }
-        if foreseen and not keys.read.keys() & design.disturbances:
-            _check_names(foreseen, "forecasts", design.disturbances, design.disturbances)
+        if foreseen and not keys.read.keys() & wiring.disturbances:
+            _check_names(foreseen, "forecasts", wiring.disturbances, wiring.disturbances)
         return _apart(site)
 
 
@@ -224,4 +269,6 @@ def read_test_site(path: PathLike, moved: Sequence[str], step: float) -> Site:
             raise InputError(f"experiment: the lower limit of {crossed[0]!r} is not below its upper limit")
         roles = {name: "setting" if name in keys.write else "output" for name in keys.read}
         site = _site(keys, Path(path).parent, roles, {name: ranges[name] for name in moved}, step)
-        return _apart(replace(site, switches={name: tag for name, tag in site.switches.items() if name == "manual"}))
+        return _apart(
+            replace(site, switches={}, manuals={name: site.manuals[name] for name in moved if name in site.manuals})
+        )

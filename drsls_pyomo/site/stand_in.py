@@ -11,14 +11,12 @@ import numpy as np
 from asyncua import Server, ua
 from asyncua.crypto.permission_rules import User, UserRole
 
-from ..core.curves import CurvedDynamics
-from ..core.task import SIGNS
+from ..core.task import SIGNS, Task
 from ..errors import InputError
-from ..identification.predictions import residuals_over
-from ..problem.lowered import Lowered
-from ..support.arrays import Array
+from ..problem.base import Problem
 from ..support.toml_text import toml
 from .clock import Clock
+from .simulated import SimulatedPlant, simulated
 from .targets import task_targets
 
 _HOST, _SPACE = "127.0.0.1", "urn:drsls:simulated"
@@ -29,48 +27,10 @@ _MIDNIGHT = 20_000 * _DAY  # at which the plant's clock starts, in UTC
 Announcer = Callable[[Callable[[str], str], str], None]  # the site file's text for a schedule's name, and that file's
 
 
-class SimulatedPlant:
-    """The problem's [plant], or else its model under the log's own disturbances and residuals, in their order."""
-
-    def __init__(self, problem: Lowered) -> None:
-        self._problem, self._generator, data = problem, np.random.default_rng(0), problem.straight().trajectories
-        assert data is not None
-        self.measured = () if problem.plant else data.disturbances
-        self._plant = problem.plant or CurvedDynamics.around(problem.model.whole, problem.curves)
-        residuals = residuals_over(problem.model.whole, data)
-        rows = np.flatnonzero(np.isfinite(residuals[:, 0]))
-        if problem.history:  # whose outputs were never logged
-            residuals = np.broadcast_to(problem.history.constant, residuals.shape)
-        self._loads, self._residuals = (
-            data.values[rows, problem.n + problem.m :][:, : len(self.measured)],
-            residuals[rows],
-        )
-        self._row = -int(rows[0]) % problem.horizon % len(rows)  # so that a log of whole days keeps its hours
-        self._past = self._plant.at_rest(problem.x0, np.append(problem.resting_input, self.disturbances))
-
-    @property
-    def disturbances(self) -> Array:
-        return np.asarray(self._loads[self._row])
-
-    def step(self, u: Array) -> Array:
-        stated, n, acting = self._problem.plant, self._problem.n, np.append(u, self.disturbances)
-        noise = (
-            stated.offset + stated.noise_std * self._generator.standard_normal(n)
-            if stated
-            else self._residuals[self._row]
-        )
-        run = self._plant.roll(self._past[..., None], noise[None, :, None], lambda k, _: acting[:, None])[..., 0]
-        self._past = np.vstack([self._past[:-1], run])[1:]
-        self._row = (self._row + 1) % len(self._loads)
-        return self._past[-1, :n].copy()
-
-
-def _schedule_text(problem: Lowered) -> str:
+def _schedule_text(task: Task, names: tuple[str, ...]) -> str:
     """The prices and limits that vary over the horizon, which is taken for one day. Empty if there are none."""
-    rows, T, columns = problem.task.rows, problem.horizon, {}
-    for target, own in task_targets(
-        rows, problem.task.limits, problem.signals, problem.states + problem.inputs
-    ).items():
+    rows, T, columns = task.rows, task.signals.horizon, {}
+    for target, own in task_targets(rows, task.limits, task.signals, names).items():
         values = rows.prices[own] if target.path[0] == "prices" else -SIGNS[target.path[2]] * rows.offsets[own]
         if len(values) == T and np.ptp(values):
             columns[str(target)] = np.roll(values, target.lead).tolist()
@@ -83,7 +43,7 @@ def _schedule_text(problem: Lowered) -> str:
     return text.getvalue() if columns else ""
 
 
-def _nodes(problem: Lowered, plant: SimulatedPlant) -> dict[str, dict[str, str]]:
+def _nodes(problem: Problem, plant: SimulatedPlant) -> dict[str, dict[str, str]]:
     """By table of the site file. They are numbered, since a column's name may hold any sign."""
 
     def numbered(kind: str, names: tuple[str, ...]) -> dict[str, str]:
@@ -94,16 +54,16 @@ def _nodes(problem: Lowered, plant: SimulatedPlant) -> dict[str, dict[str, str]]
     return {"read": read, "write": inputs, "set_points": numbered("set_point", problem.states)}
 
 
-def _site_text(problem: Lowered, nodes: dict[str, dict[str, str]], port: int, period: float, schedule: str) -> str:
+def _site_text(plant: SimulatedPlant, nodes: dict[str, dict[str, str]], port: int, period: float, schedule: str) -> str:
     lines = ["# For the simulated plant of `drsls serve`.", f'url = "opc.tcp://{_HOST}:{port}"', f"period = {period!r}"]
-    lines.append(f"step = {problem.model.step or 1.0!r}  # by so much the simulated plant's time moves in a period")
+    lines.append(f"step = {plant.step_length or 1.0!r}  # by so much the simulated plant's time moves in a period")
     lines += [f'{name} = "ns=2;s={name}"' for name in _SETTINGS]
     for table, own in nodes.items():
         lines += ["", f"[{table}]", *(f"{toml(name)} = {toml(node)}" for name, node in own.items())]
     if schedule:
         lines += ["", "[schedule]", f"file = {toml(schedule)}", 'timezone = "UTC"']
         lines += ['clock = "ns=2;s=clock"  # the simulated time. Without this key it is the real one']
-        lines += [f"step = {_DAY / problem.horizon!r}  # seconds on that clock in a period"]
+        lines += [f"step = {_DAY / plant.task.signals.horizon!r}  # seconds on that clock in a period"]
     return "\n".join(lines) + "\n"
 
 
@@ -135,8 +95,8 @@ def _take_only_numbers(server: Any) -> None:
     service.write = guarded
 
 
-async def _serve(problem: Lowered, port: int, period: float, announce: Announcer) -> None:
-    plant, server, n, m = SimulatedPlant(problem), Server(user_manager=_Guests()), problem.n, problem.m
+async def _serve(problem: Problem, port: int, period: float, announce: Announcer) -> None:
+    plant, server, n, m = simulated(problem), Server(user_manager=_Guests()), problem.n, problem.m
     await server.init()
     server.set_endpoint(f"opc.tcp://{_HOST}:{port}")
     server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
@@ -151,11 +111,11 @@ async def _serve(problem: Lowered, port: int, period: float, announce: Announcer
 
     starts = zip(
         nodes["read"].items(),
-        np.concatenate([problem.x0, problem.resting_input, plant.disturbances]).tolist(),
+        np.concatenate([problem.x0, plant.start, plant.disturbances]).tolist(),
         strict=True,
     )
     columns = [await add(node, name, value, name in problem.inputs) for (name, node), value in starts]
-    for (name, node), value in zip(nodes["set_points"].items(), problem.task.reference[n:].tolist(), strict=False):
+    for (name, node), value in zip(nodes["set_points"].items(), plant.task.reference[n:].tolist(), strict=False):
         await add(node, f"{name} set point", value)
     for name, value in _SETTINGS.items():
         await add(f"ns=2;s={name}", name, value)
@@ -166,14 +126,14 @@ async def _serve(problem: Lowered, port: int, period: float, announce: Announcer
         raise InputError(f"cannot listen on port {port}: {error.strerror}; choose another with --port") from None
     try:
         _take_only_numbers(server)
-        schedule = _schedule_text(problem)
-        announce(lambda name: _site_text(problem, nodes, server.bserver.port, period, schedule and name), schedule)
+        schedule = _schedule_text(plant.task, plant.task_columns)
+        announce(lambda name: _site_text(plant, nodes, server.bserver.port, period, schedule and name), schedule)
         clock = Clock(period)
         while True:
             await asyncio.sleep(max(clock.left, 0))
             clock.tick += 1
             x = plant.step(np.array([await variable.read_value() for variable in columns[n : n + m]], dtype=float))
-            now = math.ceil(_MIDNIGHT + (clock.tick + 1) * _DAY / problem.horizon)
+            now = math.ceil(_MIDNIGHT + (clock.tick + 1) * _DAY / plant.task.signals.horizon)
             for variable, value in zip(shown, [*x.tolist(), *plant.disturbances.tolist(), float(now)], strict=True):
                 await server.write_attribute_value(
                     variable.nodeid, ua.DataValue(ua.Variant(value), SourceTimestamp=clock.stamp)
@@ -182,6 +142,6 @@ async def _serve(problem: Lowered, port: int, period: float, announce: Announcer
         await server.stop()
 
 
-def serve(problem: Lowered, port: int, period: float, announce: Announcer) -> None:
+def serve(problem: Problem, port: int, period: float, announce: Announcer) -> None:
     """Until it is interrupted. `announce` is called once the server listens."""
     asyncio.run(_serve(problem, port, period, announce))

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ..core.operated import Wiring
 from ..core.task import Limit, Rows
 from ..core.terms import Signals
-from ..loop.runtime.design import LoopDesign
 from ..support.arrays import Indices
 
 
@@ -31,8 +31,8 @@ def task_targets(rows: Rows, limits: Sequence[Limit], signals: Signals, names: S
     return {Target(path, int(signals.steps[rows.slopes[own[0]] != 0].max())): own for path, own in paths.items()}
 
 
-def targets_of(design: LoopDesign) -> list[Target]:
-    of_columns = [("set_points", name) for name in design.states] + [
-        ("forecasts", name) for name in design.disturbances
-    ]
-    return [*map(Target, of_columns), *task_targets(design.rows, design.limits, design.signals, design.columns)]
+def targets_of(wiring: Wiring) -> list[Target]:
+    task = wiring.task
+    set_points = [Target(("set_points", name)) for name in wiring.outputs]
+    forecasts = [Target(("forecasts", name)) for name in wiring.disturbances]
+    return [*set_points, *forecasts, *task_targets(task.rows, task.limits, task.signals, wiring.task_columns)]

@@ -75,7 +75,7 @@ class Timetable:
 
     @classmethod
     def read(cls, path: Path, zone: ZoneInfo, known: Collection[Target]) -> "Timetable":
-        table, by_name = PlainTable.parse(str(path), read_text(path)[0]), {str(target): target for target in known}
+        table, by_name = PlainTable.parse(str(path), read_text(path)), {str(target): target for target in known}
         if unknown := [name for name in table.columns if name not in by_name]:
             raise InputError(
                 f"{path}: the loop has no place for the column {unknown[0]!r}. {suggestion(unknown[0], by_name)}"

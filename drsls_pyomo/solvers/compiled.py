@@ -25,7 +25,7 @@ class Compiled:
 
     @classmethod
     def of(cls, instance: Instance) -> "Compiled":
-        if instance.nobjectives() != 1 or not getattr(instance, "Goal", instance).active:
+        if instance.nobjectives() != 1 or (hasattr(instance, "Goal") and not instance.Goal.active):
             raise InputError("the instance must keep its one objective; add to the cost through Extra_Cost")
         try:
             form = LinearStandardFormCompiler().write(instance, format=StandardFormFormat.MIXED_STANDARD_FORM)

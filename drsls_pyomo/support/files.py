@@ -6,6 +6,7 @@ import glob
 import json
 import math
 import os
+import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -18,6 +19,12 @@ PathLike = str | os.PathLike[str]
 FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 MAX_STORED_BYTES = 2**28
 _NAME_IN_SCRATCH = 48  # characters, so that a long name stays within the file system's limit
+
+
+class WriteError(InputError):
+    def __init__(self, cause: OSError, path: Path) -> None:
+        super().__init__(f"cannot write {path}: {cause.strerror}")
+        self.cause = cause
 
 
 def make_folder(path: PathLike) -> Path:
@@ -56,8 +63,9 @@ def replacing_together(folder: PathLike, stale: Sequence[str] = ()) -> Iterator[
             with scratch.open("rb+") as stream:
                 os.fsync(stream.fileno())
         _swap(scratches, [home / name for name in stale])
-    except OSError as error:
-        raise InputError(f"cannot write {next(reversed(scratches), home)}: {error.strerror}") from None
+    except (OSError, WriteError) as error:  # a writer that was given a scratch path would name that
+        cause = error if isinstance(error, OSError) else error.cause
+        raise WriteError(cause, next(reversed(scratches), home)) from None
     finally:
         for scratch in scratches.values():
             scratch.unlink(missing_ok=True)
@@ -76,27 +84,29 @@ def clear_scratch(path: PathLike) -> None:
 
 
 def _swap(scratches: dict[Path, Path], stale: list[Path]) -> None:
-    """Set the old files aside first, so that a failure half way can put them back."""
+    """Each name always holds a whole file. The old ones are copied first, so that a failure can put them back."""
     if folders := [target for target in scratches if target.is_dir()]:
         raise InputError(f"cannot write {folders[0]}: it is a folder")
-    old = [target for target in {*scratches, *stale} if target.is_file()]
-    single = len(scratches) == 1 and not stale  # one rename cannot fail half way
-    aside, placed, target = {}, [], Path()
+    is_single = len(scratches) == 1 and not stale  # one rename cannot fail half way
+    copies = {target: _scratch(target) for target in scratches if target.is_file() and not is_single}
+    placed = []
     try:
-        for target in [] if single else old:
-            aside[target] = target.replace(_scratch(target))
+        for target, copy in copies.items():
+            shutil.copy2(target, copy)
         for target, scratch in scratches.items():
             placed.append(scratch.replace(target))
-    except BaseException as error:
-        for new in [] if single else placed:
-            new.unlink()
-        for original, kept in aside.items():
-            kept.replace(original)
-        if isinstance(error, OSError):
-            raise InputError(f"cannot write {target}: {error.strerror}") from None
+    except BaseException:
+        for target in placed:
+            if target in copies:
+                copies[target].replace(target)
+            else:
+                target.unlink()
         raise
-    for kept in aside.values():
-        kept.unlink()
+    finally:
+        for copy in copies.values():
+            copy.unlink(missing_ok=True)
+    for target in set(stale) - scratches.keys():
+        target.unlink(missing_ok=True)
 
 
 def parse_json(text: str | bytes, source: str) -> Any:

@@ -2,7 +2,7 @@
 
 from statistics import NormalDist
 
-_WIDENING = 1.65  # over a normal error, since the tail, the level and the scatter are all estimated
+_WIDENING = 1.8  # over a normal error, since the tail, the level and the scatter are all estimated
 
 
 def sampling_error(confidence: float) -> float:

@@ -4,13 +4,14 @@ import logging
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from ..core.face import Loop, is_loop_file
-from ..errors import InputError
-from ..support.files import FULL_DISK, clear_scratch, make_folder, starts_as_json
+from .core.face import Loop, is_loop_file
+from .core.operated import Operated
+from .errors import InputError
+from .support.files import FULL_DISK, clear_scratch, starts_as_json
 
 log = logging.getLogger("drsls_pyomo")
 
@@ -24,9 +25,20 @@ def open_loop(path: str) -> Loop:
     """From a saved loop, or from a problem file."""
     if starts_as_json(path):
         return Loop.load(path)
-    from ..stating import load_problem
+    from .stating import load_problem
 
     return Loop(load_problem(path))
+
+
+def operated(loop: Loop) -> Operated:
+    """Each is loaded on first use, so that a saved controller needs nothing of the planner."""
+    if loop.KIND == "loop":
+        from .loop.handle import Handle
+
+        return Handle(loop)
+    from .planning.handle import PlanHandle
+
+    return PlanHandle(loop)  # type: ignore[arg-type]
 
 
 def check_save_path(path: str | None) -> None:
@@ -37,21 +49,24 @@ def check_save_path(path: str | None) -> None:
         raise InputError(f"{path} exists and is no saved loop; choose another name for --save")
 
 
-@contextmanager
-def claiming(path: str | None) -> Iterator[None]:
-    """Refuse a second program that keeps the same file. The system frees the claim however this one ends."""
-    with ExitStack() as stack:
-        if path:
-            lock = Path(path).resolve().with_name(f".{Path(path).resolve().name}.lock")
-            with suppress(OSError, ImportError):  # a full disk is no reason not to start
-                import fcntl
+def lock_beside(path: str) -> Path:
+    return Path(path).resolve().with_name(f".{Path(path).resolve().name}.lock")
 
-                make_folder(lock.parent)
-                try:
-                    fcntl.flock(stack.enter_context(lock.open("ab")), fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    raise InputError(f"another copy of drsls is running with {path}; stop that one first") from None
-                stack.callback(lock.unlink, missing_ok=True)
+
+@contextmanager
+def claiming(locks: Mapping[Path, str]) -> Iterator[None]:
+    """Refuse a second program with the same claim. Each lock has what it stands for, and the system frees it."""
+    with ExitStack() as stack:
+        for lock, what in locks.items():
+            from filelock import FileLock, Timeout
+
+            try:
+                stack.enter_context(FileLock(lock, timeout=0, mode=0o666))
+            except Timeout:
+                raise InputError(f"another copy of drsls is running with {what}; stop that one first") from None
+            except OSError as error:
+                if error.errno not in FULL_DISK:  # which is no reason not to start
+                    raise InputError(f"cannot lock {lock} against a second copy: {error.strerror}") from None
         yield
 
 
@@ -108,10 +123,11 @@ class Checkpointer(Interrupts):
         self.loop, self._path = loop, path
         self._saved_at, self._save_took, self._steps = 0.0, 0.0, 0
         self.fault = ""  # why the last save failed
+        self.has_failed = False  # and whether it was for anything but a full disk
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Saves at the start, and at the end however that comes."""
+        """Saves at the start, and at the end however that comes. Afterwards `has_failed` says whether that failed."""
         with self.heard():
             if self._path:
                 clear_scratch(self._path)
@@ -119,16 +135,18 @@ class Checkpointer(Interrupts):
             try:
                 yield
             finally:
-                self._save(is_needed=True)
+                self._save()
 
     def _save(self, is_needed: bool = False) -> None:
-        """A full disk is no reason to stop controlling the plant, and in mid-run nothing is."""
+        """A full disk is no reason to stop controlling the plant, and once it runs nothing is."""
         start, fault = time.monotonic(), ""
+        self.has_failed = False
         try:
             if self._path:
                 self.loop.save(self._path)
         except InputError as error:
-            if is_needed and getattr(error.__context__, "errno", None) not in FULL_DISK:
+            self.has_failed = getattr(getattr(error, "cause", error.__context__), "errno", None) not in FULL_DISK
+            if is_needed and self.has_failed:
                 raise
             if (fault := str(error)) != self.fault:
                 log.warning("warning: %s", fault)
