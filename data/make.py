@@ -86,9 +86,40 @@ def inflow(path: Path) -> None:
     _in_two(pd.Series(usual + np.random.default_rng(2).normal(0, 20, len(months)), months, name="inflow"), 240, path)
 
 
+def catalogue(folder: Path) -> None:
+    """Twelve weeks of a small shop's sales, as its till exports them, with its items, its stock and its open orders."""
+    rng = np.random.default_rng(11)
+    days = pd.date_range("2025-01-06", periods=12 * 7)
+    items = pd.DataFrame(
+        {
+            "sku": [f"{code:05}" for code in range(101, 113)],
+            "lead": rng.choice([1, 2, 3], 12),
+            "holding": rng.choice([0.02, 0.05, 0.1], 12),
+            "margin": rng.choice([1.0, 1.5, 2.5], 12),
+            "pack": [6, 6, 4, 4, 2, *[1] * 7],
+        }
+    )
+    levels = np.geomspace(40, 1, 12)
+    season = np.array([0.8, 0.75, 0.85, 1.0, 1.3, 1.5, 0.8])[days.day_of_week]
+    sold = rng.poisson(np.outer(season, levels) * rng.gamma(20, 1 / 20, (len(days), 12)))
+    sold[-21:, 6] = 0  # an item that has been dropped
+    sold[:-4, 7] = 0  # and a new one
+    sales = pd.DataFrame(sold, days.rename("date"), items["sku"]).stack().rename("demand")
+    on_order = items[["sku"]].assign(due=days[-1] + pd.Timedelta(days=2), order=np.ceil(levels).astype(int))
+    tables = {
+        "sales": sales[sales > 0].reset_index(),
+        "items": items,
+        "stock": items[["sku"]].assign(stock=np.round(2 * levels).astype(int)),
+        "open_orders": on_order[items["lead"] > 1],
+    }
+    for name, table in tables.items():
+        table.to_csv(folder / f"catalogue_{name}.csv", index=False, lineterminator="\n")
+
+
 if __name__ == "__main__":
     paper_example(HERE / "paper_example.csv")
     oven(HERE / "oven_log.csv")
     house(HERE / "house_log.csv")
     demand(HERE / "demand.csv")
     inflow(HERE / "inflow.csv")
+    catalogue(HERE)

@@ -53,6 +53,11 @@ def lock_beside(path: str) -> Path:
     return Path(path).resolve().with_name(f".{Path(path).resolve().name}.lock")
 
 
+def _remove(lock: Path) -> None:
+    with suppress(OSError):  # some systems keep a file that is open
+        lock.unlink()
+
+
 @contextmanager
 def claiming(locks: Mapping[Path, str]) -> Iterator[None]:
     """Refuse a second program with the same claim. Each lock has what it stands for, and the system frees it."""
@@ -62,6 +67,7 @@ def claiming(locks: Mapping[Path, str]) -> Iterator[None]:
 
             try:
                 stack.enter_context(FileLock(lock, timeout=0, mode=0o666))
+                stack.callback(_remove, lock)
             except Timeout:
                 raise InputError(f"another copy of drsls is running with {what}; stop that one first") from None
             except OSError as error:

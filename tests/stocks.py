@@ -38,3 +38,34 @@ def two_stocks(history=None, **changes):
         "constraints": [{"name": "real", "hard": True, "lower": {"warehouse": 0}}],
     }
     return drsls.make_problem(demand(140) if history is None else history, **settings | changes)
+
+
+LOST_SALES = {
+    "flows": {"sold": "min(demand, stock + order[-2])", "lost": "demand - sold"},
+    "equations": {"stock": "stock + order[-2] - sold"},
+    "inputs": ["order"],
+}
+BACKLOG = {"above": {"stock": 1}, "below": {"stock": 9}}
+
+
+def counts(days, mean=5.0, seed=0):
+    sales = np.random.default_rng(seed).poisson(mean, days)
+    return pd.Series(sales, pd.date_range("2024-01-01", periods=days), float, "demand")
+
+
+def of_the_loop(problem, later):
+    return drsls.backtest(problem, later).query("policy == 'loop'")
+
+
+def run_shop(loop, sales, told=lambda day: {}, stock=110.0, transit=(100.0, 100.0), loses=False):
+    """A plain simulation. Each row has the stock that ends its day, and `told(day)` has more for `step`."""
+    transit, rows = list(transit), []
+    for day, wanted in enumerate(sales):
+        transit.append(loop.step([stock], **told(day))[0])
+        order = transit[-1]
+        stock += transit.pop(0) - wanted
+        short = max(-stock, 0)
+        stock += short * loses
+        alarms = {alarm.kind for alarm in loop.alarms}
+        rows.append({"order": order, "stock": stock, "short": short, "status": loop.status, "alarms": alarms})
+    return pd.DataFrame(rows).assign(cost=lambda own: own.stock.clip(lower=0) + 9 * own.short)

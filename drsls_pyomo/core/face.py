@@ -55,7 +55,7 @@ class Loop:
     KIND: ClassVar[str]
     _announced: frozenset[tuple[str, str]] = frozenset()  # the last step's alarms, by kind and column
 
-    def __new__(cls, problem: Any = None, *_: Any, **__: Any) -> Self:
+    def __new__(cls, problem: Any = None, solver: str = "auto", instance: Any = None, estimator: Any = None) -> Self:
         if cls is not Loop:
             return super().__new__(cls)
         if getattr(problem, "LOOP_KIND", None) not in HOMES:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core.curved_rows import MOVES
+from ..core.schedule import LARGEST
 from ..core.task import HARD, LIMIT, PRICE, SIDE_PAIRS, SIGNS, TERM
 from ..loop.handle import Handle
 from ..loop.runtime import monitors, settings
@@ -61,7 +62,9 @@ def _settings(design: LoopDesign) -> Numbers:
     stated = {name.upper(): value for name, value in asdict(design.settings).items() if name != "ignored"}
     rules = {monitors.SOUND: Rule("ok")} | RULES
     return stated | {
-        **{name: getattr(settings, name) for name in ("LARGEST", "LP_TOLERANCE", "ABSURD")},
+        "LARGEST": LARGEST,
+        "LP_TOLERANCE": settings.LP_TOLERANCE,
+        "ABSURD": settings.ABSURD,
         "is_ignored": np.isin(list(rules), design.settings.ignored),
         "rule_statuses": np.array([STATUSES.index(rule.status) for rule in rules.values()]),
         "rule_alarms": np.array([ALARM_BITS.get(rule.alarm or state, 0) for state, rule in rules.items()]),

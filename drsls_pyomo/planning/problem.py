@@ -125,6 +125,7 @@ class PlanningProblem(Problem):
             changed.__dict__["forecasts"] = self.forecasts
         return changed  # type: ignore[return-value]
 
+    plant = None
     held_out = None
     fit = None
     curves = Curves()

@@ -108,7 +108,7 @@ def plot_backtest(problem: Problem, frame: pd.DataFrame) -> Figure:
     for (policy, part), colour in zip(frame.groupby("policy", sort=False), cycle(_COLOURS)):
         totals = part.groupby(clock)[["cost", *shown]].sum()
         axes[0, 0].plot(
-            _over(axes[0, 0], totals.index), totals["cost"].cumsum(), color=colour, label=literal(str(policy))
+            _over(axes[0, 0], totals.index), totals["cost"].cumsum(), color=colour, label=f" {literal(str(policy))}"
         )
         latest = totals.tail(_SHOWN_STEPS)
         for axis, name in zip(axes[1:, 0], shown, strict=True):

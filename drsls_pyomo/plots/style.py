@@ -25,8 +25,8 @@ def grid(rows: int, columns: int, width: float, height: float, **options: Any) -
 
 
 def literal(text: str) -> str:
-    """A user's text, kept from being read as mathematics. A legend would hide one that begins with an underscore."""
-    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+    """A user's text, kept from being read as mathematics."""
+    return text.replace("$", r"\$")
 
 
 def note_left_out(figure: Figure, shown: int, count: int) -> None:
@@ -36,6 +36,7 @@ def note_left_out(figure: Figure, shown: int, count: int) -> None:
 
 
 def shared_legend(figure: Figure) -> None:
+    """Matplotlib hides a label that begins with an underscore, so a user's own is given with a space before it."""
     entries = {
         label: handle for axis in figure.axes for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
     }

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from ..core.curves import Curves
 from ..core.model import Model
+from ..core.terms import Cost, Risk
 from ..core.uncertainty import Fit
 from ..errors import InputError, suggestion
 from ..logs.trajectories import Samples
 from ..support.arrays import Array
-from .lowered import Lowered
+from .lowered import Lowered, Plant
 
 
 def own_copy(value: Any) -> Any:
@@ -119,6 +120,19 @@ class Problem(ABC):
     def scale(self) -> Array:
         """The size of one scaled unit of each output and input."""
         return self.lowered.scale
+
+    @property
+    def cost(self) -> Cost:
+        """Over one horizon, as a function of y."""
+        return self.lowered.cost
+
+    @property
+    def constraints(self) -> tuple[Risk, ...]:
+        return self.lowered.constraints
+
+    @property
+    def plant(self) -> Plant | None:
+        return self.lowered.plant
 
     @property
     def held_out(self) -> Samples | None:

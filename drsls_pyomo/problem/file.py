@@ -1,6 +1,7 @@
 """Read a problem from its TOML file."""
 
 import json
+import logging
 import re
 import tomllib
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,8 @@ from .feedback import Feedback
 from .model_keys import model_source
 from .schema import DataKeys, FileKeys, parse
 from .sizes import check_horizon
+
+log = logging.getLogger("drsls_pyomo")
 
 _SAMPLING_KEYS = {"stride", "scale", "max_samples", "seed", "outliers"}
 _SLIPS = {
@@ -47,6 +50,8 @@ def _likely_slip(text: str, message: str) -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
+    if any(sign.encode() not in path.read_bytes() for sign in set(text) if not sign.isascii()):
+        log.warning("note: %s is not UTF-8, so names outside ASCII may be garbled; save it as UTF-8", path)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -92,7 +92,7 @@ def _pass_model(highs: highspy.Highs, lp: Matrices) -> None:
     sizes = len(lp.cost), len(lp.row_lower), len(lp.values)
     form = highspy.MatrixFormat.kRowwise.value, highspy.ObjSense.kMinimize.value, 0.0
     vectors = lp.cost, lp.lower, lp.upper, lp.row_lower, lp.row_upper, lp.row_starts, lp.columns, lp.values
-    _accepted(highs.passModel(*sizes, *form, *vectors, kinds), "a number")
+    _accepted(highs.passModel(*sizes, *form, *vectors, kinds), "a coefficient or a bound")
 
 
 def loaded_highs(lp: Matrices) -> highspy.Highs:

@@ -12,11 +12,11 @@ from scipy import stats
 
 import drsls_pyomo as drsls
 from drsls_pyomo import analysis, plots
-from drsls_pyomo.support.executors import local_executor
 from drsls_pyomo.analysis.validation import interval
 from drsls_pyomo.analysis.worst_plant import worst_plants
 from drsls_pyomo.core.dynamics import Dynamics
 from drsls_pyomo.reproduce.experiments import mismatch_case
+from drsls_pyomo.support.executors import local_executor
 
 
 def test_vectorised_simulation_equals_stepping():

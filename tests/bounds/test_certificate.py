@@ -58,7 +58,9 @@ def test_exact_shift_is_below_the_theorem_which_is_below_epsilon(seed):
     shift = distribution_shift(problem, controller, A, B, true)
     nominal = problem.model.A, problem.model.B
     predicted = replay(problem, controller, *nominal, true_disturbances(problem, *nominal))
-    simulated = wasserstein(*(y / problem.signal_scale for y in (predicted, replay(problem, controller, A, B, true))))
+    simulated = wasserstein(
+        *(y / problem.lowered.signal_scale for y in (predicted, replay(problem, controller, A, B, true)))
+    )
     assert shift.exact == pytest.approx(simulated, abs=1e-7)
     epsilon = drsls.certify(problem.replace(kappa=shift.disturbance_distance), controller, "paper").epsilon
     assert shift.exact <= shift.bound + 1e-8

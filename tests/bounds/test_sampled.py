@@ -63,7 +63,7 @@ def test_it_runs_on_every_solver(solver):
 
 
 def test_a_drawn_plant_with_its_own_disturbances_reproduces_the_log():
-    evidence = Evidence.of(problem := load_case("entrywise"))
+    evidence = Evidence.of(problem := load_case("entrywise").lowered)
     changes = draw_changes(problem, 3, np.random.default_rng(0))
     for change, noise in zip(changes, evidence.disturbances(changes), strict=True):
         plant = problem.model.changed(change)

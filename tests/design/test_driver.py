@@ -1,6 +1,5 @@
 """The search's proofs, its behaviour under bad solvers and interruptions, and its explanations."""
 
-import dataclasses
 import re
 
 import numpy as np
@@ -46,7 +45,7 @@ def meddling(monkeypatch):
 def test_no_gamma_on_a_fine_grid_beats_the_lower_bound(seed):
     problem = random_problem(seed, horizon=4)
     problem = problem.replace(error_A=3 * problem.model.error_A, error_B=3 * problem.model.error_B)
-    least = least_gain(problem) * problem.model.error
+    least = least_gain(problem.lowered) * problem.model.error
     result = drsls.solve(problem, solver="structured")
     grid = drsls.solve(problem, gammas=least + (0.99 - least) * np.geomspace(1e-5, 1, 20), solver="highs")
     assert result.status == grid.status == ("infeasible" if seed in INFEASIBLE_SEEDS else "optimal")
@@ -57,10 +56,10 @@ def test_no_gamma_on_a_fine_grid_beats_the_lower_bound(seed):
 
 def test_the_envelope_lies_below_the_lp_and_touches_it_at_its_cuts():
     problem, gammas = load_case("pieces"), np.geomspace(0.03, 0.6, 13)
-    program, error = factory.open_program(problem, "rr", "highs"), problem.model.error
+    program, error = factory.open_program(problem.lowered, "rr", "highs"), problem.model.error
     solved = [program.solve(Request(gamma), None) for gamma in gammas]
     cuts = [Cut(g, g, one.value, one.radius_dual, one.gain_dual) for g, one in zip(gammas, solved, strict=True)]
-    envelope = Envelope(cuts[::4], error, problem.kappa, error * least_gain(problem), 0.0)
+    envelope = Envelope(cuts[::4], error, problem.kappa, error * least_gain(problem.lowered), 0.0)
     values = np.array([one.value for one in solved])
     assert (envelope.bound(gammas, gammas) <= values + 1e-7).all()
     assert envelope.bound(gammas[::4], gammas[::4]) == pytest.approx(values[::4])
@@ -212,7 +211,7 @@ def test_folds_keep_runs_whole():
     assert assign_folds(np.zeros(8, int)).tolist() == [0, 0, 1, 1, 2, 2, 3, 3]
     problem = load_case("pieces")
     with pytest.raises(drsls.InputError, match="at least 4 samples"):
-        drsls.solve(dataclasses.replace(problem, kappa="cv", samples=problem.samples.take(slice(3))))
+        drsls.solve(problem.replace(kappa="cv", max_samples=3))
 
 
 @pytest.mark.parametrize("kappa", [0.0, 0.005])

@@ -65,7 +65,7 @@ def test_the_returned_controller_has_the_structure(tmp_path, options):
 def test_structured_agrees_with_highs_on_stable_and_unstable_plants(seed, growth):
     problem = drsls.make_problem(**random_settings(seed, growth=growth, horizon=6), feedback=STRUCTURES[seed % 5])
     problem = problem.replace(error_A=0.1 * problem.model.error_A, error_B=0.1 * problem.model.error_B)
-    gamma = min(1.3 * least_gain(problem) * problem.model.error + 1e-3, 0.99)
+    gamma = min(1.3 * least_gain(problem.lowered) * problem.model.error + 1e-3, 0.99)
     for method, gammas in (("saa", None), ("rr", [gamma])):
         table = drsls.compare(problem, ["structured", "highs"], method=method, gammas=gammas)
         assert set(table["status"]) in ({"optimal"}, {"infeasible"}) and not table["disagreement"].max() > 1e-5
@@ -92,7 +92,11 @@ def test_size_limits_count_the_free_gains(tmp_path):
 
 @pytest.mark.parametrize(
     ("table", "message"),
-    [("memory = -1", "feedback.memory"), ('reads = { x1 = ["x1"] }', "is a state"), ('reads = { u1 = ["x9"] }', "x9")],
+    [
+        ("memory = -1", "feedback.memory"),
+        ('reads = { x1 = ["x1"] }', "is an output"),
+        ('reads = { u1 = ["x9"] }', "x9"),
+    ],
 )
 def test_bad_tables_name_their_key(tmp_path, table, message):
     with pytest.raises(drsls.InputError, match=message):

@@ -290,5 +290,5 @@ def test_parquet_with_a_named_index_and_lists(init):
 def test_it_says_what_it_tracks_and_keeps_every_digit(init, tmp_path):
     log = PLAIN.assign(u=U + 1e10, z=response(RNG, U, 0.6, 0.3))
     assert any("track ['z']" in choice for choice in init(log, "--states", "z", "y", "--inputs", "u")["choices"])
-    limits = drsls.load_problem(tmp_path / "problem.toml").actuator_limits
+    limits = drsls.load_problem(tmp_path / "problem.toml").lowered.actuator_limits
     assert (limits.lower[0], limits.upper[0]) == (1e10 + 10, 1e10 + 80)

@@ -62,7 +62,7 @@ def test_the_lifted_form_reads_w_off_a_run(seed):
     problem, A, B, delay, noise = lagged_problem(seed)
     x, u = by_hand(A, B, delay, problem.x0, problem.u0, noise[:6], lambda k, x: np.full(problem.m, np.sin(k)))
     on_run, on_past = Dynamics(np.hstack(A), np.hstack(B), delay=tuple(delay)).lifted(6)
-    assert np.allclose(on_run @ np.append(x, u) + on_past @ problem.past[:-1].ravel(), noise[:6].ravel())
+    assert np.allclose(on_run @ np.append(x, u) + on_past @ problem.lowered.past[:-1].ravel(), noise[:6].ravel())
 
 
 @pytest.mark.parametrize("delay", [0, 2, 5])
@@ -112,7 +112,7 @@ def test_the_proofs_cover_lags_on_plants_at_the_corners_of_the_error_bounds(boun
 
 
 def test_without_u0_the_plant_rests_at_the_input_that_holds_x0():
-    assert tank_problem(x0=[0.6], u0=None).input_before == pytest.approx([0.6], abs=0.03)
+    assert tank_problem(x0=[0.6], u0=None).lowered.input_before == pytest.approx([0.6], abs=0.03)
 
 
 @pytest.mark.parametrize(
@@ -121,7 +121,7 @@ def test_without_u0_the_plant_rests_at_the_input_that_holds_x0():
         ({"fit": True, "lags": 0}, "model.lags"),
         ({"fit": True, "lags": 51}, "limit of 50"),
         ({"fit": True, "delay": -2}, "model.delay"),
-        ({"fit": True, "delay": {"y": 1}}, "is a state"),
+        ({"fit": True, "delay": {"y": 1}}, "is an output"),
         ({"A": [[0.5]], "B": [[1]], "error_A": 0, "error_B": 0, "lags": "auto"}, "needs model.fit"),
         ({"A": [[0.5]], "B": [[1]], "error_A": 0, "error_B": 0, "lags": 2}, "model.A must be of shape 1 x 2"),
     ],

@@ -1,6 +1,7 @@
 """Prices, schedules, levels, hard limits, squares and the user's own rows. All plants are simulated."""
 
 import copy
+import tomllib
 
 import numpy as np
 import pandas as pd
@@ -204,7 +205,13 @@ def test_validation_counts_a_max_affine_cost():
 def test_the_house_example_runs(tmp_path, capsys):
     assert run_json(capsys, "example", "house", tmp_path)[0] == 0
     loop = drsls.Loop(drsls.load_problem(tmp_path / "problem.toml"))
-    loop.step([20.0], disturbances=[2.0])
+    with pytest.raises(drsls.InputError, match="cost.price.heat is a list, which would never advance.*schedule"):
+        loop.step([20.0], disturbances=[2.0])
+    stated = tomllib.loads((tmp_path / "problem.toml").read_text())
+    (band,) = stated["constraints"]
+    loop.step(
+        [20.0], disturbances=[2.0], prices=stated["cost"]["price"], limits={band["name"]: {"lower": band["lower"]}}
+    )
     assert loop.status == "ok" and loop.plan.inputs[16:21].mean() < loop.plan.inputs[:6].mean()
 
 

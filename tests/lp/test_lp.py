@@ -97,7 +97,9 @@ def test_pyomo_solve_takes_the_model_and_exported_data(tmp_path, name, gamma):
 @pytest.mark.slow
 def test_the_sharp_lp_is_the_sharp_bound_to_first_order(seed):
     """With the policy pinned, the LP's value is the NumPy bound's, and stays so a small step away."""
-    problem = random_problem(seed, errors=["norm", "entrywise", "mixed"][seed % 3], horizon=4, kappa=0.05, scale="std")
+    problem = random_problem(
+        seed, errors=["norm", "entrywise", "mixed"][seed % 3], horizon=4, kappa=0.05, scale="std"
+    ).lowered
     rng, norms = np.random.default_rng(seed), find_norms(problem)
     causal = np.kron(np.tri(4, k=-1), np.ones((problem.m, problem.n)))
     here, there = (Policy(rng.normal(size=len(causal)), rng.normal(size=causal.shape) * causal) for _ in range(2))

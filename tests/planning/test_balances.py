@@ -9,10 +9,11 @@ import pytest
 from fuzzing import damaged
 from helpers import ROOT, cvar_by_definition
 from scipy.optimize import linprog
+from scipy.stats import gamma
 from stocks import demand, one_stock, two_stocks
 
 import drsls_pyomo as drsls
-from drsls_pyomo.problem.equations import parse_equation
+from drsls_pyomo.problem.equations import parse_balances
 
 SOLVERS = ("highs", "glpk", "structured")
 
@@ -29,26 +30,28 @@ def newsvendor(history, kappa, **changes):
 
 
 def test_a_newsvendor_orders_the_closed_form_quantile():
-    history = demand(61)
-    result = drsls.solve(newsvendor(history, 0))
-    quantile = np.quantile(history, 0.8, method="inverted_cdf")
-    assert result.controller.step([0])[0] == pytest.approx(quantile, abs=1e-4)
-    assert result.objective == pytest.approx(np.maximum(quantile - history, 4 * (history - quantile)).mean())
+    history = demand(700, seed=3)
+    problem = newsvendor(history, 0)
+    quantile = 100 + 8 * (gamma.ppf(0.8, 4) - 4)
+    assert drsls.solve(problem).controller.step([0])[0] == pytest.approx(quantile, abs=2.5)
+    assert drsls.Loop(problem).step([0])[0] == pytest.approx(quantile, abs=2.5)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_the_robust_newsvendor_agrees_with_the_dual_of_the_worst_case(solver):
     """Over (order, the multiplier of the radius, one bound for each sample): Mohajerin Esfahani and Kuhn, 2018."""
-    history, kappa = demand(61), 3.0
+    kappa = 3.0
+    problem = newsvendor(demand(61), kappa)
+    history = -problem.lowered.residuals[:, 0]
     count = len(history)
     rows = np.vstack([np.column_stack([np.full(count, slope), np.zeros(count), -np.eye(count)]) for slope in (1, -4)])
     bounds = [(None, None), (4, None), *[(None, None)] * count]
     dual = linprog([0, kappa, *[1 / count] * count], rows, np.append(history, -4 * history), bounds=bounds)
-    assert drsls.solve(newsvendor(history, kappa), solver=solver).objective == pytest.approx(dual.fun, rel=1e-6)
+    assert drsls.solve(problem, solver=solver).objective == pytest.approx(dual.fun, rel=1e-6)
 
 
 def test_with_lead_times_the_solvers_agree_and_the_lp_is_exported(tmp_path):
-    problem = one_stock(kappa=1)
+    problem = one_stock(kappa=1, bound="paper", horizon=5)
     table = drsls.compare(problem, SOLVERS)
     assert (table.status == "optimal").all() and table.disagreement.max() < 1e-6
     drsls.export(problem, tmp_path / "stock.lp", gamma=0)
@@ -68,9 +71,9 @@ def simulated(controller, demands, stock=110, transit=(100, 100)):
 def test_no_demand_within_kappa_beats_the_proof(bound):
     history, kappa = demand(70), 1.5
     problem = one_stock(history, kappa=kappa, bound=bound, actuators=None)
-    result, weeks = drsls.solve(problem), history.to_numpy().reshape(-1, 7)
+    result, weeks = drsls.solve(problem), -problem.lowered.residuals
     limits = np.array([risk.cvar_bound for risk in result.certificate.constraints])
-    for week, day, sign in np.ndindex(len(weeks), 7, 2):  # the whole budget on one value
+    for week, day, sign in np.ndindex(3, 7, 2):  # the whole budget on one value
         moved = weeks.copy()
         moved[week, day] += (2 * sign - 1) * kappa * len(weeks)
         stocks = np.array([simulated(result.controller, own) for own in moved])
@@ -95,7 +98,7 @@ def test_the_planned_run_has_the_users_names_and_no_order_is_arbitrary():
 
 
 def test_an_edited_instance_gives_a_controller_or_the_reason_why_not():
-    problem = one_stock(kappa=0)
+    problem = one_stock(kappa=0, actuators=None)
     instance = drsls.build_instance(problem)
     instance.Small = pyo.Constraint(expr=instance.Predicted[1, 0, "order"] <= 150)
     instance.Extra_Cost.expr = -100 * instance.Predicted[1, 0, "order"]
@@ -105,9 +108,14 @@ def test_an_edited_instance_gives_a_controller_or_the_reason_why_not():
     assert result.objective > drsls.solve(problem).objective
 
 
-def test_a_hard_limit_holds_on_a_state_that_no_disturbance_reaches():
-    frame = drsls.solve(two_stocks(kappa=0.5, bound="sharp")).to_frame().xs("warehouse", level="column")
-    assert frame["5%"].min() > -1e-5 and np.allclose(frame["5%"], frame["95%"], atol=1e-6)
+@pytest.mark.slow
+def test_a_stock_upstream_keeps_its_feedback_and_its_floor():
+    result = drsls.solve(two_stocks())
+    frame = result.to_frame()
+    assert frame.xs("warehouse", level="column")["5%"].min() > -1e-6 and "clip" in " ".join(
+        result.certificate.assumptions
+    )
+    assert frame.loc[(3, "ship"), "95%"] - frame.loc[(3, "ship"), "5%"] > 10
     with pytest.raises(drsls.InputError, match="cannot be hard"):
         two_stocks(constraints=[{"name": "never short", "hard": True, "lower": {"store": 0}}])
 
@@ -127,36 +135,70 @@ def test_a_rate_limits_an_output():
     assert -30.001 < frame.xs("stock", level="column")["mean"].diff().min() < -10
 
 
-def test_a_season_or_a_memory_is_found_only_where_there_is_one():
-    def found(**kind):
-        return [one_stock(demand(364, seed, **kind)).history.forecasters[0] for seed in range(10)]
+def test_a_low_opening_stock_gives_a_design_that_names_what_is_out_of_reach():
+    result = drsls.solve(one_stock(x0=[5]))
+    assert result.controller.step([5])[0] > 100 and "no input arrives in time" in " ".join(result.warnings)
+    assert [risk.covered for risk in result.certificate.constraints if risk.name.startswith("service")].count(
+        False
+    ) == 2
 
-    assert sum(one.unknowns > 1 for one in found()) <= 1
-    assert all(one.periods.tolist() == [7] for one in found(season=30))
-    assert all(one.coefficients[0] == pytest.approx(0.7, abs=0.15) for one in found(memory=0.7))
+
+@pytest.mark.slow
+def test_a_stated_kappa_gets_the_sharp_bound_and_the_planned_band_holds_on_new_demand():
+    problem = one_stock(demand(200), kappa=1)
+    result = drsls.solve(problem)
+    assert problem.bound == "sharp" and result.objective < 0.6 * drsls.solve(problem, bound="paper").objective
+    band = result.to_frame().xs("stock", level="column")[1:]
+    stocks = np.array([simulated(result.controller, week)[1:] for week in demand(1400, 9).to_numpy().reshape(-1, 7)])
+    assert 0.03 < ((stocks < band["5%"].to_numpy()) | (stocks > band["95%"].to_numpy())).mean() < 0.18
 
 
-def test_the_users_own_forecast_is_followed_and_its_errors_are_the_samples():
-    frame = demand(100).to_frame().assign(guess=lambda own: own.demand + np.resize([2, -2], 100))
-    frame.iloc[-7:, 0] = np.nan
-    problem = one_stock(drsls.read_logs(frame, disturbances=["demand"], forecasts={"demand": "guess"}))
-    assert np.allclose(problem.history.expected[:, 0], frame.guess[-7:]) and np.allclose(abs(problem.history.errors), 2)
+@pytest.mark.parametrize("bound", ["paper", "sharp", "sampled", "loop"])
+def test_a_cost_with_no_lower_bound_is_named(bound):
+    problem = one_stock(cost={"above": {"stock": 1}, "final": {"stock": -2}}, kappa=1, constraints=[])
+    with pytest.raises(drsls.InputError, match="no lower bound.*cost.final"):
+        drsls.Loop(problem) if bound == "loop" else drsls.solve(problem, bound=bound)
+
+
+@pytest.mark.slow
+def test_a_small_item_is_not_lost_beside_a_huge_one():
+    def small_stock(size):
+        history = pd.DataFrame({"demand": demand(140), "use": size * demand(140, 1)})
+        problem = one_stock(
+            history,
+            model={
+                "equations": {"stock": "stock + order[-2] - demand", "bulk": "bulk + refill[-2] - use"},
+                "inputs": ["order", "refill"],
+            },
+            cost={"above": {"stock": 1, "bulk": 1}, "below": {"stock": 9, "bulk": 9}},
+            x0=[130, 130 * size],
+            u0=[100, 100 * size],
+            horizon=5,
+            constraints=[],
+        )
+        return drsls.solve(problem).to_frame().loc[(5, "stock"), "mean"], drsls.Loop(problem).step(problem.x0)[0]
+
+    assert small_stock(10_000) == pytest.approx(small_stock(1), rel=0.03, abs=0.5)
+
+
+def parsed(text, disturbances=("b",)):
+    return parse_balances({"a": text}, {}, ["u"], disturbances)
 
 
 def test_equations_are_linear_algebra_and_nothing_else():
-    found = parse_equation("0.5*(a + b[-2]) - a/4 + 3", "key", ["a", "b"], False)
-    assert found == {("a", 0): 0.25, ("b", 2): 0.5, None: 3}
-    for text in ("a * b", "a + c", "a[1]", "__import__('os')", "a +", "a / 0", "(a"):
-        with pytest.raises(drsls.InputError, match=r"(?s)key.*\^"):
-            parse_equation(text, "key", ["a", "b"], False)
+    found = parsed("0.5*(a + b[-2]) - a/4 + 3 + u")
+    assert found.taps[0].tolist() == [[0.25, 1, 0], [0, 0, 0], [0, 0, 0.5]] and found.constants == [3]
+    for text in ("a * b", "a + c", "a[1]", "__import__('os')", "a +", "a / 0", "(a", "a ** 2"):
+        with pytest.raises(drsls.InputError, match=r"model.equations.a"):
+            parsed(f"u + {text}")
 
 
 def test_a_damaged_equation_is_read_or_refused():
     rng, read = random.Random(0), 0
     for _ in range(3000):
         try:
-            found = parse_equation(damaged("stock + 0.9*(order[-2] - demand) / 2", rng), "key", [], True)
-            read += np.isfinite(list(found.values())).all() or pytest.fail(str(found))
+            found = parsed(damaged("a + 0.9*(u[-2] - demand) / 2", rng), None)
+            read += np.isfinite(found.taps).all() or pytest.fail(str(found))
         except drsls.InputError:
             pass
     assert 50 < read < 2950

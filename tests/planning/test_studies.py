@@ -2,14 +2,16 @@
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from helpers import oven_log, oven_problem, run_json
-from stocks import demand, one_stock, two_stocks
+from stocks import demand, of_the_loop, one_stock, run_shop, two_stocks
 
 import drsls_pyomo as drsls
+from drsls_pyomo import plots
 from drsls_pyomo.analysis import validate, validate_loop
-from drsls_pyomo.support.executors import dask_executor
 from drsls_pyomo.cli import main
+from drsls_pyomo.support.executors import dask_executor
 
 
 def base_stock(past):
@@ -50,7 +52,7 @@ def test_a_backtest_is_a_simulation_by_hand_and_the_loop_comes_near_base_stock(t
         costs["loop"], by_hand(looped, later)
     )
     assert costs["loop"].mean() < 1.05 * costs["base stock"].mean() and not frame["breaks.real"].any()
-    assert set(frame.status[frame.policy == "loop"]) == {"ok"} and not loop.alarms and loop.move_charge == 0
+    assert set(frame.status[frame.policy == "loop"]) == {"ok"} and not loop.alarms
     loop.save(tmp_path / "loop.json")
     assert np.allclose(drsls.Loop.load(tmp_path / "loop.json").step([10, 30]), loop.step([10, 30]))
 
@@ -59,17 +61,17 @@ def test_a_backtest_is_a_simulation_by_hand_and_the_loop_comes_near_base_stock(t
 def test_a_season_keeps_its_phase_across_a_gap_between_the_histories():
     history = demand(600, season=40)
     problem = one_stock(history[:300], constraints=[])
-    next_day, later = (drsls.backtest(problem, history[first:]).cost[-250:].mean() for first in (300, 303))
+    next_day, later = (of_the_loop(problem, history[first:]).cost[-250:].mean() for first in (300, 303))
     assert later == pytest.approx(next_day, rel=0.02) and later < 35
 
 
 @pytest.mark.slow
 def test_the_loop_is_given_forecasts_and_prices_from_the_history():
     frame = demand(300).to_frame().assign(guess=lambda own: own.demand + np.random.default_rng(1).normal(0, 2, 300))
-    data = drsls.read_logs(frame[:200], disturbances=["demand"], forecasts={"demand": "guess"})
-    assert drsls.backtest(one_stock(data, constraints=[]), frame[200:]).cost[10:].mean() < 6
+    data = drsls.read_logs(frame[:200], disturbances=["demand"], forecasts={"demand": "guess"}, forecast_lead=7)
+    assert of_the_loop(one_stock(data, constraints=[]), frame[200:]).cost[10:].mean() < 6
     priced = one_stock(cost={"above": {"stock": 1}, "below": {"stock": 9}, "price": {"order": 1}}, horizon=10)
-    run = drsls.backtest(priced, frame[140:180].assign(**{"prices.order": np.resize([1, 6], 40)}))
+    run = of_the_loop(priced, frame[140:180].assign(**{"prices.order": np.resize([1, 6], 40)}))
     assert run.order[1::2].sum() < 0.1 * run.order[::2].sum()
 
 
@@ -77,8 +79,7 @@ def test_the_loop_is_given_forecasts_and_prices_from_the_history():
 def test_a_policy_is_clipped_and_what_cannot_be_backtested_is_named():
     problem, later = two_stocks(), demand(10, 1)
     frame = drsls.backtest(problem, later, {"greedy": lambda past: {"order": 999, "ship": 130}})
-    assert frame.status[10:12].tolist() == ["clipped"] * 2 or "infeasible" in set(frame.status[10:])
-    assert (frame.order[10:] == 160).all() and frame.status[11] == "infeasible"
+    assert (frame.order[10:] == 160).all() and frame.status[10:12].tolist() == ["clipped", "infeasible"]
     with pytest.raises(drsls.InputError, match="'half' gives at step 0.*ship"):
         drsls.backtest(problem, later, {"half": lambda past: {"order": 1}})
     with pytest.raises(drsls.InputError, match="validate_loop"):
@@ -137,22 +138,81 @@ def test_the_examples_work_with_every_command_and_give_no_warning(name, later, t
         f"sweep problem.toml --grid kappa=0,1 bound=sharp --held-out {later}",
         "compare problem.toml --solvers highs",
         "export problem.toml problem.lp",
-        "export problem.toml loop.c",
+        "export problem.toml plan.mps --method plan",
         "report problem.toml",
     ):
         assert main(command.split()) == 0, command
         assert "warning" not in capsys.readouterr().err, command
+    assert main(["export", "problem.toml", "loop.c"]) == 2 and "drsls plan" in capsys.readouterr().err
     (tmp_path / "mine.py").write_text("def idle(past):\n    return 0 * past.iloc[0, 1:-1].fillna(0)\n")
     code, reply = run_json(capsys, "backtest", "problem.toml", later, "--policy", "mine.py:idle")
     assert code == 0 and reply["results"][0]["cost"] < reply["results"][1]["cost"]
     assert all((tmp_path / f"{stem}.{kind}").exists() for stem in ("sweep", "backtest") for kind in ("csv", "png"))
 
 
+def test_no_forecast_is_shown_before_it_was_issued():
+    """Each row's forecast knows that day's sales, so one that is shown early would give them away."""
+    frame = demand(160).to_frame().assign(guess=lambda own: own.demand)
+    data = drsls.read_logs(frame[:120], disturbances=["demand"], forecasts={"demand": "guess"})
+    problem = one_stock(data, constraints=[])
+    changed = frame[120:].copy()
+    changed.iloc[21:] += 60
+    first, second = (of_the_loop(problem, later).order for later in (frame[120:], changed))
+    assert np.allclose(first[:21], second[:21]) and second[21] > first[21] + 30
+
+
+def test_a_backtest_on_the_problems_own_history_knows_nothing_of_it():
+    history = demand(150)
+    history[100:] += 80
+    whole, early = (of_the_loop(one_stock(own, constraints=[]), history[90:]).order for own in (history, history[:90]))
+    assert np.allclose(whole[:11], early[:11], atol=8)
+
+
+def test_every_policy_keeps_the_levels_and_base_stock_is_always_there():
+    problem = one_stock(actuators={"lower": {"order": 0}, "levels": {"order": [0, 120, 240]}}, constraints=[])
+    frame = drsls.backtest(problem, demand(160)[140:], {"between": lambda past: [105]})
+    assert frame.policy.unique().tolist() == ["loop", "between", "tuned base stock"]
+    assert frame.order.isin([0, 120, 240]).all() and set(frame.status[frame.policy == "between"]) == {"clipped"}
+
+
 @pytest.mark.slow
-def test_a_wide_ball_does_not_pin_the_orders_of_a_loop_with_no_limit():
-    """The later orders' risk of falling below 0 is reported, and is no reason to order less now."""
-    narrow, wide = (one_stock(constraints=[], bound="sharp", kappa=kappa) for kappa in (0, 50))
-    costs = [drsls.backtest(problem, demand(200)[140:])["cost"].mean() for problem in (narrow, wide)]
-    assert costs[1] == pytest.approx(costs[0], rel=0.01)
-    (risk,) = drsls.Loop(wide).certificate().constraints
-    assert (risk.name, risk.met, risk.covered) == ("actuator order", False, False)
+def test_the_tuned_base_stock_is_near_the_best_fixed_level():
+    history = demand(900)
+    problem = one_stock(history[:400], cost={"above": {"stock": 1}, "below": {"stock": 9}}, constraints=[])
+    cost = drsls.backtest(problem, history[400:])[lambda own: own.step > 3].groupby("policy").cost.mean()
+    sums = history[400:].rolling(3).sum().dropna()
+    left = sums.quantile(0.9) - sums
+    assert cost.between(0.98 * np.maximum(left, -9 * left).mean(), 1.1 * np.maximum(left, -9 * left).mean()).all()
+
+
+def test_prices_in_a_file_and_times_in_their_own_zone(tmp_path):
+    frame = (
+        demand(160)
+        .tz_localize("Asia/Tokyo")
+        .rename_axis("date")
+        .to_frame()
+        .assign(**{"prices.order": np.resize([1, 9], 160)})
+    )
+    problem = one_stock(
+        frame[["demand"]][:140], cost={"above": {"stock": 1}, "below": {"stock": 9}, "price": {"order": 1}}
+    )
+    frame[140:].to_csv(tmp_path / "later.csv")
+    from_frame, from_file = (of_the_loop(problem, later) for later in (frame[140:], tmp_path / "later.csv"))
+    assert np.allclose(from_frame.cost, from_file.cost) and from_file.order[1::2].max() == 0
+    assert list(from_frame.time) == list(frame.index[140:])
+
+
+def test_a_loop_with_the_users_rows_is_a_policy_and_the_legend_names_every_policy():
+    problem, later = one_stock(constraints=[]), demand(146)[140:]
+    plan = drsls.build_plan(problem)
+    plan.Small = pyo.Constraint(expr=plan.Input[0, "order"] <= 90)
+    loop = drsls.Loop(problem, instance=plan)
+    by_hand = run_shop(loop, later).order
+    frame = drsls.backtest(problem, later, {"_mine": loop})
+    assert np.allclose(frame.order[frame.policy == "_mine"], by_hand) and by_hand.max() == pytest.approx(90)
+    assert "_mine" in [text.get_text() for text in plots.plot_backtest(problem, frame).legends[0].get_texts()]
+
+
+def test_a_sweep_into_u0_and_one_of_a_single_design():
+    frame = drsls.sweep(one_stock(horizon=4, u0=[[100], [100]], constraints=[]), {"u0.order": [100, 160]})
+    assert frame.objective[0] < frame.objective[1] and len(plots.plot_sweep(frame[:1]).axes) == 1

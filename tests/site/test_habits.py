@@ -84,7 +84,7 @@ def connect(built, site_file, stack):
 
     def station(url, tags, record=None, **changes):
         handle = Handle(copy.copy(built))
-        site = read_site(site_file(url, tags, **changes), handle.design, handle.schedule.actuators)
+        site = read_site(site_file(url, tags, **changes), handle.wiring, handle.schedule.actuators)
         link = stack.enter_context(closing(Link(site)))
         logbook = record and Logbook(record, recorded_columns(site), ["heat"], site.period)
         own = Station(handle, site, Panel(site, link), logbook)

@@ -104,7 +104,7 @@ HARD = [{}, {"growth": 2.5, "horizon": 7}, {"samples": 1}, {"samples": 2, "horiz
 @pytest.mark.slow
 def test_structured_agrees_with_highs(seed):
     problem = random_problem(seed, **HARD[seed % len(HARD)])
-    gamma = min(1.3 * least_gain(problem) * problem.model.error + 1e-3, 0.99)
+    gamma = min(1.3 * least_gain(problem.lowered) * problem.model.error + 1e-3, 0.99)
     for options, tolerance in (({"method": "saa"}, 1e-5), ({"gammas": [gamma]}, 1e-5), ({}, 1.1e-3)):
         ours, theirs = (drsls.solve(problem, solver=solver, **options) for solver in ("structured", "highs"))
         assert ours.status == theirs.status and ours.status in ("optimal", "infeasible")
@@ -117,7 +117,8 @@ def test_structured_agrees_with_highs(seed):
 @pytest.mark.slow
 def test_structured_gives_the_values_and_duals_of_the_pyomo_model(request_):
     ours, theirs = (
-        open_program(load_case("binding"), "rr", solver).solve(request_, None) for solver in ("structured", "highs")
+        open_program(load_case("binding").lowered, "rr", solver).solve(request_, None)
+        for solver in ("structured", "highs")
     )
     for field, tolerance in (("value", 1e-6), ("radius_dual", 1e-3), ("gain_dual", 1e-3)):
         assert getattr(ours, field) == pytest.approx(getattr(theirs, field), rel=tolerance, abs=1e-6)
@@ -126,7 +127,7 @@ def test_structured_gives_the_values_and_duals_of_the_pyomo_model(request_):
 @pytest.mark.parametrize("seed", range(20))
 @pytest.mark.slow
 def test_structured_agrees_with_the_pyomo_model_of_the_sharp_lp(seed):
-    problem = random_problem(seed, **HARD[seed % len(HARD)])
+    problem = random_problem(seed, **HARD[seed % len(HARD)]).lowered
     norms, rng = find_norms(problem), np.random.default_rng(seed)
     states, inputs = (np.tile(part, problem.horizon) for part in problem.samples.spreads())
     unit = inputs[:, None] / states
@@ -177,7 +178,7 @@ def test_least_gain_in_closed_form():
             cost={"Q": [[1]]},
             kappa=0,
         )
-        assert least_gain(problem) == pytest.approx(gain)
+        assert least_gain(problem.lowered) == pytest.approx(gain)
 
 
 def notched_lp(most=None):
@@ -263,7 +264,10 @@ def test_two_threads_can_solve_at_once():
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("feedback", [{}, {"time_invariant": True}, {"memory": 1}])
 def test_the_operators_are_adjoint_and_the_elimination_solves_the_newton_system(seed, feedback):
-    problem, rng = drsls.make_problem(**random_settings(seed, horizon=4), feedback=feedback), np.random.default_rng(0)
+    problem, rng = (
+        drsls.make_problem(**random_settings(seed, horizon=4), feedback=feedback).lowered,
+        np.random.default_rng(0),
+    )
     normal, norms, request = normal_matrix.normal_matrix(Basis(problem)), find_norms(problem), Request(0.3)
     point = linearise(problem, norms, open_loop(problem), np.ones_like(open_loop(problem).gains))
     for lp in (StructuredLP(normal, True, request, np.inf), SharpLP(normal, norms, point, request, np.inf)):
