@@ -19,7 +19,7 @@ import pandas as pd
 from arena.in_c import CLoop
 
 import drsls_pyomo as drsls
-from drsls_pyomo.loop.runtime.monitors import EVERY
+from drsls_pyomo.control.runtime.monitors import EVERY
 
 OF_SENSORS = ("noisy", "spikes", "error code", "frozen", "stuck with noise", "silent", "sparse", "coarse", "clipped")
 OF_SENSORS += ("fouled", "probe out")

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 import drsls_pyomo as drsls
-from drsls_pyomo.embedded.tables import groups_of
-from drsls_pyomo.loop.handle import Handle
+from drsls_pyomo.control.handle import Handle
+from drsls_pyomo.deploy.embedded.tables import groups_of
 
 FEATURES = (
     "range",

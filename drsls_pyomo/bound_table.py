@@ -22,18 +22,18 @@ class Bound:
 
 
 BOUNDS = {
-    "paper": Bound("paper's bound", "proof", "bounds.paper_bound", "design.paper_design"),
-    "sharp": Bound("sharp bound", "proof", "bounds.sharp_bound", "design.sharp_design"),
+    "paper": Bound("paper's bound", "proof", "sls.bounds.paper_bound", "design.paper_design"),
+    "sharp": Bound("sharp bound", "proof", "sls.bounds.sharp_bound", "design.sharp_design"),
     "sampled": Bound(
         "sampled bound",
         "statistical",
-        "bounds.sampled_bound",
+        "sls.bounds.sampled_bound",
         "design.sampled_design",
         takes_curves=True,
         covers_clipping=True,
     ),
-    "scenario": Bound("scenario bound", "statistical", "bounds.scenario_bound", "design.sharp_design"),
-    "saa": Bound("sample average", "average", "bounds.sample_average", "design.saa_design"),
+    "scenario": Bound("scenario bound", "statistical", "sls.bounds.scenario_bound", "design.sharp_design"),
+    "saa": Bound("sample average", "average", "sls.bounds.sample_average", "design.saa_design"),
 }
 
 

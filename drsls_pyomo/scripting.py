@@ -8,9 +8,9 @@ import pyomo.environ as pyo
 
 from .design.driver import feasible_gamma
 from .errors import InputError
-from .lp.instance import Data, as_an_lp, paper_instance
-from .problem.base import Problem
+from .sls.lp.instance import Data, as_an_lp, paper_instance
 from .solvers.protocol import Instance
+from .spec.base import Problem
 from .support.files import PathLike, replacing, write_text
 
 
@@ -60,7 +60,7 @@ def build_plan(problem: Problem, model: Instance = None) -> Instance:
         >>> round(float(drsls.Loop(problem, instance=plan).step([0.0, 0.0], x_ref=[1.0, 0.0])[0]), 6)
         0.01
     """
-    from .loop.design.scripted import build_step
+    from .control.design.scripted import build_step
     from .planning.loop import build_plan as build_scenarios
     from .planning.problem import PlanningProblem
 

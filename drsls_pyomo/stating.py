@@ -9,15 +9,15 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .core.model import Model
+from .data.history import History
+from .data.reader import as_pandas, read_logs
+from .data.trajectories import Trajectories
 from .errors import InputError
-from .logs.history import History
-from .logs.reader import as_pandas, read_logs
-from .logs.trajectories import Trajectories
-from .problem.assemble import assemble_log
-from .problem.balances import disturbances_in
-from .problem.base import Problem
-from .problem.file import blaming, read_problem_file
-from .problem.model_keys import model_source
+from .spec.assemble import assemble_log
+from .spec.balances import disturbances_in
+from .spec.base import Problem
+from .spec.file import blaming, read_problem_file
+from .spec.model_keys import model_source
 from .support.files import PathLike
 
 log = logging.getLogger("drsls_pyomo")

@@ -18,10 +18,10 @@ from helpers import FAULTS, ROOT
 
 import drsls_pyomo as drsls
 from drsls_pyomo.cli.run import parse_line
-from drsls_pyomo.drafting.draft import Wishes, draft_problem
-from drsls_pyomo.drafting.structure import Roles
-from drsls_pyomo.logs import cells
-from drsls_pyomo.logs.delimited import Format
+from drsls_pyomo.data import cells
+from drsls_pyomo.data.delimited import Format
+from drsls_pyomo.spec.drafting.draft import Wishes, draft_problem
+from drsls_pyomo.spec.drafting.structure import Roles
 
 MEMORY_CAP, SLOW_SECONDS = 3 * 2**30, 10
 PIECES = [

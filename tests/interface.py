@@ -9,8 +9,8 @@ from pathlib import Path
 import drsls_pyomo as drsls
 from drsls_pyomo import analysis, plots
 from drsls_pyomo.cli.parser import build_parser
-from drsls_pyomo.problem import schema
-from drsls_pyomo.site import site_file  # noqa: F401  its tables join the subclasses of Keys
+from drsls_pyomo.deploy.site import site_file  # noqa: F401  its tables join the subclasses of Keys
+from drsls_pyomo.spec import schema
 
 
 def parameters(function):
@@ -20,7 +20,7 @@ def parameters(function):
 
 def c_header():
     """Each function's declaration, and each constant with its value."""
-    text = (resources.files("drsls_pyomo.embedded") / "c" / "drsls_loop.h").read_text()
+    text = (resources.files("drsls_pyomo.deploy.embedded") / "c" / "drsls_loop.h").read_text()
     text = re.sub(r"/\*.*?\*/", "", text, flags=re.S)
     names = [" ".join(line.split()) for line in re.findall(r"^\w[^;{}\n]*\([^;{}]*\);", text, re.M)]
     for body in re.findall(r"enum \{(.*?)\}", text, re.S):

@@ -22,11 +22,11 @@ import drsls_pyomo as drsls
 from drsls_pyomo import analysis, plots
 from drsls_pyomo.cli import main
 from drsls_pyomo.cli.parser import build_parser
-from drsls_pyomo.loop.runtime.monitors import EVERY
-from drsls_pyomo.loop.runtime.supervisor import RULES, STATUSES
-from drsls_pyomo.problem import schema
-from drsls_pyomo.site import keys as site_keys
-from drsls_pyomo.site.panel import SITE_ALARM_BITS
+from drsls_pyomo.control.runtime.monitors import EVERY
+from drsls_pyomo.control.runtime.supervisor import RULES, STATUSES
+from drsls_pyomo.deploy.site import keys as site_keys
+from drsls_pyomo.deploy.site.panel import SITE_ALARM_BITS
+from drsls_pyomo.spec import schema
 
 
 @pytest.mark.slow

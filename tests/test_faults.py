@@ -15,8 +15,8 @@ from helpers import FAULTS, ROOT, case_file, edited_case, fault, load_case, rand
 import drsls_pyomo as drsls
 from drsls_pyomo import analysis, plots
 from drsls_pyomo.cli import main
+from drsls_pyomo.data import delimited
 from drsls_pyomo.design.journal import Journal
-from drsls_pyomo.logs import delimited
 from drsls_pyomo.solvers import glpk
 from drsls_pyomo.solvers.structured import cholesky
 

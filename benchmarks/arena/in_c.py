@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import drsls_pyomo as drsls
-from drsls_pyomo.loop.handle import Handle
-from drsls_pyomo.loop.runtime.supervisor import ALARM_BITS, STATUSES
+from drsls_pyomo.control.handle import Handle
+from drsls_pyomo.control.runtime.supervisor import ALARM_BITS, STATUSES
 
 STRICT = ("-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic")
 # The time is taken inside C, since a call through ctypes takes as long as a step.

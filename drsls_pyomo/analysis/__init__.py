@@ -1,6 +1,6 @@
 """Simulation, validation, the paper's analysis, and parallel studies."""
 
-from ..problem.radius import concentration_radius
+from ..spec.radius import concentration_radius
 from .loop_validation import LoopValidation
 from .loops import validate_loop
 from .simulation import collect, draw_noise, simulate

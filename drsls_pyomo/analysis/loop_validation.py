@@ -7,15 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..bounds.policy import check_columns
-from ..bounds.tails import cvar
-from ..core.actuators import Actuators
-from ..core.curves import CurvedDynamics
-from ..core.dynamics import Dynamics
-from ..core.face import Loop
-from ..core.task import SIGNS, Rows
-from ..errors import InputError
-from ..loop.design.trials import (
+from ..control.design.trials import (
     Equilibria,
     Trace,
     Trial,
@@ -26,10 +18,18 @@ from ..loop.design.trials import (
     running_cost,
     values_along,
 )
-from ..loop.handle import Handle
-from ..loop.runtime.stability import Stability
-from ..loop.runtime.supervisor import STATUSES
-from ..problem.lowered import Lowered
+from ..control.handle import Handle
+from ..control.runtime.stability import Stability
+from ..control.runtime.supervisor import STATUSES
+from ..core.actuators import Actuators
+from ..core.curves import CurvedDynamics
+from ..core.dynamics import Dynamics
+from ..core.face import Loop
+from ..core.task import SIGNS, Rows
+from ..errors import InputError
+from ..sls.bounds.policy import check_columns
+from ..sls.bounds.tails import cvar
+from ..spec.lowered import Lowered
 from ..support.arrays import Array
 from ..support.files import plain
 from .pi import PI

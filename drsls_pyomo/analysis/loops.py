@@ -6,7 +6,7 @@ from ..core.face import Loop
 from ..errors import InputError
 from ..planning.loop import PlanningLoop
 from ..planning.problem import PlanningProblem
-from ..problem.base import Problem
+from ..spec.base import Problem
 from ..support.arrays import as_count
 from .loop_validation import DEFAULT_RUNS, MAX_RUNS, LoopValidation, validate_control
 from .plan_validation import validate_plan

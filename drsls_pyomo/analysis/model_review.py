@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..bounds.drawn_plants import draw_changes
 from ..errors import InputError
-from ..identification.orders import colour_limit
-from ..identification.predictions import Predictions, residuals_over
-from ..problem.lowered import Lowered
+from ..model.orders import colour_limit
+from ..model.predictions import Predictions, residuals_over
+from ..sls.bounds.drawn_plants import draw_changes
+from ..spec.lowered import Lowered
 from ..support.arrays import Array, Indices
 
 _PLANTS = 200

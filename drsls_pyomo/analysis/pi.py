@@ -7,7 +7,7 @@ from scipy.optimize import linear_sum_assignment
 
 from ..core.actuators import Actuators
 from ..core.effects import INTEGRATES, SETTLES
-from ..problem.lowered import Lowered
+from ..spec.lowered import Lowered
 from ..support.arrays import Array, Indices, Mask
 
 _HOLD = 0.5  # steps of dead time that holding the input adds

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.alarm import STATUSES
+from ..data.history import History
 from ..errors import InputError
-from ..logs.history import History
 from ..planning.accounts import step_excesses
 from ..planning.backtest import runs_of
 from ..planning.forecasts import Sighting, paths_of

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from ..controller import Controller, RunningLaw
 from ..core.dynamics import Dynamics, Law
+from ..data.trajectories import Samples, Trajectories
 from ..errors import InputError
-from ..logs.trajectories import Samples, Trajectories
-from ..problem.lowered import Lowered
+from ..spec.lowered import Lowered
 from ..support.arrays import Array, as_array, as_count
 
 # (A, B), or a function from the states and inputs of all runs, as rows, to their next states before noise.

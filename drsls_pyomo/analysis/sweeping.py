@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from ..bounds.tails import cvar
+from ..data.trajectories import Samples
 from ..design.answers import replayed
 from ..design.driver import solve
 from ..design.result import Result
 from ..errors import InputError, suggestion
-from ..logs.trajectories import Samples
-from ..problem.base import Problem
+from ..sls.bounds.tails import cvar
 from ..solvers.factory import register_solver, registered
+from ..spec.base import Problem
 from ..support.executors import finished_cases
 
 MAX_DESIGNS = 10_000

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..problem.lowered import Lowered
+from ..spec.lowered import Lowered
 from ..support.durations import lasting
 
 if TYPE_CHECKING:

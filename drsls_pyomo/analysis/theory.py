@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..bounds.policy import controller_response
 from ..controller import Controller
 from ..core.dynamics import Dynamics
 from ..errors import InputError
-from ..problem.base import Problem
+from ..sls.bounds.policy import controller_response
+from ..spec.base import Problem
 from ..support.arrays import Array, as_array, frozen
 
 MAX_TRANSPORT_PAIRS = 25_000_000

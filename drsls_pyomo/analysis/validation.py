@@ -8,18 +8,18 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ..bound_table import BOUNDS
-from ..bounds.certificate import certify
-from ..bounds.drawn_plants import Evidence, draw_changes
-from ..bounds.policy import check_fits
-from ..bounds.record import Certificate
-from ..bounds.tails import cvar
 from ..controller import Controller
 from ..core.curves import CurvedDynamics
 from ..core.dynamics import Dynamics
+from ..data.trajectories import Samples
 from ..errors import InputError
-from ..logs.trajectories import Samples
-from ..problem.base import Problem
-from ..problem.lowered import Lowered
+from ..sls.bounds.certificate import certify
+from ..sls.bounds.drawn_plants import Evidence, draw_changes
+from ..sls.bounds.policy import check_fits
+from ..sls.bounds.record import Certificate
+from ..sls.bounds.tails import cvar
+from ..spec.base import Problem
+from ..spec.lowered import Lowered
 from ..support.arrays import Array, as_count
 from ..support.files import plain
 from .simulation import NoiseKind, draw_noise, simulate

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..bounds.tails import cvar
 from ..controller import Controller
 from ..core.dynamics import Dynamics
-from ..problem.lowered import Lowered
+from ..sls.bounds.tails import cvar
+from ..spec.lowered import Lowered
 from ..support.arrays import Array
 from .simulation import simulate
 

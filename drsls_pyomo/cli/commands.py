@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..problem.file import load_runs
+from ..spec.file import load_runs
 from ..stating import load_problem
 from ..support.files import make_folder, plain, starts_as_json, write_csv, write_json, write_text
 from . import report, text
@@ -70,9 +70,9 @@ def _signs(stated: list[list[str]]) -> dict[str, dict[str, int]]:
 
 
 def init(options: Namespace) -> Reply:
-    from ..drafting.draft import Wishes, draft_problem
-    from ..drafting.structure import Roles
-    from ..logs.delimited import Format
+    from ..data.delimited import Format
+    from ..spec.drafting.draft import Wishes, draft_problem
+    from ..spec.drafting.structure import Roles
     from ..support.arrays import as_count
 
     target = Path(options.out)
@@ -195,7 +195,7 @@ def validate(options: Namespace) -> Reply:
 
 
 def compare(options: Namespace) -> Reply:
-    from ..comparing import compare as compare_solvers
+    from ..analysis.comparing import compare as compare_solvers
 
     problem = load_problem(options.problem, options.data)
     folder = _folder(options)
@@ -217,7 +217,7 @@ def compare(options: Namespace) -> Reply:
 
 def _export_loop(options: Namespace) -> Reply:
     from ..core.face import Loop
-    from ..embedded.bundle import DEFAULT_PREFIX, export_c
+    from ..deploy.embedded.bundle import DEFAULT_PREFIX, export_c
 
     if options.gamma is not None or options.method != "rr":
         raise InputError("--gamma and --method belong to the paper's LP, and not to a loop in C")
@@ -259,8 +259,8 @@ def export(options: Namespace) -> Reply:
 
 
 def serve(options: Namespace) -> Reply:
-    from ..site.connection import SCHEMES, adapter_module
-    from ..site.keys import LEAST_PERIOD, MOST_PERIOD
+    from ..deploy.site.connection import SCHEMES, adapter_module
+    from ..deploy.site.keys import LEAST_PERIOD, MOST_PERIOD
 
     stand_in, target = adapter_module("stand_in", SCHEMES["opc.tcp"]), Path(options.site)
     if not (0 <= options.port < 2**16 and LEAST_PERIOD <= options.period <= MOST_PERIOD):

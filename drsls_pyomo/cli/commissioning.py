@@ -12,7 +12,7 @@ from ..support.durations import lasting
 from .reply import Reply
 
 if TYPE_CHECKING:
-    from ..logs.trajectories import Trajectories
+    from ..data.trajectories import Trajectories
 
 log = logging.getLogger("drsls_pyomo")
 
@@ -55,9 +55,9 @@ def _sizes(options: Namespace) -> dict[str, float]:
 
 
 def _logged(options: Namespace) -> "Trajectories":
-    from ..drafting.draft import Wishes, read_as_drafted
-    from ..drafting.structure import Roles
-    from ..logs.delimited import Format
+    from ..data.delimited import Format
+    from ..spec.drafting.draft import Wishes, read_as_drafted
+    from ..spec.drafting.structure import Roles
 
     try:
         return read_as_drafted(options.logs, Wishes(Roles(options.states, options.inputs), Format())).logged
@@ -69,8 +69,8 @@ def _logged(options: Namespace) -> "Trajectories":
 
 def experiment(options: Namespace) -> Reply:
     from ..commissioning.binary_signals import STEPS_PER_SETTLING, plan_test
-    from ..drafting.pace import settling_steps
     from ..plots.reports import plot_test
+    from ..spec.drafting.pace import settling_steps
     from ..support.files import replacing_together
 
     target, sizes = Path(options.out), _sizes(options)

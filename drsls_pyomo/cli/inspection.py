@@ -8,8 +8,8 @@ from ..analysis import tables
 from ..analysis.model_review import review
 from ..planning.overview import FORECAST_HEADERS, describe_history, forecast_rows
 from ..planning.problem import PlanningProblem
-from ..problem.base import Problem
-from ..problem.lowered import Lowered
+from ..spec.base import Problem
+from ..spec.lowered import Lowered
 from ..support.durations import lasting
 from ..support.files import plain
 from ..support.words import counted

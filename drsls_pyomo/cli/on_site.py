@@ -17,18 +17,18 @@ from ..core.alarm import Alarm
 from ..core.experiment import PlantTest
 from ..core.face import Loop
 from ..core.operated import Operated
+from ..data.decode import read_text
+from ..deploy.running import Checkpointer, Interrupts, claiming, open_loop, operated
+from ..deploy.site.clock import Clock
+from ..deploy.site.connection import CONNECT_SECONDS, Unreachable
+from ..deploy.site.link import Link
+from ..deploy.site.logbook import Logbook
+from ..deploy.site.outbox import Outbox
+from ..deploy.site.panel import Panel
+from ..deploy.site.player import Player
+from ..deploy.site.site_file import Site, read_site, read_test_site
+from ..deploy.site.station import Station, recorded_columns
 from ..errors import InputError
-from ..logs.decode import read_text
-from ..running import Checkpointer, Interrupts, claiming, open_loop, operated
-from ..site.clock import Clock
-from ..site.connection import CONNECT_SECONDS, Unreachable
-from ..site.link import Link
-from ..site.logbook import Logbook
-from ..site.outbox import Outbox
-from ..site.panel import Panel
-from ..site.player import Player
-from ..site.site_file import Site, read_site, read_test_site
-from ..site.station import Station, recorded_columns
 from .reply import DONE, FAILED, Reply
 
 log = logging.getLogger("drsls_pyomo")

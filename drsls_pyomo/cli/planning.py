@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..planning import backtest as backtesting
 from ..planning import catalogue
 from ..planning.problem import as_planning
-from ..problem.file import load_runs
+from ..spec.file import load_runs
 from ..stating import load_problem
 from ..support.executors import dask_executor, local_executor
 from ..support.files import make_folder, plain, replacing_together, write_csv

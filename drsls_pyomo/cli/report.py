@@ -12,8 +12,8 @@ from .text import bullets, grid, paragraphs, table
 if TYPE_CHECKING:
     from ..analysis.loop_validation import LoopValidation
     from ..analysis.validation import Validation
-    from ..bounds.record import Certificate
     from ..design.result import Result
+    from ..sls.bounds.record import Certificate
 
 _SIDES = {"within": "below", "above": "ABOVE", "unclear": "unclear"}  # of a bound, which may itself break the limit
 

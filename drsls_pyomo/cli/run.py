@@ -15,8 +15,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from ..deploy.running import Checkpointer, check_save_path, claiming, lock_beside, open_loop, operated
 from ..errors import InputError, suggestion
-from ..running import Checkpointer, check_save_path, claiming, lock_beside, open_loop, operated
 from ..support.arrays import as_count
 from ..support.files import parse_json
 from .reply import DONE, FAILED, Reply

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.face import Loop
+from ..data.delimited import Format
+from ..data.reader import tables_of
 from ..errors import InputError
-from ..logs.delimited import Format
-from ..logs.reader import tables_of
 from ..planning.backtest import BASE_STOCK, LOOP, backtest, split_history, summary
 from ..planning.loop import PlanningLoop
 from ..planning.overview import FORECAST_HEADERS, describe_history, forecast_rows

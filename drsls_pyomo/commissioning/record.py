@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
+from ..control.design.replay import innovations_over
+from ..control.handle import Handle
+from ..control.runtime.design import LoopDesign
 from ..core.task import SIDE_PAIRS, SIGNS
-from ..identification.autoregression import before_each
-from ..identification.curve_fit import straightened
-from ..logs.delimited import Format
-from ..logs.formats import tables_from_file
-from ..logs.names import clean, set_point_columns
-from ..logs.reader import read_logs
-from ..logs.table import Table, table_from_frame
-from ..logs.trajectories import Trajectories
-from ..loop.design.replay import innovations_over
-from ..loop.handle import Handle
-from ..loop.runtime.design import LoopDesign
+from ..data.delimited import Format
+from ..data.formats import tables_from_file
+from ..data.names import clean, set_point_columns
+from ..data.reader import read_logs
+from ..data.table import Table, table_from_frame
+from ..data.trajectories import Trajectories
+from ..model.autoregression import before_each
+from ..model.curve_fit import straightened
 from ..support.arrays import Array, Indices, Mask
 
 _DAY, _MOST_PERIODS, _PARTS, _LEAST_PART = 86400, 60, 6, 50

@@ -9,15 +9,15 @@ from ..analysis import tables
 from ..analysis.loop_validation import LoopValidation
 from ..analysis.loops import validate_loop
 from ..analysis.model_review import review
+from ..control.design.trials import Trial, run
+from ..control.handle import Handle
 from ..core.curves import CurvedDynamics
 from ..core.face import Loop
 from ..errors import InputError
-from ..loop.design.trials import Trial, run
-from ..loop.handle import Handle
 from ..plots import plot_curves, plot_data
 from ..plots.reports import plot_beside_pi, plot_record, plot_responses
-from ..problem.base import Problem
-from ..problem.lowered import Lowered
+from ..spec.base import Problem
+from ..spec.lowered import Lowered
 from ..support.durations import lasting
 from ..support.words import counted
 from . import record as records

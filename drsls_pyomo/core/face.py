@@ -21,7 +21,7 @@ log = logging.getLogger("drsls_pyomo")
 
 Vector = ArrayLike | Mapping[str, Any]
 Levels = float | ArrayLike | Mapping[str, Any]
-HOMES = {"loop": "loop.api", "planning loop": "planning.loop"}  # by the kind of its file. Each has a LOOP
+HOMES = {"loop": "control.api", "planning loop": "planning.loop"}  # by the kind of its file. Each has a LOOP
 
 
 def _class_of(kind: str) -> type["Loop"]:

@@ -6,8 +6,8 @@ import pandas as pd
 from ..controller import Controller, RunningLaw
 from ..core.curves import CurvedDynamics
 from ..core.task import SIGNS
-from ..logs.trajectories import Samples
-from ..problem.lowered import Lowered
+from ..data.trajectories import Samples
+from ..spec.lowered import Lowered
 from ..support.arrays import Array
 from ..support.frames import quantile_frame, shadow_price_series
 

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..bounds.certificate import certify
-from ..bounds.drawn_plants import Evidence, separate_windows
-from ..bounds.figures import betas
-from ..bounds.policy import holding, nominal_cost, policy_response
-from ..bounds.record import Certificate
-from ..bounds.tails import cvar, tail_warnings
 from ..controller import Controller
-from ..problem.lowered import Lowered
+from ..sls.bounds.certificate import certify
+from ..sls.bounds.drawn_plants import Evidence, separate_windows
+from ..sls.bounds.figures import betas
+from ..sls.bounds.policy import holding, nominal_cost, policy_response
+from ..sls.bounds.record import Certificate
+from ..sls.bounds.tails import cvar, tail_warnings
+from ..spec.lowered import Lowered
 from ..support.arrays import Array
 from ..support.words import listed
 

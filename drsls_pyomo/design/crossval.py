@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from ..bound_table import BOUNDS
-from ..bounds.certificate import certify
-from ..bounds.kappa import assign_folds, kappa_needed, with_headroom
-from ..bounds.policy import Policy
 from ..controller import Controller
-from ..problem.lowered import Lowered
+from ..sls.bounds.certificate import certify
+from ..sls.bounds.kappa import assign_folds, kappa_needed, with_headroom
+from ..sls.bounds.policy import Policy
+from ..spec.lowered import Lowered
 from ..support.arrays import Array, Mask
 from .finding import Settings
 from .runner import Runner

@@ -11,12 +11,12 @@ from itertools import combinations
 import numpy as np
 
 from ..bound_table import BOUNDS
-from ..bounds.certificate import evaluate
-from ..bounds.policy import Policy, open_loop, policy_response
-from ..bounds.record import Certificate
-from ..problem.lowered import Cost, Lowered
+from ..sls.bounds.certificate import evaluate
+from ..sls.bounds.policy import Policy, open_loop, policy_response
+from ..sls.bounds.record import Certificate
 from ..solvers.least_gain import least_gain
 from ..solvers.protocol import Instance
+from ..spec.lowered import Cost, Lowered
 from . import paper_design, saa_design
 from .finding import Diagnosis, Settings, Verdict
 from .runner import Candidate, Runner, excess

@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..bound_table import BOUNDS
-from ..bounds.certificate import certify
-from ..bounds.policy import with_idle_inputs_held
 from ..errors import InputError
-from ..problem.base import Problem
-from ..problem.lowered import Lowered
-from ..problem.sizes import check_horizon, check_magnitudes, check_size, free_gains
+from ..sls.bounds.certificate import certify
+from ..sls.bounds.policy import with_idle_inputs_held
 from ..solvers.factory import make_solver
 from ..solvers.protocol import Instance
 from ..solvers.unbounded import cost_is_unbounded
+from ..spec.base import Problem
+from ..spec.lowered import Lowered
+from ..spec.sizes import check_horizon, check_magnitudes, check_size, free_gains
 from ..support.arrays import as_array
 from ..support.files import plain
 from . import edited, paper_design
@@ -199,7 +199,7 @@ class _Job:
         runner, instance = self.runner, self.settings.instance
         if instance is None:
             return design(runner, self.settings)
-        from ..lp.instance import has_own_objective
+        from ..sls.lp.instance import has_own_objective
 
         if not has_own_objective(instance):
             finding = design(runner, self.settings)

@@ -4,11 +4,11 @@ import logging
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
-from ..bounds.record import Certificate
 from ..controller import Controller
 from ..errors import InputError
-from ..problem.base import Problem
-from ..problem.lowered import Lowered
+from ..sls.bounds.record import Certificate
+from ..spec.base import Problem
+from ..spec.lowered import Lowered
 from ..support.arrays import Array
 from ..support.files import PathLike, make_folder, plain, replacing_together, write_csv, write_json
 from .finding import Diagnosis

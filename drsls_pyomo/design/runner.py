@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..bounds.certificate import certify, tolerances
-from ..bounds.policy import Policy, to_controller
-from ..bounds.record import Certificate
 from ..controller import Controller
 from ..errors import InputError
-from ..problem.lowered import Lowered
+from ..sls.bounds.certificate import certify, tolerances
+from ..sls.bounds.policy import Policy, to_controller
+from ..sls.bounds.record import Certificate
 from ..solvers.protocol import Program, Request, Solution
+from ..spec.lowered import Lowered
 from ..support.arrays import Array
 from .journal import Journal, OutOfTimeError, Row
 

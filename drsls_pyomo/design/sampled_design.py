@@ -10,15 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..bounds.certificate import tolerances
-from ..bounds.drawn_plants import Evidence, too_short, windows
-from ..bounds.policy import Policy, holding, nominal_cost, policy_response, to_controller
-from ..bounds.sampled_bound import DESIGN_SEED, joint_quantiles, miss_rate, outcomes, plant_count
-from ..bounds.tails import cvar
 from ..errors import InputError
-from ..problem.lowered import Lowered
+from ..sls.bounds.certificate import tolerances
+from ..sls.bounds.drawn_plants import Evidence, too_short, windows
+from ..sls.bounds.policy import Policy, holding, nominal_cost, policy_response, to_controller
+from ..sls.bounds.sampled_bound import DESIGN_SEED, joint_quantiles, miss_rate, outcomes, plant_count
+from ..sls.bounds.tails import cvar
 from ..solvers.factory import open_program
 from ..solvers.protocol import Request
+from ..spec.lowered import Lowered
 from ..support.arrays import Array
 from . import saa_design
 from .cautions import hold_cost

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..bounds.drawn_plants import windows
-from ..bounds.policy import Policy
 from ..core.dynamics import only_in_last_column
-from ..problem.lowered import Cost, Lowered
-from ..problem.sizes import check_horizon
+from ..sls.bounds.drawn_plants import windows
+from ..sls.bounds.policy import Policy
+from ..spec.lowered import Cost, Lowered
+from ..spec.sizes import check_horizon
 from ..support.arrays import Array
 
 LP_WINDOWS = 80  # enough for time-invariant gains; the back-off covers what the others add

@@ -11,12 +11,12 @@ from itertools import combinations
 
 import numpy as np
 
-from ..bounds.certificate import evaluate
-from ..bounds.linearisation import find_norms, linearise
-from ..bounds.policy import Policy, open_loop, policy_response
-from ..problem.sizes import check_sharp_size, nonzeros
+from ..sls.bounds.certificate import evaluate
+from ..sls.bounds.linearisation import find_norms, linearise
+from ..sls.bounds.policy import Policy, open_loop, policy_response
 from ..solvers.factory import open_sharp_program, pyomo_program
 from ..solvers.protocol import Request
+from ..spec.sizes import check_sharp_size, nonzeros
 from . import paper_design, saa_design
 from .finding import Finding, Settings, Verdict
 from .fixed import solve_at, verdict_of

@@ -11,9 +11,9 @@ import pandas as pd
 from tqdm import trange
 
 from ..core.task import PIECE
+from ..data.history import History
+from ..data.labels import item_text
 from ..errors import InputError
-from ..logs.history import History
-from ..logs.labels import item_text
 from ..support.arrays import Array
 from ..support.words import counted, listed
 from .accounts import step_costs, step_excesses

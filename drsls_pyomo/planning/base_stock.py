@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import lfilter
 
-from ..bounds.tails import cvars
+from ..sls.bounds.tails import cvars
 from ..support.arrays import Array, Indices, Mask
 from .accounts import step_costs, step_excesses
 from .brief import Brief

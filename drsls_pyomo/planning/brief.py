@@ -12,13 +12,13 @@ from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
 from ..core.balances import Balances
 from ..core.task import HARD, PIECE, PRICE, TERM, Rows, Task
 from ..core.terms import Signals
+from ..data.calendar import DAY, WEEKDAYS, Calendar
+from ..data.columns import Columns
 from ..errors import InputError
-from ..logs.calendar import DAY, WEEKDAYS, Calendar
-from ..logs.columns import Columns
-from ..problem.actuator_keys import read_actuators
-from ..problem.readings import sensor_ranges
-from ..problem.schema import ActuatorKeys, ConstraintKeys, CostKeys, LoopKeys, parse
-from ..problem.task_keys import constraint_tables, rate_rows, state_task
+from ..spec.actuator_keys import read_actuators
+from ..spec.readings import sensor_ranges
+from ..spec.schema import ActuatorKeys, ConstraintKeys, CostKeys, LoopKeys, parse
+from ..spec.task_keys import constraint_tables, rate_rows, state_task
 from ..support.arrays import Array, Mask, as_array
 from ..support.labels import in_order
 from .refusals import check_statement

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..bounds.record import Certificate, RiskBound
 from ..core.alarm import Alarm, Status
 from ..errors import InputError
+from ..sls.bounds.record import Certificate, RiskBound
 from ..support.arrays import Array, Mask
 from ..support.words import counted
 from .brief import Brief

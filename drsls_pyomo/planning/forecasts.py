@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..logs.calendar import Calendar
-from ..logs.history import History
+from ..data.calendar import Calendar
+from ..data.history import History
 from ..support.arrays import Array, Mask
 from .forecaster import FEW, Forecaster, Observation, Outlook, Setup
 from .scenarios import filled, matched

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..data.history import History
+from ..data.names import clean
+from ..data.reader import as_pandas, read_logs
 from ..errors import InputError
-from ..logs.history import History
-from ..logs.names import clean
-from ..logs.reader import as_pandas, read_logs
 
 _SAME_STEP = 1.11  # the longest month over the shortest
 

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 from tqdm import tqdm
 
+from ..data.history import History
 from ..errors import InputError
-from ..logs.history import History
 from ..support.arrays import Array
 from ..support.executors import finished_cases
 from .brief import Brief

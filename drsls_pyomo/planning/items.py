@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from ..data.delimited import Format
+from ..data.history import History
+from ..data.history_rows import place_of
+from ..data.labels import amounts, item_labels, item_text, moments
+from ..data.reader import as_pandas, tables_of
+from ..data.table import Column, Table
 from ..errors import InputError
-from ..logs.delimited import Format
-from ..logs.history import History
-from ..logs.history_rows import place_of
-from ..logs.labels import amounts, item_labels, item_text, moments
-from ..logs.reader import as_pandas, tables_of
-from ..logs.table import Column, Table
 from ..support.arrays import Array
 from ..support.words import counted, listed
 

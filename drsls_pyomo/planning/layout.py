@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from ..core.balances import Balances
 from ..core.task import PIECE, SQUARE_KNOTS, TERM, square_slopes
 from ..core.terms import Signals
-from ..lp.instance import Data, Labels, piece_data, sparse_data
+from ..sls.lp.instance import Data, Labels, piece_data, sparse_data
 from ..support.arrays import Array, Indices, Mask
 from .brief import Brief
 from .limits import StepLimits

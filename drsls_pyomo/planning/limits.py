@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..bounds.tails import cvars
+from ..sls.bounds.tails import cvars
 from ..support.arrays import Array, Indices, Mask
 from .brief import Brief
 from .refusals import is_hard

@@ -10,12 +10,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ..bounds.record import Certificate
 from ..core.alarm import Alarm, Status
 from ..core.face import Levels, Loop, Vector
 from ..core.schedule import Schedule, Scheduler
 from ..core.task import SIGNS
 from ..errors import InputError, UnsatisfiableError
+from ..sls.bounds.record import Certificate
 from ..solvers.conflict import conflict_in
 from ..solvers.factory import make_solver
 from ..solvers.matrix import Answer

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ..bounds.tails import cvar
 from ..core.model import Model
 from ..core.task import HARD, LIMIT, Limit, Rows, Task
 from ..core.terms import Risk, Signals
+from ..data.columns import Columns
+from ..data.history import History
+from ..data.trajectories import Samples
 from ..errors import InputError
-from ..logs.columns import Columns
-from ..logs.history import History
-from ..logs.trajectories import Samples
-from ..problem.assemble import read_feedback, read_scale
-from ..problem.balances import linear_model
-from ..problem.lowered import Lowered, Source
-from ..problem.schema import CostKeys, ModelKeys, parse
-from ..problem.sizes import check_magnitudes
-from ..problem.task_keys import constraint_tables, state_task, with_actuator_limits
+from ..sls.bounds.tails import cvar
+from ..spec.assemble import read_feedback, read_scale
+from ..spec.balances import linear_model
+from ..spec.lowered import Lowered, Source
+from ..spec.schema import CostKeys, ModelKeys, parse
+from ..spec.sizes import check_magnitudes
+from ..spec.task_keys import constraint_tables, state_task, with_actuator_limits
 from ..support.arrays import Array, frozen
 from ..support.radius import sample_margin
 from .brief import Brief

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.history import History
 from ..errors import InputError
-from ..logs.history import History
 from ..support.arrays import Array, as_array
 from ..support.labels import in_order
 from .base_stock import tuned_base_stock

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from ..logs.history import History
+from ..data.history import History
 from ..support.arrays import Array, Mask
 
 _ROUNDS = 3  # of levels and then the season, each from the other
@@ -27,11 +27,11 @@ def _by_phase(table: Array, phases: np.ndarray, period: int) -> Array:
 
 def _borrowers(misses: Array, without: list[Array]) -> Mask:
     """From each item's errors with the others' season, and its errors under each alternative: [item, step]."""
-    if any(misses.sum() >= own.sum() for own in without):
-        gains = [own - misses for own in without]
-        return np.all([gain.sum(axis=1) > _CLEARLY * np.linalg.norm(gain, axis=1) for gain in gains], axis=0)
-    losses = [misses - own for own in without]
-    return np.all([loss.sum(axis=1) <= _CLEARLY * np.linalg.norm(loss, axis=1) for loss in losses], axis=0)
+    losses = np.array([misses - own for own in without])
+    scatter = np.linalg.norm(losses, axis=2) + np.finfo(float).tiny
+    scores = losses.sum(axis=2) / scatter  # [alternative, item], in standard errors
+    serves_the_catalogue = (np.clip(scores, -_CLEARLY, _CLEARLY).sum(axis=1) < 0).all()  # no odd item decides this
+    return np.asarray((scores <= (_CLEARLY if serves_the_catalogue else -_CLEARLY)).all(axis=0))
 
 
 def _pooled(values: Array, phases: np.ndarray, period: int) -> tuple[Array, Mask]:

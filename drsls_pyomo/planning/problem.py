@@ -11,15 +11,15 @@ from ..bound_table import check_bound, robust_bounds
 from ..core.balances import Balances
 from ..core.curves import Curves
 from ..core.model import Model
+from ..data.history import History
+from ..data.trajectories import Samples
 from ..errors import InputError
-from ..logs.history import History
-from ..logs.trajectories import Samples
-from ..problem.assemble import stated_radius
-from ..problem.balances import balances_of
-from ..problem.base import Problem, own_copy
-from ..problem.lowered import DEFAULT_CONFIDENCE, Lowered
-from ..problem.model_keys import model_source
-from ..problem.schema import ModelKeys
+from ..spec.assemble import stated_radius
+from ..spec.balances import balances_of
+from ..spec.base import Problem, own_copy
+from ..spec.lowered import DEFAULT_CONFIDENCE, Lowered
+from ..spec.model_keys import model_source
+from ..spec.schema import ModelKeys
 from ..support.arrays import Array, as_count
 from ..support.words import counted
 from .brief import Brief, state_brief

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..bounds.tails import cvar
+from ..sls.bounds.tails import cvar
 from ..support.arrays import Array
 from ..support.radius import sample_margin
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..lp.instance import created
-from ..lp.scenario_lp import scenario_model
+from ..sls.lp.instance import created
+from ..sls.lp.scenario_lp import scenario_model
 from ..solvers.compiled import Compiled, changeable_parts
 from ..solvers.protocol import Instance
 from ..solvers.scenario_matrices import ScenarioMatrices, set_parameters

@@ -7,7 +7,7 @@ from ..core.balances import Balances
 from ..core.records import TASK_RECORDS
 from ..core.task import Task
 from ..core.terms import Signals
-from ..logs.calendar import Calendar
+from ..data.calendar import Calendar
 from ..solvers.matrix import MATRIX_RECORDS
 from ..solvers.scenario_matrices import ScenarioMatrices
 from ..support.arrays import Array

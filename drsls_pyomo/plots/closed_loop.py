@@ -9,11 +9,11 @@ from matplotlib.ticker import MaxNLocator
 
 from ..analysis.loop_validation import PHASES, LoopValidation
 from ..bound_table import BOUNDS
-from ..bounds.policy import controller_response
 from ..controller import Controller
-from ..logs.trajectories import Samples
-from ..problem.base import Problem
-from ..problem.lowered import Lowered
+from ..data.trajectories import Samples
+from ..sls.bounds.policy import controller_response
+from ..spec.base import Problem
+from ..spec.lowered import Lowered
 from ..support.arrays import Array, unstack
 from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, note_left_out, shared_legend
 

@@ -7,10 +7,10 @@ from matplotlib.figure import Figure
 
 from ..analysis.model_review import Review, review, step_residuals
 from ..errors import InputError
-from ..identification.orders import thinned
+from ..model.orders import thinned
 from ..planning.problem import PlanningProblem
-from ..problem.base import Problem
-from ..problem.lowered import Lowered
+from ..spec.base import Problem
+from ..spec.lowered import Lowered
 from ..support.arrays import Array
 from .planning import plot_forecast, plot_history
 from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, note_left_out, shared_legend, time_axis

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ..planning.forecasts import Forecasts, issued, paths_of
 from ..planning.problem import PlanningProblem, as_planning
-from ..problem.base import Problem
+from ..spec.base import Problem
 from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, note_left_out, shared_legend
 
 _COLOURS = (BLUE, ORANGE, GREEN, RED, GREY)

@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..analysis.loop_validation import LoopValidation
+from ..control.runtime.design import LoopDesign
 from ..core.experiment import PlantTest
 from ..core.model import Model
-from ..logs.trajectories import Trajectories
-from ..loop.runtime.design import LoopDesign
-from ..problem.lowered import Lowered
+from ..data.trajectories import Trajectories
+from ..spec.lowered import Lowered
 from ..support.arrays import Array, Mask
 from .logged import draw_series
 from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, note_left_out, shared_legend, time_axis

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..logs.trajectories import Samples
+from ..data.trajectories import Samples
 from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, shared_legend
 
 _COLOURS = {"RR": BLUE, "SAA": ORANGE, "sharp": GREEN, "logged": GREY}

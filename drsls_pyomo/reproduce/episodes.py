@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..bounds.tails import cvar
-from ..logs.reader import read_logs
-from ..loop.api import Loop
+from ..control.api import Loop
+from ..data.reader import read_logs
+from ..sls.bounds.tails import cvar
 from ..stating import make_problem
 from .experiments import BETA, HORIZON, SLUGGISH, quietly
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..analysis.simulation import collect, draw_noise, simulate
 from ..analysis.worst_plant import figures
+from ..data.trajectories import Samples
 from ..design.driver import solve
-from ..logs.trajectories import Samples
-from ..problem.base import Problem
+from ..spec.base import Problem
 from ..stating import make_problem
 from ..support.arrays import Array
 

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, cast
 from ..errors import InputError, SolverUnavailableError
 
 if TYPE_CHECKING:  # a saved loop comes here too, and has nothing but NumPy and highspy
-    from ..bounds.linearisation import Norms
-    from ..problem.lowered import Lowered
+    from ..sls.bounds.linearisation import Norms
+    from ..spec.lowered import Lowered
     from .matrix import Matrices, RepeatedSolver, StepSolver
     from .protocol import Instance, Program, SharpProgram, Solver
     from .pyomo_program import PyomoProgram
@@ -127,7 +127,7 @@ def open_repeated_solver(name: str = "highs") -> RepeatedSolver:
 
 
 def _wants_pyomo(problem: Lowered, solver: str) -> bool:
-    from ..problem.sizes import nonzeros
+    from ..spec.sizes import nonzeros
 
     return solver != "structured" and (solver != "auto" or nonzeros(problem) <= SMALL_LP)
 
@@ -135,7 +135,7 @@ def _wants_pyomo(problem: Lowered, solver: str) -> bool:
 def pyomo_program(
     problem: Lowered, method: str, solver: str, instance: Instance = None, is_sharp: bool = False
 ) -> PyomoProgram:
-    from ..lp.instance import fingerprint, paper_instance
+    from ..sls.lp.instance import fingerprint, paper_instance
     from .pyomo_program import PyomoProgram
 
     adapter = make_solver(solver)
@@ -148,7 +148,7 @@ def pyomo_program(
 
 
 def open_program(problem: Lowered, method: str, solver: str, instance: Instance = None) -> Program:
-    from ..problem.sizes import check_size
+    from ..spec.sizes import check_size
     from .fallback import WithFallback
 
     check_size(problem)

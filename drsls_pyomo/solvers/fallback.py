@@ -6,9 +6,9 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import cast
 
-from ..bounds.linearisation import Linearisation
-from ..problem.lowered import Lowered
-from ..problem.sizes import MAX_PYOMO_NONZEROS, nonzeros
+from ..sls.bounds.linearisation import Linearisation
+from ..spec.lowered import Lowered
+from ..spec.sizes import MAX_PYOMO_NONZEROS, nonzeros
 from .protocol import Program, Request, SharpProgram, Solution
 
 log = logging.getLogger("drsls_pyomo")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from ..lp.shared_lp import shared_model
+from ..sls.lp.shared_lp import shared_model
 from ..support.arrays import Array
 from .compiled import Compiled
 from .matrix import Matrices

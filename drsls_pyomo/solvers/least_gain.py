@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..problem.lowered import Lowered
+from ..spec.lowered import Lowered
 from .matrix import Matrices, WarmLP
 
 

@@ -5,8 +5,8 @@ import time
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
-from ..bounds.linearisation import Linearisation
-from ..bounds.policy import Policy
+from ..sls.bounds.linearisation import Linearisation
+from ..sls.bounds.policy import Policy
 
 Status = Literal["optimal", "infeasible", "unbounded", "time_limit", "error"]
 Instance = Any  # a Pyomo ConcreteModel; the structured solver runs without importing Pyomo

@@ -2,11 +2,11 @@
 
 import pyomo.environ as pyo
 
-from ..bounds.linearisation import Linearisation, Norms
 from ..errors import InputError
-from ..lp.instance import read_policy
-from ..lp.sharp_lp import build_sharp_instance, move_to
-from ..problem.lowered import Lowered
+from ..sls.bounds.linearisation import Linearisation, Norms
+from ..sls.lp.instance import read_policy
+from ..sls.lp.sharp_lp import build_sharp_instance, move_to
+from ..spec.lowered import Lowered
 from .protocol import Request, Solution, Solver
 
 

@@ -7,8 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..lp.instance import Data
-from ..lp.scenario_lp import scenario_model
+from ..sls.lp.instance import Data
+from ..sls.lp.scenario_lp import scenario_model
 from ..support.arrays import Array, Indices
 from .compiled import Compiled
 from .matrix import Matrices

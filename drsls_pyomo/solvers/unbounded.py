@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 
 from ..core.terms import Cost, Risk
-from ..logs.trajectories import Samples
-from ..problem.feedback import Feedback
-from ..problem.lowered import Lowered, Source
+from ..data.trajectories import Samples
+from ..spec.feedback import Feedback
+from ..spec.lowered import Lowered, Source
 from .factory import pyomo_program
 from .protocol import Request
 

@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 
 import drsls_pyomo as drsls
 from drsls_pyomo.analysis import distribution_shift, true_response, wasserstein
-from drsls_pyomo.bounds.tails import cvar
+from drsls_pyomo.sls.bounds.tails import cvar
 
 seeds = given(st.integers(0, 10**6))
 quick = settings(max_examples=40, derandomize=True, deadline=None, database=None)

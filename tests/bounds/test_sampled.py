@@ -5,9 +5,9 @@ import pytest
 from helpers import Tank, bounds_of, cvar_by_definition, load_case, tank_problem
 
 import drsls_pyomo as drsls
-from drsls_pyomo.bounds import sampled_bound
-from drsls_pyomo.bounds.drawn_plants import Evidence, draw_changes
 from drsls_pyomo.design import sampled_design
+from drsls_pyomo.sls.bounds import sampled_bound
+from drsls_pyomo.sls.bounds.drawn_plants import Evidence, draw_changes
 
 JOINT = [{"name": "ceiling", "beta": 0.2, "upper": {"y": 0.72}}]
 

@@ -13,10 +13,10 @@ from helpers import oven, run_json
 from drsls_pyomo.cli import main
 from drsls_pyomo.commissioning.binary_signals import plan_test
 from drsls_pyomo.core.experiment import PlantTest
-from drsls_pyomo.site.logbook import Logbook
-from drsls_pyomo.site.panel import Panel
-from drsls_pyomo.site.player import Player
-from drsls_pyomo.site.site_file import read_test_site
+from drsls_pyomo.deploy.site.logbook import Logbook
+from drsls_pyomo.deploy.site.panel import Panel
+from drsls_pyomo.deploy.site.player import Player
+from drsls_pyomo.deploy.site.site_file import read_test_site
 
 DRSLS = [sys.executable, "-m", "drsls_pyomo"]
 

@@ -9,9 +9,9 @@ from helpers import Tank, drive, oven_log, oven_problem, tank_problem
 from scipy.linalg import solve_discrete_are
 
 import drsls_pyomo as drsls
+from drsls_pyomo.control.design.estimators import kalman_gain
+from drsls_pyomo.control.handle import Handle
 from drsls_pyomo.core.estimator import Forecast
-from drsls_pyomo.loop.design.estimators import kalman_gain
-from drsls_pyomo.loop.handle import Handle
 
 
 def test_the_kalman_gain_is_that_of_the_riccati_equation():

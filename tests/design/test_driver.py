@@ -7,9 +7,9 @@ import pytest
 from helpers import edited_case, expected, load_case, random_problem
 
 import drsls_pyomo as drsls
-from drsls_pyomo.bounds.kappa import assign_folds
 from drsls_pyomo.design.envelope import Cut, Envelope
 from drsls_pyomo.design.finding import Finding, Verdict
+from drsls_pyomo.sls.bounds.kappa import assign_folds
 from drsls_pyomo.solvers import factory
 from drsls_pyomo.solvers.least_gain import least_gain
 from drsls_pyomo.solvers.protocol import Request

@@ -16,7 +16,7 @@ from helpers import run_json
 from scipy.io import savemat
 
 import drsls_pyomo as drsls
-from drsls_pyomo.drafting.pace import Pace
+from drsls_pyomo.spec.drafting.pace import Pace
 
 ROWS, RNG = 400, np.random.default_rng(0)
 K = np.arange(ROWS)
@@ -57,7 +57,9 @@ def mat(**variables):
 
 @pytest.mark.slow
 def test_no_drawn_log_is_drafted_wrongly(init, monkeypatch):
-    monkeypatch.setattr("drsls_pyomo.drafting.draft.choose_pace", lambda *_: Pace(1, 10))  # the pace is not at issue
+    monkeypatch.setattr(
+        "drsls_pyomo.spec.drafting.draft.choose_pace", lambda *_: Pace(1, 10)
+    )  # the pace is not at issue
     replies = [(log := draw_log(seed), init(log.frame, "--horizon", 10, "--downsample", 1)) for seed in range(80)]
     for log, reply in replies:
         if reply["status"] == "ok":

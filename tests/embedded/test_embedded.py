@@ -15,7 +15,7 @@ from interface import c_header
 from random_loops import random_loop
 
 import drsls_pyomo as drsls
-from drsls_pyomo.loop.runtime.supervisor import ALARM_BITS
+from drsls_pyomo.control.runtime.supervisor import ALARM_BITS
 
 pytestmark = [
     pytest.mark.slow,

@@ -15,7 +15,7 @@ import pytest
 from scipy.io import savemat
 
 import drsls_pyomo as drsls
-from drsls_pyomo.logs import archives
+from drsls_pyomo.data import archives
 
 ROWS = 30
 Y, U = np.random.default_rng(0).normal(size=(2, ROWS)).round(3)

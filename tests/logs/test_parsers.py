@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import drsls_pyomo as drsls
-from drsls_pyomo.logs import cells
+from drsls_pyomo.data import cells
 
 quick = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 

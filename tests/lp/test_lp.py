@@ -13,10 +13,10 @@ import pytest
 from helpers import ROOT, expected, load_case, random_problem
 
 import drsls_pyomo as drsls
-from drsls_pyomo.bounds.certificate import evaluate
-from drsls_pyomo.bounds.linearisation import find_norms, linearise
-from drsls_pyomo.bounds.policy import Policy, policy_response
 from drsls_pyomo.design.runner import excess
+from drsls_pyomo.sls.bounds.certificate import evaluate
+from drsls_pyomo.sls.bounds.linearisation import find_norms, linearise
+from drsls_pyomo.sls.bounds.policy import Policy, policy_response
 from drsls_pyomo.solvers.factory import open_sharp_program
 from drsls_pyomo.solvers.protocol import Request
 

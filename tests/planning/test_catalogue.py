@@ -20,7 +20,7 @@ MODEL = {"equations": {"stock": "stock + order[-lead] - demand"}, "inputs": ["or
 
 
 def sales_of(count, season=WEEK, days=DAYS):
-    means = np.outer(season[days.dayofweek], np.linspace(5, 30, count))
+    means = np.outer(season[days.day_of_week], np.linspace(5, 30, count))
     names = pd.Index([f"{item:03}" for item in range(count)], name="sku")
     return pd.DataFrame(np.random.default_rng(0).poisson(means).astype(float), days, names)
 

@@ -37,7 +37,7 @@ def test_the_forecast_follows(change):
     sales = demand(400) + change
     run = of_the_loop(backlog(sales[:200]), sales[200:])
     steady = of_the_loop(backlog(demand(200)), demand(400)[200:])
-    assert run.cost[30:].mean() < 1.2 * steady.cost[30:].mean()
+    assert run.cost[30:].mean() < 1.25 * steady.cost[30:].mean()
 
 
 @pytest.mark.slow

@@ -108,7 +108,7 @@ def test_dates_are_found_without_being_named_in_any_order_or_as_periods():
 @pytest.mark.parametrize("open_days", [5, 6])
 def test_a_closed_day_is_no_step_and_the_season_keeps_to_the_weekday(open_days):
     sales = demand(280, season=50)
-    sales = sales[sales.index.dayofweek < open_days]
+    sales = sales[sales.index.day_of_week < open_days]
     problem = one_stock(sales[:160], cost=BACKLOG, constraints=[])
     run = of_the_loop(problem, sales[162:])
     assert list(run.time) == list(sales.index[162:]) and run.cost[5:].mean() < 75 and "trading day" in problem.notes[0]

@@ -20,13 +20,13 @@ from helpers import oven_log, oven_problem
 
 import drsls_pyomo as drsls
 from drsls_pyomo.cli import main
-from drsls_pyomo.loop.handle import Handle
-from drsls_pyomo.site import clock, opcua
-from drsls_pyomo.site.link import Link
-from drsls_pyomo.site.logbook import Logbook
-from drsls_pyomo.site.panel import Panel
-from drsls_pyomo.site.site_file import read_site
-from drsls_pyomo.site.station import Station, recorded_columns
+from drsls_pyomo.control.handle import Handle
+from drsls_pyomo.deploy.site import clock, opcua
+from drsls_pyomo.deploy.site.link import Link
+from drsls_pyomo.deploy.site.logbook import Logbook
+from drsls_pyomo.deploy.site.panel import Panel
+from drsls_pyomo.deploy.site.site_file import read_site
+from drsls_pyomo.deploy.site.station import Station, recorded_columns
 
 pytestmark = pytest.mark.slow
 NAMES = "T", "heat", "room", "aim", "manual", "beat", "status", "alarms", "button"
@@ -439,7 +439,7 @@ OPC = {name: f'"ns=2;s={name}"' for name in NAMES}
 
 def test_a_strict_opc_server_with_arrays_and_no_port_in_its_url(connect, ua_plc, monkeypatch):
     monkeypatch.setitem(
-        schemes := sys.modules["drsls_pyomo.site.connection"].SCHEMES,
+        schemes := sys.modules["drsls_pyomo.deploy.site.connection"].SCHEMES,
         "opc.tcp",
         type(schemes["opc.tcp"])(**vars(schemes["opc.tcp"]) | {"port": ua_plc.port}),
     )

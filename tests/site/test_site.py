@@ -26,11 +26,11 @@ from plant_server import LOAD_STEP, PASSWORD, SET_POINT, USER, Exchanger
 
 import drsls_pyomo as drsls
 from drsls_pyomo.cli import main
-from drsls_pyomo.loop.handle import Handle
-from drsls_pyomo.site import clock, mqtt
-from drsls_pyomo.site.link import Link
-from drsls_pyomo.site.site_file import read_site
-from drsls_pyomo.site.tags import Tag
+from drsls_pyomo.control.handle import Handle
+from drsls_pyomo.deploy.site import clock, mqtt
+from drsls_pyomo.deploy.site.link import Link
+from drsls_pyomo.deploy.site.site_file import read_site
+from drsls_pyomo.deploy.site.tags import Tag
 
 pytestmark = pytest.mark.slow
 PERIOD, DRSLS = 0.2, [sys.executable, "-m", "drsls_pyomo"]
@@ -306,7 +306,7 @@ def test_a_bad_site_file_is_named_in_one_line(tmp_path, run, old, new, named):
 
 
 def test_a_missing_extra_gets_its_line(tmp_path, run, monkeypatch):
-    monkeypatch.setitem(sys.modules, "drsls_pyomo.site.mqtt", None)
+    monkeypatch.setitem(sys.modules, "drsls_pyomo.deploy.site.mqtt", None)
     (tmp_path / "site.toml").write_text(site_text("mqtt", url="mqtt://127.0.0.1", period=1))
     assert 'pip install "drsls-pyomo[mqtt]"' in run(tmp_path / "site.toml")[2]
 

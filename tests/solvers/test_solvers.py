@@ -10,8 +10,8 @@ from helpers import expected, load_case, random_problem, random_settings
 from pyomo.contrib.solver.solvers.highs import Highs
 
 import drsls_pyomo as drsls
-from drsls_pyomo.bounds.linearisation import find_norms, linearise
-from drsls_pyomo.bounds.policy import Policy, open_loop
+from drsls_pyomo.sls.bounds.linearisation import find_norms, linearise
+from drsls_pyomo.sls.bounds.policy import Policy, open_loop
 from drsls_pyomo.solvers import factory
 from drsls_pyomo.solvers.factory import open_program, open_sharp_program
 from drsls_pyomo.solvers.least_gain import least_gain

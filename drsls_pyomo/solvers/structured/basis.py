@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import null_space
 
-from ...bounds.policy import Policy
-from ...problem.feedback import Feedback
-from ...problem.lowered import Lowered
-from ...problem.sizes import SMALLEST
+from ...sls.bounds.policy import Policy
+from ...spec.feedback import Feedback
+from ...spec.lowered import Lowered
+from ...spec.sizes import SMALLEST
 from ...support.arrays import Array, Indices
 from .regulator import is_unstable, lq_gains, regulated_loop
 

@@ -7,8 +7,8 @@ from typing import TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ...bounds.linearisation import Linearisation, Norms
-from ...problem.lowered import Lowered
+from ...sls.bounds.linearisation import Linearisation, Norms
+from ...spec.lowered import Lowered
 from ..protocol import Request, Solution, deadline_after
 from .basis import Basis
 from .interior_point import Point, Structure, minimise

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...core.dynamics import only_in_last_column
-from ...problem.lowered import Lowered
+from ...spec.lowered import Lowered
 from ...support.arrays import Array
 
 _UNSTABLE_GROWTH = 30.0  # of a disturbance over the horizon, in standard deviations; its square enters the solver

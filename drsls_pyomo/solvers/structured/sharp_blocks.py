@@ -8,9 +8,9 @@ and its Lipschitz constants are U R-bar + P. So U is global, and the norms belon
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
-from ...bounds.linearisation import Linearisation, Norms
-from ...bounds.sharp_bound import past_sources
-from ...problem.lowered import Lowered
+from ...sls.bounds.linearisation import Linearisation, Norms
+from ...sls.bounds.sharp_bound import past_sources
+from ...spec.lowered import Lowered
 from ...support.arrays import Array
 from .basis import Basis
 from .blocks import Blocks

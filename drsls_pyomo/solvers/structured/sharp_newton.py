@@ -8,7 +8,7 @@ which begin with the CVaR limits. docs/theory/solvers.md derives the elimination
 import numpy as np
 from scipy.linalg import blas
 
-from ...bounds.linearisation import Linearisation, Norms
+from ...sls.bounds.linearisation import Linearisation, Norms
 from ...support.arrays import Array, Indices
 from ..protocol import Request
 from .cholesky import Cholesky

@@ -1,0 +1,123 @@
+"""Put a loop's design together, once its estimator and its charge on moves are chosen."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.curves import Curves
+from ...core.estimator import Estimator
+from ...core.task import Task
+from ...sls.bounds.certificate import tolerances
+from ...solvers.protocol import Instance
+from ...spec.lowered import Lowered
+from ...support.arrays import Array
+from ..runtime.design import LoopDesign
+from ..runtime.settings import Settings
+from .backoffs import no_backoffs, response_to_innovations, size_backoffs, window_starts
+from .gains import design_gains
+from .plan_instance import compiled, nearest_lp, plan_instance
+from .reach import Reach
+from .replay import Replay
+from .sampled_backoffs import MOST_WINDOWS
+from .shapes import step_program
+
+_LEAST_SUPPRESSION = (
+    0.05  # in the gains of a plant with sensor noise, where the actuators would clip quick, large moves
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Built:
+    design: LoopDesign
+    instance: Instance  # the Pyomo model of its plan
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Tuning:
+    adapt: float
+    charge: float
+    gain_margin: float = 1.0
+    warnings: tuple[str, ...] = ()
+
+
+def loop_task(problem: Lowered) -> Task:
+    """The first input is known exactly, and goes through the filter: it needs no CVaR limit for the actuators."""
+    task = problem.task_under(problem.bound)
+    return dataclasses.replace(
+        task,
+        rows=task.rows.take(~(task.rows.of_actuators & (task.rows.stages == 0))),
+        actuators=problem.actuator_limits,
+    )
+
+
+def _settings(problem: Lowered) -> Settings:
+    assert problem.statement is not None
+    keys = problem.statement.loop
+    return Settings(ignored=tuple(dict.fromkeys(keys.ignore)), time_limit=keys.time_limit)
+
+
+def equations_of(problem: Lowered) -> Array:
+    """A short recursion keeps the LP sparse. A plant that is known apart from it is held by its pulse response."""
+    if problem.model.separate:
+        return np.eye(problem.n * problem.horizon)
+    return np.asarray(problem.model.lifted(problem.horizon)[0][:, problem.n : problem.signals.first_input])
+
+
+def designed(problem: Lowered, task: Task, tuning: Tuning, estimator: Estimator, with_backoffs: bool = True) -> Built:
+    """For a straight problem and that task. Without back-offs, it only serves to try the feedback out."""
+    stated, n, m, T = problem.stated, problem.n, problem.m, problem.horizon
+    assert problem.trajectories is not None and stated.trajectories is not None
+    optimism = problem.estimate.optimism if problem.estimate else np.ones(n)
+    replay = Replay(problem.trajectories, estimator, T, problem.model.depth, optimism)
+    mean, spread, _ = problem.trajectories.moments
+    forecast, input_spread = replay.forecast, spread[n : n + m]
+    steering = np.vstack([np.zeros((n, m * T)), forecast.forced, np.eye(m * T)])
+    suppression = max(tuning.charge, _LEAST_SUPPRESSION * (not problem.model.is_exact))
+    gains = design_gains(forecast, task, problem.feedback, spread, suppression)
+    Phi, reach = (
+        response_to_innovations(forecast.on_innovations, steering, gains),
+        Reach.of(task.rows, steering, input_spread),
+    )
+    backoffs, on_scenarios, warnings = no_backoffs(task, reach, len(mean)), Phi, list[str]()
+    if with_backoffs:
+        with np.errstate(all="ignore"):  # an overflow ends as an infinite bound
+            backoffs, on_scenarios, warnings = size_backoffs(problem, task, replay, Phi, reach, tuning.adapt)
+    starts = window_starts(problem, replay)
+    scatter = task.rows.slopes @ Phi @ replay.innovations(starts[:: -(-len(starts) // MOST_WINDOWS)], replay.modes[-1])
+    program = step_program(task, spread, steering, equations_of(problem), scatter, reach, tuning.charge)
+    is_near = reach.sources == np.arange(len(task.rows))
+    instance = plan_instance(task, program, forecast.forced, mean, spread, backoffs.distance_weights * is_near[:, None])
+    rules = task.input_rules
+    design = LoopDesign(
+        states=problem.states,
+        inputs=problem.inputs,
+        disturbances=problem.trajectories.disturbances,
+        horizon=T,
+        estimator=estimator,
+        adapt=tuning.adapt,
+        gains=gains,
+        Phi=on_scenarios,
+        rows=loop_task(stated).rows if with_backoffs else task.rows,
+        limits=task.limits,
+        tolerances=np.array(tolerances(problem)),
+        actuators=stated.actuator_limits if with_backoffs else task.actuators,
+        input_rules=rules,
+        holds=rules.dwell,
+        move_charge=tuning.charge,
+        program=program,
+        lp=compiled(instance, program)[0],
+        nearest=nearest_lp(task, input_spread),
+        backoffs=backoffs,
+        baseline=replay.baseline(backoffs.error_factors.shape[2] // len(mean)),
+        sensors=stated.curves.straight(stated.sensors)
+        if stated.sensors is not None
+        else np.outer([-np.inf, np.inf], spread),
+        settings=_settings(problem),
+        curves=stated.curves if with_backoffs else Curves(),
+        log_step=stated.trajectories.step,
+        early=tuple(u for u, delay in enumerate(problem.model.delay) if delay < 0),
+        gain_margin=tuning.gain_margin,
+    )
+    return Built(design, instance, (*tuning.warnings, *warnings))

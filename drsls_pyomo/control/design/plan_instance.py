@@ -1,0 +1,132 @@
+"""Fill the Pyomo models of a step from its program, and compile them."""
+
+from itertools import product
+
+import numpy as np
+
+from ...core.task import HARD, LIMIT, PIECE, TERM, Task
+from ...errors import InputError
+from ...sls.lp.instance import Data, Labels, matrix_data, sparse_data
+from ...sls.lp.nearest_lp import nearest_model
+from ...sls.lp.plan_lp import CHANGING, plan_model
+from ...solvers.compiled import Compiled
+from ...solvers.protocol import Instance
+from ...support.arrays import Array
+from ..runtime.input_filter import hard_rows
+from ..runtime.program import NearestLP, PlanLP, StepProgram
+
+_ROUND_OFF = 1e-9  # of an equation's largest tap, which HiGHS would drop anyway
+
+
+def compiled(instance: Instance, program: StepProgram) -> tuple[PlanLP, Compiled]:
+    form = Compiled.of(instance)
+    fixed, signals = form.columns(instance, *CHANGING), form.columns(instance, "Plan")
+    moves, excesses = form.columns(instance, "Rise", "Fall"), form.columns(instance, "Excess", "Breach")
+    if min(signals.min(), moves.min(), excesses.min(initial=0)) < 0:
+        raise InputError("the plan's own variables and rows must stay as they are; add rows in place of fixing them")
+    terms = program.rows[[term for term, _, _ in instance.ERROR_PARTS]]
+    parts = np.array([form.columns(instance, "Part"), terms], dtype=np.intp)
+    return PlanLP(form.matrices, fixed, signals, moves, excesses, parts), form
+
+
+def _plant_data(task: Task, program: StepProgram, forced: Array, mean: Array, spread: Array) -> Data:
+    signals, labels = task.signals, Labels(task.signals)
+    n, future, units = signals.n, labels.signals[signals.n :], spread[signals.channels][signals.n :]
+    equations = np.hstack([program.equations, -program.equations @ forced]) * units / units[: len(forced), None]
+    equations[np.abs(equations) < _ROUND_OFF] = 0
+    support, taps = sparse_data(equations, labels.noises, future)
+    data: Data = {
+        "STATES": {None: labels.states},
+        "INPUTS": {None: labels.inputs},
+        "SIGNALS": {None: future},
+        "CONTROLS": {None: labels.controls},
+        "NOISES": {None: labels.noises},
+        "TAP_SUPPORT": support,
+        "tap": taps,
+    }
+    for inputs, values, limit in (
+        ("BOUNDED_BELOW", "lowest", task.actuators.lower),
+        ("BOUNDED_ABOVE", "highest", task.actuators.upper),
+    ):
+        levels = (limit - mean[n : n + signals.m]) / spread[n : n + signals.m]
+        data[values] = {u: float(level) for u, level in zip(labels.inputs, levels, strict=True) if np.isfinite(level)}
+        data[inputs] = {None: list(data[values])}
+    return data
+
+
+def _move_data(program: StepProgram, labels: Labels) -> Data:
+    parts = {
+        (*control, size): part
+        for control, shape in zip(labels.controls, program.moves, strict=True)
+        for size, part in enumerate(shape.parts(1))
+    }
+    return {
+        "MOVE_SIZES": {None: sorted({size for _, _, size in parts})},
+        "move_width": {place: width for place, (width, _) in parts.items()},
+        "move_price": {place: price for place, (_, price) in parts.items()},
+    }
+
+
+def _term_data(program: StepProgram, terms: list[int]) -> Data:
+    parts = {
+        (term, side, size): part
+        for term, side in product(terms, (1, -1))
+        for size, part in enumerate(program.shapes[term].parts(side))
+    }
+    return {
+        "ERROR_PARTS": {None: list(parts)},
+        "pivot": {term: program.shapes[term].pivot for term in terms},
+        "error_width": {place: width for place, (width, _) in parts.items()},
+        "error_price": {place: price for place, (_, price) in parts.items()},
+    }
+
+
+def plan_instance(
+    task: Task, program: StepProgram, forced: Array, mean: Array, spread: Array, distance_weights: Array
+) -> Instance:
+    """`distance_weights` are a proof's, by row."""
+    n, labels, rows, sizes = task.signals.n, Labels(task.signals), task.rows, program.row_sizes[:, None]
+    future, units = labels.signals[n:], spread[task.signals.channels][n:]
+    sets = {"TERMS": TERM, "COST_PIECES": PIECE, "HARD_LIMITS": HARD, "LIMIT_PIECES": LIMIT}
+    members = {name: np.flatnonzero(rows.roles[program.rows] == role).tolist() for name, role in sets.items()}
+    limits = members["LIMIT_PIECES"]
+    support, entries = sparse_data(rows.slopes[program.rows, n:] * units / sizes, list(range(len(sizes))), future)
+    distance_support, distance_entries = sparse_data(
+        (distance_weights[program.rows, n:] * units / sizes)[limits], limits, future
+    )
+    data = (
+        _plant_data(task, program, forced, mean, spread)
+        | _move_data(program, labels)
+        | _term_data(program, members["TERMS"])
+    )
+    data |= {name: {None: own} for name, own in members.items()}
+    data |= {
+        "ROW_SUPPORT": support,
+        "slope": entries,
+        "piece_weight": {row: float(program.shapes[row].slopes[0]) for row in members["COST_PIECES"]},
+        "excess_price": {row: float(program.shapes[row].slopes[1]) for row in limits},
+        "breach_price": {row: float(np.diff(program.shapes[row].slopes)[1]) for row in limits},
+        "price": dict(
+            zip(future, (rows.prices @ rows.slopes[:, n:] * units / program.cost_unit).tolist(), strict=True)
+        ),
+        "cost_unit": {None: program.cost_unit},
+        "WEIGHED": {None: sorted({signal for read in distance_support.values() for signal in read})},
+        "DISTANCE_SUPPORT": distance_support,
+        "distance_weight": distance_entries,
+    }
+    return plan_model().create_instance({None: data})
+
+
+def nearest_lp(task: Task, spread: Array) -> NearestLP | None:
+    """`spread` is the inputs'."""
+    _, slopes, sizes = hard_rows(task.rows, task.signals, spread)
+    if not len(slopes):
+        return None
+    inputs, numbers = Labels(task.signals).inputs, list(range(len(slopes)))
+    scaled = matrix_data(slopes * spread / sizes[:, None], numbers, inputs)
+    instance = nearest_model().create_instance(
+        {None: {"INPUTS": {None: inputs}, "ROWS": {None: numbers}, "slope": scaled}}
+    )
+    form = Compiled.of(instance)
+    places = form.columns(instance, "Input"), form.columns(instance, "Wanted", "Offset")
+    return NearestLP(form.matrices, *places, form.columns(instance, "Above", "Below").reshape(2, -1))

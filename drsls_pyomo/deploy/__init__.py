@@ -1,0 +1,1 @@
+"""A loop at work: as C, on a site, or under `drsls run`."""

@@ -1,0 +1,99 @@
+"""The one verdict on whether a log shows each input's effect, and what to do where it does not."""
+
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.trajectories import Trajectories
+from ..support.arrays import Array, Indices, Mask
+from .excitation import Excitation
+
+_MOSTLY_OWN = 0.5  # an input with more of its own motion than this cannot be made to look reversed by feedback
+_LEAST_SWAY = 0.25  # a controller that holds an output still cancels loads that are at least as large as its motion
+
+
+def test_to_run(data: Trajectories, settling: float) -> str:
+    """The command that plans a test. `settling` is a guess in rows, and the sizes are each input's usual moves."""
+    n, spread = len(data.states), data.moments[1]
+    sizes = [f"{name}={float(f'{size:.2g}'):g}" for name, size in zip(data.inputs, spread[n:], strict=False)]
+    unit = "s" * data.in_seconds
+    times = ["--settling", f"{settling * (data.step or 1):.6g}{unit}", "--step", f"{data.step or 1:.6g}{unit}"]
+    return shlex.join(["drsls", "experiment", "--inputs", *data.inputs, "--size", *sizes, *times, "--out", "plan.csv"])
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the log says of each input."""
+
+    data: Trajectories
+    excitations: Sequence[Excitation]
+    signs: Indices  # [output, input]: of each effect that the fit shows, or 0
+    stated: Array  # [output, input]: the user's, or NaN
+    settling: float  # rows
+    sway: Array | None = None  # by input: the largest standard deviation of its effect, over that output's own
+
+    def _is_reversed(self, u: int) -> bool:
+        """Whether the fit makes the logged feedback positive, or pointless. No plant is run like that, but it is
+        just what a fit finds when it mixes up the controller and the plant."""
+        found = self.excitations[u]
+        output = int(np.abs(found.feedback).argmax())
+        is_idle = self.sway is not None and self.sway[u] < _LEAST_SWAY and found.feedback[output] != 0
+        return bool(found.own_share < _MOSTLY_OWN and (is_idle or found.feedback[output] * self.signs[output, u] > 0))
+
+    @property
+    def untrusted(self) -> Mask:
+        """The inputs whose fitted effect may be their controller's."""
+        return np.array([found.only_follows or self._is_reversed(u) for u, found in enumerate(self.excitations)])
+
+    @property
+    def is_stated(self) -> Mask:
+        """The inputs for which the user has given a sign, or has said that they do nothing."""
+        return np.asarray((np.abs(self.stated) == 1).any(axis=0) | (self.stated == 0).all(axis=0))
+
+    @property
+    def under_control(self) -> Mask:
+        """The inputs that answer an output as a controller would: against their own effect."""
+        return np.array(
+            [(one.feedback * own < 0).any() for one, own in zip(self.excitations, self.signs.T, strict=True)]
+        )
+
+    def _remedy(self, u: int) -> str:
+        output = self.data.states[int(np.abs(self.excitations[u].feedback).argmax())]
+        example = f'{{ "{output}" = {{ "{self.data.inputs[u]}" = 1 }} }}'
+        return (
+            f"Run a plant test with `{test_to_run(self.data, self.settling)}`, with sizes that the plant can take. "
+            f"Or state which way it acts, as 1 or -1, with model.signs = {example}"
+        )
+
+    def _faults(self, chosen: Mask, fault: str, faults: str) -> tuple[str, ...]:
+        """One sentence for all the chosen inputs."""
+        if not len(inputs := np.flatnonzero(chosen & ~self.is_stated)):
+            return ()
+        names = " and ".join(repr(self.data.inputs[u]) for u in inputs)
+        finding = f"input {names} {fault}" if len(inputs) == 1 else f"inputs {names} {faults}"
+        return (f"{finding}. {self._remedy(inputs[0])}",)
+
+    @property
+    def biased(self) -> tuple[str, ...]:
+        """Why no bound on the fit's error means anything."""
+        rest = (
+            "the outputs, as under pure feedback, so the log cannot show the effect, not even its sign (unless each "
+            "row's input led to that same row's outputs: then set model.delay = -1)"
+        )
+        return self._faults(self.untrusted, f"only follows {rest}", f"only follow {rest}")
+
+    @property
+    def unsigned(self) -> tuple[str, ...]:
+        rest = "no effect that the log can show, so its sign is in doubt"
+        return self._faults(~self.signs.any(axis=0) & ~self.untrusted, f"has {rest}", f"each have {rest}")
+
+    @property
+    def taken_on_trust(self) -> tuple[str, ...]:
+        unshown = (self.untrusted | ~self.signs.any(axis=0)) & (np.abs(self.stated) == 1).any(axis=0)
+        return tuple(
+            f"the log does not show how strongly {name!r} acts. Its sign is the stated one, and its gain is taken "
+            "large, which keeps a loop slow. A plant test would do better"
+            for name in np.array(self.data.inputs)[unshown].tolist()
+        )

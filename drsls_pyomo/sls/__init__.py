@@ -1,0 +1,1 @@
+"""The paper's LP and its relatives as Pyomo models, and the bounds that they minimise."""
