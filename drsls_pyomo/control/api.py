@@ -13,7 +13,7 @@ from ..errors import InputError, UnsatisfiableError
 from ..sls.bounds.record import Certificate
 from ..support.arrays import Array, as_array
 from ..support.files import PathLike
-from .arguments import checked, checked_disturbances, with_input_reference
+from .arguments import checked, checked_disturbances, checked_set_points, with_input_reference
 from .learning.memory import Memory
 from .runtime.design import LoopDesign
 from .runtime.input_filter import hard_rows
@@ -198,8 +198,7 @@ class ControlLoop(Loop):
     def _scheduled(self, x_ref: Any, u_ref: Any, prices: Any, limits: Any) -> Schedule:
         design, schedule = self._design, self._runtime.state.schedule
         if x_ref is not None:
-            set_points = checked(design, x_ref, "x_ref", slice(design.n), many=True, absent=schedule.set_points.T)
-            schedule = replace(schedule, set_points=set_points)
+            schedule = replace(schedule, set_points=checked_set_points(design, x_ref, schedule))
         if u_ref is not None:
             schedule = with_input_reference(design, schedule, u_ref)
         if prices is not None:

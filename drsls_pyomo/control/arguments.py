@@ -23,9 +23,22 @@ def checked(
     value = in_order(value, names, key, absent, others=True)
     shapes: list[tuple[int | None, ...]] = [(len(names),), *[(None, len(names))] * many, *[()] * (len(names) == 1)]
     values = as_array(value, key, *shapes, finite=not gaps).reshape(-1, len(names))
-    if not gaps and (absurd := ~design.baseline.is_sane(values, columns)).any():
-        raise InputError(f"{key} has the value {values[absurd][0]:g}, out of all proportion to the log")
+    if not gaps:
+        _check_sane(design, values, key, columns)
     return values
+
+
+def _check_sane(design: LoopDesign, values: Array, key: str, columns: slice) -> None:
+    if (absurd := ~design.baseline.is_sane(values, columns) & ~np.isnan(values)).any():
+        raise InputError(f"{key} has the value {values[absurd][0]:g}, out of all proportion to the log")
+
+
+def checked_set_points(design: LoopDesign, x_ref: Any, schedule: Schedule) -> Array:
+    """NaN lets an output go."""
+    outputs = slice(design.n)
+    set_points = checked(design, x_ref, "x_ref", outputs, many=True, gaps=True, absent=schedule.set_points.T)
+    _check_sane(design, set_points, "x_ref", outputs)
+    return set_points
 
 
 def checked_disturbances(design: LoopDesign, disturbances: Any) -> Array:

@@ -59,8 +59,9 @@ def _check(problem: Lowered, bound: str, settings: Settings, time_limit: float |
         raise InputError(f"the time limit must be positive, not {time_limit}")
     if not 1e-6 <= settings.gap <= 1:
         raise InputError(f"gap must lie between 1e-6 and 1, not {settings.gap}")
-    if bound != "sampled":  # that design picks its own windows and class of gains
-        check_horizon(problem.n, problem.m, problem.horizon, problem.feedback)
+    feedback = problem.feedback.cheapest() if bound == "sampled" else problem.feedback
+    check_horizon(problem.n, problem.m, problem.horizon, feedback)
+    if bound != "sampled":  # that design picks its own windows
         check_size(problem)
     check_magnitudes(problem)
     if settings.solver not in ("auto", "structured"):

@@ -10,7 +10,6 @@ from ..core.dynamics import only_in_last_column
 from ..sls.bounds.drawn_plants import windows
 from ..sls.bounds.policy import Policy
 from ..spec.lowered import Cost, Lowered
-from ..spec.sizes import check_horizon
 from ..support.arrays import Array
 
 LP_WINDOWS = 80  # enough for time-invariant gains; the back-off covers what the others add
@@ -78,7 +77,6 @@ def _with_hinges(cost: Cost, rows: Array, limits: Array, weights: Array) -> Cost
 class SampledLP:
     def __init__(self, problem: Lowered) -> None:
         feedback = problem.feedback.cheapest()
-        check_horizon(problem.n, problem.m, problem.horizon, feedback)
         samples = windows(problem, LP_WINDOWS if feedback.time_invariant else None)
         self.nominal = dataclasses.replace(
             problem, samples=samples, feedback=feedback, actuators=None, u0=problem.input_before

@@ -16,22 +16,17 @@ _STEP_TOLERANCE = 0.02  # a logger's clock jitters
 _RANK_TOLERANCE = 1e-9
 
 
-def from_system(system: Any, data: Named) -> StateSpace:
+def from_system(system: Any, data: Named, step: float | None) -> StateSpace:
     """Its outputs must be the logged ones, and its inputs the logged inputs, or those and then the disturbances."""
     if not hasattr(system, "A") and hasattr(system, "to_ss"):
         system = system.to_ss()
     if not all(hasattr(system, name) for name in ("A", "B", "dt")):
         raise InputError("model.system must be a state-space system, with A, B and dt")
-    if not system.dt and not data.step:
+    if not system.dt and not step:
         raise InputError("model.system is in continuous time, and the log has no step to sample it at; set data.time")
-    if (
-        system.dt
-        and system.dt is not True
-        and data.step
-        and not math.isclose(system.dt, data.step, rel_tol=_STEP_TOLERANCE)
-    ):
+    if system.dt and system.dt is not True and step and not math.isclose(system.dt, step, rel_tol=_STEP_TOLERANCE):
         raise InputError(
-            f"model.system has dt = {system.dt:g}, but the log's step is {data.step:g}. Sample it at that step; "
+            f"model.system has dt = {system.dt:g}, but the log's step is {step:g}. Sample it at that step; "
             "if the two differ only in their unit, give it dt = True"
         )
     m, columns = len(data.inputs), len(data.inputs) + len(data.disturbances)
@@ -48,7 +43,7 @@ def from_system(system: Any, data: Named) -> StateSpace:
     if np.linalg.matrix_rank(C) < len(C):
         raise InputError("model.system's C is singular: some logged columns only repeat others; leave those out")
     if not system.dt:  # with each input held over a step
-        A, B, *_ = scipy.signal.cont2discrete((A, B, C, np.zeros((len(C), B.shape[1]))), data.step)
+        A, B, *_ = scipy.signal.cont2discrete((A, B, C, np.zeros((len(C), B.shape[1]))), step)
     return StateSpace(A, np.pad(B, ((0, 0), (0, columns - B.shape[1]))), C, B[:, :m])
 
 

@@ -25,17 +25,9 @@ def _by_phase(table: Array, phases: np.ndarray, period: int) -> Array:
     return np.asarray(table @ (phases[:, None] == np.arange(period)))
 
 
-def _borrowers(misses: Array, without: list[Array]) -> Mask:
-    """From each item's errors with the others' season, and its errors under each alternative: [item, step]."""
-    losses = np.array([misses - own for own in without])
-    scatter = np.linalg.norm(losses, axis=2) + np.finfo(float).tiny
-    scores = losses.sum(axis=2) / scatter  # [alternative, item], in standard errors
-    serves_the_catalogue = (np.clip(scores, -_CLEARLY, _CLEARLY).sum(axis=1) < 0).all()  # no odd item decides this
-    return np.asarray((scores <= (_CLEARLY if serves_the_catalogue else -_CLEARLY)).all(axis=0))
-
-
-def _pooled(values: Array, phases: np.ndarray, period: int) -> tuple[Array, Mask]:
-    """The factor of each phase, and the items that borrow it. Counts scatter with the root of their level."""
+def _pooled(values: Array, phases: np.ndarray, period: int) -> tuple[Array, Array]:
+    """The factor of each phase, and by how many standard errors each item is forecast worse with it than with no
+    season, and than with its own: [alternative, item]. Counts scatter with the root of their level."""
     profile = np.ones(period)
     sold = np.nan_to_num(values)
     for _ in range(_ROUNDS):
@@ -53,7 +45,18 @@ def _pooled(values: Array, phases: np.ndarray, period: int) -> tuple[Array, Mask
     own = (actual[:, phases] - weights * sold + own_prior) / np.maximum(expected[:, phases], own_prior)
     flat = _levels(values, np.ones(len(phases)), period)
     misses = [weights * np.abs(sold - forecast) for forecast in (levels * others[:, phases], flat, levels * own)]
-    return profile, _borrowers(misses[0], misses[1:])
+    losses = misses[0] - np.array(misses[1:])
+    return profile, losses.sum(axis=2) / (np.linalg.norm(losses, axis=2) + np.finfo(float).tiny)
+
+
+def _lent(values: Array, phases: np.ndarray, period: int) -> tuple[Array, Mask]:
+    """The factor of each phase, and the items that borrow it. Items that clearly go their own way are left out."""
+    profile, scores = _pooled(values, phases, period)
+    borrows = (scores <= _CLEARLY).all(axis=0)
+    if len(values) / 2 < borrows.sum() < len(values):
+        profile, scores[:, borrows] = _pooled(values[borrows], phases, period)
+    serves_the_catalogue = (scores[:, borrows].sum(axis=1) < 0).all()
+    return profile, np.where(serves_the_catalogue, borrows, (scores < -_CLEARLY).all(axis=0))
 
 
 def borrowed_profiles(history: History) -> list[list[Array | None]]:
@@ -68,7 +71,7 @@ def borrowed_profiles(history: History) -> list[list[Array | None]]:
         values = np.where(history.ran_out, np.nan, history.table[:, :, d])
         may_pool = np.nansum(values, axis=1) > np.nansum(np.abs(values), axis=1) / 2  # a season is a share of a level
         if may_pool.sum() > 1:
-            profile, borrows = _pooled(np.maximum(values[may_pool], 0), phases, max(periods))
+            profile, borrows = _lent(np.maximum(values[may_pool], 0), phases, max(periods))
             for item in np.flatnonzero(may_pool)[borrows]:
                 found[item][d] = profile
     return found

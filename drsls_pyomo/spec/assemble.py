@@ -125,7 +125,7 @@ def assemble_log(arguments: Mapping[str, Any]) -> LogProblem:
         data = data.downsampled(json.loads(ready.log_keys).get("downsample", 1))
     structure = read_feedback(given.feedback, data)
     n = len(data.states)
-    check_horizon(n, len(data.inputs), horizon, structure.cheapest() if kind == "statistical" else structure)
+    check_horizon(n, len(data.inputs), horizon, None if kind == "statistical" else structure)
     start, before = _start(given, data)
     statement = _statement(start, given)
     actuator_keys = parse(ActuatorKeys, given.actuators or {}, "actuators")

@@ -158,7 +158,7 @@ def given_model(keys: ModelKeys, data: Named) -> Model:
     if keys.system is not None:
         if keys.A is not None or keys.B is not None or F is not None:
             raise InputError("give model.system or model.A and model.B, not both")
-        separate = from_system(keys.system, data)
+        separate = from_system(keys.system, data, data.layout.get("step"))
         converted = on_outputs(separate)
         if lags not in (None, converted.lags):
             raise InputError(f"model.system takes {converted.lags} lag(s), not {lags}; leave out model.lags")

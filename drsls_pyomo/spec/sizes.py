@@ -28,11 +28,11 @@ def free_gains(problem: Lowered) -> int:
 
 
 def check_horizon(n: int, m: int, horizon: int, feedback: Feedback | None) -> None:
-    """Without a `feedback`, whose structure is not known yet, the gains are not counted."""
+    """Without a `feedback` only the signals are counted, which is all that limits a loop."""
     shorten = "horizon (data.downsample covers the same time in fewer steps), or use fewer columns"
     given = f"horizon = {horizon} with {n} states and {m} inputs gives"
     signals = n + (n + m) * horizon
-    if signals > MAX_SIGNALS or m * horizon > MAX_INPUTS:
+    if signals > MAX_SIGNALS or (feedback and m * horizon > MAX_INPUTS):
         raise InputError(
             f"{given} {signals:,} signals and {m * horizon:,} input values, past the size limit of "
             f"{MAX_SIGNALS:,} and {MAX_INPUTS}, which [feedback] does not lift. Reduce {shorten}"

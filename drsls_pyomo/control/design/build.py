@@ -2,14 +2,18 @@
 
 import dataclasses
 
+import numpy as np
+
 from ...bound_table import BOUNDS
 from ...core.estimator import Estimator
 from ...core.task import LIMIT
+from ...core.turning import steps_to_turn
 from ...errors import InputError
 from ...spec.lowered import Lowered
 from .designed import Built, designed, loop_task
 from .tuning import tune
 
+_LONG_RUN = 30  # horizons
 _MOST_ROWS, _PARTS = 50_000, 10  # of a longer log, that the estimator is run over. The least beta needs 40,000
 
 
@@ -25,6 +29,23 @@ def _check_limited_outputs(problem: Lowered) -> None:
                 f"nothing could keep the limit {str(tables[0])!r}. The plant may be far from linear. Run a plant test "
                 "near one operating point with `drsls experiment`, or state model.signs"
             )
+
+
+def _check_sees_the_turn(problem: Lowered) -> None:
+    rows = problem.task.rows
+    tracked = np.unique(rows.columns[(rows.keys == "Q") & (rows.columns >= 0)])
+    if len(tracked) != problem.m:
+        return
+    with np.errstate(all="ignore"):
+        responses = problem.model.system.step_response(_LONG_RUN * problem.horizon)[:, tracked, : problem.m]
+    pulses = np.abs(np.diff(responses, axis=0)).max(axis=(1, 2))
+    is_stable = pulses[-1] <= 2 * pulses[: len(pulses) // 2].max()
+    if is_stable and problem.horizon < (needed := steps_to_turn(responses)):
+        raise InputError(
+            f"horizon = {problem.horizon} is too short for a loop: within it the inputs act against their lasting "
+            f"effect, so a plan would drive the plant the wrong way. Set horizon = {2 * needed} or so, which costs "
+            "little more"
+        )
 
 
 def as_loop_sees(problem: Lowered) -> Lowered:
@@ -63,8 +84,8 @@ def _shortened(problem: Lowered) -> Lowered:
     )
 
 
-def build(problem: Lowered, estimator: Estimator | None = None) -> Built:
-    problem = _shortened(as_loop_sees(problem))
+def build(problem: Lowered, estimator: Estimator | None = None, is_scripted: bool = False) -> Built:
+    _check_sees_the_turn(problem := _shortened(as_loop_sees(problem)))
     task = loop_task(problem)
     tuning, estimator = tune(problem, task, estimator)
-    return designed(problem, task, tuning, estimator)
+    return designed(problem, task, tuning, estimator, is_scripted=is_scripted)

@@ -12,9 +12,11 @@ from ...sls.bounds.certificate import tolerances
 from ...solvers.protocol import Instance
 from ...spec.lowered import Lowered
 from ...support.arrays import Array
+from ..runtime.blocks import Blocks
 from ..runtime.design import LoopDesign
 from ..runtime.settings import Settings
 from .backoffs import no_backoffs, response_to_innovations, size_backoffs, window_starts
+from .blocking import choose_blocks
 from .gains import design_gains
 from .plan_instance import compiled, nearest_lp, plan_instance
 from .reach import Reach
@@ -22,9 +24,8 @@ from .replay import Replay
 from .sampled_backoffs import MOST_WINDOWS
 from .shapes import step_program
 
-_LEAST_SUPPRESSION = (
-    0.05  # in the gains of a plant with sensor noise, where the actuators would clip quick, large moves
-)
+# In the gains of a plant with sensor noise, where the actuators would clip quick, large moves.
+_LEAST_SUPPRESSION = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,7 @@ class Tuning:
     charge: float
     gain_margin: float = 1.0
     warnings: tuple[str, ...] = ()
+    shares: Array | float = 1.0  # of that charge, by input
 
 
 def loop_task(problem: Lowered) -> Task:
@@ -58,14 +60,21 @@ def _settings(problem: Lowered) -> Settings:
     return Settings(ignored=tuple(dict.fromkeys(keys.ignore)), time_limit=keys.time_limit)
 
 
-def equations_of(problem: Lowered) -> Array:
-    """A short recursion keeps the LP sparse. A plant that is known apart from it is held by its pulse response."""
-    if problem.model.separate:
-        return np.eye(problem.n * problem.horizon)
+def equations_of(problem: Lowered, blocks: Blocks) -> Array:
+    """A short recursion keeps the LP sparse. Any other plant, or a plan in blocks, is held by its pulse response."""
+    if problem.model.separate or len(blocks.starts) < problem.horizon:
+        return np.eye(problem.n * problem.horizon)[blocks.outputs]
     return np.asarray(problem.model.lifted(problem.horizon)[0][:, problem.n : problem.signals.first_input])
 
 
-def designed(problem: Lowered, task: Task, tuning: Tuning, estimator: Estimator, with_backoffs: bool = True) -> Built:
+def designed(
+    problem: Lowered,
+    task: Task,
+    tuning: Tuning,
+    estimator: Estimator,
+    with_backoffs: bool = True,
+    is_scripted: bool = False,
+) -> Built:
     """For a straight problem and that task. Without back-offs, it only serves to try the feedback out."""
     stated, n, m, T = problem.stated, problem.n, problem.m, problem.horizon
     assert problem.trajectories is not None and stated.trajectories is not None
@@ -76,17 +85,17 @@ def designed(problem: Lowered, task: Task, tuning: Tuning, estimator: Estimator,
     steering = np.vstack([np.zeros((n, m * T)), forecast.forced, np.eye(m * T)])
     suppression = max(tuning.charge, _LEAST_SUPPRESSION * (not problem.model.is_exact))
     gains = design_gains(forecast, task, problem.feedback, spread, suppression)
-    Phi, reach = (
-        response_to_innovations(forecast.on_innovations, steering, gains),
-        Reach.of(task.rows, steering, input_spread),
-    )
+    Phi = response_to_innovations(forecast.on_innovations, steering, gains)
+    reach = Reach.of(task.rows, steering, input_spread)
     backoffs, on_scenarios, warnings = no_backoffs(task, reach, len(mean)), Phi, list[str]()
     if with_backoffs:
         with np.errstate(all="ignore"):  # an overflow ends as an infinite bound
             backoffs, on_scenarios, warnings = size_backoffs(problem, task, replay, Phi, reach, tuning.adapt)
     starts = window_starts(problem, replay)
     scatter = task.rows.slopes @ Phi @ replay.innovations(starts[:: -(-len(starts) // MOST_WINDOWS)], replay.modes[-1])
-    program = step_program(task, spread, steering, equations_of(problem), scatter, reach, tuning.charge)
+    blocks = choose_blocks(problem, task, forecast.forced, reach, is_scripted)
+    charges = np.full(m, tuning.charge * tuning.shares)
+    program = step_program(task, blocks, spread, steering, equations_of(problem, blocks), scatter, reach, charges)
     is_near = reach.sources == np.arange(len(task.rows))
     instance = plan_instance(task, program, forecast.forced, mean, spread, backoffs.distance_weights * is_near[:, None])
     rules = task.input_rules

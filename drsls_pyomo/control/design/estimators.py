@@ -16,6 +16,7 @@ from ...support.arrays import Array
 _DOUBLINGS = 14  # of the Riccati recursion: 16,000 steps, by which any gain has settled
 _BIAS = 0.3  # a load at the output, beside those at the inputs, so that every output is free of offset
 _REPEATING = 0.02  # how fast a repeating load's size and phase may change, in noises a step
+_SETTLED_STEPS = 1000
 _TINY = 1e-12
 
 
@@ -99,7 +100,7 @@ def adaptation(estimator: Estimator, horizon: int) -> float:
     with np.errstate(all="ignore"):
         # Under a constant miss, the innovations sum to the inverse of that share.
         closed, state, total = estimator.A - estimator.K @ estimator.C, np.zeros((len(estimator.A), n)), np.zeros(n)
-        for _ in range(20 * horizon):
+        for _ in range(min(20 * horizon, _SETTLED_STEPS)):
             total += np.abs(1 - np.diag(estimator.C[:n] @ state))
             state = closed @ state + estimator.K[:, :n]
     return float(min(1 / total.mean(), 1.0))

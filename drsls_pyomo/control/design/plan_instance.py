@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.task import HARD, LIMIT, PIECE, TERM, Task
 from ...errors import InputError
-from ...sls.lp.instance import Data, Labels, matrix_data, sparse_data
+from ...sls.lp.instance import Data, Label, Labels, matrix_data, sparse_data
 from ...sls.lp.nearest_lp import nearest_model
 from ...sls.lp.plan_lp import CHANGING, plan_model
 from ...solvers.compiled import Compiled
@@ -30,17 +30,22 @@ def compiled(instance: Instance, program: StepProgram) -> tuple[PlanLP, Compiled
 
 
 def _plant_data(task: Task, program: StepProgram, forced: Array, mean: Array, spread: Array) -> Data:
-    signals, labels = task.signals, Labels(task.signals)
-    n, future, units = signals.n, labels.signals[signals.n :], spread[signals.channels][signals.n :]
-    equations = np.hstack([program.equations, -program.equations @ forced]) * units / units[: len(forced), None]
+    signals, labels, blocks = task.signals, Labels(task.signals), program.blocks
+    n, entries = signals.n, blocks.entries(signals)
+    future = [labels.signals[n + entry] for entry in entries]
+    noises = [labels.noises[entry] for entry in blocks.outputs]
+    units = spread[signals.channels][n + entries]
+    equations = blocks.on_entries(np.hstack([program.equations, -program.equations @ forced]), signals, forced)
+    equations = equations * units / units[: len(noises), None]
     equations[np.abs(equations) < _ROUND_OFF] = 0
-    support, taps = sparse_data(equations, labels.noises, future)
+    support, taps = sparse_data(equations, noises, future)
     data: Data = {
         "STATES": {None: labels.states},
         "INPUTS": {None: labels.inputs},
         "SIGNALS": {None: future},
-        "CONTROLS": {None: labels.controls},
-        "NOISES": {None: labels.noises},
+        "CONTROLS": {None: future[len(noises) :]},
+        "BLOCKS": {None: blocks.starts.tolist()},
+        "NOISES": {None: noises},
         "TAP_SUPPORT": support,
         "tap": taps,
     }
@@ -54,10 +59,10 @@ def _plant_data(task: Task, program: StepProgram, forced: Array, mean: Array, sp
     return data
 
 
-def _move_data(program: StepProgram, labels: Labels) -> Data:
+def _move_data(program: StepProgram, controls: list[Label]) -> Data:
     parts = {
         (*control, size): part
-        for control, shape in zip(labels.controls, program.moves, strict=True)
+        for control, shape in zip(controls, program.moves, strict=True)
         for size, part in enumerate(shape.parts(1))
     }
     return {
@@ -85,20 +90,24 @@ def plan_instance(
     task: Task, program: StepProgram, forced: Array, mean: Array, spread: Array, distance_weights: Array
 ) -> Instance:
     """`distance_weights` are a proof's, by row."""
-    n, labels, rows, sizes = task.signals.n, Labels(task.signals), task.rows, program.row_sizes[:, None]
-    future, units = labels.signals[n:], spread[task.signals.channels][n:]
+    signals, rows, blocks = task.signals, task.rows, program.blocks
+    sizes = program.row_sizes[:, None]
+    data = _plant_data(task, program, forced, mean, spread)
+    future = data["SIGNALS"][None]
+
+    def scaled(slopes: Array) -> Array:
+        """From slopes on y."""
+        in_spreads = spread[signals.channels][signals.n + blocks.entries(signals)]
+        return np.asarray(blocks.on_entries(slopes[..., signals.n :], signals, forced) * in_spreads)
+
     sets = {"TERMS": TERM, "COST_PIECES": PIECE, "HARD_LIMITS": HARD, "LIMIT_PIECES": LIMIT}
     members = {name: np.flatnonzero(rows.roles[program.rows] == role).tolist() for name, role in sets.items()}
     limits = members["LIMIT_PIECES"]
-    support, entries = sparse_data(rows.slopes[program.rows, n:] * units / sizes, list(range(len(sizes))), future)
+    support, entries = sparse_data(scaled(rows.slopes[program.rows]) / sizes, list(range(len(sizes))), future)
     distance_support, distance_entries = sparse_data(
-        (distance_weights[program.rows, n:] * units / sizes)[limits], limits, future
+        (scaled(distance_weights[program.rows]) / sizes)[limits], limits, future
     )
-    data = (
-        _plant_data(task, program, forced, mean, spread)
-        | _move_data(program, labels)
-        | _term_data(program, members["TERMS"])
-    )
+    data |= _move_data(program, data["CONTROLS"][None]) | _term_data(program, members["TERMS"])
     data |= {name: {None: own} for name, own in members.items()}
     data |= {
         "ROW_SUPPORT": support,
@@ -107,7 +116,7 @@ def plan_instance(
         "excess_price": {row: float(program.shapes[row].slopes[1]) for row in limits},
         "breach_price": {row: float(np.diff(program.shapes[row].slopes)[1]) for row in limits},
         "price": dict(
-            zip(future, (rows.prices @ rows.slopes[:, n:] * units / program.cost_unit).tolist(), strict=True)
+            zip(future, (scaled(rows.prices * blocks.weights @ rows.slopes) / program.cost_unit).tolist(), strict=True)
         ),
         "cost_unit": {None: program.cost_unit},
         "WEIGHED": {None: sorted({signal for read in distance_support.values() for signal in read})},
@@ -117,9 +126,9 @@ def plan_instance(
     return plan_model().create_instance({None: data})
 
 
-def nearest_lp(task: Task, spread: Array) -> NearestLP | None:
+def nearest_lp(task: Task, spread: Array, scripted: Array | None = None) -> NearestLP | None:
     """`spread` is the inputs'."""
-    _, slopes, sizes = hard_rows(task.rows, task.signals, spread)
+    _, slopes, sizes = hard_rows(task.rows, task.signals, spread, scripted)
     if not len(slopes):
         return None
     inputs, numbers = Labels(task.signals).inputs, list(range(len(slopes)))
@@ -129,4 +138,4 @@ def nearest_lp(task: Task, spread: Array) -> NearestLP | None:
     )
     form = Compiled.of(instance)
     places = form.columns(instance, "Input"), form.columns(instance, "Wanted", "Offset")
-    return NearestLP(form.matrices, *places, form.columns(instance, "Above", "Below").reshape(2, -1))
+    return NearestLP(form.matrices, *places, form.columns(instance, "Above", "Below").reshape(2, -1), scripted)

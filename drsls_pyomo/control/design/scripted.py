@@ -13,8 +13,9 @@ from ...solvers.protocol import Instance
 from ...spec.lowered import Lowered
 from ...support.arrays import Array
 from ..runtime.design import LoopDesign
+from ..runtime.program import PlanLP
 from .build import Built, build
-from .plan_instance import compiled
+from .plan_instance import compiled, nearest_lp
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ def build_step(problem: Lowered) -> Instance:
     if problem.curves or (problem.statement and problem.statement.loop.learn):
         key = "model.curves" if problem.curves else "loop.learn"
         raise InputError(f"build_plan needs one linear model for the instance's rows to read; leave out {key}")
-    built = build(problem)
+    built = build(problem, is_scripted=True)
     design, instance = built.design, built.instance
     declare_user_view(
         instance, design.states, design.inputs, design.baseline.mean.tolist(), design.baseline.spread.tolist()
@@ -45,6 +46,22 @@ def _same(first: Lowered, second: Lowered) -> bool:
     return (first.bound, first.kappa, first.task.limits) == (second.bound, second.kappa, second.task.limits) and all(
         np.array_equal(one, other) for one, other in zip(*arrays, strict=True)
     )
+
+
+def _on_first_inputs(design: LoopDesign, lp: PlanLP) -> Array:
+    """The LP's rows that read this step's inputs alone, in the user's units: slopes . u + offset <= 0."""
+    matrices = lp.matrices
+    first = lp.signals[len(design.program.blocks.outputs) :][: design.m]
+    rows = np.setdiff1d(matrices.rows, matrices.rows[~np.isin(matrices.columns, first)])
+    is_own = np.isin(matrices.rows, rows)
+    slopes = np.zeros((len(rows), design.m))
+    inputs = (matrices.columns[is_own, None] == first).argmax(axis=1)
+    slopes[np.searchsorted(rows, matrices.rows[is_own]), inputs] = matrices.values[is_own] / design.input_spread[inputs]
+    at_mean = slopes @ design.baseline.mean[design.input_columns]
+    upper = np.column_stack([slopes, -at_mean - matrices.row_upper[rows]])
+    lower = np.column_stack([-slopes, at_mean + matrices.row_lower[rows]])
+    sides = np.vstack([upper, lower])
+    return np.asarray(sides[np.isfinite(sides[:, -1])])
 
 
 class Link:
@@ -76,7 +93,8 @@ class Link:
         lp, self._form = compiled(self.instance, self.built.design.program)
         self._seen = snapshot
         lp = dataclasses.replace(lp, solver=self.solver, scripted=True, has_parameters=bool(snapshot[0]))
-        return dataclasses.replace(design, lp=lp)
+        nearest = nearest_lp(design.task(np.zeros(0)), design.input_spread, _on_first_inputs(design, lp))
+        return dataclasses.replace(design, lp=lp, nearest=nearest)
 
     def show(self, solution: Array, present: Array) -> None:
         self._form.load(solution)

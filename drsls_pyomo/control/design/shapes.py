@@ -4,6 +4,7 @@ import numpy as np
 
 from ...core.task import HARD, LIMIT, PIECE, PRICE, SIDED, TERM, Limit, Rows, Task, square_slopes
 from ...support.arrays import Array
+from ..runtime.blocks import Blocks
 from ..runtime.program import Shape, StepProgram
 from .reach import Reach
 
@@ -71,13 +72,13 @@ def move_reach(task: Task, steering: Array, spread: Array) -> Array:
     return np.asarray(np.maximum(reach, _WEAKEST_REACH * (reach.max() or 1)))
 
 
-def move_shapes(task: Task, reach: Array, spread: Array, charge: float) -> tuple[Shape, ...]:
-    """`reach` is in the cost's unit. The rate limit is a wall."""
-    m, T, shapes = task.signals.m, task.signals.horizon, []
-    prices = charge * _MOVE_SHARES + _TIE_PRICE * (1 + np.arange(len(_MOVE_SHARES)))
-    for place, uneven in enumerate(_uneven(m * T).tolist()):
+def move_shapes(task: Task, blocks: Blocks, reach: Array, spread: Array, charges: Array) -> tuple[Shape, ...]:
+    """`reach` is in the cost's unit, and `charges` are by input. The rate limit is a wall."""
+    m, shapes = task.signals.m, []
+    prices = np.outer(charges, _MOVE_SHARES) + _TIE_PRICE * (1 + np.arange(len(_MOVE_SHARES)))
+    for place, uneven in enumerate(_uneven(m * len(blocks.starts)).tolist()):
         most = min(task.actuators.rate[place % m] / spread[place % m], np.inf)
-        edges, slopes = np.minimum(_MOVE_EDGES, most), uneven * reach[place % m] * prices
+        edges, slopes = np.minimum(_MOVE_EDGES, most), uneven * reach[place % m] * prices[place % m]
         if most < np.inf:
             edges, slopes = np.append(edges, most), np.append(slopes, np.inf)
         shapes.append(Shape.symmetric(edges, slopes))
@@ -85,12 +86,19 @@ def move_shapes(task: Task, reach: Array, spread: Array, charge: float) -> tuple
 
 
 def step_program(
-    task: Task, spread: Array, steering: Array, equations: Array, scatter: Array, reach: Reach, charge: float
+    task: Task,
+    blocks: Blocks,
+    spread: Array,
+    steering: Array,
+    equations: Array,
+    scatter: Array,
+    reach: Reach,
+    charges: Array,
 ) -> StepProgram:
     """`scatter` is each row's about its planned value, indexed [row, window], and `spread` each column's."""
     rows, n, T = task.rows, task.signals.n, task.signals.horizon
     units = spread[task.signals.channels][n:]
-    held = np.flatnonzero(rows.slopes[:, n:].any(axis=1) & (rows.roles != PRICE))
+    held = np.flatnonzero(rows.slopes[:, n:].any(axis=1) & (rows.roles != PRICE) & (blocks.weights > 0))
     own, sizes = rows.take(held), np.abs(rows.slopes[held, n:] * units).max(axis=1)
     steepest = sizes * own.steepest
     unit = max(steepest[own.in_cost].max(initial=0), np.abs(rows.prices @ rows.slopes[:, n:] * units).max()) or 1.0
@@ -105,6 +113,7 @@ def step_program(
     tilts = _tilts(rows)[held]
     is_exact = (own.roles == PIECE) | ~np.isnan(tilts)  # a price has to meet these as stated
     weights = np.where(own.roles == LIMIT, for_limits, steepest / unit) * np.where(is_exact, 1, _uneven(len(held)))
+    weights *= blocks.weights[held]
 
     def shape_of(place: int) -> Shape:
         role, size = own.roles[place], sizes[place]
@@ -113,7 +122,7 @@ def step_program(
         if own.of_actuators[place]:  # only reported: their back-offs would pin this step's input
             return Shape(np.zeros(2), np.zeros(3))
         if role == LIMIT:
-            return Shape(np.zeros(2), np.array([0.0, min(for_room[place] / weights[place], 1), 1 + _BREACH_PRICE]))
+            return Shape(np.zeros(2), np.array([0.0, min(for_room[place] / for_limits[place], 1), 1 + _BREACH_PRICE]))
         if role == PIECE:  # only the largest of these counts
             return Shape(np.zeros(0), np.ones(1))
         if own.ranges[place]:
@@ -126,5 +135,5 @@ def step_program(
         for one, weight in zip(map(shape_of, range(len(held))), weights, strict=True)
     )
     input_spread = spread[n : n + task.signals.m]
-    moves = move_shapes(task, move_reach(task, steering, input_spread) / unit, input_spread, charge)
-    return StepProgram(equations, moves, held, sizes, shapes, float(unit))
+    moves = move_shapes(task, blocks, move_reach(task, steering, input_spread) / unit, input_spread, charges)
+    return StepProgram(equations, moves, held, sizes, shapes, float(unit), blocks)

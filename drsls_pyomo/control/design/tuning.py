@@ -24,6 +24,7 @@ from ...spec.schema import DEFAULT_GAIN_MARGIN
 from ...support.arrays import Array
 from ..runtime.design import LoopDesign
 from ..runtime.feedback_trial import Course, FeedbackTrial, Outcome
+from .blocking import UNBLOCKED
 from .designed import Tuning, designed
 from .estimators import KalmanFamily, adaptation, mean_residual, with_running_mean
 from .replay import as_told, innovations_over
@@ -33,9 +34,11 @@ from .shapes import move_reach, move_shapes
 _CHARGES = (3.0, 1.0, 0.5, 0.25, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0003)
 _RATES = (0.05, 0.1, 0.2, 0.35, 0.6)
 _SPEEDS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
-_JITTERS = (2.0, 1.0, 0.45, 0.2, 0.0)  # in horizons: about the time in which the estimate takes up a lasting load
+_JITTERS = (2.0, 1.0, 0.45, 0.2, 0.0)  # in paces: about the time in which the estimate takes up a lasting load
 _CALM_START = {"charge": 0.25, "rate": 0.1, "speed": 1.0, "jitter": 0.45}
 _SLOW_START = {"charge": 0.03, "speed": 0.03, "jitter": 0.45}
+_LONG_START = {"charge": 0.25, "rate": 0.1, "speed": 1.0, "jitter": 0.2}
+_CALMING, _CALMEST = 4.0, 16.0  # the factor on the charge of a valve that rings: at a time, and in all
 _BOLD_START = {"charge": 0.01, "rate": 0.2, "speed": 3.0, "jitter": 0.2}
 _BALANCE_RATE = 0.02  # an exact balance has no load, unless the loop is not told of its disturbances
 
@@ -47,7 +50,7 @@ _WORTH_IT = 0.01  # of the score, which another setting has to gain
 _CALM = 0.15  # the most ringing in the last third of a run on a changed plant
 _UNSETTLED = 0.5  # and more than this is worth a warning
 _RINGING_POWER, _RUNAWAY = 0.6, 1e3
-_LATE_SHARE = 0.07  # of the horizon, and at least one step: the dead time to allow for
+_LATE_SHARE = 0.07  # of the pace, and at least one step: the dead time to allow for
 _PHASE_HORIZONS, _LEAST_PHASE, _MOST_PHASE = 2, 30, 80  # steps between a course's changes
 _LOGGED_ROWS = 400
 _MISFIT, _MOST_MISFIT = 3.0, 0.4  # with no margin, the gain is tried as off by this times the prediction error
@@ -66,6 +69,11 @@ class _Family:
 
     axes: dict[str, Sequence[float]]
     make: Callable[[Setting], tuple[Estimator, float]]  # and its rate of adaptation
+
+
+def _pace(problem: Lowered) -> int:
+    """The steps by which a loop's quickness is measured. A plan in blocks acts much sooner than it looks."""
+    return min(problem.horizon, UNBLOCKED)
 
 
 def _family(problem: Lowered, estimator: Estimator | None, gain_margin: float) -> _Family:
@@ -94,7 +102,7 @@ def _family(problem: Lowered, estimator: Estimator | None, gain_margin: float) -
 
     @cache
     def filtered(speed: float, jitter: float) -> tuple[Estimator, float]:
-        found = kalman(speed, jitter * problem.horizon)
+        found = kalman(speed, jitter * _pace(problem))
         return found, adaptation(found, problem.horizon)
 
     return _Family({"speed": _SPEEDS, "jitter": _JITTERS}, lambda own: filtered(own["speed"], own["jitter"]))
@@ -151,7 +159,10 @@ class _Bench:
         ) * (gain_margin == 1)
         self._changes: list[dict[str, Any]] = []
         if gain_margin > 1:
-            self._changes = [{"gain": gain_margin}, {"late": max(round(_LATE_SHARE * T * np.log2(gain_margin)), 1)}]
+            self._changes = [
+                {"gain": gain_margin},
+                {"late": max(round(_LATE_SHARE * _pace(problem) * np.log2(gain_margin)), 1)},
+            ]
             pulses = np.abs(self._plant.pulses(5 * T)).max(axis=(1, 2))
             if pulses[-1] > pulses.max() / 2:  # only a plant that does not settle by itself minds less gain
                 self._changes.append({"gain": 1 / gain_margin})
@@ -174,11 +185,17 @@ class _Bench:
         feedforward = np.linalg.pinv(of_inputs, _WEAK) @ of_measured @ np.diff(course.told[:, 0], axis=0).T
         return float(_STEPS_IN_LOADS * np.abs(course.loads[-1] / sketch.input_spread).sum() + np.abs(feedforward).sum())
 
-    def _design(self, setting: Setting) -> LoopDesign:
+    def _design(self, setting: Setting, shares: Array | float = 1.0) -> LoopDesign:
         sketch, (estimator, rate) = self._sketch, self._family.make(setting)
         reach = move_reach(self._task, sketch.steering, sketch.input_spread) / sketch.program.cost_unit
         moves, cost = (
-            move_shapes(self._task, reach, sketch.input_spread, setting["charge"]),
+            move_shapes(
+                self._task,
+                sketch.program.blocks,
+                reach,
+                sketch.input_spread,
+                np.full(sketch.m, setting["charge"] * shares),
+            ),
             sketch.lp.matrices.cost.copy(),
         )
         cost[sketch.lp.moves] = 2 * [price for shape in moves for _, price in shape.parts(1)]
@@ -206,6 +223,38 @@ class _Bench:
         error = each.mean() if len(each) > 1 else np.log(cost)
         return float(error + power * np.log(max(travel, self._least_travel)))
 
+    @property
+    def has_blocks(self) -> bool:
+        return len(self._sketch.program.blocks.starts) < self._sketch.horizon
+
+    def _ringing_on(self, trial: FeedbackTrial, change: dict[str, Any]) -> Array:
+        """In the last third of a run on that changed plant, by output and input."""
+        self.steps += len(self._quiet.loads)
+        if (outcome := trial.run(self._quiet, **change, is_bounded=False)) is None:
+            return np.full(trial.design.n + trial.design.m, _RUNAWAY)
+        return np.minimum(outcome.ringing(trial.design, slice(-len(outcome.inputs) // 3, None)), _RUNAWAY)
+
+    def calmed(self, axes: dict[str, Sequence[float]], setting: Setting) -> tuple[Setting, Array, bool]:
+        """The boldest setting from that one on which is calm, each valve's share of the charge, and whether it is calm.
+
+        No trial is long enough to score a plan in blocks. So only ringing counts: against it the valve that rings
+        most is charged more, and then the estimator is slowed.
+        """
+        shares, pace = np.ones(self._sketch.m), next((name for name in ("speed", "rate") if name in axes), "charge")
+        for change in self._changes:
+            while (
+                ringing := self._ringing_on(FeedbackTrial(self._design(setting, shares), self._plant), change)
+            ).max() > _UNSETTLED:
+                valve = ringing[self._sketch.n :].argmax()
+                slower = [value for value in axes[pace] if value < setting[pace] and pace != "charge"]
+                if len(axes["charge"]) > 1 and shares[valve] < _CALMEST:
+                    shares[valve] *= _CALMING
+                elif slower:
+                    setting = setting | {pace: slower[-1]}
+                else:
+                    return setting, shares, False
+        return setting, shares, True
+
     def ringing_of(self, setting: Setting) -> float:
         """The worst on the changed plants."""
         self.score(setting)
@@ -221,15 +270,8 @@ class _Bench:
             for change in self._changes:
                 if not score < to_beat:
                     break
-                outcome = trial.run(self._quiet, **change, is_bounded=False)
-                ringing = (
-                    _RUNAWAY
-                    if outcome is None
-                    else outcome.ringing(trial.design, slice(-len(outcome.inputs) // 3, None))
-                )
-                self._ringing[key] = max(self._ringing[key], min(ringing, _RUNAWAY))
+                self._ringing[key] = max(self._ringing[key], self._ringing_on(trial, change).max())
                 score = nominal + _RINGING_POWER * np.log(max(self._ringing[key] / _CALM, 1))
-                self.steps += len(self._quiet.loads)
             self._scores[key] = score
         return self._scores[key]
 
@@ -258,9 +300,13 @@ def _search(bench: _Bench, axes: dict[str, Sequence[float]], start: Setting, bud
     best = _walk(bench, axes, start, budget)
     if "speed" not in axes:
         return best
-    other = {name: _SLOW_START[name] if _SLOW_START[name] in values else values[0] for name, values in axes.items()}
+    other = _nearest(axes, _SLOW_START)
     to_beat = bench.score(best) - _WORTH_IT
     return _walk(bench, axes, other, bench.steps + budget / 2) if bench.score(other, to_beat) < to_beat else best
+
+
+def _nearest(axes: dict[str, Sequence[float]], usual: Setting) -> Setting:
+    return {name: usual[name] if usual[name] in values else values[0] for name, values in axes.items()}
 
 
 def tune(problem: Lowered, task: Task, estimator: Estimator | None) -> tuple[Tuning, Estimator]:
@@ -278,17 +324,21 @@ def tune(problem: Lowered, task: Task, estimator: Estimator | None) -> tuple[Tun
     if tracking is None and not is_exact:
         warnings.append("with no cost.Q the loop has no set point, and nothing need keep the plant from drifting away")
     axes = {"charge": charges, **family.axes}
-    usual = _CALM_START if margin > 1 else _BOLD_START
-    best = {name: usual[name] if usual[name] in values else values[0] for name, values in axes.items()}
-    budget = _WORK / max(problem.n * problem.m * problem.horizon**2 / _SMALL_PLAN, 1) ** 0.5
-    if tracking is not None and max(map(len, axes.values())) > 1 and budget > _LEAST_WORK:
+    best, shares = _nearest(axes, _CALM_START if margin > 1 else _BOLD_START), np.ones(problem.m)
+    budget = _WORK / max(problem.n * problem.m * _pace(problem) ** 2 / _SMALL_PLAN, 1) ** 0.5
+    is_affordable = budget > _LEAST_WORK or problem.horizon > UNBLOCKED
+    if tracking is not None and max(map(len, axes.values())) > 1 and is_affordable:
         with np.errstate(all="ignore"):
             bench = _Bench(problem, tracking, family, best, margin)
-            best = _search(bench, axes, best, budget)
-        if bench.ringing_of(best) > _UNSETTLED:
+            if bench.has_blocks and margin > 1:
+                best, shares, is_calm = bench.calmed(axes, _nearest(axes, _LONG_START))
+            else:
+                best = _search(bench, axes, best, budget)
+                is_calm = bench.ringing_of(best) <= _UNSETTLED
+        if not is_calm:
             warnings.append(
                 f"no setting stays calm with the gains off by a factor of {margin:g}, or with more dead time; "
                 "Loop.stability says what was reached"
             )
     chosen, rate = family.make(best)
-    return Tuning(rate, best["charge"], margin, tuple(warnings)), chosen
+    return Tuning(rate, best["charge"], margin, tuple(warnings), shares), chosen

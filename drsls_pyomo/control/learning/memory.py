@@ -47,7 +47,6 @@ class Memory:
     probation: int = 0  # steps for which the design in use has still to prove itself
     age: int = 0  # steps since it was taken up
     unrenewed: LoopDesign | None = None  # the design in use as it was before any back-offs were learnt
-    square: Array | None = None  # unused: format 3 of a saved loop holds it
 
     @classmethod
     def start(cls, specification: str, log: Array, informative: Array, plant: StateSpace) -> "Memory":

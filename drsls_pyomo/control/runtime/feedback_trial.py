@@ -54,10 +54,10 @@ class Outcome:
         signals = self._relative(design)[part]
         return float((np.ptp(signals, axis=0) - np.abs(signals[-1] - signals[0])).max())
 
-    def ringing(self, design: LoopDesign, part: slice) -> float:
-        """How far they go to and fro in all, in that part of the run."""
+    def ringing(self, design: LoopDesign, part: slice) -> Array:
+        """How far each output and input goes to and fro in all, in that part of the run."""
         signals = self._relative(design)[part]
-        return float((np.abs(np.diff(signals, axis=0)).sum(axis=0) - np.abs(signals[-1] - signals[0])).max())
+        return np.asarray(np.abs(np.diff(signals, axis=0)).sum(axis=0) - np.abs(signals[-1] - signals[0]))
 
 
 class FeedbackTrial:

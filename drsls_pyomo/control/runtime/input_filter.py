@@ -1,6 +1,6 @@
 """The last word on every input: inside the range, the rate and the hard limits, and within the input rules.
 
-Where they conflict, the rate, the dwell and the least move give way.
+Where they conflict, the user's own rows, the rate, the dwell and the least move give way.
 """
 
 from dataclasses import dataclass
@@ -29,17 +29,23 @@ class Admissible:
     waits: Indices  # the steps for which that has still to be held
 
 
-def hard_rows(rows: Rows, signals: Signals, input_spread: Array) -> tuple[Indices, Array, Array]:
-    """This step's, their slopes on its input, and the most that one spread of an input adds to each."""
+def hard_rows(
+    rows: Rows, signals: Signals, input_spread: Array, scripted: Array | None = None
+) -> tuple[Indices, Array, Array]:
+    """This step's; the slopes on its input of those and the user's own; and the most that one spread adds to each."""
     now = np.flatnonzero((rows.roles == HARD) & (rows.stages == 0))
     slopes = rows.slopes[now, signals.first_input : signals.first_input + signals.m]
+    slopes = slopes if scripted is None else np.vstack([slopes, scripted[:, :-1]])
     return now, slopes, np.abs(slopes * input_spread).max(axis=1)
 
 
 class InputFilter:
     def __init__(self, design: LoopDesign) -> None:
         self._design, self._rules, self._is_stepped = design, design.input_rules, design.input_rules.stepped.any()
-        self._rows, self._slopes, self._sizes = hard_rows(design.rows, design.signals, design.input_spread)
+        scripted = design.nearest.scripted if design.nearest else None
+        self._rows, self._slopes, self._sizes = hard_rows(design.rows, design.signals, design.input_spread, scripted)
+        self._scripted_offsets = np.zeros(0) if scripted is None else scripted[:, -1]
+        self._unscripted = np.full(len(self._scripted_offsets), -np.inf)
         self._has_gaps = bool(design.input_rules.stated)
         self._mean = design.baseline.mean[design.input_columns]
         self._solver = open_step_solver(design.nearest.matrices) if design.nearest else None
@@ -78,20 +84,24 @@ class InputFilter:
         """The nearest input that is allowed. An input with a small weight is the first to give way."""
         box = box or self.box(admissible)
         u = self._inside(wanted, box, admissible)
-        if not len(self._rows):
+        if not len(self._slopes):
             return u
-        on_before, offsets = self._design.rows.on_before[self._rows], admissible.offsets[self._rows]
-        if self._keeps(u, constants := offsets + on_before @ admissible.before):
-            return u
-        if (found := self._nearest(u, box, admissible, constants, weights)) is None:
-            found = self.feasible(admissible.actuators, offsets, admissible.before)
+        offsets = admissible.offsets[self._rows]
+        stated = offsets + self._design.rows.on_before[self._rows] @ admissible.before
+        for scripted in (self._scripted_offsets, self._unscripted)[: 1 + bool(len(self._unscripted))]:
+            if self._keeps(u, constants := np.append(stated, scripted)):
+                return u
+            if (found := self._nearest(u, box, admissible, constants, weights)) is not None:
+                return found
+        found = self.feasible(admissible.actuators, offsets, admissible.before)
         return u if found is None else found
 
     def feasible(self, actuators: Actuators, offsets: Array, near: Array) -> Array | None:
         """An input that keeps the range, the levels and the hard limits other than rates, if there is one."""
         is_rate = self._design.rows.on_before[self._rows].any(axis=1)
         free = Admissible(actuators, offsets, near, np.full(len(near), np.nan), np.zeros(len(near), dtype=np.intp))
-        return self._nearest(near, (actuators.lower, actuators.upper), free, np.where(is_rate, -np.inf, offsets), 1.0)
+        constants = np.append(np.where(is_rate, -np.inf, offsets), self._unscripted)
+        return self._nearest(near, (actuators.lower, actuators.upper), free, constants, 1.0)
 
     def _nearest(
         self, wanted: Array, box: Box, admissible: Admissible, constants: Array, weights: Array | float

@@ -57,7 +57,7 @@ class Order:
 
     estimate: Estimate
     admissible: Admissible
-    reference: Array  # along y
+    reference: Array  # along y, with NaN where an output has been let go
     prices: Array
     preview: Array | None = None  # the measured disturbances from the next step on, as far as they are known
     mode: int = 0
@@ -78,8 +78,9 @@ class Planner:
         self._last_error: tuple[Array, PlanBound | None, Array] = np.zeros(0), None, np.zeros(0)
 
     def use(self, design: LoopDesign) -> None:
-        """Take up a design that differs from the present one in its LP's matrices and columns at most."""
+        """Take up a design that differs from the present one in its LPs at most."""
         self.design = design
+        self.filter = InputFilter(design)
         self.lp.use(design.lp)
 
     def plan(self, order: Order, last: Plan | None) -> Plan | None:
@@ -121,8 +122,8 @@ class Planner:
 
     def first_input(self, order: Order) -> Array | None:
         """With no back-offs and no bounds, for a simulation of the feedback alone."""
-        y = self.lp.solve(self._situation(order), np.zeros(len(self._owners)))
-        return None if y is None else self.lp.first_input(y)
+        inputs = self.lp.solve(self._situation(order), np.zeros(len(self._owners)))
+        return None if inputs is None else self.lp.first_input(inputs)
 
     def _in_some_row(self, holds: np.ndarray) -> np.ndarray:
         """By limit, from its covered rows."""
@@ -136,13 +137,17 @@ class Planner:
     def _situation(self, order: Order) -> Situation:
         design, estimate, admissible = self.design, order.estimate, order.admissible
         rows = design.curved_rows if design.curves else design.rows
-        offsets = rows.constants(admissible.before, order.reference, admissible.offsets)
-        self.lp.set_prices(order.prices, estimate.now)
+        is_let_go = np.isnan(order.reference)
+        reference = np.where(is_let_go, design.baseline.mean[design.signals.channels], order.reference)
+        counted = np.asarray(~design.rows.on_reference[:, is_let_go].any(axis=1))
+        offsets = rows.constants(admissible.before, reference, admissible.offsets)
+        self.lp.set_costs(order.prices, estimate.now, counted)
         return Situation(
             present=estimate.now[: design.n],
             forecast=design.forecast(estimate.ahead, order.preview),
             offsets=offsets + design.rows.slopes[:, : design.n] @ estimate.now[: design.n],
             anchor=estimate.anchor[-1, design.signals.channels],
+            counted=counted,
             admissible=admissible,
             box=self.filter.box(admissible),
             deadline=time.monotonic() + design.settings.time_limit,
@@ -151,15 +156,14 @@ class Planner:
     def _solve(self, order: Order, situation: Situation, backoffs: Array) -> Plan | None:
         design, history, limits = self.design, order.estimate.history, order.admissible.actuators
         n, inputs, depth = design.n, design.input_columns, len(history) - 1
-        if (y := self.lp.solve(situation, backoffs)) is None:
+        if (planned := self.lp.solve(situation, backoffs)) is None:
             self.failure = self.lp.failure
             return None
         # The solver is trusted for nothing: its first input is filtered, and the model is run on its inputs.
-        first = self.filter.admit(self.lp.first_input(y), order.admissible, situation.box)
-        planned = y[n * design.horizon :].reshape(design.horizon, -1)
+        first = self.filter.admit(self.lp.first_input(planned), order.admissible, situation.box)
         planned[0] = design.curves.straight(first, n)
         forced = design.forecast.forced @ (planned - design.estimator.centre[inputs]).ravel()
-        y[: len(forced)] = situation.forecast[:, :n].ravel() + forced
+        y = np.append(situation.forecast[:, :n].ravel() + forced, planned)
         if not np.isfinite(y).all():
             self.failure = "the solver's answer is not finite"
             return None
@@ -168,7 +172,9 @@ class Planner:
         run[depth + 1 :, :n] = y[: len(forced)].reshape(-1, n)
         run[depth + 1 :, inputs.stop :] = situation.forecast[:, n:]
         run.flags.writeable = False
-        values, stated, bends = situation.offsets + design.rows.slopes[:, n:] @ y, design.curves.user(run[depth:]), None
+        values = (situation.offsets + design.rows.slopes[:, n:] @ y) * situation.counted
+        stated = design.curves.user(run[depth:])
+        bends = None
         allowed = np.minimum(np.maximum(stated[:-1, inputs], limits.lower), limits.upper)
         allowed[0] = first
         if design.curves:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...solvers.matrix import Matrices
 from ...support.arrays import Array, Indices
+from .blocks import Blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +42,12 @@ class Shape:
 @dataclass(frozen=True, eq=False)
 class StepProgram:
     equations: Array  # on x_1 ... x_T, in the user's units: the LP's dynamics are these times x = free + forced u
-    moves: tuple[Shape, ...]  # for each planned input
+    moves: tuple[Shape, ...]  # for each input of each block
     rows: Indices  # the task's rows that a plan can change, but for its prices
     row_sizes: Array
     shapes: tuple[Shape, ...]  # for each of those. A limit's two kinks are at 0, and its back-off lowers the first
     cost_unit: float
+    blocks: Blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,7 @@ class PlanLP:
 
     matrices: Matrices
     fixed: Indices  # the column of each number that changes from step to step
-    signals: Indices  # of each entry of y after x_0
+    signals: Indices  # of each of its blocks' entries
     moves: Indices  # of each part of a move
     excesses: Indices  # of each amount by which a limit gives way
     parts: Indices = field(default_factory=lambda: np.zeros((2, 0), dtype=np.intp))  # of each term: columns, and rows
@@ -71,3 +73,6 @@ class NearestLP:
     inputs: Indices
     fixed: Indices  # the wanted inputs, and then the rows' offsets
     distances: Indices  # [above or below, input]
+    scripted: Array | None = (
+        None  # the user's rows on this step's inputs alone, after the task's: slopes, and an offset
+    )

@@ -41,6 +41,8 @@ class Settings:
     stuck_steps: int = 3  # one or two misses may be an operator's nudge
     stuck_memory: int = 10  # steps of agreement that clear an actuator which has not been seen to move
     stuck_weight: float = 1e-3  # what is asked of a stuck actuator is the first to give way to a hard limit
+    felt_share: float = 0.1  # of the strongest effect on an output: an input with less does not move it
+    sound_means: float = 3.0  # in a horizon: how quickly the mean that an input goes back to follows it
     hard_tolerance: float = 1e-10  # of a hard limit's size: round-off
 
     # Oscillation

@@ -35,6 +35,7 @@ class State:
     innovations: Array  # since the plan was made, a row for each step
     commanded: Array  # the latest input that was handed out
     earlier: Array  # the one that acted before that
+    sound_inputs: Array  # each one's recent mean, up to any trouble with the reading of an output that it moves
     waits: Indices  # the steps for which each input has still to be held
     set_point: Array  # the latest step's
     plan: Plan | None = None
@@ -72,6 +73,7 @@ class Runtime:
             innovations=np.zeros((0, design.n)),
             commanded=u[-1],
             earlier=u[-1],
+            sound_inputs=u[-1],
             waits=np.zeros(design.m, dtype=np.intp),
             set_point=schedule.set_points[0],
             past=past,
@@ -104,7 +106,8 @@ class Runtime:
             self._take_set_point()
             measured = self._take_disturbances(disturbances)
             believed = self._estimate(self.design.curves.straight(reading), measured)
-            u = self._act(self._plan())
+            parked = self._parked()
+            u = self._act(np.where(np.isnan(parked), self._plan(parked), parked))
         is_logged = [not output.reading_state for output in self.state.monitors.outputs] & ~np.isnan(believed)
         return u, np.concatenate([np.where(is_logged, reading, np.nan), u, measured])
 
@@ -120,7 +123,7 @@ class Runtime:
         state.forecast = state.forecast[:0]
         state.measuring = False
         state.waits = state.waits * (u[-1] == state.commanded)
-        state.commanded = state.earlier = u[-1].copy()
+        state.commanded = state.earlier = state.sound_inputs = u[-1].copy()
         self.planner.lp.solver.forget()
         with np.errstate(all="ignore"):
             self._renew_plan()
@@ -165,9 +168,9 @@ class Runtime:
         if was_accepted and (points == state.set_point).all():
             return
         straight = design.curves.straight(points)
-        furthest = np.where(
-            self.supervisor.watch.is_readable(straight.min(axis=0), outputs), straight.max(axis=0), straight.min(axis=0)
-        )
+        least: Array = np.fmin.reduce(straight)
+        most: Array = np.fmax.reduce(straight)
+        furthest = np.where(self.supervisor.watch.is_readable(least, outputs), most, least)
         if np.isnan(self.supervisor.plausible(furthest, outputs, design.tracked)).any():
             state.schedule = replace(
                 state.schedule, set_points=np.where(state.monitors.implausible[outputs], state.set_point, points)
@@ -258,22 +261,20 @@ class Runtime:
             state.is_certified = doubt == "ok"
         return plan is not None
 
-    def _plan(self) -> Array:
+    def _plan(self, parked: Array) -> Array:
         state = self.state
         if not state.located or not self._renew_plan():
             state.status = "fallback"
             return self._follow()
         assert state.plan is not None
         state.stepping = True
-        wanted, stuck = state.plan.inputs[0], state.monitors.stuck
-        if any(stuck) and not all(stuck):
-            # The others plan around it. It is still asked for what a free plan wants, which shows when it is back.
-            limits, applied = state.schedule.actuators, self.applied
-            pinned = Actuators(
-                np.where(stuck, applied, limits.lower), np.where(stuck, applied, limits.upper), limits.rate
-            )
-            if self._renew_plan(pinned):
-                wanted = np.where(stuck, wanted, state.plan.inputs[0])
+        wanted, levels = state.plan.inputs[0], np.where(state.monitors.stuck, self.applied, parked)
+        if (is_free := np.isnan(levels)).any() and not is_free.all():
+            # The others plan around it. A stuck one is still asked for a free plan's input, which shows when it is back.
+            limits = state.schedule.actuators
+            lower, upper = (np.where(is_free, end, levels) for end in (limits.lower, limits.upper))
+            if self._renew_plan(Actuators(lower, upper, limits.rate)):
+                wanted = np.where(is_free, state.plan.inputs[0], wanted)
         return wanted
 
     def _follow(self) -> Array:
@@ -298,13 +299,24 @@ class Runtime:
             for state, gap in zip(states, gaps, strict=True)
         ]
 
+    def _parked(self) -> Array:
+        """Where each input that moves a blind output is to go, and NaN for the others."""
+        state, moves = self.state, self.supervisor.watch.moves
+        if not any(blind := self.blind_outputs()):
+            return np.full(self.design.m, np.nan)
+        # An output that gave no response drove its input to an end first, so there the model knows better.
+        is_unread = moves[blind & ~state.monitors.unanswered].any(axis=0)
+        safe, limits = self.design.input_rules.safe, state.schedule.actuators
+        levels = np.where(np.isnan(safe) & is_unread, state.sound_inputs, safe)
+        return np.where(moves[blind].any(axis=0), np.clip(levels, limits.lower, limits.upper), np.nan)
+
     def _act(self, wanted: Array) -> Array:
         state, design = self.state, self.design
-        if state.status == "ok":  # a plan's first input has been through the filter
-            u = wanted.copy()
-        else:
-            safe = design.input_rules.safe
-            u = self.admit(np.where(np.isnan(safe), wanted, safe) if any(self.blind_outputs()) else wanted)
+        u = wanted.copy() if state.status == "ok" else self.admit(wanted)  # a plan's first input has been admitted
+        in_doubt = [bool(output.reading_state or output.sensor.repeats) for output in state.monitors.outputs]
+        is_sound = ~self.supervisor.watch.moves[in_doubt].any(axis=0)
+        rate = min(design.settings.sound_means / design.horizon, 1)
+        state.sound_inputs = state.sound_inputs + is_sound * rate * (self.applied - state.sound_inputs)
         if self._has_dwell:
             state.waits = np.maximum(np.where(u != state.commanded, design.input_rules.dwell, state.waits) - 1, 0)
         state.earlier = self.applied

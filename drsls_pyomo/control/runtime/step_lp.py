@@ -8,7 +8,7 @@ import numpy as np
 from ...core.schedule import LARGEST
 from ...solvers.factory import open_step_solver
 from ...solvers.matrix import Answer
-from ...support.arrays import Array
+from ...support.arrays import Array, Mask
 from .branching import Box
 from .design import LoopDesign
 from .input_filter import Admissible, InputFilter
@@ -26,6 +26,7 @@ class Situation:
     forecast: Array  # the outputs and the measured disturbances, with the inputs at their centre
     offsets: Array  # of the rows, with all that the plan cannot change
     anchor: Array  # along y
+    counted: Mask  # by row: all but those that measure an output which has been let go
     admissible: Admissible
     box: Box
     deadline: float
@@ -37,15 +38,17 @@ class StepLP:
         self.failure = ""
         self.impossible = ""  # why the user's instance has no solution, where that shows without a solver
         self.solution: Array | None = None  # the last one
-        self._centre = design.baseline.mean[design.signals.channels][n:]
-        self._units = design.baseline.spread[design.signals.channels][n:]
-        self._outputs = n * design.horizon  # the entries of y after x_0 and before the inputs
-        off_centre = self._centre[self._outputs :] - np.tile(
-            design.estimator.centre[design.input_columns], design.horizon
-        )
-        self._unforced = self._centre[: self._outputs] - design.forecast.forced @ off_centre
+        self._entries = program.blocks.entries(design.signals)
+        self._blocks_of_steps = program.blocks.of_steps(design.horizon)
+        centre = design.baseline.mean[design.signals.channels][n:]
+        self._centre = centre[self._entries]
+        self._units = design.baseline.spread[design.signals.channels][n + self._entries]
+        self._outputs = len(program.blocks.outputs)  # the LP's signals before its inputs
+        on_outputs, on_inputs = np.split(centre, [n * design.horizon])
+        off_centre = on_inputs - np.tile(design.estimator.centre[design.input_columns], design.horizon)
+        self._unforced = on_outputs - design.forecast.forced @ off_centre
         self._equations = program.equations / self._units[: self._outputs, None]
-        self._rows_at_centre = design.rows.slopes[:, n:] @ self._centre
+        self._rows_at_centre = design.rows.slopes[:, n:] @ centre
         is_limit = design.rows.owners[program.rows] >= 0
         self._held_limits = program.rows[is_limit] - design.limit_rows.start
         self.limit_sizes = np.zeros(len(design.backoffs.sources))
@@ -61,24 +64,31 @@ class StepLP:
         self._read = lp.fixed >= 0
         self._columns = np.concatenate([lp.fixed[self._read], lp.signals[self._outputs :]])
         self._prices = self._design.rows.prices
+        self._factors: Array = np.ones(len(self._prices))
 
-    def _weigh_curves(self, now: Array) -> Array:
+    def _curve_factors(self, now: Array) -> Array:
         """Count each term by its curve's slope here, so that they trade off as in the user's units.
 
         Only their ratios change: the charge on moves was tuned against the terms in straight units.
         """
-        design, (columns, owners), rows = self._design, self._lp.parts, self._design.rows
+        design, rows = self._design, self._design.rows
         factors = design.curves.slopes_at(now[rows.columns], rows.columns) ** np.where(rows.ranges > 0, 2, 1)
-        factors /= design.tracking_shares @ factors or 1
-        self.solver.set_costs(columns, self._lp.matrices.cost[columns] * factors[owners])
-        return factors
+        return np.asarray(factors / (design.tracking_shares @ factors or 1))
 
-    def set_prices(self, prices: Array, now: Array) -> None:
+    def set_costs(self, prices: Array, now: Array, counted: Mask) -> None:
+        """`counted` leaves out the rows of an output that has been let go."""
         design, lp, rows = self._design, self._lp, self._design.rows
-        if design.curves:
-            prices = prices * self._weigh_curves(now)
-        if prices is not self._prices and (prices != self._prices).any():
-            change = (prices - rows.prices) @ rows.slopes[:, design.n :] * self._units / design.program.cost_unit
+        factors = counted * (self._curve_factors(now) if design.curves else 1.0)
+        if (factors != self._factors).any():
+            columns, owners = lp.parts
+            self.solver.set_costs(columns, lp.matrices.cost[columns] * factors[owners])
+            self._factors = factors
+        prices = prices * factors
+        if (prices != self._prices).any():
+            blocks = design.program.blocks
+            slopes = (prices - rows.prices) * blocks.weights @ rows.slopes[:, design.n :]
+            change = blocks.on_entries(slopes, design.signals, design.forecast.forced)
+            change *= self._units / design.program.cost_unit
             self.solver.set_costs(lp.signals, lp.matrices.cost[lp.signals] + change)
             # A price far above the stated one must not be able to buy a limit.
             outbidding = 10 ** np.floor(np.log10(max(np.abs(change).max(), 1)))
@@ -100,7 +110,7 @@ class StepLP:
                 self._equations @ (situation.forecast[:, :n].ravel() - self._unforced),
                 (situation.offsets + self._rows_at_centre)[program.rows] / program.row_sizes,
                 backoffs[self._held_limits] / self.limit_sizes[self._held_limits],
-                (situation.anchor[n:] - self._centre) / self._units,
+                (situation.anchor[n + self._entries] - self._centre) / self._units,
                 (design.curves.straight(before, n) - self._centre[-m:]) / self._units[-m:],
                 situation.present,
             ]
@@ -121,18 +131,18 @@ class StepLP:
                 is_switch = box[0][u] != admissible.commanded[u]
                 held = design.switch_holds[u] if is_switch else admissible.waits[u] or design.holds[u]
                 ranges[:, :held, u] = box[0][u]
-        return np.asarray(
-            ((design.curves.straight(ranges, design.n) - self._centre[-m:]) / self._units[-m:]).reshape(2, -1)
-        )
+        straight = design.curves.straight(ranges[:, design.program.blocks.starts], design.n)
+        return np.asarray(((straight - self._centre[-m:]) / self._units[-m:]).reshape(2, -1))
 
-    def _signals(self, x: Array) -> Array:
-        return np.asarray(self._centre + self._units * x[self._lp.signals])
+    def _inputs(self, x: Array) -> Array:
+        by_block = (self._centre + self._units * x[self._lp.signals])[self._outputs :].reshape(-1, self._design.m)
+        return np.asarray(by_block[self._blocks_of_steps])
 
-    def first_input(self, y: Array) -> Array:
-        return self._design.curves.user(y[self._outputs : self._outputs + self._design.m], self._design.n)
+    def first_input(self, inputs: Array) -> Array:
+        return self._design.curves.user(inputs[0], self._design.n)
 
     def solve(self, situation: Situation, backoffs: Array) -> Array | None:
-        """The entries of y after x_0. Where there are none, `failure` says why."""
+        """The inputs, with a row for each step. Where there are none, `failure` says why."""
         changing = np.minimum(np.maximum(self._changing(situation, backoffs), -LARGEST), LARGEST)[self._read]
         if self.impossible or np.isnan(changing).any():
             self.failure = self.impossible or "the estimate of the plant's state has overflowed"
@@ -151,11 +161,11 @@ class StepLP:
 
         if self._has_gaps:
             choices, most = self._filter.choices(situation.admissible), self._design.settings.most_branches
-            answer = choices.best(situation.box, within, lambda x: self.first_input(self._signals(x)), most)
+            answer = choices.best(situation.box, within, lambda x: self.first_input(self._inputs(x)), most)
         else:
             answer = within(situation.box)
         self.failure = answer.reason
         if answer.x is None:
             return None
         self.solution = answer.x
-        return self._signals(answer.x)
+        return self._inputs(answer.x)

@@ -223,6 +223,14 @@ class Watch:
         )
         return response[-1], late < design.settings.headway * last
 
+    @cached_property
+    def moves(self) -> Mask:
+        """Whether each input moves each output: [output, input]. One that shows in none may move any."""
+        design = self.design
+        effects = np.abs(design.estimator.pulses(design.horizon).cumsum(axis=0)).max(axis=0) * design.input_spread
+        is_felt = effects > design.settings.felt_share * effects.max(axis=1, keepdims=True)
+        return np.asarray(is_felt | ~is_felt.any(axis=0))
+
     def input_ends(self, limits: Actuators) -> Array:
         """At and beyond which an input is at its lower and its upper end. Far outside the log counts as an end too."""
         if self._ends[0] is not limits:

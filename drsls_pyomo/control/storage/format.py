@@ -12,6 +12,7 @@ from ...support.files import PathLike
 from ...support.records import Format
 from ..learning.memory import Memory, Version
 from ..runtime import monitors
+from ..runtime.blocks import Blocks
 from ..runtime.design import Backoffs, Baseline, LoopDesign, Scenarios
 from ..runtime.estimate import Estimate, Gaps
 from ..runtime.planner import Plan
@@ -21,6 +22,7 @@ from ..runtime.step import State
 from ..runtime.supervisor import Monitors, OutputMonitors
 from .format_1 import from_format_1
 from .format_2 import from_format_2
+from .format_3 import from_format_3
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "memory": (
         Memory,
         "specification log informative plant asked job_rows job to_beat due excited unkept idle unreviewed interval "
-        "steady until_renewal was_troubled changes fallbacks probation age unrenewed square",
+        "steady until_renewal was_troubled changes fallbacks probation age unrenewed",
     ),
     "version": (Version, "design plant"),
     "design": (
@@ -57,13 +59,14 @@ RECORDS: dict[str, tuple[type, str]] = {
     ),
     "scenarios": (Scenarios, "innovations allowance tail kappa"),
     "baseline": (Baseline, "mean spread ends anchor noise roughness largest resolution"),
-    "program": (StepProgram, "equations moves rows row_sizes shapes cost_unit"),
+    "program": (StepProgram, "equations moves rows row_sizes shapes cost_unit blocks"),
+    "blocks": (Blocks, "starts outputs weights"),
     "shape": (Shape, "kinks slopes"),
     "plan LP": (PlanLP, "matrices fixed signals moves excesses parts solver scripted has_parameters"),
-    "nearest LP": (NearestLP, "matrices inputs fixed distances"),
+    "nearest LP": (NearestLP, "matrices inputs fixed distances scripted"),
     "state": (
         State,
-        "estimate monitors schedule forecast innovations commanded earlier waits set_point plan status is_certified "
+        "estimate monitors schedule forecast innovations commanded earlier sound_inputs waits set_point plan status is_certified "
         "failure located stepping measuring remembered past",
     ),
     "estimate": (Estimate, "ahead history anchor gaps learnt unproven_rest assumed_steps"),
@@ -79,7 +82,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "plan": (Plan, "outputs inputs met mode values distances anchor prices actuators carried bends"),
     "bends": (Bends, "pivots inside outside noise"),
 }
-FORMAT = Format("loop", 3, RECORDS, {1: from_format_1, 2: from_format_2})
+FORMAT = Format("loop", 4, RECORDS, {1: from_format_1, 2: from_format_2, 3: from_format_3})
 _OTHER_FILE = (
     ". A controller file covers one horizon: open it with Controller.load, or build a loop from the problem file"
 )

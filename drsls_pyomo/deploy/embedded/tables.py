@@ -109,6 +109,7 @@ def _watch(design: LoopDesign) -> Numbers:
         "outside_room": watch.outside[1],
         "sharpest": watch.sharpest,
         "lasting_gains": watch.lasting[0],
+        "moves": watch.moves,
         "settles": watch.lasting[1],
         "is_tracked": design.tracked,
         "plain_limits": watch.limit_rows,
@@ -177,17 +178,24 @@ def _rows(design: LoopDesign, groups: list[Group]) -> Numbers:
 
 def _program(design: LoopDesign) -> Numbers:
     """With the outputs substituted out. The terms are the moves, the inputs themselves, the rows, and the prices."""
-    program, rows, planned = design.program, design.rows, design.m * design.horizon
-    units, priced = design.baseline.spread[design.signals.channels], np.flatnonzero(rows.roles == PRICE)
+    program, rows, blocks = design.program, design.rows, design.program.blocks
+    planned = design.m * len(blocks.starts)
+    units = design.baseline.spread[design.signals.channels]
+    priced = np.flatnonzero((rows.roles == PRICE) & (blocks.weights > 0))
     sizes = np.abs(rows.slopes * units)[:, design.n :].max(axis=1)
     sizes[program.rows] = program.row_sizes
     held = np.append(program.rows, priced)
-    on_rows = rows.slopes[held] @ design.steering * units[-planned:] / sizes[held, None]
+    on_rows = (
+        rows.slopes[held] @ design.steering @ blocks.holding(design.signals) * units[-planned:] / sizes[held, None]
+    )
     on_inputs = np.vstack([np.eye(planned) - np.eye(planned, k=-design.m), np.eye(planned), on_rows])
-    straight = [Shape(np.zeros(0), np.array([size / program.cost_unit])) for size in (*[0] * planned, *sizes[priced])]
+    slopes = np.append(np.zeros(planned), (sizes * blocks.weights)[priced] / program.cost_unit)
+    straight = [Shape(np.zeros(0), slope) for slope in slopes[:, None]]
     shapes = [*program.moves, *straight[:planned], *program.shapes, *straight[planned:]]
     spans = [np.trim_zeros(term) for term in on_inputs]
     return {
+        "block_starts": blocks.starts,
+        "blocks_of_steps": blocks.of_steps(design.horizon),
         "row_sizes": sizes,
         "term_rows": np.append(np.full(2 * planned, _NO_ROW), held),
         "term_firsts": (on_inputs != 0).argmax(axis=1),
@@ -269,7 +277,7 @@ def design_numbers(handle: Handle) -> tuple[Numbers, Numbers]:
         "STATES": len(design.estimator.A),
         "TAPS": design.baseline.anchor.size,
         "SIGNALS": design.signals.size,
-        "PLANNED": design.m * design.horizon,
+        "PLANNED": design.m * len(design.program.blocks.starts),
         "ROWS": len(design.rows),
         "LIMIT_ROWS": len(design.backoffs.sources),
         "HARD_ROWS": len(found["hard_rows"]),

@@ -6,6 +6,7 @@ variable and listed in CHANGING: the model is compiled to matrices once, and eac
 
 import math
 from collections.abc import Sequence
+from itertools import product
 
 import pyomo.environ as pyo
 
@@ -28,7 +29,8 @@ def _dynamics(m: Block, j: int, s: str) -> Expression:
 
 def declare_plan(m: Block) -> None:
     """The outputs are the estimator's forecast plus the inputs' forced response."""
-    m.SIGNALS = pyo.Set(dimen=2, doc="x_1 ... x_T and u_0 ... u_{T-1}, as (step, channel)")
+    m.SIGNALS = pyo.Set(dimen=2, doc="The outputs that are read, and each block's inputs, as (step, channel)")
+    m.BLOCKS = pyo.Set(dimen=1, doc="The steps at which the inputs may change")
     m.CONTROLS = pyo.Set(dimen=2, doc="The inputs among them")
     m.NOISES = pyo.Set(dimen=2, doc="(j, s): state s's equation for step j + 1")
     m.TAP_SUPPORT = pyo.Set(m.NOISES, dimen=2, doc="The signals that an equation reads")
@@ -53,7 +55,7 @@ def _move_width(m: Block, k: int, u: str, size: int) -> tuple[float, float | Non
 
 
 def _move(m: Block, k: int, u: str) -> Expression:
-    previous = m.Plan[k - 1, u] if k else m.LastInput[u]
+    previous = m.Plan[m.BLOCKS.prev(k), u] if k else m.LastInput[u]
     return m.Plan[k, u] - previous == sum(m.Rise[k, u, size] - m.Fall[k, u, size] for size in m.MOVE_SIZES)
 
 
@@ -175,7 +177,9 @@ def declare_user_view(
     names = [*outputs, *inputs]
     signals = {(k, names[place[c]]): mean[place[c]] + spread[place[c]] * m.Plan[k, c] for k, c in m.SIGNALS}
     signals = {(0, names[place[s]]): m.Present[s] for s in m.STATES} | signals
-    steps = len(m.CONTROLS) // len(inputs)
+    steps = len(m.NOISES) // len(outputs)
+    for k, name in product(range(1, steps), inputs):
+        signals.setdefault((k, name), signals[k - 1, name])  # held within its block
     for name, columns, count in (("Output", outputs, steps + 1), ("Input", inputs, steps)):
         own = {index: value for index, value in signals.items() if index[1] in columns}
         m.add_component(name, pyo.Expression(range(count), list(columns), initialize=own))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core.effects import INTEGRATES, SETTLES
 from ...core.model import Model
+from ...core.turning import steps_to_turn
 from ...data.trajectories import Trajectories
 from ...errors import InputError
 from ...model.fitting import Wishes, fit_model
@@ -27,6 +28,8 @@ _RAMP_STEPS, _RAMP_SPANS = 4, 5  # in an integrator's lag and dead time; and how
 _DEAD_SHARE = 0.6  # of the longest horizon, that a dead time may take
 _MATTERS = 0.5  # of an input's largest effect on a tracked output
 _LONG = 4000
+_BLOCKED = 50  # the usual horizon for several valves, which a loop holds in blocks
+_LEAST_SPAN, _TWICE = 0.15, 2  # that it then spans: of the slowest response, and of a dead time or an inverse response
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,17 @@ def _responses(model: Model, data: Trajectories) -> Array:
     )
 
 
+def _for_several_valves(model: Model, thinning: int, times: Array, longest: int) -> tuple[int, int]:
+    """The step and the horizon. The valves work against each other, so the loop acts as often as it can afford."""
+    tracked = min(model.n, model.m)
+    with np.errstate(all="ignore"):
+        turn = thinning * steps_to_turn(model.system.step_response(_LONG)[:, :tracked, :tracked]) * (model.m == tracked)
+    quickest, (_, slowest, dead) = times[:, 0].min(), times.max(axis=0)
+    span = max(_LEAST_SPAN * slowest, _TWICE * max(dead, turn * (turn < _TWICE * slowest)))
+    factor = max(min(math.ceil(span / _BLOCKED), math.floor(quickest)), math.ceil(span / longest), 1)
+    return factor, max(math.ceil(span / factor), min(math.ceil(slowest / factor), _BLOCKED), _SHORTEST)
+
+
 def choose_pace(data: Trajectories, horizon: int | None, downsample: int | None, signs: Array) -> Pace:
     """Any that is given stays. The step suits the quickest response that matters, and the horizon the slowest."""
     n, m, length, steps = len(data.states), len(data.inputs), data.typical_length, int(data.leads_on.sum())
@@ -97,6 +111,9 @@ def choose_pace(data: Trajectories, horizon: int | None, downsample: int | None,
         else []
     )
     wanted = min(max(math.ceil(slowest / factor), _SHORTEST * (1 + bool(integrators))), longest)
+    if model and len(times) and min(n, m) > 1 and not (horizon or downsample):
+        factor, wanted = _for_several_valves(model, thinning, times, min(MAX_INPUTS // m, (MAX_SIGNALS - n) // (n + m)))
+        factor = min(factor, most)
     affordable = max(min((length - 1) // factor, steps // factor // _LEAST_WINDOWS), 1)
     return Pace(factor, horizon or min(wanted, affordable), round(slowest) or None, tuple(integrators), faults)
 

@@ -92,7 +92,7 @@ typedef struct {
 } drsls_output_monitors;
 
 typedef struct {
-    double inputs[DRSLS_PLANNED];
+    double inputs[DRSLS_HORIZON * DRSLS_INPUTS];
     double errors[DRSLS_LIMIT_ROWS + 1], noise[DRSLS_LIMIT_ROWS + 1], carried[DRSLS_LIMIT_ROWS + 1];
     int exists, met;
 } drsls_plan;
@@ -105,7 +105,8 @@ typedef struct {
     /* The monitors */
     drsls_output_monitors outputs[DRSLS_OUTPUTS];
     drsls_actuator_monitor actuators[DRSLS_INPUTS];
-    double commanded[DRSLS_INPUTS], earlier[DRSLS_INPUTS], applied[DRSLS_INPUTS], set_point[DRSLS_OUTPUTS];
+    double commanded[DRSLS_INPUTS], earlier[DRSLS_INPUTS], sound_inputs[DRSLS_INPUTS];
+    double applied[DRSLS_INPUTS], set_point[DRSLS_OUTPUTS];
     int implausible[DRSLS_COLUMNS], waits[DRSLS_INPUTS], has_applied, bad_set_point;
     /* What it is asked for */
     double reference[DRSLS_SIGNALS], offsets[DRSLS_ROWS], prices[DRSLS_ROWS];

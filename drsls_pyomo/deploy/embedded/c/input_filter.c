@@ -132,13 +132,14 @@ static void set_walls(drsls_loop *loop, const admissible *room, const drsls_box 
         int held = 1;
         if (box->lower[u] == box->upper[u])
             held = box->lower[u] != room->commanded[u] ? switch_holds[u] : room->waits[u] ? room->waits[u] : holds[u];
-        for (int k = 0; k < (is_plan ? T : 1); k++) {
+        for (int block = 0; block < (is_plan ? PLANNED / M : 1); block++) {
+            int k = block_starts[block];
             double reach = DRSLS_CURVES ? smaller(rates[u], LARGEST) * k : INFINITY, ends[2];
             int is_boxed = !is_plan || (HAS_GAPS && k < held);
             ends[0] = is_boxed ? box->lower[u] : larger(room->range.lower[u], box->lower[u] - reach);
             ends[1] = is_boxed ? box->upper[u] : smaller(room->range.upper[u], box->upper[u] + reach);
             for (int side = 0; side < 2; side++)
-                loop->walls[2 * (k * M + u) + side] =
+                loop->walls[2 * (block * M + u) + side] =
                     ((is_plan ? straight(N + u, ends[side]) : ends[side]) - mean[N + u]) / spread[N + u];
         }
     }

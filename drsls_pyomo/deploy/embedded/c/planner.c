@@ -58,6 +58,8 @@ static int draft_plan(drsls_loop *loop, const admissible *room) {
     drsls_box box = box_of(room);
     drsls_plan *draft = &loop->draft;
     if (!best_choice(loop, &lp, room, &box, draft->inputs)) return 0;
+    for (int k = T - 1; k > 0; k--) /* from a row for each block to one for each step */
+        memmove(draft->inputs + k * M, draft->inputs + blocks_of_steps[k] * M, sizeof(double) * M);
     admit(loop, room, 0, draft->inputs);
     for (int k = 1; k < T; k++) clip_to(&room->range, draft->inputs + k * M);
     if (!simulate(loop, draft->inputs)) return 0;

@@ -124,7 +124,7 @@ static void follow_plan(const drsls_loop *loop, double *wanted) {
 
 static void plan(drsls_loop *loop, double *wanted) {
     drsls_box pinned = loop->range;
-    int stuck = 0;
+    int pins = 0;
     if (!loop->located || !renew_plan(loop, &loop->range)) {
         loop->status = DRSLS_FALLBACK;
         follow_plan(loop, wanted);
@@ -132,10 +132,12 @@ static void plan(drsls_loop *loop, double *wanted) {
     }
     memcpy(wanted, loop->plan.inputs, sizeof(double) * M);
     loop->stepping = 1;
-    for (int u = 0; u < M; u++)
-        if (loop->actuators[u].is_stuck) pinned.lower[u] = pinned.upper[u] = acting(loop, u), stuck++;
-    /* The others plan around a stuck input. It is still asked for a free plan's, which shows when it is back. */
-    if (stuck && stuck < M && renew_plan(loop, &pinned))
+    for (int u = 0; u < M; u++) {
+        double level = loop->actuators[u].is_stuck ? acting(loop, u) : parked_at(loop, u);
+        if (!isnan(level)) pinned.lower[u] = pinned.upper[u] = level, pins++;
+    }
+    /* The others plan around it. A stuck one is still asked for a free plan's input, which shows when it is back. */
+    if (pins && pins < M && renew_plan(loop, &pinned))
         for (int u = 0; u < M; u++)
             if (!loop->actuators[u].is_stuck) wanted[u] = loop->plan.inputs[u];
 }
@@ -143,12 +145,13 @@ static void plan(drsls_loop *loop, double *wanted) {
 static void act(drsls_loop *loop, double *input) {
     if (loop->status != DRSLS_OK) { /* a plan's first input has been through the filter */
         admissible room = admissible_in(loop, &loop->range);
-        for (int u = 0; u < M && is_blind(loop); u++)
-            if (!isnan(safe[u])) input[u] = safe[u];
+        for (int u = 0; u < M; u++)
+            if (!isnan(parked_at(loop, u))) input[u] = parked_at(loop, u);
         admit(loop, &room, 1, input);
     }
     for (int u = 0; u < M; u++) {
         loop->waits[u] = input[u] != loop->commanded[u] ? dwell[u] - 1 : loop->waits[u] - (loop->waits[u] > 0);
+        follow_sound_input(loop, u);
         loop->earlier[u] = acting(loop, u);
         loop->commanded[u] = input[u];
         loop->estimate.history[NOW + N + u] = straight(N + u, input[u]);
@@ -192,7 +195,7 @@ void drsls_reset(drsls_loop *loop, const double *x, const double *u) {
     for (int g = 0; g < DRSLS_GROUPS; g++) loop->advancing[g] = first_advancing[g];
     for (int i = 0; i < M; i++) {
         loop->range.lower[i] = first_range[i], loop->range.upper[i] = first_range[M + i];
-        loop->commanded[i] = loop->earlier[i] = held[i];
+        loop->commanded[i] = loop->earlier[i] = loop->sound_inputs[i] = held[i];
         row[N + i] = straight(N + i, held[i]);
     }
     loop->references_advance = REFERENCES_ADVANCE;

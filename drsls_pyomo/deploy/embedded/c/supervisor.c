@@ -50,14 +50,22 @@ static int mode_of(const drsls_loop *loop) {
     return !D || !loop->known ? UNKNOWN : loop->known < LEAST_PREVIEW ? MEASURED : FORECAST;
 }
 
-/* Whether some output has gone for so long without a believed reading that the safe inputs are due. */
-static int is_blind(const drsls_loop *loop) {
+/* Where an input is to go if it moves an output that has long had no believed reading, and otherwise NAN. */
+static double parked_at(const drsls_loop *loop, int u) {
+    double level = NAN;
     for (int i = 0; i < N; i++) {
         int state = reading_state(loop->outputs + i);
-        if (state == LOST || state == NO_RESPONSE || (rule_unused[state] && loop->estimate.gaps[i].steps >= T))
-            return 1;
+        int is_blind = state == LOST || state == NO_RESPONSE || (rule_unused[state] && loop->estimate.gaps[i].steps >= T);
+        if (is_blind && moves[i * M + u] && (state != NO_RESPONSE || !isnan(safe[u])))
+            level = clipped(isnan(safe[u]) ? loop->sound_inputs[u] : safe[u], loop->range.lower[u], loop->range.upper[u]);
     }
-    return 0;
+    return level;
+}
+
+static void follow_sound_input(drsls_loop *loop, int u) {
+    for (int i = 0; i < N; i++)
+        if (moves[i * M + u] && (reading_state(loop->outputs + i) || loop->outputs[i].sensor.repeats)) return;
+    loop->sound_inputs[u] += smaller(SOUND_MEANS / T, 1) * (acting(loop, u) - loop->sound_inputs[u]);
 }
 
 static double loudest_noise(int i) { return noises[loudest_modes[i] * N + i]; }
