@@ -7,12 +7,22 @@ from scipy.optimize import linear_sum_assignment
 
 from ..core.actuators import Actuators
 from ..core.effects import INTEGRATES, SETTLES
+from ..core.state_space import StateSpace
 from ..spec.lowered import Lowered
 from ..support.arrays import Array, Indices, Mask
 
 _HOLD = 0.5  # steps of dead time that holding the input adds
 _INTEGRAL_LAGS = 4  # Skogestad's SIMC rule, with the closed loop's time constant equal to the dead time
+_HALVINGS, _MARGIN, _ROUND_OFF = 8, 1.5, 1e-6
 _INTERACTION = 2.0  # loops that share a plant are tuned this much slower
+
+
+def _settles(plant: StateSpace, outputs: Indices, gains: Array, resets: Array) -> bool:
+    """Whether the closed loop is stable, with half as much gain again."""
+    B, C, pull = plant.B[:, : len(gains)], plant.C[outputs], _MARGIN * gains
+    on_sums = -(pull / resets)[:, None] * C
+    closed = np.block([[plant.A + B @ (on_sums - pull[:, None] * C), B], [on_sums, np.eye(len(gains))]])
+    return bool(np.abs(np.linalg.eigvals(closed)).max() < 1 + _ROUND_OFF)
 
 
 @dataclass(eq=False)
@@ -41,14 +51,19 @@ class PI:
         if not np.isin(kinds, (SETTLES, INTEGRATES)).all() or (relative_gains[paired, inputs] <= 0).any():
             return None
         at = problem.curves.slopes_at(problem.curves.straight(np.append(problem.x0, start)))
-        gain = gain * at[outputs] / at[problem.n + inputs]
+        to_straight = at[outputs] / at[problem.n + inputs]
+        gain = gain * to_straight
         integrates = kinds == INTEGRATES
         dead = dead + _HOLD + lag * integrates
         lag = np.maximum(lag, _HOLD)
         span = dead * (1 + (_INTERACTION if m > 1 else 1))
         gains = np.where(integrates, 1, lag) / (gain * span)
         resets = np.minimum(np.where(integrates, np.inf, lag), _INTEGRAL_LAGS * span)
-        return cls(outputs, gains, resets, problem.actuator_limits, start.copy(), start.copy())
+        for _ in range(_HALVINGS):  # the rule knows nothing of a plant that rings
+            if _settles(model.system, outputs, gains * to_straight, resets):
+                return cls(outputs, gains, resets, problem.actuator_limits, start.copy(), start.copy())
+            gains = gains / 2
+        return None
 
     def step(self, reading: Array, set_points: Array) -> tuple[Array, str]:
         error = (set_points[0] - reading)[self.outputs]

@@ -29,6 +29,7 @@ _AT_END = 1e-6  # spreads
 _FIT_ROWS = 20_000  # the latest, on which the model's fit is judged
 _NOISE_LAGS, _ROUNDS = 8, 4  # of the autoregression that whitens the innovations, and of fitting it with the gains
 _SOUND, _CHANGED = 1.2, 1.5  # factors on a gain: what a fit may be off by, and what is worth a new test
+_LEAST_MOVED = 0.1  # spreads, of a set point or a measured disturbance
 _SURE = 3.0  # standard errors
 _SURPRISED = 3.0  # times the log's innovations
 _SHARES = (1, 1 / 2, 1 / 4)  # of the record, from its end: a change need not have been there from the start
@@ -171,6 +172,17 @@ def _factors(innovations: Array, effects: Array) -> tuple[Array, Array]:
     return 1 + change, np.sqrt(np.abs(np.diag(np.linalg.pinv(information, rcond=0))))
 
 
+def _is_excited(design: LoopDesign, data: Trajectories, rows: Indices) -> bool:
+    """Whether anything but the readings moved the inputs. If not, a load looks just like a change of the gain."""
+    aims = np.zeros((len(rows), 0)) if data.set_points is None else data.set_points[rows][:, design.tracked]
+    measured = data.values[rows, design.input_columns.stop :]
+    ranges = np.ptp(np.nan_to_num(np.hstack([aims, measured])), axis=0)
+    spreads = np.append(
+        design.baseline.spread[: design.n][design.tracked], design.baseline.spread[design.input_columns.stop :]
+    )
+    return bool((ranges > _LEAST_MOVED * spreads).any() or design.rows.prices.any())
+
+
 def refit(design: LoopDesign, record: Trajectories) -> Refit | None:
     """Over the longest stretch up to the record's end in which a change shows, or else all. None if it is too short."""
     data = record.only(np.arange(len(record.values)) >= len(record.values) - _FIT_ROWS)
@@ -187,5 +199,6 @@ def refit(design: LoopDesign, record: Trajectories) -> Refit | None:
     effects, fits = np.stack([innovations(values) - found for values in doubled], axis=2), []
     for count in (round(share * len(rows)) for share in _SHARES if share * len(rows) >= _LEAST_PART):
         surprise = np.sqrt((found[-count:] ** 2).mean(axis=0)) / design.baseline.least_noise.max(axis=0)
-        fits.append(Refit(count, *_factors(found[-count:], effects[-count:]), surprise))
+        factors, errors = _factors(found[-count:], effects[-count:])
+        fits.append(Refit(count, factors, np.where(_is_excited(design, data, rows[-count:]), errors, np.inf), surprise))
     return max(fits, key=lambda fit: (fit.changed.any(), fit.surprised.any()))

@@ -129,7 +129,11 @@ def _simulation(out: Report, stated: Problem, loop: Loop) -> None:
             paragraph(f"These are {found.description}. The plot shows the first."),
             picture(plot_beside_pi(problem, found), "The loop and PI control, through set points and a load"),
             table(*tables.tracking(found)),
-            "" if found.pi else paragraph("No PI controller applies: that takes one input for each set point."),
+            ""
+            if found.pi
+            else paragraph(
+                "No PI controller applies: that takes one input for each set point, and a tuning that settles."
+            ),
             table(*tables.limits(found)),
             _beside_logged(problem, Handle(loop)),
         )
@@ -162,10 +166,16 @@ def _fit(out: Report, loop: Loop, record: records.Record, is_exact: bool) -> str
     ]
     out.concerns += faults
     out.findings += ["the record shows no sign that the plant has moved away from the model"] * (not faults)
+    if is_blind := bool(np.isinf(found.errors).all()):
+        out.findings.append("this record cannot show the plant's gain, since the inputs only follow the readings in it")
     errors = zip(loop.inputs, found.factors.tolist(), found.errors.tolist(), strict=True)
     return (
         paragraph(f"Over the last {found.rows:,} steps, the plant compares with the model as follows.")
-        + ("" if is_exact else table(errors, ["input", "the plant's gain over the model's", "standard error"]))
+        + (
+            ""
+            if is_exact or is_blind
+            else table(errors, ["input", "the plant's gain over the model's", "standard error"])
+        )
         + table(zip(loop.outputs, found.surprise.tolist(), strict=True), ["output", "one-step error over the log's"])
     )
 

@@ -239,10 +239,7 @@ class Trajectories(Named):
     def realigned(self, inputs: Sequence[int]) -> "Trajectories":
         """With those inputs moved up a row: they were logged beside the outputs that they led to."""
         if self.thinning > 1:
-            raise InputError(
-                "model.delay = -1 moves the inputs by a whole step, but under data.downsample one logged row "
-                "is only part of a step; leave out one of the two"
-            )
+            return self.raw.realigned(inputs).downsampled(self.thinning)
         columns, values = len(self.states) + np.array(inputs), self.values.copy()
         values[:-1, columns] = self.values[1:, columns]
         lasts = self.starts[1:] - 1

@@ -95,8 +95,7 @@ def plant_checks(found: Identification, feedback_is_known: Mask) -> Iterator[str
 
 def recursion_checks(found: Identification, horizon: int, lags_chosen: bool, delay_chosen: bool) -> Iterator[str]:
     """Signs that a recursion's lags or delays are wrong."""
-    regressors, limit = found.regressors, colour_limit(found.fit.transitions)
-    data = regressors.data
+    data, limit = found.regressors.data, colour_limit(found.fit.transitions)
     remedy = (
         "More lags did not predict better: try another model.lags or data.downsample, or add data.disturbances"
         if lags_chosen
@@ -108,6 +107,12 @@ def recursion_checks(found: Identification, horizon: int, lags_chosen: bool, del
                 f"the residuals of {name!r} are coloured (lag-1 autocorrelation {value:+.2f}), so the fit may be "
                 f"biased, which no bound covers. {remedy}"
             )
+    yield from better_orders(found, horizon, lags_chosen, delay_chosen)
+
+
+def better_orders(found: Identification, horizon: int, lags_chosen: bool, delay_chosen: bool) -> Iterator[str]:
+    """Where a dead time, or more lags, predict clearly better."""
+    regressors, data = found.regressors, found.regressors.data
     if not delay_chosen and not any(regressors.delay):
         late = Regressors(data, regressors.lags, silent_steps(data, horizon, _CHECKED_ROWS))
         if any(late.delay) and _predicts_better(late, regressors, horizon):

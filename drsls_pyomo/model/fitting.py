@@ -14,7 +14,7 @@ from ..core.uncertainty import CurveFit, Fit, Uncertainty
 from ..data.trajectories import Trajectories
 from ..errors import InputError
 from ..support.arrays import Array, Indices, frozen
-from .checks import plant_checks, recursion_checks, weak_columns
+from .checks import better_orders, plant_checks, recursion_checks, weak_columns
 from .curve_fit import fit_curves, straightened
 from .excitation import excitation
 from .fit import MAX_REGRESSORS, Identification, estimate
@@ -27,6 +27,7 @@ from .recursion_copy import MATCHED_STEPS, copy_of
 from .regressors import Regressors
 from .response import SETTLING_MEMORIES, guessed_settling
 from .separate import LEAST_STRETCH, MOST_ROWS, SeparatePlant, fitting_rows
+from .timing import without_repeats
 from .verdict import Evidence
 
 MOST_COLUMNS = 60  # the time of a fit grows as outputs x inputs
@@ -37,6 +38,7 @@ _SHOWN_ERRORS = 4.0  # standard errors of a recursion's step response, at its cl
 _NO_RESIDUAL = 1e-4  # of an output's standard deviation: what a logger's rounding leaves of an exact balance
 _POOR_COPY = 0.1
 _ROWS_PER_UNKNOWN = 8
+_FROM_REST = "the inputs move only as the log begins, so the fit takes the plant to have been at rest before that"
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,39 +158,56 @@ def _in_straight_units(data: Trajectories, wishes: Wishes) -> tuple[Trajectories
     return data, estimate(choose(data, wishes.horizon, wishes.lags, wishes.delay), wishes.confidence), curve_fit
 
 
+def one_lag_serves(data: Trajectories, wishes: Wishes) -> bool:
+    """Unless more lags or a dead time predict clearly better, and put a gain outside its interval."""
+    found = estimate(choose(data, wishes.horizon, 1, tuple(steps or 0 for steps in wishes.delay)), wishes.confidence)
+    if not any(better_orders(found, wishes.horizon, lags_chosen=False, delay_chosen=None not in wishes.delay)):
+        return True
+    fuller = estimate(choose(data, wishes.horizon, None, wishes.delay), wishes.confidence)
+    own, other = (_of_recursion(one, data).effects for one in (found, fuller))
+    is_outside = np.abs(own.figures - other.figures)[..., 0] > own.half_widths[..., 0]
+    return not (is_outside & (own.kinds == other.kinds)).any()
+
+
 def fit_model(data: Trajectories, wishes: Wishes) -> Model:
     if len(data.columns) > MOST_COLUMNS:
         raise InputError(f"model.fit with {len(data.columns)} columns is past the size limit of {MOST_COLUMNS}")
     data, found, curve_fit = _in_straight_units(data, wishes)
-    model, rows, n, m = _of_recursion(found, data), fitting_rows(data), len(data.states), len(data.inputs)
-    excitations = [excitation(rows, n + u) for u in range(m)]
-    settling = guessed_settling(rows)
+    model, logged, n, m = _of_recursion(found, data), fitting_rows(data), len(data.states), len(data.inputs)
+    rows = without_repeats(logged)
+    excitations = [excitation(logged, n + u) for u in range(m)]
+    settling, steps = guessed_settling(rows), 2 * wishes.horizon + model.depth
+    with np.errstate(all="ignore"):  # under downsampling, a step is too long to tell what comes at once
+        responses = model.system.step_response(steps)[..., :m] * (data.thinning == rows.thinning)
+    signs = _recursion_signs(model, steps)
     evidence = Evidence(
-        rows, excitations, _recursion_signs(model, 2 * wishes.horizon + model.depth), wishes.signs[:, :m], settling
+        rows, excitations, signs, wishes.signs[:, :m], settling, responses * abs(signs), np.zeros(m, dtype=bool)
     )
-
     is_free = wishes.lags is None and not wishes.recursion_only
     stated = np.isfinite(evidence.stated)
     breaks_signs = (evidence.signs != evidence.stated)[stated].any() or (evidence.untrusted & evidence.is_stated).any()
-    has_feedback = any(one.feedback.any() for one in excitations)
+    is_open_loop = not any(one.answered.any() for one in excitations)
+    is_in_doubt = not is_open_loop or any(one.jitters or one.only_follows for one in excitations)
     plant, contradictions = None, tuple[str, ...]()
-    if rows.typical_length >= LEAST_STRETCH and not model.is_exact and (is_free or breaks_signs or has_feedback):
-        is_open_loop = not (has_feedback or evidence.untrusted.any())
+    if rows.typical_length >= LEAST_STRETCH and not model.is_exact and (is_free or breaks_signs or is_in_doubt):
         plant = SeparatePlant.fit(data, rows, [steps or 0 for steps in wishes.delay], wishes.signs, is_open_loop)
-        is_opposed = evidence.signs * plant.shown_signs[:, :m] < 0
-        if not breaks_signs and _recursion_wins(plant, found, model, wishes.horizon):
-            plant = None
+        shown = plant.shown_signs[:, :m]
+        is_opposed = signs * shown < 0
+        evidence = replace(evidence, confirmed=shown.any(axis=0), responses=plant.step_responses()[..., :m])
+        needs_pairs = breaks_signs or rows is not logged or (plant.from_rest and shown.any())
+        if not needs_pairs and _recursion_wins(plant, found, model, wishes.horizon):
+            plant, evidence = None, replace(evidence, confirmed=evidence.confirmed & ~is_opposed.any(axis=0))
         elif not (is_free or breaks_signs):  # the user's lags stand, but the pairs may know better
             plant, contradictions = None, _contradictions(data, is_opposed)
+            evidence = replace(evidence, signs=signs * (evidence.confirmed | is_open_loop))
     elif breaks_signs:
         raise InputError(f"the fit does not show model.signs, and imposing them needs runs of {LEAST_STRETCH} rows")
-
     if plant:
         evidence = replace(evidence, signs=plant.shown_signs[:, :m], sway=plant.sway[:m])
         unshown = np.pad(evidence.untrusted, (0, len(data.disturbances)))
-        model = _of_pairs(
-            plant.with_stated_signs(wishes.signs, unshown, settling / SETTLING_MEMORIES), found, data, wishes
-        )
+        plant = plant.with_stated_signs(wishes.signs, unshown, settling / SETTLING_MEMORIES)
+        model = _of_pairs(plant, found, data, wishes)
+        model = replace(model, warnings=(*model.warnings, *[_FROM_REST] * plant.from_rest))
         doubts = []
     else:
         doubts = list(recursion_checks(found, wishes.horizon, wishes.lags is None, None in wishes.delay))

@@ -146,6 +146,7 @@ class Criterion:
     dead_times: Array  # the least and the most, by column
     signs: Indices  # by column: +1 or -1 where stated, and otherwise 0
     is_open_loop: bool
+    from_rest: bool = False  # whether each stretch is taken to start at rest
     like: Sequence[Pair] = ()  # pairs that tell how long a start's transient lasts
 
     @property
@@ -155,12 +156,12 @@ class Criterion:
 
     @cached_property
     def counted(self) -> np.ndarray:
-        dead = max((pair.values[DEAD_TIME] for pair in self.like), default=0)
+        dead = max((pair.values[DEAD_TIME] for pair in self.like if not self.from_rest), default=0)
         return self.memory.ages >= _UNPREDICTED + min(dead, self.memory.edges[-1])
 
     @cached_property
     def _transients(self) -> sparse.csr_array:
-        times = [np.inf if pair.form.integrates else pair.slowest for pair in self.like] or [1.0]
+        times = [np.inf if pair.form.integrates else pair.slowest for pair in self.like if not self.from_rest] or [1.0]
         return _transients(self.memory.ages, self.counted, [max(times), min(*times, self.longest) / 3])
 
     def cleaned(self, rows: Array) -> Array:

@@ -11,9 +11,9 @@ from ..core.effects import FIGURES, figures_of
 from ..core.model import Effects
 from ..core.state_space import StateSpace
 from ..data.trajectories import Trajectories
-from ..support.arrays import Array, Indices, Mask
+from ..support.arrays import Array, Indices, Mask, places_within
 from .jackknife import freedoms
-from .pairs import DEAD_TIME, GAIN, LEAD, Pair
+from .pairs import DEAD_TIME, GAIN, LEAD, LOG_TIME, Pair
 from .prediction_error import BLOCKS, Criterion, Fitted, Memory
 from .search import SHOWN, alone, evidence_for, fit_output, scan
 
@@ -23,6 +23,10 @@ _DEAD_SHARE, _MOST_DEAD_STEPS = 8, 100  # a dead time may be an eighth of a stre
 _SETTLING = 10  # time constants
 _CLEAR_GAIN = 2.5  # standard errors, for the gain of an inverse response, whose first move says nothing of its sign
 _SHOWN_IF_STATED = SHOWN / 2  # all that is at stake is whether the fit or a guess gives the size
+_CLEAR, _LASTING_SHARE = 3.0, 8  # standard errors of a step response, at an eighth of the log
+_LEAST_LASTING = 1 / 3  # of its largest move in one row. With less left, it is a kick and no effect to steer by
+_UNDER_FEEDBACK = 2.0  # on the jackknife's errors, which miss what feedback makes of a slightly wrong form
+_ROWS_FOR_ONE_STEP = 300
 _NUDGE = 1e-5
 _STATED_DOUBT = 0.5  # of a gain that the log does not show
 
@@ -58,6 +62,28 @@ class Link:
         one-sided: with any others, changes that the log cannot tell apart would no longer cancel."""
         return np.asarray(self.replicates @ self.pair.derivatives(np.append(0.0, np.ones(rows + 1)))[:, 2:])
 
+    def finer(self, factor: int) -> "Link":
+        """In rows that are so many times shorter."""
+        slope = 1 / factor if self.pair.form.integrates else 1.0
+        scales = np.array([slope, factor, 1, 1, slope])
+        values = self.pair.values * scales
+        values[LOG_TIME] += np.log(factor)
+        return replace(
+            self, pair=replace(self.pair, values=values), replicates=self.replicates * scales[self.pair.free]
+        )
+
+    def is_clear(self, rows: int, errors: float) -> bool:
+        """Whether a log of so many rows shows a lasting effect, by so many standard errors."""
+        if not (self.is_shown and self.pair.values[GAIN]):
+            return False
+        response = self.pair.step_response(
+            steps := max(rows // _LASTING_SHARE, 2 * int(self.pair.values[DEAD_TIME]) + 2)
+        )
+        error = np.linalg.norm(self.response_changes(steps)[:, -1])
+        return bool(
+            abs(response[-1]) > max(errors * error, _LEAST_LASTING * np.abs(np.diff(response, prepend=0)).max())
+        )
+
 
 def _links(output: int, criterion: Criterion, fitted: Fitted, columns: Sequence[int]) -> list[Link]:
     """A column that the log does not show gets a gain of 0, which may be off as far as the log allows."""
@@ -68,6 +94,7 @@ def _links(output: int, criterion: Criterion, fitted: Fitted, columns: Sequence[
         is_shown = not is_inverse or abs(pair.values[GAIN]) > _CLEAR_GAIN * np.linalg.norm(replicates[:, GAIN])
         if criterion.signs[pair.column]:
             is_shown = evidence_for(criterion, fitted, pair.column) >= _SHOWN_IF_STATED
+        replicates = replicates * (1 if criterion.is_open_loop else _UNDER_FEEDBACK)
         found.append(Link(output, pair, replicates, float(freedoms(fitted.shares[:, place])[GAIN]), bool(is_shown)))
     miss = criterion.miss(fitted.pairs)
     for column in sorted(set(columns) - {pair.column for pair in fitted.pairs}):
@@ -107,6 +134,7 @@ class SeparatePlant:
     every: int  # of them make a step of the model
     links: tuple[Link, ...]
     fits: tuple[Fitted, ...]  # by output
+    from_rest: bool  # whether it had to be taken as at rest when the log began
     misses: Array  # what it leaves of each output, in standard deviations, indexed [output, row]
 
     @classmethod
@@ -117,19 +145,26 @@ class SeparatePlant:
         n, every, values = len(rows.states), data.thinning // rows.thinning, standardised(rows)
         least = every * np.pad(np.maximum(least_delays, 0), (0, len(rows.disturbances)))
         most = np.maximum(min(rows.typical_length / _DEAD_SHARE, _MOST_DEAD_STEPS * every), least + 1)
-        memory = Memory(rows.lengths, rows.typical_length)
-        links, fits, misses = [], [], []
+        # An unknown start would take up the whole response to inputs that move only then. So would the whitening of
+        # rows that are much finer than that response.
+        ages = places_within(rows.lengths)
+        moves = np.diff(values[n : n + len(rows.inputs)], prepend=0)
+        from_rest = is_open_loop and not moves[:, ages > rows.typical_length // _LASTING_SHARE].any()
+        coarse = max(rows.typical_length // _ROWS_FOR_ONE_STEP, 1) if from_rest else 1
+        memory = Memory(-(-rows.lengths // coarse), rows.typical_length // coarse)
+        used, dead_times = values[:, ages % coarse == 0], np.column_stack([least, most]) / coarse
+        links, fits = [], []
         for output in range(n):
             columns = np.flatnonzero(~rows.moments[2][n:] & (signs[output] != 0)).tolist()
             stated = np.nan_to_num(signs[output]).astype(np.intp)
-            criterion = Criterion(
-                values[output], values[n:], memory, np.column_stack([least, most]), stated, is_open_loop
-            )
+            criterion = Criterion(used[output], used[n:], memory, dead_times, stated, is_open_loop, from_rest)
             criterion, fitted = fit_output(criterion, columns)
-            links += _links(output, criterion, fitted, columns)
+            links += [link.finer(coarse) for link in _links(output, criterion, fitted, columns)]
             fits.append(fitted)
-            misses.append(criterion.miss(fitted.pairs))
-        return cls(rows, every, tuple(links), tuple(fits), np.array(misses))
+        misses = values[:n].copy()
+        for link in links:
+            misses[link.output] -= link.pair.response(values[n + link.pair.column])
+        return cls(rows, every, tuple(links), tuple(fits), from_rest, misses)
 
     def with_stated_signs(self, signs: Array, unshown: Mask, usual_time: float) -> "SeparatePlant":
         """`unshown` marks the columns for which the whole log cannot be trusted."""
@@ -150,8 +185,19 @@ class SeparatePlant:
     def shown_signs(self) -> Indices:
         """Of each lasting effect, or 0 where the log shows none."""
         found = np.zeros(self._units.shape, dtype=np.intp)
+        aims = np.zeros(1) if self.rows.set_points is None else np.nan_to_num(self.rows.set_points)
+        errors = _CLEAR / (_UNDER_FEEDBACK if np.ptp(aims, axis=0).any() else 1)  # a moved set point is a test
         for link in self.links:
-            found[link.output, link.pair.column] = np.sign(link.pair.values[GAIN]) * link.is_shown
+            found[link.output, link.pair.column] = np.sign(link.pair.values[GAIN]) * link.is_clear(
+                len(self.rows.values)
+            )
+        return found
+
+    def step_responses(self) -> Array:
+        """On the rows that it was fitted on, in standard deviations: [row from 1, output, column]."""
+        found = np.zeros((len(self.rows.values) // _LASTING_SHARE, *self._units.shape))
+        for link in self.links:
+            found[:, link.output, link.pair.column] = link.pair.step_response(len(found))
         return found
 
     @property

@@ -1,4 +1,7 @@
-"""The one verdict on whether a log shows each input's effect, and what to do where it does not."""
+"""The one verdict on whether a log shows each input's effect, and what to do where it does not.
+
+It judges the fit: an effect has to be clear, and must not be the logged controller turned round.
+"""
 
 import shlex
 from collections.abc import Sequence
@@ -11,6 +14,7 @@ from ..support.arrays import Array, Indices, Mask
 from .excitation import Excitation
 
 _MOSTLY_OWN = 0.5  # an input with more of its own motion than this cannot be made to look reversed by feedback
+_AT_ONCE = 0.8  # of a lasting effect, in one row
 _LEAST_SWAY = 0.25  # a controller that holds an output still cancels loads that are at least as large as its motion
 
 
@@ -32,6 +36,8 @@ class Evidence:
     signs: Indices  # [output, input]: of each effect that the fit shows, or 0
     stated: Array  # [output, input]: the user's, or NaN
     settling: float  # rows
+    responses: Array  # the fit's, to a step: [row, output, input]
+    confirmed: Mask  # by input: whether a fitted pair shows its effect clearly
     sway: Array | None = None  # by input: the largest standard deviation of its effect, over that output's own
 
     def _is_reversed(self, u: int) -> bool:
@@ -42,10 +48,21 @@ class Evidence:
         is_idle = self.sway is not None and self.sway[u] < _LEAST_SWAY and found.feedback[output] != 0
         return bool(found.own_share < _MOSTLY_OWN and (is_idle or found.feedback[output] * self.signs[output, u] > 0))
 
+    def _is_inverse_of_controller(self, u: int) -> bool:
+        """Where an output was logged late, the input foretells it, and a fit finds an effect that comes in one row."""
+        found, responses = self.excitations[u], self.responses[:, :, u]
+        is_sudden = np.abs(np.diff(responses, axis=0, prepend=0)).max(axis=0) > _AT_ONCE * np.abs(responses[-1])
+        return bool(found.jitters and is_sudden.any() and not (found.answered & ~is_sudden).any())
+
+    def _is_untrusted(self, u: int) -> bool:
+        found = self.excitations[u]
+        is_unclear = found.only_follows or (found.answered.any() and not self.signs[:, u].any())
+        return bool(is_unclear and not self.confirmed[u]) or self._is_reversed(u) or self._is_inverse_of_controller(u)
+
     @property
     def untrusted(self) -> Mask:
         """The inputs whose fitted effect may be their controller's."""
-        return np.array([found.only_follows or self._is_reversed(u) for u, found in enumerate(self.excitations)])
+        return np.array([self._is_untrusted(u) for u in range(len(self.excitations))])
 
     @property
     def is_stated(self) -> Mask:
@@ -78,10 +95,9 @@ class Evidence:
     @property
     def biased(self) -> tuple[str, ...]:
         """Why no bound on the fit's error means anything."""
-        rest = (
-            "the outputs, as under pure feedback, so the log cannot show the effect, not even its sign (unless each "
-            "row's input led to that same row's outputs: then set model.delay = -1)"
-        )
+        rest = "the outputs, as under pure feedback, so the log cannot show the effect, not even its sign"
+        if any((one.feedback * own > 0).any() for one, own in zip(self.excitations, self.signs.T, strict=True)):
+            rest += " (unless each row's input led to that same row's outputs: then set model.delay = -1)"
         return self._faults(self.untrusted, f"only follows {rest}", f"only follow {rest}")
 
     @property

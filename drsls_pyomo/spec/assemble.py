@@ -138,7 +138,7 @@ def assemble_log(arguments: Mapping[str, Any]) -> LogProblem:
         raise InputError("loop.learn needs model.fit = true")
     ranges = sensor_ranges(given.sensors, data)
     outliers = ("drop" if is_fitted else "keep") if given.outliers is None else given.outliers
-    data = aligned(keys, trusted(data, ranges, outliers))
+    keys, data = aligned(keys, trusted(data, ranges, outliers))
     model = _model(keys, ready, data, statement, horizon, bound)
     unexcited = model.biased + (model.unsigned if kind == "statistical" else ())
     warnings = [*model.biased, *model.unsigned, *model.warnings, *model.doubts]

@@ -11,13 +11,12 @@ from ..data.names import set_point_columns
 from ..data.reader import read_logs
 from ..data.trajectories import Trajectories
 from ..errors import InputError, suggestion
-from .model_keys import aligned, fitted_model
+from .model_keys import aligned, fitted_model, judged_horizon
 from .readings import sensor_ranges, trusted
 from .schema import DataKeys, ModelKeys, parse
 
 log = logging.getLogger("drsls_pyomo")
 
-_HORIZON = 20  # steps over which predictions are judged: that of a usual draft
 _READING_KEYS = set(DataKeys.model_fields) - {"files", "stride", "scale", "max_samples", "seed", "outliers"}
 
 
@@ -73,8 +72,8 @@ def identify(
     data = _read(data, reading)
     if not (keys.fit and isinstance(data, Trajectories)):
         raise InputError("identify fits a model, and needs outputs and inputs; make_problem takes a given one")
-    data = aligned(keys, trusted(data, sensor_ranges(sensors, data), outliers))
-    model = fitted_model(keys, data, min(_HORIZON, max(data.typical_length // 2, 1)), {}, for_proof=False)
+    keys, data = aligned(keys, trusted(data, sensor_ranges(sensors, data), outliers))
+    model = fitted_model(keys, data, judged_horizon(data), {}, for_proof=False)
     if faults := model.biased + model.unsigned:
         raise InputError(f"the log cannot show the plant: {faults[0]}")
     for note in data.notes:

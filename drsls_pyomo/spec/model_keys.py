@@ -19,12 +19,14 @@ from ..errors import InputError
 from ..model.curve_fit import LEAST_STEPS, LEAST_VALUES, MOST_COLUMNS
 from ..model.orders import thinned
 from ..model.system import from_system, on_outputs
+from ..model.timing import same_row_inputs
 from ..support.arrays import Array, as_array, as_count, frozen
 from ..support.files import plain
 from .lowered import DEFAULT_CONFIDENCE, Plant
 from .readings import wrapping
 from .schema import ModelKeys, PlantKeys, parse
 
+_USUAL_HORIZON = 20
 _ROWS_SEEN = 20_000
 _STEP_TOLERANCE = 0.1  # between two logs' clocks
 _OF_A_FIT = {"fit", "lags", "delay", "confidence", "curves", "signs"}
@@ -113,10 +115,16 @@ def stated_signs(table: Mapping[str, Mapping[str, Any]], data: Trajectories) -> 
     return signs
 
 
-def aligned(keys: ModelKeys, data: Trajectories) -> Trajectories:
-    """With each input beside the outputs that it follows."""
-    early = [u for u, steps in enumerate(_delays(keys.delay, data, "model.delay")) if steps == -1]
-    return data.realigned(early) if early else data
+def aligned(keys: ModelKeys, data: Trajectories) -> tuple[ModelKeys, Trajectories]:
+    """With each input beside the outputs that it follows, and with a delay of -1 where the fit is to find one."""
+    is_open = keys.fit and keys.lags is None and "delay" not in keys.model_fields_set
+    delays = _delays("auto" if is_open else keys.delay, data, "model.delay")
+    found = [u for u in same_row_inputs(data.raw) if delays[u] is None] if None in delays else []
+    if is_open or found:
+        stated = [-1 if u in found else "auto" if steps is None else steps for u, steps in enumerate(delays)]
+        keys = keys.model_copy(update={"delay": stated if found else "auto"})
+    early = [u for u, steps in enumerate(delays) if steps == -1 or u in found]
+    return keys, data.realigned(early) if early else data
 
 
 def _stated_lags(keys: ModelKeys) -> int | None:
@@ -126,23 +134,30 @@ def _stated_lags(keys: ModelKeys) -> int | None:
     return lags
 
 
+def judged_horizon(data: Trajectories) -> int:
+    """The steps over which a fit's predictions are judged, apart from any task."""
+    return min(_USUAL_HORIZON, max(data.typical_length // 2, 1))
+
+
 def fitted_model(keys: ModelKeys, data: Trajectories, horizon: int, mixed: Mapping[int, str], for_proof: bool) -> Model:
     """From aligned data. `mixed` has the columns that the task adds to others."""
-    from ..model.fitting import Wishes, fit_model  # which loads much of SciPy
+    from ..model.fitting import Wishes, fit_model, one_lag_serves  # which loads much of SciPy
 
     if stated := [key for key, value in keys if key not in _OF_A_FIT and value is not None]:
         raise InputError(f"model.fit = true identifies model.{stated[0]}; remove one of the two")
     wishes = Wishes(
-        lags=1 if keys.lags is None else _stated_lags(keys),
+        lags=_stated_lags(keys),
         delay=_delays(keys.delay, data, "model.delay"),
         signs=stated_signs(keys.signs, data),
         confidence=keys.confidence or DEFAULT_CONFIDENCE,
-        horizon=horizon,
+        horizon=horizon if for_proof or keys.lags is not None else judged_horizon(data),
         curvable=tuple(_curvable(keys, data, mixed)),
         must_curve=not _is_auto(keys.curves),
         recursion_only=for_proof,
     )
     data.window_starts(horizon, horizon)  # runs that are too short for any model are refused as such
+    if for_proof and keys.lags is None and one_lag_serves(data, wishes):
+        wishes = replace(wishes, lags=1, delay=tuple(steps or 0 for steps in wishes.delay))
     model, stated = fit_model(data, wishes), plain({key: getattr(keys, key) for key in sorted(_OF_A_FIT)})
     return replace(model, keys=json.dumps(stated), doubts=(*wrapping(data.raw), *model.doubts))
 

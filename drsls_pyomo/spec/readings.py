@@ -10,6 +10,7 @@ from ..data.names import find_column
 from ..data.trajectories import Trajectories
 from ..errors import InputError
 from ..model.glitches import find_glitches
+from ..model.timing import without_repeats
 from ..support.arrays import Array, as_array, frozen
 from .schema import SensorKeys, parse
 
@@ -43,7 +44,7 @@ def trusted(data: Trajectories, ranges: Array, outliers: str) -> Trajectories:
         )
     if outliers == "drop":
         reason = 'are glitches, which the plant did not follow, and were left out; data.outliers = "keep" keeps them'
-        rows = rows.without(find_glitches(rows), reason)
+        rows = rows.without(find_glitches(without_repeats(rows)), reason)
     return data if rows is data.raw else rows.downsampled(data.thinning)
 
 

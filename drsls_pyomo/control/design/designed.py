@@ -42,6 +42,7 @@ class Tuning:
     gain_margin: float = 1.0
     warnings: tuple[str, ...] = ()
     shares: Array | float = 1.0  # of that charge, by input
+    rounds_terms: bool = True  # a trial that stands for riding a limit does not
 
 
 def loop_task(problem: Lowered) -> Task:
@@ -93,6 +94,7 @@ def designed(
             backoffs, on_scenarios, warnings = size_backoffs(problem, task, replay, Phi, reach, tuning.adapt)
     starts = window_starts(problem, replay)
     scatter = task.rows.slopes @ Phi @ replay.innovations(starts[:: -(-len(starts) // MOST_WINDOWS)], replay.modes[-1])
+    scatter *= tuning.rounds_terms
     blocks = choose_blocks(problem, task, forecast.forced, reach, is_scripted)
     charges = np.full(m, tuning.charge * tuning.shares)
     program = step_program(task, blocks, spread, steering, equations_of(problem, blocks), scatter, reach, charges)

@@ -44,6 +44,7 @@ _BALANCE_RATE = 0.02  # an exact balance has no load, unless the loop is not tol
 
 _TRAVEL_POWER = 0.12  # twice the travel has to bring the error down by 8 %
 _BOLD_TRAVEL_POWER = 0.04  # with no margin: no model is so right that boldness for a sliver of error pays
+_RIDING_TRAVEL_POWER = 0.5
 _STEPS_IN_LOADS = 3  # a course's set point takes twice the move that its load takes
 _WEAK = 0.1  # of the inputs' strongest joint effect. A weaker one is not worth a feedforward
 _WORTH_IT = 0.01  # of the score, which another setting has to gain
@@ -134,12 +135,20 @@ def _tail_factors(problem: Lowered) -> Array:
 class _Bench:
     """Scores the settings of one family, within a budget of steps."""
 
-    def __init__(self, problem: Lowered, task: Task, family: _Family, start: Setting, gain_margin: float) -> None:
+    def __init__(
+        self, problem: Lowered, task: Task, family: _Family, start: Setting, gain_margin: float, rides: bool
+    ) -> None:
+        """A loop that `rides` a limit has no set point to step to, and passes all of its estimate's noise on."""
+        self._travel_power = (
+            _BOLD_TRAVEL_POWER if gain_margin == 1 else _RIDING_TRAVEL_POWER if rides else _TRAVEL_POWER
+        )
         self._tails = _tail_factors(problem)
         assert problem.trajectories is not None
         self._task, self._family, self._margin, T = task, family, gain_margin, problem.horizon
         self._plant, rate = family.make(start)
-        self._sketch = designed(problem, task, Tuning(rate, start["charge"]), self._plant, with_backoffs=False).design
+        self._sketch = designed(
+            problem, task, Tuning(rate, start["charge"], rounds_terms=not rides), self._plant, with_backoffs=False
+        ).design
         phase = int(np.clip(_PHASE_HORIZONS * T, _LEAST_PHASE, _MOST_PHASE))
         course = Course.of_steps(self._sketch, 2 * phase, load_from=phase)
         self._logged = problem.trajectories.excerpt(_LOGGED_ROWS + problem.model.depth, 1)
@@ -150,7 +159,9 @@ class _Bench:
             innovations=self._innovations(self._plant)[latest],
             told=as_told(self._logged, self._plant, self._counted[latest], T),
         )
-        self._least_travel = self._needed_travel()
+        if rides:
+            self._course = dataclasses.replace(self._course, set_points=0 * course.set_points)
+        self._least_travel = self._needed_travel() / (_STEPS_IN_LOADS if rides else 1)
         self._quiet = Course.of_steps(self._sketch, 2 * phase, load_from=0)
         # The model's own predictions tell how far the plant's gain strays from it, as a nonlinear plant's does.
         found = Predictions.of(problem.model, self._logged, T)
@@ -217,7 +228,7 @@ class _Bench:
         backoffs = self._tails * self._innovations(estimator).std(axis=0) if self._tails.any() else self._tails
         cost = self._cost(outcome.errors, outcome.inputs) + self._cost(backoffs[None], 0 * outcome.inputs[:1])
         travel = np.abs(np.diff(outcome.inputs / self._sketch.input_spread, axis=0, prepend=0)).sum()
-        power = _TRAVEL_POWER if self._margin > 1 else _BOLD_TRAVEL_POWER
+        power = self._travel_power
         # Several outputs count alike: one that is heavy in the cost, and hard to move, would drown the others.
         each = np.log(np.abs(outcome.errors).mean(axis=0)[self._sketch.tracked] + _TINY)
         error = each.mean() if len(each) > 1 else np.log(cost)
@@ -315,10 +326,11 @@ def tune(problem: Lowered, task: Task, estimator: Estimator | None) -> tuple[Tun
     margin = stated or (1.0 if is_exact else DEFAULT_GAIN_MARGIN)
     family = _family(problem, estimator, margin)
     tracking = _tracking_task(task, problem.trajectories.moments[1])
+    rides = not task.rows.slopes[task.rows.roles == TERM, : task.signals.first_input].any()
     charges: Sequence[float] = _CHARGES
     if problem.statement.cost.move is not None or (is_exact and margin == 1):
         charges = (0.0,)
-    elif not task.rows.slopes[task.rows.roles == TERM, : task.signals.first_input].any():
+    elif rides:
         charges = _CHARGES[-1:]  # a charge would only distort the prices
     warnings = []
     if tracking is None and not is_exact:
@@ -329,7 +341,7 @@ def tune(problem: Lowered, task: Task, estimator: Estimator | None) -> tuple[Tun
     is_affordable = budget > _LEAST_WORK or problem.horizon > UNBLOCKED
     if tracking is not None and max(map(len, axes.values())) > 1 and is_affordable:
         with np.errstate(all="ignore"):
-            bench = _Bench(problem, tracking, family, best, margin)
+            bench = _Bench(problem, tracking, family, best, margin, rides)
             if bench.has_blocks and margin > 1:
                 best, shares, is_calm = bench.calmed(axes, _nearest(axes, _LONG_START))
             else:

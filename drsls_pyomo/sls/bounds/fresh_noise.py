@@ -1,7 +1,7 @@
 """Disturbances that are like the log's, but that no design has seen.
 
 A design can fit the logged windows, and those hold nothing worse than the log's worst row. Fresh windows put the
-logged rows in a new order and give them exponential tails. They keep each column's correlation from step to step,
+logged rows in a new order and give them Pareto tails. They keep each column's correlation from step to step,
 and the columns' correlation with each other. Each plant gets its own resample of the rows and its own tail.
 """
 
@@ -10,11 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...support.arrays import Array, Indices
-from .tails import tail_count, upper_tail
+from .tails import TAIL_INDEX, tail_count, upper_tail
 
 _COLOUR_ERRORS = 2.0  # a correlation within this many standard errors of 0 is taken for chance
 _MOST_COLOUR = 0.999
 _SLOW_LAGS = range(2, 11)  # over which a wandering load shows, though it is too small to colour one step
+_SLOWEST_ROWS = 40  # in which such a load is taken to give one independent value
+_HIDDEN = 3.0  # its variance over what shows of it about the mean of a short log
 _PARTS = 4  # of the log, whose means say how well its own mean is known
 
 
@@ -47,7 +49,8 @@ class _Rows:
             resample = generator.integers(size, size=size)
             rows = np.take(resample, generator.integers(size, size=count))
             reach = np.where(self.reach > 0, upper[plant], lower[plant]) * self.reach
-            found[plant] = self.body.take(rows, axis=1) + reach.take(rows, axis=1) * generator.exponential(size=count)
+            excesses = generator.pareto(TAIL_INDEX, count) * (TAIL_INDEX - 1)  # with a mean of 1
+            found[plant] = self.body.take(rows, axis=1) + reach.take(rows, axis=1) * excesses
         return found
 
 
@@ -102,7 +105,10 @@ def _wandering(levels: Array, colour: Array) -> tuple[Array, Array]:
     covariances = [(centred[:, lag:] * centred[:, :-lag]).mean(axis=1) - variance * colour**lag for lag in _SLOW_LAGS]
     slow = np.mean(covariances, axis=0)
     means = np.array([part.mean(axis=1) for part in np.array_split(centred, _PARTS, axis=1)])
-    return np.sqrt(np.maximum(slow, 0)), means.std(axis=0, ddof=1) / np.sqrt(_PARTS)
+    wander = np.sqrt(np.maximum(slow, 0))
+    hidden = _HIDDEN * wander**2 + variance / np.sqrt(len(_SLOW_LAGS) * count)  # and one standard error of `slow`
+    unseen = np.sqrt(hidden * min(_SLOWEST_ROWS / count, 1))
+    return wander, np.hypot(means.std(axis=0, ddof=1) / np.sqrt(_PARTS), unseen)
 
 
 def each_row_once(windows: Array, rows: Indices) -> Array:

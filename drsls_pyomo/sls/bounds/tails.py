@@ -13,6 +13,7 @@ import numpy as np
 from ...support.arrays import Array, Mask, frozen
 
 TAIL_ASSUMPTION = "beyond the largest few per cent in the log, the disturbances' tails fall off exponentially or faster"
+TAIL_INDEX = 10.0  # of the Pareto tail of a design's fresh noise. A short log cannot tell it from an exponential one
 # beta x rows. With fewer rows in the tail, a bound would rest on the assumed shape alone.
 _LEAST_ROWS_IN_TAIL = 5
 _HEAVY_LEVEL = 0.002  # of the test for a heavier tail, on each side of each column

@@ -13,6 +13,7 @@ from ...errors import InputError
 from ...model.fitting import Wishes, fit_model
 from ...model.response import guessed_settling, memory
 from ...model.separate import MOST_ROWS
+from ...model.timing import same_row_inputs
 from ...support.arrays import Array
 from ..lowered import DEFAULT_CONFIDENCE
 from ..sizes import MAX_INPUTS, MAX_SIGNALS
@@ -83,6 +84,7 @@ def _for_several_valves(model: Model, thinning: int, times: Array, longest: int)
 
 def choose_pace(data: Trajectories, horizon: int | None, downsample: int | None, signs: Array) -> Pace:
     """Any that is given stays. The step suits the quickest response that matters, and the horizon the slowest."""
+    data = data.realigned(early) if (early := same_row_inputs(data)) else data
     n, m, length, steps = len(data.states), len(data.inputs), data.typical_length, int(data.leads_on.sum())
     most = max(min(round(steps / _LEAST_ROWS), (length - 1) // (2 * (horizon or _SHORTEST))), 1)
     longest = horizon or min(_LONGEST, MAX_INPUTS // m, (MAX_SIGNALS - n) // (n + m))
