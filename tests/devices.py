@@ -67,13 +67,16 @@ class Registers:
 
     def __init__(self):
         self.values, self.writes = dict.fromkeys(range(64), 0), []
-        self.functions, self.silent, self.refused, self.unreadable, self.busy = {3, 6, 16}, set(), set(), set(), 0
+        self.functions, self.silent, self.refused, self.unreadable, self.busy = {3, 6, 16, 22}, set(), set(), set(), 0
         self.shown = {}  # what is read in place of a register's true value
+        self.habit = lambda function, address: None  # it may wait, change a value, or give an exception's code
 
     def answer(self, unit, request):
         function, address, count = struct.unpack(">BHH", request[:5])
         if unit in self.silent:
             return None
+        if code := self.habit(function, address):
+            return bytes([function | 0x80, code])
         self.busy -= 1
         is_wrong = address not in self.values or address in (self.unreadable if function == 3 else self.refused)
         if code := 6 if self.busy >= 0 else 1 if function not in self.functions else 2 * is_wrong:
@@ -81,6 +84,10 @@ class Registers:
         if function == 3:
             words = [(self.values | self.shown)[address + k] % 2**16 for k in range(count)]
             return struct.pack(f">BB{count}H", 3, 2 * count, *words)
+        if function == 22:
+            self.values[address] = self.values[address] & count | int.from_bytes(request[5:7]) & ~count
+            self.writes.append((address, self.values[address]))
+            return request
         for k, word in enumerate([count] if function == 6 else struct.unpack(f">{count}H", request[6:])):
             self.values[address + k] = word
             self.writes.append((address + k, word))
@@ -149,6 +156,7 @@ class Broker(Listener):
 
     def __init__(self, port=0):
         self.retained, self.published, self.subscribers, self.client_ids = {}, [], {}, []
+        self.refusals = []  # the codes with which it answers the next connections
         super().__init__(port)
         self.url = f"mqtt://127.0.0.1:{self.port}"
 
@@ -181,7 +189,7 @@ class Broker(Listener):
         body = self._read(link)[1]
         client_id, *rest = texts(body[10:])
         self.client_ids.append(client_id)
-        link.sendall(bytes([0x20, 2, 0, 0 if client_id else 2]))
+        link.sendall(bytes([0x20, 2, 0, self.refusals.pop() if self.refusals else 0 if client_id else 2]))
         will = rest[:2] if body[7] & 4 else None
         try:
             while (packet := self._read(link))[0] != 0xE0:

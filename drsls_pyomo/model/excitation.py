@@ -94,7 +94,7 @@ def excitation(data: Trajectories, column: int) -> Excitation:
     own_share = float((own - _ROUNDING_ROOM * rounding) / max(travelled, 1e-300))
     return Excitation(
         feedback=np.where(np.abs(answers[0]) > _CLEAR, answers[0], 0.0),
-        answered=answered,
+        answered=np.asarray(answered),
         own_share=own_share if is_restless or answered.any() else 1.0,
         jitters=bool(is_restless and np.mean(moves[moves != 0] ** 2) < _AFRESH * u.var()),
     )

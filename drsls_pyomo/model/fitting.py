@@ -193,7 +193,7 @@ def fit_model(data: Trajectories, wishes: Wishes) -> Model:
         plant = SeparatePlant.fit(data, rows, [steps or 0 for steps in wishes.delay], wishes.signs, is_open_loop)
         shown = plant.shown_signs[:, :m]
         is_opposed = signs * shown < 0
-        evidence = replace(evidence, confirmed=shown.any(axis=0), responses=plant.step_responses()[..., :m])
+        evidence = replace(evidence, confirmed=np.asarray(shown.any(axis=0)), responses=plant.step_responses()[..., :m])
         needs_pairs = breaks_signs or rows is not logged or (plant.from_rest and shown.any())
         if not needs_pairs and _recursion_wins(plant, found, model, wishes.horizon):
             plant, evidence = None, replace(evidence, confirmed=evidence.confirmed & ~is_opposed.any(axis=0))

@@ -189,7 +189,7 @@ class SeparatePlant:
         errors = _CLEAR / (_UNDER_FEEDBACK if np.ptp(aims, axis=0).any() else 1)  # a moved set point is a test
         for link in self.links:
             found[link.output, link.pair.column] = np.sign(link.pair.values[GAIN]) * link.is_clear(
-                len(self.rows.values)
+                len(self.rows.values), errors
             )
         return found
 

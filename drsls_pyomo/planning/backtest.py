@@ -162,7 +162,7 @@ def _stretches(problem: PlanningProblem, later: History) -> dict[int, Stretch]:
     """By the item's place in the problem's history."""
     own = problem.history
     places = {"": 0} if later.items is None else {item_text(label): place for place, label in enumerate(later.items)}
-    found, left_out = {}, {name: "the problem's history lacks it" for name in places.keys() - set(problem.items.names)}
+    found, left_out = {}, dict.fromkeys(places.keys() - set(problem.items.names), "the problem's history lacks it")
     for number, item in enumerate(items_of(problem, later.first - own.first if repeats(own, later) else None)):
         try:
             if item.name not in places:

@@ -90,7 +90,7 @@ class KeyedRows:
             self.table.frame.iloc[:, :-1] if self.table.name(len(self.table.names) - 1) == "index" else self.table.frame
         )
         texts = pd.Series(self.texts)[~distinct.assign(item=self.texts).astype(str).duplicated().to_numpy()]
-        return {text: f"{self.table.source} has several rows for it" for text in texts[texts.duplicated()]}
+        return dict.fromkeys(texts[texts.duplicated()], f"{self.table.source} has several rows for it")
 
 
 def _from_dict(source: Mapping[Any, Any], key: str, item: Sequence[Column]) -> pd.DataFrame:

@@ -150,7 +150,7 @@ class _Walker:
                 return self._times(left, right)
             case ast.Tuple():
                 self.fail(_HINTS[","], self.text.find(",", node.col_offset))
-        self.fail("this is not linear: only + - * /, min, max and lags such as name[-1] are known", node.col_offset)
+        return self.fail("this is not linear: only + - * /, min, max and lags such as name[-1] are known", node.col_offset)
 
     def _times(self, left: ast.expr, right: ast.expr) -> Linear:
         sides = [(node, self._linear(node)) for node in (left, right)]

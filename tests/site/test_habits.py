@@ -2,7 +2,11 @@
 
 import asyncio
 import copy
+import errno
 import json
+import os
+import signal
+import socket
 import struct
 import subprocess
 import sys
@@ -18,6 +22,7 @@ import pytest
 from devices import Broker, ModbusRtu, ModbusTcp, Relay, soon
 from helpers import oven_log, oven_problem
 
+from scipy.signal import lfilter
 import drsls_pyomo as drsls
 from drsls_pyomo.cli import main
 from drsls_pyomo.control.handle import Handle
@@ -496,3 +501,180 @@ def test_the_quick_start_follows_the_houses_tariff_and_band_and_its_server_is_gu
     room, heat = lines.x.str[0], lines.u.str[0]
     assert room[hours.between(9, 21)].min() > 19.7 and 16.7 < room.min() < 19.7
     assert heat[hours.between(17.5, 20)].mean() < 0.75 * heat[hours.between(4, 16)].mean()
+
+
+def test_a_late_answer_on_a_serial_line_is_never_taken_for_the_next(connect, stack):
+    line = at_rest(stack.enter_context(closing(ModbusRtu())))
+    registers, serial = line.registers, '[serial]\nbaud = 115200\nparity = "none"'
+    registers.functions, registers.values[21] = {3, 6, 16}, 0x0F00
+    rig = connect(line.url, MODBUS, beat="{ register = 21, bit = 0 }", more=serial, period=1)
+    run(rig, registers, 2)
+    delays = [0.5]
+    registers.habit = lambda function, address: time.sleep(delays.pop() if delays and address == BUTTON else 0)
+    lines = run(rig, registers, 4)
+    assert not delays and set(registers.written(21)) == {0x0F00, 0x0F01} and lines[-1]["status"] == "ok"
+
+
+def test_one_illegal_function_does_not_end_the_writing_of_long_numbers(connect, plc):
+    rig = connect(plc.url, MODBUS, command='{ register = 30, type = "float32" }')
+    codes = [1]
+    plc.registers.habit = lambda function, address: codes.pop() if codes and (function, address) == (16, BEAT) else None
+    assert all(line["written"] for line in run(rig, plc.registers, 3)) and not codes
+
+
+def test_a_long_preview_is_read_in_one_request_and_after_the_switch(connect, plc):
+    rig = connect(plc.url, MODBUS, aim='{ register = 20, type = "int16", scale = 0.01, count = 40 }')
+    plc.registers.values.update(dict.fromkeys(range(20, 60), 8000))
+    asked = []
+    plc.registers.habit = lambda function, address: asked.append(address) if function == 3 else None
+    assert rig.tick()["written"] and asked[0] <= MANUAL and [address for address in asked if address >= 20] == [20]
+
+
+def test_the_heartbeat_leaves_the_operators_bit_alone(connect, plc):
+    registers = plc.registers
+    rig = connect(plc.url, MODBUS, manual="{ register = 21, bit = 1 }", beat="{ register = 21, bit = 0 }")
+    run(rig, registers, 2)
+
+    def operator(function, address):
+        registers.values[21] |= 2 * (function != 3 and address == 21)
+
+    registers.habit = operator
+    assert [line["written"] for line in run(rig, registers, 3)] == [True, False, False] and registers.values[21] & 2
+
+
+def test_one_valve_in_manual_leaves_the_other_to_the_loop(plc, stack, tmp_path):
+    rng = np.random.default_rng(0)
+    moves = np.repeat(rng.uniform(-20, 20, (80, 2)), 5, axis=0)
+    log = pd.DataFrame(30 + moves, columns=["a", "b"])
+    log["T"] = 80 + lfilter([0, 0.1], [1, -0.9], moves.sum(axis=1) + rng.normal(size=400))
+    handle = Handle(drsls.Loop(oven_problem(log)))
+    tags = {name: MODBUS["heat"].replace("= 1,", f"= {place},") for name, place in (("a", 30), ("b", 31))}
+    lines = [f'url = "{plc.url}"', "period = 1", f"read.T = {MODBUS['T']}", f"manual.b = {MODBUS['manual']}"]
+    lines += [f"{table}.{name} = {tag}" for table in ("read", "write") for name, tag in tags.items()]
+    (tmp_path / "site.toml").write_text("\n".join(lines))
+    values = plc.registers.values
+    values.update({30: 3000, 31: 1000, MANUAL: 1})
+    site = read_site(tmp_path / "site.toml", handle.wiring, handle.actuators)
+    station = Station(handle, site, Panel(site, stack.enter_context(closing(Link(site)))), None)
+    for _ in range(40):
+        line = station.tick(NOON, 0, [])
+        values[T] = round(0.9 * values[T] + 0.1 * (2000 + values[30] + values[31]) + 5 * rng.normal())
+    assert (line["in_manual"], line["alarms"], plc.registers.written(31)) == (["b"], [], [])
+    assert values[T] == pytest.approx(8000, abs=40) and values[30] == pytest.approx(5000, abs=500)
+
+
+@pytest.fixture
+def plant_test(plc, tmp_path):
+    """The command that plays ten steps up and ten down."""
+
+    def words(*more, name="heat", written=HEAT, period=0.05, manual=MODBUS["manual"], top=""):
+        rows = [f"{period * k:.2f},{10 if k < 10 else -10}" for k in range(20)]
+        (tmp_path / "test.csv").write_text("\n".join([f"time,{name}", *rows]), encoding="utf-8")
+        lines = [f'url = "{plc.url}"', f"period = {period}", f"manual = {manual}", top, f"read.T = {MODBUS['T']}"]
+        tag = MODBUS["heat"].replace("= 1,", f"= {written},")
+        lines += [f'read."{name}" = {MODBUS["heat"]}', f'write."{name}" = {tag}']
+        (tmp_path / "test.toml").write_text("\n".join(lines), encoding="utf-8")
+        files = "--experiment", tmp_path / "test.csv", "--site", tmp_path / "test.toml", "--record", tmp_path / "r.csv"
+        return ["run", "--write", *map(str, (*files, *more))]
+
+    return words
+
+
+def test_a_plant_test_restores_nothing_that_an_operator_may_have(plant_test, plc, monkeypatch):
+    monkeypatch.setattr("drsls_pyomo.deploy.site.panel.CONNECT_SECONDS", 0.2)
+    registers = plc.registers
+
+    def operator(function, address):
+        if len(registers.written(HEAT)) >= 3:
+            registers.values.update({MANUAL: 1, HEAT: 0})
+            registers.unreadable.add(MANUAL)
+            return 4 * (function == 3 and address <= MANUAL and address > HEAT)
+
+    registers.habit = operator
+    assert main(plant_test("--steps", 8)) == 4 and (registers.values[HEAT], len(registers.written(HEAT))) == (0, 3)
+
+
+def test_a_plant_test_that_nobody_follows_is_given_up(plant_test, capsys):
+    assert main(plant_test(written=30)) == 4 and '"actuator"' in capsys.readouterr().out
+
+
+def test_a_killed_plant_tests_note_is_read_in_any_locale_and_a_signed_name_in_its_record(plant_test, plc, tmp_path):
+    (tmp_path / "r.csv.base.json").write_text('{"=Süd": 50}', encoding="utf-8")
+    command = [sys.executable, "-m", "drsls_pyomo", *plant_test("--steps", 5, name="=Süd", period=0.2)]
+    subprocess.run(command, env=os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0"}, check=True, capture_output=True)
+    assert plc.registers.values[HEAT] == 5000
+    assert len(drsls.read_logs(tmp_path / "r.csv", outputs=["T"], inputs=["=Süd"]).values) > 2
+
+
+def test_a_second_writer_is_refused_without_save(command, plc, capsys):
+    words = command(period=0.2)
+    with subprocess.Popen([sys.executable, "-m", "drsls_pyomo", *words], stdout=subprocess.PIPE) as first:
+        first.stdout.readline()
+        code = main(words)
+        first.terminate()
+    assert code == 2 and "another copy" in capsys.readouterr().err and plc.registers.values[HEAT] == 2500
+
+
+def test_it_waits_for_a_device_or_a_broker_that_is_still_starting(command, plc, site_file, broker, tmp_path):
+    codes = [4, 4]
+    plc.registers.habit = lambda function, address: codes.pop() if codes else None
+    assert main(command("--steps", 1, "--wait", period=0.2, top="safe_on_stop = false")) == 0
+    assert len(plc.registers.written(HEAT)) == 1
+    broker.refusals = [3]
+    site = site_file(broker.url, MQTT, period=0.2, more='[mqtt]\nwill = "p/drsls"')
+    assert main(["run", str(tmp_path / "loop.json"), "--site", str(site), "--wait", "--steps", "1"]) == 0
+    assert not broker.refusals and not broker.sent("p/drsls")  # advice writes nothing, not even its will
+
+
+def test_an_mqtt_write_waits_for_no_delayed_acknowledgement(connect, broker):
+    link = connect(broker.url, MQTT).link._adapter._client.socket()
+    assert link.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+
+
+def test_opc_ua_does_without_a_temporary_folder(connect, ua_plc, monkeypatch, tmp_path):
+    def full(*arguments, **keywords):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("tempfile.mkdtemp", full)
+    assert connect(f"opc.tcp://127.0.0.1:{ua_plc.port}", OPC).tick()["written"]
+
+
+def test_a_step_takes_the_schedules_row_that_covers_most_of_it(connect, plc, tmp_path):
+    (tmp_path / "tariff.csv").write_text("time,prices.heat\n00:00,1\n12:15,2\n")
+    rig = connect(plc.url, MODBUS, more='[schedule]\nfile = "tariff.csv"\ntimezone = "UTC"\nstep = 900')
+    rig.tick(NOON + timedelta(minutes=13))
+    assert rig.handle.loop.plan.prices[rig.handle.design.rows.keys == "price"][0] == 2
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_in_random_faults_the_operator_wins_and_an_orderly_stop_is_safe(command, plant_test, plc, tmp_path, seed):
+    """Even seeds run a loop and odd ones a plant test. The switch and the heartbeat share a word with others' bits."""
+    rng, registers, is_test = np.random.default_rng(seed), plc.registers, seed % 2
+    registers.values[21], bits = 0xA500, {"manual": "{ register = 21, bit = 1 }", "beat": "{ register = 21, bit = 0 }"}
+    seen = SimpleNamespace(requests=0, is_allowed=False, forbidden=[], is_calm=False)
+
+    def habit(function, address):
+        seen.requests += 1
+        if function != 3 and address == HEAT and not seen.is_allowed:
+            seen.forbidden.append(seen.requests)
+        fault = "none" if seen.is_calm or seen.requests < 20 else rng.choice(["none"] * 12 + ["code", "late", "hand"])
+        registers.values[21] = registers.values[21] & ~2 if seen.is_calm else registers.values[21] ^ 2 * (fault == "hand")
+        if function == 3 and address == 21:
+            seen.is_allowed = fault not in ("code", "late") and not registers.values[21] & 2
+        time.sleep(0.12 * (fault == "late"))
+        return int(rng.choice([1, 2, 3, 4, 5, 6, 7, 8, 10, 11])) * (fault == "code")
+
+    registers.habit, saved = habit, tmp_path / "kept.json"
+    words = command("--save", saved, period=0.2, **bits)
+    words = plant_test(period=0.2, manual=bits["manual"], top=f"heartbeat = {bits['beat']}") if is_test else words
+    with subprocess.Popen([sys.executable, "-m", "drsls_pyomo", *words], stdout=subprocess.PIPE) as process:
+        for count, _ in enumerate(process.stdout):
+            seen.is_calm = count >= 12
+            if count == 15:
+                if save_fails := seed == 2:
+                    saved.unlink()
+                    saved.mkdir()
+                base = json.loads((tmp_path / "r.csv.base.json").read_text())["heat"] if is_test else 25
+                process.send_signal(rng.choice([signal.SIGTERM, signal.SIGINT]))
+    assert seen.forbidden == [] and registers.values[21] & ~3 == 0xA500
+    assert (process.returncode, registers.values[HEAT]) == (4 * save_fails, round(100 * base))

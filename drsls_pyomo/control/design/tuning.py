@@ -44,7 +44,7 @@ _BALANCE_RATE = 0.02  # an exact balance has no load, unless the loop is not tol
 
 _TRAVEL_POWER = 0.12  # twice the travel has to bring the error down by 8 %
 _BOLD_TRAVEL_POWER = 0.04  # with no margin: no model is so right that boldness for a sliver of error pays
-_RIDING_TRAVEL_POWER = 0.5
+_RIDING_TRAVEL_POWER, _RIDING_LOAD = 0.5, 0.15  # at a limit: on the travel, and of the usual load
 _STEPS_IN_LOADS = 3  # a course's set point takes twice the move that its load takes
 _WEAK = 0.1  # of the inputs' strongest joint effect. A weaker one is not worth a feedforward
 _WORTH_IT = 0.01  # of the score, which another setting has to gain
@@ -160,8 +160,8 @@ class _Bench:
             told=as_told(self._logged, self._plant, self._counted[latest], T),
         )
         if rides:
-            self._course = dataclasses.replace(self._course, set_points=0 * course.set_points)
-        self._least_travel = self._needed_travel() / (_STEPS_IN_LOADS if rides else 1)
+            self._course = dataclasses.replace(self._course, set_points=0 * course.set_points, loads=_RIDING_LOAD * course.loads)
+        self._least_travel = self._needed_travel()
         self._quiet = Course.of_steps(self._sketch, 2 * phase, load_from=0)
         # The model's own predictions tell how far the plant's gain strays from it, as a nonlinear plant's does.
         found = Predictions.of(problem.model, self._logged, T)

@@ -78,7 +78,7 @@ class StepLP:
     def set_costs(self, prices: Array, now: Array, counted: Mask) -> None:
         """`counted` leaves out the rows of an output that has been let go."""
         design, lp, rows = self._design, self._lp, self._design.rows
-        factors = counted * (self._curve_factors(now) if design.curves else 1.0)
+        factors = np.where(counted, self._curve_factors(now) if design.curves else 1.0, 0.0)
         if (factors != self._factors).any():
             columns, owners = lp.parts
             self.solver.set_costs(columns, lp.matrices.cost[columns] * factors[owners])
