@@ -38,7 +38,10 @@ BOUNDS = {
 
 
 def robust_bounds() -> list[str]:
-    """What `ambiguity.bound` may be. The sample average is a method, and "sampled" stands for the scenario bound too."""
+    """What `ambiguity.bound` may be.
+
+    The sample average is a method, and "sampled" stands for the scenario bound too.
+    """
     return [name for name in BOUNDS if name not in ("saa", "scenario")]
 
 

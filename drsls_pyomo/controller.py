@@ -60,17 +60,24 @@ class Controller:
         hard: ArrayLike | None = None,
     ) -> None:
         self.model = checked_dynamics(A, B, delay)
-        self.A, self.B, n, m = self.model.A, self.model.B, self.model.n, self.model.m
-        self.x0, self.u0 = as_array(x0, "x0", (n,)), None if u0 is None else as_array(u0, "u0", (m,))
+        self.A = self.model.A
+        self.B = self.model.B
+        n = self.model.n
+        m = self.model.m
+        self.x0 = as_array(x0, "x0", (n,))
+        self.u0 = None if u0 is None else as_array(u0, "u0", (m,))
         if self.model.depth and u0 is None:
             raise InputError("a model with lags or a delay needs u0, the input before the start")
         self.horizon = T = max(len(as_array(offset, "offset", (None,))) // m, 1)
-        self.offset, self.K = as_array(offset, "offset", (m * T,)), as_array(K, "K", (m * T, n * (T + 1)))
+        self.offset = as_array(offset, "offset", (m * T,))
+        self.K = as_array(K, "K", (m * T, n * (T + 1)))
         if self.K[np.arange(m * T)[:, None] // m < np.arange(n * (T + 1)) // n].any():
             raise InputError("K must be block lower triangular: an input cannot depend on a later state")
-        self.states, self.inputs = _names(states, n, "x", "states"), _names(inputs, m, "u", "inputs")
+        self.states = _names(states, n, "x", "states")
+        self.inputs = _names(inputs, m, "u", "inputs")
         self.actuators = Actuators.unlimited(m) if actuators is None else Actuators.from_dict(actuators, m)
-        self.certificate, self.curves = certificate, Curves.from_list([] if curves is None else curves, n + m)
+        self.certificate = certificate
+        self.curves = Curves.from_list([] if curves is None else curves, n + m)
         width = m * T + n + 1
         self.hard = (
             as_array(hard, "hard", (None, width)) if np.size([] if hard is None else hard) else np.zeros((0, width))
@@ -83,7 +90,8 @@ class Controller:
     def reset(self) -> None:
         """Forget the states seen, to run the horizon again."""
         self._run = np.zeros((self.horizon, self.model.n + self.model.m, 1))
-        self._law, self._steps = RunningLaw(self), 0
+        self._law = RunningLaw(self)
+        self._steps = 0
 
     def step(self, x: ArrayLike, applied: ArrayLike | None = None) -> Array:
         """The next input. Call it once a step, from x_0 on, at most `horizon` times.
@@ -95,7 +103,9 @@ class Controller:
         Returns:
             u_k, inside the actuators' limits.
         """
-        n, m, k = self.model.n, self.model.m, self._steps
+        n = self.model.n
+        m = self.model.m
+        k = self._steps
         if k == self.horizon:
             raise InputError(f"the horizon of {self.horizon} steps is over; call reset() to start again")
         state = as_array(x, "x", (n,))
@@ -127,7 +137,8 @@ class Controller:
 
     def _linear_law(self, k: int, run: Array) -> Array:
         """K x at step k."""
-        n, m = self.model.n, self.model.m
+        n = self.model.n
+        m = self.model.m
         seen = run[..., :n, :].reshape(*run.shape[:-3], -1, run.shape[-1])
         return self.K[k * m : (k + 1) * m, : (k + 1) * n] @ seen
 
@@ -138,7 +149,9 @@ class Controller:
 
     def closed_loop(self, plant: Dynamics, past: Array, taps: Array | None = None) -> Array:
         """y as a matrix over (x_0, w_0 ... w_{T-1}, 1), with no clipping, after the steps in `past`."""
-        n, m, T = plant.n, plant.m, self.horizon
+        n = plant.n
+        m = plant.m
+        T = self.horizon
         columns = n * (T + 1) + 1
         start = only_in_last_column(past, columns)
         start[-1, :n] = np.eye(n, columns)
@@ -201,7 +214,8 @@ class RunningLaw:
 
     def __init__(self, controller: Controller, before: Array | None = None, limits: Actuators | None = None) -> None:
         """`before` stands in for its u0, and `limits` are a plant's, which clip after the controller's own."""
-        self._controller, self._before = controller, controller.u0 if before is None else before
+        self._controller = controller
+        self._before = controller.u0 if before is None else before
         self._limits = [limit for limit in (controller.actuators, limits) if limit]
         self._wanted = self._straight = np.zeros(0)
         read = controller.hard[:, : len(controller.offset)] != 0
@@ -209,7 +223,9 @@ class RunningLaw:
         self._lost: list[Array] = []  # each step's applied input, less the wanted one
 
     def __call__(self, k: int, run: Array) -> Array:
-        controller, n, m = self._controller, self._controller.model.n, self._controller.model.m
+        controller = self._controller
+        n = self._controller.model.n
+        m = self._controller.model.m
         rows = slice(k * m, (k + 1) * m)
         straight = self._straightened(k, run)
         wanted = controller._linear_law(k, straight) + controller.offset[rows, None]
@@ -219,7 +235,8 @@ class RunningLaw:
             self._lost.append(controller.curves.straight(previous, n, axis=-2) - self._wanted)
         if any(part.any() for part in self._lost):
             wanted += controller._anti_windup[rows, : k * m] @ np.concatenate(self._lost, axis=-2)
-        self._wanted, allowed = wanted, controller.curves.user(wanted, n, axis=-2)
+        self._wanted = wanted
+        allowed = controller.curves.user(wanted, n, axis=-2)
         rows = controller.hard[self._settled_at == k]
         for _ in range(_PROJECTIONS if len(rows) else 1):
             allowed = _projected(allowed, rows, run[..., :k, n:, :], run[..., 0, :n, :])

@@ -20,7 +20,7 @@ import drsls_pyomo as drsls
 from drsls_pyomo.cli.run import parse_line
 from drsls_pyomo.data import cells
 from drsls_pyomo.data.delimited import Format
-from drsls_pyomo.spec.drafting.draft import Wishes, draft_problem
+from drsls_pyomo.spec.drafting.draft import Decided, draft_problem
 from drsls_pyomo.spec.drafting.structure import Roles
 
 MEMORY_CAP, SLOW_SECONDS = 3 * 2**30, 10
@@ -61,7 +61,7 @@ def layout(rng, path):
 
 def draft(rng, path):
     path.write_text(damaged(rng.choice(LOGS).read_text("utf-8")[:2500], rng, rng.choice([80, None])), "utf-8")
-    assert draft_problem([str(path)], path.with_suffix(".toml"), Wishes(Roles(), Format())).pace.horizon >= 1
+    assert draft_problem([str(path)], path.with_suffix(".toml"), Decided(Roles(), Format())).pace.horizon >= 1
 
 
 def cell(rng, path):

@@ -138,7 +138,8 @@ def _rows(
     problem: Lowered, method: str, name: str, gammas: Sequence[float], time_limit: float
 ) -> Iterator[dict[str, Any]]:
     least_gamma = _least_gamma(problem) if method == "rr" else 0.0
-    start, program = time.perf_counter(), None
+    start = time.perf_counter()
+    program = None
     try:
         program = open_program(problem, method, name)
     except InputError as error:  # too large for this solver
@@ -146,7 +147,8 @@ def _rows(
     built = time.perf_counter() - start
     for gamma in gammas:
         runner = Runner(problem, "saa" if method == "saa" else "paper", Journal(time_limit))
-        start, status = time.perf_counter(), "error"
+        start = time.perf_counter()
+        status = "error"
         try:
             if gamma < least_gamma * (1 - 1e-9):
                 status = "infeasible"

@@ -37,7 +37,8 @@ from .simulation import NoiseKind, draw_noise, has_run_away
 from .validation import at_most, interval
 
 FORMAT_VERSION = 1
-DEFAULT_RUNS, MAX_RUNS = 20, 2000
+DEFAULT_RUNS = 20
+MAX_RUNS = 2000
 LEARNING_RUNS, _PRACTICE_ROUNDS = 3, 3  # each new model takes seconds; and most are found within so many rounds
 PHASES = ("its set point", "a step away", "a step the other way", "back", "a load")
 _ROUND_OFF = 1e-9
@@ -163,7 +164,8 @@ def check_limit(
     for phase, steps in zip(phases, np.split(np.arange(excess.shape[1]), len(phases)), strict=True):
         if len(values := excess[:, steps][counted[:, steps]]):
             low, high = interval(values, beta, confidence)
-            met, rate = at_most(low, high, tolerance), float((values > tolerance).mean())
+            met = at_most(low, high, tolerance)
+            rate = float((values > tolerance).mean())
             checks.append(LimitCheck(name, met, cvar(values, beta), low, high, phase, rate))
     return max(checks, key=lambda check: (check.met is False, check.met is None, check.value))
 
@@ -181,8 +183,11 @@ def stated_levels(rows: Rows, limits: Actuators, n: int) -> Array:
 def _tracking(
     problem: Lowered, handle: Handle, trials: list[Trial], traces: list[Trace], fresh: Callable[[], Controller]
 ) -> Tracking:
-    tracked, limited, names = handle.design.tracked, _next_step_rows(handle), np.array(problem.states)
-    step, u0 = fresh(), trials[0].u0
+    tracked = handle.design.tracked
+    limited = _next_step_rows(handle)
+    names = np.array(problem.states)
+    step = fresh()
+    u0 = trials[0].u0
     stronger = run(lambda reading, aim: (u0 + 2 * (step(reading, aim)[0] - u0), ""), trials[0])
 
     def errors(pairs: Iterable[tuple[Trial, Trace]]) -> dict[str, float]:
@@ -201,7 +206,8 @@ def _tracking(
 def _beside_pi(
     problem: Lowered, handle: Handle, trials: list[Trial], traces: list[Trace]
 ) -> tuple[Tracking, Tracking | None]:
-    x0, u0 = trials[0].x0, trials[0].u0
+    x0 = trials[0].x0
+    u0 = trials[0].u0
     ours = _tracking(problem, handle, trials, traces, lambda: handle.twin(x0, u0, learns=False).trial_step)
     if (pi := PI.tuned(problem, handle.design.tracked, u0)) is None:
         return ours, None
@@ -230,8 +236,12 @@ def validate_control(
     check_columns(problem, loop.states, loop.inputs, "the loop")
     straight = problem.straight()
     handle = Handle(loop)
-    x0, u0, phase, rest = problem.x0, problem.resting_input, phase_length(problem), Equilibria(straight)
-    first, curves = handle.twin(x0, u0), problem.curves
+    x0 = problem.x0
+    u0 = problem.resting_input
+    phase = phase_length(problem)
+    rest = Equilibria(straight)
+    first = handle.twin(x0, u0)
+    curves = problem.curves
     if first.design.horizon != problem.horizon:
         raise InputError(f"the loop has a horizon of {first.design.horizon}, and the problem one of {problem.horizon}")
     own = first.schedule.set_points[-1]
@@ -248,7 +258,8 @@ def validate_control(
     if has_tariff := any(map(np.ptp, prices)):
         text += ". The stated prices do not advance here, so the cost says little"
     trials = [Trial(plant, x0, u0, w, set_points, loads) for plant, w in plants]
-    traces, changes = [], []
+    traces = []
+    changes = []
     for trial in trials:
         traces.append(run((twin := handle.twin(x0, u0)).trial_step, trial))
         changes.append(twin.loop.model_changes)
@@ -263,10 +274,15 @@ def validate_control(
         last = rounds * len(one_round)
         before, after = (mean_cost(*_part(trials, traces, start, start + len(one_round))) for start in (0, last))
         learning = Learning(before, after, float(np.mean(changes)))
-        (trials, traces), set_points = _part(trials, traces, last, len(loads)), set_points[last:]
-    outputs, inputs = (np.array([trace.outputs for trace in traces]), np.array([trace.inputs for trace in traces]))
-    statuses, checks, notes = np.array([trace.statuses for trace in traces]), [], []
-    near, design = _next_step_rows(first), first.design
+        (trials, traces) = _part(trials, traces, last, len(loads))
+        set_points = set_points[last:]
+    outputs = np.array([trace.outputs for trace in traces])
+    inputs = np.array([trace.inputs for trace in traces])
+    statuses = np.array([trace.statuses for trace in traces])
+    checks = []
+    notes = []
+    near = _next_step_rows(first)
+    design = first.design
     tables = {
         limit.table: (limit.beta, tolerance) for limit, tolerance in zip(design.limits, design.tolerances, strict=True)
     }

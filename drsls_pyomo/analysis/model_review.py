@@ -44,11 +44,13 @@ class Review:
 
 
 def _step_response(problem: Lowered) -> Array:
-    model, steps = problem.model, _RESPONSE_HORIZONS * problem.horizon
+    model = problem.model
+    steps = _RESPONSE_HORIZONS * problem.horizon
     changes = draw_changes(problem, _PLANTS, np.random.default_rng(0))
     taps = model.taps + np.concatenate([0 * changes[:1], changes])
     run = model.roll(np.zeros(1), np.zeros((steps, problem.n, problem.m)), lambda k, _: np.eye(problem.m), taps)
-    states, tail = run[:, :, : problem.n], (1 - problem.confidence) / 2
+    states = run[:, :, : problem.n]
+    tail = (1 - problem.confidence) / 2
     ends = np.quantile(states[1:], [tail, 1 - tail], axis=0)
     # An end that unstable plants set, far beyond the model's own response, is no figure to go by.
     usual = np.maximum(np.abs(states[0]), np.divide.outer(*problem.samples.spreads()))
@@ -67,7 +69,9 @@ def step_residuals(problem: Lowered) -> Array:
 
 
 def review(problem: Lowered) -> Review:
-    residuals, curves, straight = step_residuals(problem), problem.curves, problem.straight()
+    residuals = step_residuals(problem)
+    curves = problem.curves
+    straight = problem.straight()
     assert straight.trajectories is not None
     steps = int(np.isfinite(residuals[:, 0]).sum())
     centred = np.nan_to_num(residuals - np.nanmean(residuals, axis=0))

@@ -13,13 +13,17 @@ from ..support.arrays import Array, Indices, Mask
 
 _HOLD = 0.5  # steps of dead time that holding the input adds
 _INTEGRAL_LAGS = 4  # Skogestad's SIMC rule, with the closed loop's time constant equal to the dead time
-_HALVINGS, _MARGIN, _ROUND_OFF = 8, 1.5, 1e-6
+_HALVINGS = 8
+_MARGIN = 1.5
+_ROUND_OFF = 1e-6
 _INTERACTION = 2.0  # loops that share a plant are tuned this much slower
 
 
 def _settles(plant: StateSpace, outputs: Indices, gains: Array, resets: Array) -> bool:
     """Whether the closed loop is stable, with half as much gain again."""
-    B, C, pull = plant.B[:, : len(gains)], plant.C[outputs], _MARGIN * gains
+    B = plant.B[:, : len(gains)]
+    C = plant.C[outputs]
+    pull = _MARGIN * gains
     on_sums = -(pull / resets)[:, None] * C
     closed = np.block([[plant.A + B @ (on_sums - pull[:, None] * C), B], [on_sums, np.eye(len(gains))]])
     return bool(np.abs(np.linalg.eigvals(closed)).max() < 1 + _ROUND_OFF)
@@ -39,7 +43,8 @@ class PI:
     @classmethod
     def tuned(cls, problem: Lowered, tracked: Mask, start: Array) -> "PI | None":
         """None where no PI applies: it takes one input for each set point, and effects that settle or integrate."""
-        model, m = problem.model, problem.m
+        model = problem.model
+        m = problem.m
         if tracked.sum() != m or (problem.input_rules and problem.input_rules.stated):
             return None
         response = model.system.step_response(problem.horizon)[-1, tracked, :m]

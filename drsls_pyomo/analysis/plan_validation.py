@@ -19,7 +19,9 @@ _HORIZONS = 3  # in a run
 
 def _drawn_history(problem: PlanningProblem, generator: np.random.Generator) -> History:
     """Horizon after horizon, each with the errors of one past forecast."""
-    history, forecasts, brief = problem.history, problem.forecasts, problem.brief
+    history = problem.history
+    forecasts = problem.forecasts
+    brief = problem.brief
     untold = np.full((brief.horizon, len(history.disturbances)), np.nan)
     values: list[np.ndarray] = []
     for _ in range(_HORIZONS):
@@ -39,7 +41,8 @@ def validate_plan(
     problem: PlanningProblem, loop: PlanningLoop, runs: int, generator: np.random.Generator, confidence: float
 ) -> LoopValidation:
     problem.refuse_catalogue("validate_loop")
-    brief, balances = problem.brief, problem.brief.balances
+    brief = problem.brief
+    balances = problem.brief.balances
     if loop.brief.horizon != brief.horizon:
         raise InputError(f"the loop has a horizon of {loop.brief.horizon}, and the problem one of {brief.horizon}")
     histories = [_drawn_history(problem, generator) for _ in range(runs)]
@@ -57,7 +60,8 @@ def validate_plan(
     steps = histories[0].steps
     found = LoopValidation(
         "drawn",
-        f"{runs} simulated runs of {steps} steps, on the equations, with the forecast met by errors drawn from its past "
+        f"{runs} simulated runs of {steps} steps, on the equations, with the forecast "
+        "met by errors drawn from its past "
         "ones; `backtest` takes real ones",
         confidence,
         float(np.mean([one.costs for one in ours])),

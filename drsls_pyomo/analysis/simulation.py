@@ -57,18 +57,18 @@ def _dynamics(plant: PlantLike, like: Dynamics) -> Dynamics:
     if isinstance(plant, Dynamics):
         return plant
     assert not callable(plant)
-    A, B = (as_array(plant[0], "the plant's A", (like.n, None)), as_array(plant[1], "the plant's B", (like.n, None)))
+    A = as_array(plant[0], "the plant's A", (like.n, None))
+    B = as_array(plant[1], "the plant's B", (like.n, None))
     lags = max(A.shape[1] // like.n, 1)
-    A, B = (
-        as_array(A, "the plant's A", (like.n, like.n * lags)),
-        as_array(B, "the plant's B", (like.n, like.m * lags)),
-    )
+    A = as_array(A, "the plant's A", (like.n, like.n * lags))
+    B = as_array(B, "the plant's B", (like.n, like.m * lags))
     return Dynamics(A, B, delay=like.delay)
 
 
 def _roll(plant: PlantLike, like: Dynamics, x0: ArrayLike, u0: Array | None, noise: Array, law: Law) -> Samples:
     """`like` gives the sizes, and the delays of a plant that is given as matrices."""
-    (runs, T, n), m = noise.shape, like.m
+    (runs, T, n) = noise.shape
+    m = like.m
     start = np.broadcast_to(as_array(x0, "x0", (n,), (runs, n)), (runs, n)).T
     if callable(plant):
         run = np.zeros((T + 1, n + m, runs))
@@ -121,7 +121,8 @@ def collect(
     """
     noise = as_array(noise, "noise", (None, None, None))
     feedback = as_array(gain, "gain", (None, noise.shape[2]))
-    (m, n), shape = feedback.shape, (*noise.shape[:2], len(feedback))
+    (m, n) = feedback.shape
+    shape = (*noise.shape[:2], len(feedback))
     extra = np.zeros(shape) if excitation is None else as_array(excitation, "excitation", shape)
     like = Dynamics(np.zeros((n, n)), np.zeros((n, m)))
     runs = _roll(plant, like, x0, None, noise, lambda k, run: feedback @ run[k, :n] + extra[:, k].T)

@@ -65,7 +65,8 @@ def _changed(problem: Problem, setting: Mapping[str, Any]) -> Problem:
 
 
 def _figures(result: Result, held: Samples | None) -> dict[str, Any]:
-    problem, certificate = result.lowered, result.certificate
+    problem = result.lowered
+    certificate = result.certificate
     row: dict[str, Any] = {"status": result.status, "objective": math.nan, "nominal_cost": math.nan}
     if not (certificate and result.controller):
         return row
@@ -132,7 +133,8 @@ def sweep(
         >>> drsls.sweep(stock, {"kappa": [0, 1]})["objective"].is_monotonic_increasing
         True
     """
-    settings, cases = _settings(grid), {}
+    settings = _settings(grid)
+    cases = {}
     for index, setting in enumerate(settings):  # all are built first, so that a wrong value costs no time
         changed = _changed(problem, setting)
         options = {key: value for key, value in setting.items() if key in _OF_SOLVE}

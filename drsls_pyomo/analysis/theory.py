@@ -48,7 +48,8 @@ def wasserstein(first: ArrayLike, second: ArrayLike) -> float:
     from scipy.spatial.distance import cdist
 
     first, second = (np.atleast_1d(as_array(points, "the points")) for points in (first, second))
-    p, q = len(first), len(second)
+    p = len(first)
+    q = len(second)
     if not p or not q or first[0].size != second[0].size:
         raise InputError("both sets need at least one point, and all points the same size")
     if p * q > MAX_TRANSPORT_PAIRS:
@@ -94,13 +95,16 @@ def distribution_shift(
     if problem.curves:
         raise InputError("the theorem takes a linear plant, but this problem has model.curves")
     lowered = problem.lowered
-    n, T, scale = lowered.n, lowered.horizon, lowered.signal_scale
+    n = lowered.n
+    T = lowered.horizon
+    scale = lowered.signal_scale
     response = controller_response(lowered, controller)
     noise_scale = scale[n : n * (T + 1)]
     mismatch = _mismatch(lowered.model, A, B, T)[n:] * scale / noise_scale[:, None]
     logged = lowered.samples.residuals(np.asarray(A, dtype=float), np.asarray(B, dtype=float))
     true = logged if disturbances is None else as_array(disturbances, "disturbances", (None, T, n))
-    logged, true = logged.reshape(-1, n * T), true.reshape(-1, n * T)
+    logged = logged.reshape(-1, n * T)
+    true = true.reshape(-1, n * T)
     amplified = np.linalg.solve(np.eye(len(scale)) + response.Phi_w @ mismatch, response.Phi_w)
     Phi, shift = controller.response(np.asarray(A, dtype=float), np.asarray(B, dtype=float))
     closed_loop = (Phi[:, :n] @ lowered.x0 + shift + true @ Phi[:, n:].T) / scale

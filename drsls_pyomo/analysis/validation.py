@@ -34,7 +34,7 @@ Conditions = tuple[str, str, list[tuple[Dynamics, Array]], list[str]]
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimated:
     """The mean cost, or one CVaR."""
 
     name: str
@@ -73,8 +73,8 @@ class Validation:
     source: str  # "plant", "held-out" or "drawn"
     description: str
     confidence: float
-    cost: Estimate
-    constraints: tuple[Estimate, ...]
+    cost: Estimated
+    constraints: tuple[Estimated, ...]
     certificate: Certificate
     warnings: tuple[str, ...]
     runs: Samples = field(repr=False)
@@ -106,7 +106,8 @@ def interval(values: Array, beta: float, confidence: float) -> tuple[float, floa
 
 
 def _drawn(problem: Lowered, runs: int, seed: int) -> list[tuple[Dynamics, Array]]:
-    evidence, generator = Evidence.of(problem), np.random.default_rng(seed)
+    evidence = Evidence.of(problem)
+    generator = np.random.default_rng(seed)
     changes = draw_changes(problem, min(as_count(runs, "runs"), _DRAWN_PLANTS), generator)
     each = min(runs // len(changes), len(evidence.samples))
     return [
@@ -121,7 +122,9 @@ def _drawn(problem: Lowered, runs: int, seed: int) -> list[tuple[Dynamics, Array
 def _disturbances(
     stated: Problem, problem: Lowered, data: Any, runs: int, noise: NoiseKind | None, seed: int
 ) -> Conditions:
-    plant, model, T = problem.plant, problem.model, problem.horizon
+    plant = problem.plant
+    model = problem.model
+    T = problem.horizon
     if plant is not None and data is None:
         kind = noise or plant.noise
         drawn = plant.offset + draw_noise(runs, T, problem.n, plant.noise_std, kind=kind, seed=seed)
@@ -226,7 +229,8 @@ def _validated(
     before = problem.resting_input if trials[0][0].depth else problem.input_before
     before = before if problem.earlier_inputs is None else problem.earlier_inputs
     parts = [simulate(controller, plant, disturbances, problem.x0, before) for plant, disturbances in trials]
-    states, inputs = np.vstack([part.states for part in parts]), np.vstack([part.inputs for part in parts])
+    states = np.vstack([part.states for part in parts])
+    inputs = np.vstack([part.inputs for part in parts])
     closed_loop = Samples(states, inputs, np.arange(len(states)))
     estimates = _estimates(
         problem,
@@ -253,14 +257,15 @@ def _estimates(
     own: Certificate,
     sharp: Certificate | None,
     worst: list[WorstPlant] | None,
-) -> list[Estimate]:
+) -> list[Estimated]:
     functions = [("cost", 1.0, problem.cost(y)), *((risk.name, risk.beta, risk(y)) for risk in problem.constraints)]
-    logged, estimates = figures(problem, problem.samples.y), []
+    logged = figures(problem, problem.samples.y)
+    estimates = []
     for i, (name, beta, values) in enumerate(functions):
         low, high = interval(values, beta, confidence)
         limit = own.constraints[i - 1].tolerance if i else None
         estimates.append(
-            Estimate(
+            Estimated(
                 name,
                 cvar(values, beta),
                 low,
@@ -278,7 +283,7 @@ def _estimates(
     return estimates
 
 
-def _failures(problem: Lowered, estimates: list[Estimate], own: Certificate, cross_validated: bool) -> list[str]:
+def _failures(problem: Lowered, estimates: list[Estimated], own: Certificate, cross_validated: bool) -> list[str]:
     if own.kind == "statistical":
         advice = "The model may have too few lags, or the log may miss what happens here; see `drsls inspect`"
     elif cross_validated:

@@ -32,7 +32,8 @@ def figures(problem: Lowered, y: Array) -> Array:
 
 def worst_plants(problem: Lowered, controller: Controller, seed: int = 0) -> list[WorstPlant]:
     """For the cost, then each constraint: the best of some random corners, improved a choice at a time."""
-    model, choices = problem.model, [table for _, table in problem.model.corner_choices(problem.scale)]
+    model = problem.model
+    choices = [table for _, table in problem.model.corner_choices(problem.scale)]
     seen: dict[tuple[int, ...], Array] = {}
 
     def plant(corner: tuple[int, ...]) -> tuple[Array, Array]:
@@ -55,7 +56,8 @@ def worst_plants(problem: Lowered, controller: Controller, seed: int = 0) -> lis
         def value(corner: tuple[int, ...], target: int = target) -> float:
             return float(score(corner)[target])
 
-        best, before = max(seen, key=value), None
+        best = max(seen, key=value)
+        before = None
         while best != before:
             before = best
             for position, options in enumerate(choices):

@@ -59,7 +59,8 @@ def _run(arguments: list[str]) -> Reply:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
-    log, handler = logging.getLogger("drsls_pyomo"), logging.StreamHandler(sys.stderr)
+    log = logging.getLogger("drsls_pyomo")
+    handler = logging.StreamHandler(sys.stderr)
     log.addHandler(handler)
     try:
         reply = _run(arguments)

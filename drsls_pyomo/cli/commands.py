@@ -71,7 +71,7 @@ def _signs(stated: list[list[str]]) -> dict[str, dict[str, int]]:
 
 def init(options: Namespace) -> Reply:
     from ..data.delimited import Format
-    from ..spec.drafting.draft import Wishes, draft_problem
+    from ..spec.drafting.draft import Decided, draft_problem
     from ..spec.drafting.structure import Roles
     from ..support.arrays import as_count
 
@@ -88,7 +88,7 @@ def init(options: Namespace) -> Reply:
     keep: dict[str, Any] = {}
     for name, _, value in (pair.partition("=") for pair in options.keep):
         keep.setdefault(name, []).append(value)
-    wishes = Wishes(
+    wishes = Decided(
         roles, form, options.no_time, horizon, downsample, options.step, keep, _signs(options.sign), _typed(options)
     )
     try:
@@ -156,7 +156,8 @@ def _validate_loop(options: Namespace) -> Reply:
     from ..analysis.loops import validate_loop
     from ..core.face import Loop
 
-    problem, folder = load_problem(options.problem), _folder(options)
+    problem = load_problem(options.problem)
+    folder = _folder(options)
     loop = Loop(problem) if options.controller is None else Loop.load(options.controller)
     if options.data:  # the plants are drawn from those logs
         problem = load_problem(options.problem, options.data).replace(plant=None)
@@ -181,7 +182,8 @@ def validate(options: Namespace) -> Reply:
 
     if options.controller is None or is_loop_file(options.controller):
         return _validate_loop(options)
-    controller, problem = Controller.load(options.controller), load_problem(options.problem)
+    controller = Controller.load(options.controller)
+    problem = load_problem(options.problem)
     data = load_runs(options.problem, options.data) if options.data else None
     runs = validation.DEFAULT_RUNS if options.runs is None else options.runs
     found = validation.validate(problem, controller, data, runs=runs, noise=options.noise, seed=options.seed)
@@ -208,7 +210,8 @@ def compare(options: Namespace) -> Reply:
         _save_plots(folder, solvers=lambda plots: plots.plot_solvers(table))
     statuses = set(table["status"])
     if "optimal" in statuses:
-        status, code = "ok", DONE
+        status = "ok"
+        code = DONE
     else:
         status, code = ("infeasible", INFEASIBLE) if "infeasible" in statuses else ("error", FAILED)
     content = {"status": status, "disagreement": plain(table["disagreement"].max()), "results": rows}
@@ -262,7 +265,8 @@ def serve(options: Namespace) -> Reply:
     from ..deploy.site.connection import SCHEMES, adapter_module
     from ..deploy.site.keys import LEAST_PERIOD, MOST_PERIOD
 
-    stand_in, target = adapter_module("stand_in", SCHEMES["opc.tcp"]), Path(options.site)
+    stand_in = adapter_module("stand_in", SCHEMES["opc.tcp"])
+    target = Path(options.site)
     if not (0 <= options.port < 2**16 and LEAST_PERIOD <= options.period <= MOST_PERIOD):
         raise InputError(
             f"--port must lie from 0 to 65535, and --period from {LEAST_PERIOD:g} to {MOST_PERIOD:,.0f} seconds"

@@ -56,11 +56,11 @@ def _sizes(options: Namespace) -> dict[str, float]:
 
 def _logged(options: Namespace) -> "Trajectories":
     from ..data.delimited import Format
-    from ..spec.drafting.draft import Wishes, read_as_drafted
+    from ..spec.drafting.draft import Decided, read_as_drafted
     from ..spec.drafting.structure import Roles
 
     try:
-        return read_as_drafted(options.logs, Wishes(Roles(options.states, options.inputs), Format())).logged
+        return read_as_drafted(options.logs, Decided(Roles(options.states, options.inputs), Format())).logged
     except InputError as error:
         if str(error).startswith("cannot tell which"):
             raise InputError("cannot tell which columns of the log are the outputs; name them with --outputs") from None
@@ -73,16 +73,15 @@ def experiment(options: Namespace) -> Reply:
     from ..spec.drafting.pace import settling_steps
     from ..support.files import replacing_together
 
-    target, sizes = Path(options.out), _sizes(options)
+    target = Path(options.out)
+    sizes = _sizes(options)
     picture = target.with_name(f"{target.stem if target.suffix != '.png' else target.name}.png")
     if any(target.resolve() == Path(name).resolve() for name in options.logs):
         raise InputError(f"{target} is the log itself; choose another name with --out")
     given = {key: _time(text, f"--{key}") for key in ("settling", "step", "length") if (text := getattr(options, key))}
-    times, in_seconds, source = (
-        {key: time for key, (time, _) in given.items()},
-        any(unit for _, unit in given.values()),
-        "as given",
-    )
+    times = {key: time for key, (time, _) in given.items()}
+    in_seconds = any(unit for _, unit in given.values())
+    source = "as given"
     if options.logs:
         data = _logged(options)
         if in_seconds and not data.in_seconds and not {"settling", "step"} <= times.keys():
@@ -126,7 +125,8 @@ def report(options: Namespace) -> Reply:
     from ..support.files import make_folder, starts_as_json, write_text
     from .text import bullets, paragraphs
 
-    target, record = Path(options.out), Path(options.record) if options.record else None
+    target = Path(options.out)
+    record = Path(options.record) if options.record else None
     if target.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out must end in .html, as in report.html, and not {target.name!r}")
     if record and not record.is_file():

@@ -84,7 +84,9 @@ def _columns(problem: Lowered, about: dict[str, Any]) -> str:
 
 
 def _model(problem: Lowered) -> str:
-    model, fit, errors = problem.model, problem.fit, problem.model.entry_errors
+    model = problem.model
+    fit = problem.fit
+    errors = problem.model.entry_errors
     title = "The given model"
     if fit:
         title = f"Fitted on {fit.transitions} steps in {fit.blocks} blocks"
@@ -122,7 +124,8 @@ def _brief(value: float | None) -> str:
 
 
 def _predictions(problem: Lowered, about: dict[str, Any]) -> str:
-    prediction, residuals = about["prediction"], about["residuals"]
+    prediction = about["prediction"]
+    residuals = about["residuals"]
     figures = zip(prediction["error"], prediction["no_change_error"], residuals["autocorrelation"], strict=True)
     rows = [[name, *map(_brief, row)] for name, row in zip(problem.states, figures, strict=True)]
     where = "parts of the log that the fit left out" if prediction["held_out"] else "the log"
@@ -176,7 +179,8 @@ def inspected(problem: Problem) -> tuple[dict[str, Any], str]:
     if not isinstance(problem, PlanningProblem):
         about = description(problem)
         return about, text(problem.lowered, about)
-    history, forecasts = problem.history, forecast_rows(problem)
+    history = problem.history
+    forecasts = forecast_rows(problem)
     about = {
         "status": "ok",
         "horizon": problem.horizon,

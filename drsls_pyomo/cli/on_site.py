@@ -79,7 +79,8 @@ def _ticks(
 ) -> Iterator[Clock]:
     """Yields after each tick. `faults` says what cannot be written to disk."""
     with closing(Outbox(out)) as outbox:
-        clock, was_losing = Clock(site.period), False
+        clock = Clock(site.period)
+        was_losing = False
         for _ in count() if steps is None else range(steps):
             with interrupts.waiting():
                 missed = clock.wait()
@@ -117,7 +118,9 @@ def _control(options: Namespace, out: IO[str]) -> Reply:
 
 
 def _experiment(options: Namespace, out: IO[str]) -> Reply:
-    path, record, interrupts = Path(options.experiment), Path(options.record), Interrupts()
+    path = Path(options.experiment)
+    record = Path(options.record)
+    interrupts = Interrupts()
     test = PlantTest.parse(path, read_text(path))
     site = read_test_site(options.site, list(test.added), test.step)
     if (site.keys.step or site.period) > test.usual_hold:
@@ -127,7 +130,8 @@ def _experiment(options: Namespace, out: IO[str]) -> Reply:
             options.record, list(site.columns), [name for name in site.columns if name in site.keys.write], site.period
         )
         player = Player(test, site, Panel(site, link), logbook, record.with_name(f"{record.name}.base.json"))
-        ticks, is_restored = _ticks(player.tick, site, options.steps, interrupts, out, lambda: [logbook.fault]), False
+        ticks = _ticks(player.tick, site, options.steps, interrupts, out, lambda: [logbook.fault])
+        is_restored = False
         with interrupts.heard(), closing(ticks):  # type: ignore[type-var]
             try:
                 for clock in ticks:

@@ -60,7 +60,8 @@ def sweep(options: Namespace) -> Reply:
     from ..analysis import sweeping
     from ..plots.planning import plot_sweep
 
-    grid, problem = _grid(options.grid), load_problem(options.problem, options.data)
+    grid = _grid(options.grid)
+    problem = load_problem(options.problem, options.data)
     held_out = load_runs(options.problem, options.held_out) if options.held_out else None
     make_folder(options.out)
     with _executor(options) as executor:
@@ -86,7 +87,8 @@ def backtest(options: Namespace) -> Reply:
     problem = as_planning(load_problem(options.problem, options.data), "a backtest")
     policies = dict(map(_policy, options.policy))
     if options.history:
-        history, source = load_runs(options.problem, options.history), ", ".join(options.history)
+        history = load_runs(options.problem, options.history)
+        source = ", ".join(options.history)
     else:
         problem, history = backtesting.split_history(problem)
         source = "the second half of the history, after learning from the first"

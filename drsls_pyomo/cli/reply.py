@@ -2,7 +2,10 @@
 
 from typing import Any, NamedTuple
 
-DONE, BAD_INPUT, INFEASIBLE, FAILED = 0, 2, 3, 4
+DONE = 0
+BAD_INPUT = 2
+INFEASIBLE = 3
+FAILED = 4
 
 
 class Reply(NamedTuple):

@@ -31,7 +31,8 @@ def _bounds(certificates: list["Certificate"]) -> str:
 
 
 def _facts(result: "Result") -> Iterator[tuple[str, Any]]:
-    problem, certificate = result.lowered, result.certificate
+    problem = result.lowered
+    certificate = result.certificate
     yield "status", result.status
     yield "", textwrap.fill(result.message.removeprefix("infeasible: "), 85)
     if certificate:
@@ -41,7 +42,8 @@ def _facts(result: "Result") -> Iterator[tuple[str, Any]]:
         yield "on the model", f"{certificate.nominal_cost:.6g}, a prediction"
         yield "holding still", f"{result.hold_cost:.6g}, the same for an input that is held"
         if certificate.epsilon is not None:
-            for_model, for_sample = certificate.epsilon_model, certificate.epsilon_sample
+            for_model = certificate.epsilon_model
+            for_sample = certificate.epsilon_sample
             yield "gamma", certificate.gamma
             yield (
                 "epsilon",
@@ -57,7 +59,8 @@ def _facts(result: "Result") -> Iterator[tuple[str, Any]]:
 
 
 def design(result: "Result", folder: Path | None) -> str:
-    problem, certificate = result.problem, result.certificate
+    problem = result.problem
+    certificate = result.certificate
     parts = [grid(_facts(result)), table(result.kappa_table) if result.kappa_table else ""]
     if certificate:
         assumptions = list(certificate.assumptions)
@@ -85,7 +88,8 @@ def design(result: "Result", folder: Path | None) -> str:
 def validation(found: "Validation") -> str:
     from ..analysis.tables import MET
 
-    kind, figures = found.certificate.bound, (found.cost, *found.constraints)
+    kind = found.certificate.bound
+    figures = (found.cost, *found.constraints)
     columns: dict[str, list[Any]] = {
         "": ["cost", *(f"CVaR of {risk.name}" for risk in found.constraints)],
         "your limit": ["", *(MET[risk.met] for risk in found.constraints)],
@@ -137,7 +141,8 @@ def loop_validation(found: "LoopValidation") -> str:
 def _margins(found: "LoopValidation") -> str:
     if not found.stability:
         return ""
-    (low, high), late = found.stability.gain_margin, found.stability.delay_steps
+    (low, high) = found.stability.gain_margin
+    late = found.stability.delay_steps
     return textwrap.fill(
         f"Stability, simulated on the model: the gain margin is {low:.2g} to {high:.2g} times the model's gains, "
         f"and the delay margin is {counted(late, 'step')}.",

@@ -81,7 +81,8 @@ def parse_line(line: str | bytes) -> dict[str, Any]:
 
 def _answer(keeper: Checkpointer, line: str | bytes, number: int) -> dict[str, Any]:
     try:
-        arguments, loop = parse_line(line), keeper.loop
+        arguments = parse_line(line)
+        loop = keeper.loop
         if not isinstance(is_reset := arguments.pop("reset", False), bool):
             raise InputError('reset must be true or false: {"reset": true, "x": [1.5], "applied": [40]}')
         if not isinstance(is_acknowledged := arguments.pop("acknowledge", False), bool):

@@ -14,7 +14,8 @@ from ..errors import InputError
 from ..support.arrays import Array
 
 STEPS_PER_SETTLING = 60  # where no step is given
-MOST_ROWS, MOST_INPUTS = 200_000, 40
+MOST_ROWS = 200_000
+MOST_INPUTS = 40
 _HOLDS_PER_SETTLING = 3
 _SHORTEST_HOLD = 0.25  # of the mean one: a valve need not follow a quicker switch
 _SETTLINGS, _SETTLINGS_PER_INPUT = 6, 2  # in a test's length, and for each input on top
@@ -34,7 +35,8 @@ def _binary(rows: int, hold: float, generator: np.random.Generator) -> Array:
 
 def _likeness(signal: Array, others: list[Array], lags: int) -> float:
     """Its largest correlation with a constant, or with any of the others within so many rows."""
-    size, own = 2 * len(signal), np.fft.rfft(signal, 2 * len(signal))
+    size = 2 * len(signal)
+    own = np.fft.rfft(signal, 2 * len(signal))
     products = (
         np.fft.irfft(own * np.fft.rfft(other, size).conj(), size)[np.arange(-lags, lags + 1)] for other in others
     )
@@ -56,7 +58,9 @@ def plan_test(sizes: Mapping[str, float], settling: float, step: float, length: 
     )
     if not (rows := (length or usual) / step) <= MOST_ROWS:
         raise InputError(f"the test would be past the size limit of {MOST_ROWS:,} rows; give a longer --step")
-    rows, generator, signals = math.floor(rows + 1e-9), np.random.default_rng(0), list[Array]()
+    rows = math.floor(rows + 1e-9)
+    generator = np.random.default_rng(0)
+    signals = list[Array]()
     for _ in sizes:
         drawn = (_binary(rows - 1, settling / step / _HOLDS_PER_SETTLING, generator) for _ in range(_DRAWS))
         signals.append(min(drawn, key=lambda signal: _likeness(signal, signals, round(settling / step))))

@@ -51,7 +51,8 @@ def _betas(problem: PlanningProblem, frame: pd.DataFrame) -> dict[str, float]:
 def _items_to_look_at(problem: PlanningProblem, frame: pd.DataFrame) -> pd.DataFrame:
     """The dearest first."""
     assert problem.history.items is not None
-    rows, cover = [], problem.brief.cover
+    rows = []
+    cover = problem.brief.cover
     betas = {name: beta for name, beta in _betas(problem, frame).items() if name not in problem.brief.shared}
     for label, own in frame.groupby(list(problem.history.items.names), sort=False):
         ours, theirs = (own[own["policy"] == policy] for policy in (LOOP, BASE_STOCK))
@@ -113,7 +114,8 @@ def _backtest(out: Report, problem: PlanningProblem) -> None:
         out.concerns.append(f"there is no backtest, which plans from the earlier part of the history: {error}")
         return
     _judge(out, problem, frame)
-    means, calendar = summary(problem, frame), later.calendar
+    means = summary(problem, frame)
+    calendar = later.calendar
     out.sections.append(
         section(
             "The backtest",

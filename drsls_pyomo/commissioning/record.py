@@ -24,7 +24,10 @@ from ..model.autoregression import before_each
 from ..model.curve_fit import straightened
 from ..support.arrays import Array, Indices, Mask
 
-_DAY, _MOST_PERIODS, _PARTS, _LEAST_PART = 86400, 60, 6, 50
+_DAY = 86400
+_MOST_PERIODS = 60
+_PARTS = 6
+_LEAST_PART = 50
 _AT_END = 1e-6  # spreads
 _FIT_ROWS = 20_000  # the latest, on which the model's fit is judged
 _NOISE_LAGS, _ROUNDS = 8, 4  # of the autoregression that whitens the innovations, and of fitting it with the gains
@@ -53,7 +56,8 @@ def _words(table: Table, name: str, data: Trajectories) -> list[str]:
 
 def read_record(handle: Handle, source: Path | pd.DataFrame) -> Record:
     """What `--record` wrote, or `Loop.log()`."""
-    design, is_frame = handle.design, isinstance(source, pd.DataFrame)
+    design = handle.design
+    is_frame = isinstance(source, pd.DataFrame)
     table = table_from_frame(source, "the loop's log") if is_frame else next(tables_from_file(source, Format()))
     names = [table.name(place) for place in range(len(table.names))]
     aims = set_point_columns(design.states, names)
@@ -86,7 +90,8 @@ def _periods(data: Trajectories) -> Iterator[tuple[str, Indices]]:
 def error_and_travel(data: Trajectories, rows: Indices) -> tuple[Array, Array]:
     """The means over those rows: by output, of the distance from the set point, and by input, of the move."""
     assert data.set_points is not None
-    n, moving = len(data.states), rows[data.leads_on[rows]]
+    n = len(data.states)
+    moving = rows[data.leads_on[rows]]
     inputs = data.values[:, n : n + len(data.inputs)]
     means = (
         pd.DataFrame(np.abs(part)).mean().to_numpy()
@@ -106,7 +111,8 @@ def by_period(design: LoopDesign, data: Trajectories) -> pd.DataFrame:
 
 def time_at_limits(handle: Handle, data: Trajectories) -> dict[str, float]:
     """The share of the rows, for each actuator's end and each limit on one column that is the same at every step."""
-    design, shares = handle.design, {}
+    design = handle.design
+    shares = {}
     for side in SIDE_PAIRS[0]:
         for u, end in enumerate(getattr(handle.schedule.actuators, side)):
             if np.isfinite(end):
@@ -139,11 +145,10 @@ class Refit:
 
     @property
     def changed(self) -> Mask:
-        low, high = self.factors - _SURE * self.errors, self.factors + _SURE * self.errors
-        is_lower, is_higher = (
-            (self.factors < 1 / _CHANGED) & (high < 1 / _SOUND),
-            (self.factors > _CHANGED) & (low > _SOUND),
-        )
+        low = self.factors - _SURE * self.errors
+        high = self.factors + _SURE * self.errors
+        is_lower = (self.factors < 1 / _CHANGED) & (high < 1 / _SOUND)
+        is_higher = (self.factors > _CHANGED) & (low > _SOUND)
         return np.asarray(is_lower | is_higher)
 
     @property
@@ -156,7 +161,8 @@ def _factors(innovations: Array, effects: Array) -> tuple[Array, Array]:
 
     Feedback would bias a fit that took the innovations for white. `effects` is indexed [row, output, input].
     """
-    rows, change = np.arange(_NOISE_LAGS, len(innovations)), np.zeros(effects.shape[2])
+    rows = np.arange(_NOISE_LAGS, len(innovations))
+    change = np.zeros(effects.shape[2])
     for _ in range(_ROUNDS):
         whitened = []
         for own, effect in zip(innovations.T, effects.swapaxes(0, 1), strict=True):
@@ -186,7 +192,8 @@ def _is_excited(design: LoopDesign, data: Trajectories, rows: Indices) -> bool:
 def refit(design: LoopDesign, record: Trajectories) -> Refit | None:
     """Over the longest stretch up to the record's end in which a change shows, or else all. None if it is too short."""
     data = record.only(np.arange(len(record.values)) >= len(record.values) - _FIT_ROWS)
-    data, n = straightened(data, design.curves), design.n
+    data = straightened(data, design.curves)
+    n = design.n
     rows = data.transitions(design.horizon) + 1
     if len(rows) < _LEAST_PART:
         return None
@@ -194,9 +201,11 @@ def refit(design: LoopDesign, record: Trajectories) -> Refit | None:
     def innovations(values: Array) -> Array:
         return innovations_over(design.estimator, replace(data, values=values), True, design.horizon)[rows, :n]
 
-    found, deviations = innovations(data.values), data.values - np.nanmean(data.values, axis=0)
+    found = innovations(data.values)
+    deviations = data.values - np.nanmean(data.values, axis=0)
     doubled = (data.values + deviations * (np.arange(len(data.columns)) == n + u) for u in range(design.m))
-    effects, fits = np.stack([innovations(values) - found for values in doubled], axis=2), []
+    effects = np.stack([innovations(values) - found for values in doubled], axis=2)
+    fits = []
     for count in (round(share * len(rows)) for share in _SHARES if share * len(rows) >= _LEAST_PART):
         surprise = np.sqrt((found[-count:] ** 2).mean(axis=0)) / design.baseline.least_noise.max(axis=0)
         factors, errors = _factors(found[-count:], effects[-count:])

@@ -45,7 +45,8 @@ def _log(problem: Problem) -> str:
 
 def _model(stated: Problem) -> list[str]:
     problem = stated.lowered
-    found, names = review(problem), problem.states + problem.inputs
+    found = review(problem)
+    names = problem.states + problem.inputs
     band = f"Each band holds {100 * problem.confidence:g} % of the plants that the log leaves possible."
     responses = [
         picture(
@@ -78,16 +79,23 @@ def _model(stated: Problem) -> list[str]:
 
 def _beside_logged(problem: Lowered, handle: Handle) -> str:
     """The loop on the model, under the log's own set points and disturbances."""
-    data, straight, tracked = problem.trajectories, problem.straight().trajectories, handle.design.tracked
+    data = problem.trajectories
+    straight = problem.straight().trajectories
+    tracked = handle.design.tracked
     assert data is not None and straight is not None
-    n, m, depth, longest = problem.n, problem.m, problem.model.depth, int(data.lengths.argmax())
-    first, steps = data.starts[longest] + depth, min(data.lengths[longest] - depth - 1, _REPLAYED_STEPS)
+    n = problem.n
+    m = problem.m
+    depth = problem.model.depth
+    longest = int(data.lengths.argmax())
+    first = data.starts[longest] + depth
+    steps = min(data.lengths[longest] - depth - 1, _REPLAYED_STEPS)
     rows = first + np.arange(steps)
     if data.set_points is None or not tracked.any() or np.isnan(data.set_points[rows][:, tracked]).any():
         return paragraph("The log has no set points (data.set_points), so its own controller cannot be compared.")
     noise = straight.windows(np.array([first]), steps, depth).residuals_under(problem.model)[0]
     aims = np.where(np.isnan(data.set_points[rows]), handle.schedule.set_points[-1], data.set_points[rows])
-    x0, earlier = data.values[first, :n], data.values[first - depth : first + (not depth), n : n + m]
+    x0 = data.values[first, :n]
+    earlier = data.values[first - depth : first + (not depth), n : n + m]
     trial = Trial(CurvedDynamics.around(problem.model, problem.curves), x0, earlier, noise, aims, np.zeros((steps, m)))
     trace = run(handle.twin(x0, earlier, learns=False).trial_step, trial)
     ours = np.abs(trace.outputs[:-1] - aims).mean(axis=0), np.abs(np.diff(trace.inputs, axis=0)).mean(axis=0)
@@ -142,7 +150,8 @@ def _simulation(out: Report, stated: Problem, loop: Loop) -> None:
 
 def _margins(out: Report, loop: Loop) -> None:
     found = loop.stability
-    (low, high), late = found.gain_margin, found.delay_steps
+    (low, high) = found.gain_margin
+    late = found.delay_steps
     gains = f"gains from {low:.2g} to {high:.2g} times the model's"
     margins = f"it stays stable with {gains}, or with {late} more step(s) of dead time"
     out.findings.append(margins)
@@ -182,8 +191,10 @@ def _fit(out: Report, loop: Loop, record: records.Record, is_exact: bool) -> str
 
 def _operation(out: Report, loop: Loop, source: Path | pd.DataFrame, is_exact: bool = False) -> None:
     handle = Handle(loop)
-    design, record = handle.design, records.read_record(handle, source)
-    periods, data = records.by_period(design, record.data), record.data
+    design = handle.design
+    record = records.read_record(handle, source)
+    periods = records.by_period(design, record.data)
+    data = record.data
     predicted = [] if is_exact else [["predicted", *loop.stability.error.values(), *loop.stability.travel.values()]]
     out.headline = "The loop has run soundly."
     if record.alarms and record.alarms[-1]:
@@ -228,7 +239,8 @@ def review_problem(problem: Problem, title: str, record: Path | None) -> Report:
 
 def review_loop(loop: Loop, title: str, record: Path | None) -> Report:
     """A saved loop holds no logged row of the plant's test, but it does hold its own latest steps."""
-    out, design = Report(title), Handle(loop).design
+    out = Report(title)
+    design = Handle(loop).design
     response = design.estimator.pulses(_RESPONSE_HORIZONS * design.horizon).cumsum(axis=0)
     response = np.pad(response, ((1, 0), (0, 0), (0, 0)))[None].repeat(3, axis=0)
     out.concerns += [alarm.message for alarm in loop.alarms]

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from ..core.estimator import Estimator
     from ..solvers.protocol import Instance
     from ..spec.lowered import Lowered
-    from .design.scripted import Link
+    from .design.scripted import ScriptedStep
     from .learning.learner import Learner
 
 log = logging.getLogger("drsls_pyomo")
@@ -51,15 +51,16 @@ class ControlLoop(Loop):
     ) -> None:
         from ..solvers.factory import make_solver
         from .design.build import build
-        from .design.scripted import Link
+        from .design.scripted import ScriptedStep
         from .learning.review import first_memory
 
-        stated, problem = problem, problem.lowered
+        stated = problem
+        problem = problem.lowered
         if solver not in ("auto", "structured"):
             make_solver(solver)
         if estimator is not None and instance is not None:
             raise InputError("an instance from build_plan has its estimator already; leave out one of the two")
-        link = None if instance is None else Link(instance, solver, problem)
+        link = None if instance is None else ScriptedStep(instance, solver, problem)
         built = link.built if link else build(problem, estimator)
         design = link.refreshed(built.design) if link else built.design
         assert design is not None and problem.statement is not None
@@ -92,7 +93,7 @@ class ControlLoop(Loop):
             advice = "" if problem.bound == "sampled" else ' If that lasts, try ambiguity.bound = "sampled"'
             log.warning("warning: from x0 no plan meets %r, so the loop starts relaxed.%s", broken[0], advice)
 
-    def _take(self, runtime: Runtime, recorder: Recorder, link: "Link | None", memory: Memory | None) -> None:
+    def _take(self, runtime: Runtime, recorder: Recorder, link: "ScriptedStep | None", memory: Memory | None) -> None:
         self._runtime = runtime
         self._recorder = recorder
         self._link = link
@@ -186,7 +187,8 @@ class ControlLoop(Loop):
         self._runtime.acknowledge()
 
     def _check_hard_limits(self, schedule: Schedule) -> None:
-        design, input_filter = self._design, self._runtime.planner.filter
+        design = self._design
+        input_filter = self._runtime.planner.filter
         now = hard_rows(design.rows, design.signals, design.input_spread)[0]
         for offsets in self._scheduler.courses(schedule, now) if design.nearest else ():
             if input_filter.feasible(schedule.actuators, offsets, self._runtime.state.commanded) is None:
@@ -196,7 +198,8 @@ class ControlLoop(Loop):
                 )
 
     def _scheduled(self, x_ref: Any, u_ref: Any, prices: Any, limits: Any) -> Schedule:
-        design, schedule = self._design, self._runtime.state.schedule
+        design = self._design
+        schedule = self._runtime.state.schedule
         if x_ref is not None:
             schedule = replace(schedule, set_points=checked_set_points(design, x_ref, schedule))
         if u_ref is not None:
@@ -258,7 +261,8 @@ class ControlLoop(Loop):
         return u, news
 
     def certificate(self) -> Certificate:
-        found, count = self._runtime.certificate(self.plan), self.model_changes
+        found = self._runtime.certificate(self.plan)
+        count = self.model_changes
         learnt = (f"the model is the one that the loop has learnt, after {count} change(s)",) * bool(count)
         return replace(found, assumptions=found.assumptions + learnt)
 
@@ -279,7 +283,8 @@ class ControlLoop(Loop):
 
     def __getstate__(self) -> Stored:
         self._runtime.planner.lp.solver.forget()  # as the copy will have
-        state, memory = copy.deepcopy(self._runtime.state), copy.copy(self._memory)
+        state = copy.deepcopy(self._runtime.state)
+        memory = copy.copy(self._memory)
         return Stored(self._design, state, self._recorder.latest(), memory, self._origin)
 
     def __setstate__(self, stored: Stored) -> None:
@@ -302,9 +307,9 @@ class ControlLoop(Loop):
         loop.__setstate__(read_loop(path))
         design = loop._design
         if instance is not None:
-            from .design.scripted import Link
+            from .design.scripted import ScriptedStep
 
-            loop._link = Link(instance, design.lp.solver)
+            loop._link = ScriptedStep(instance, design.lp.solver)
             loop._link.check_fits(design, str(path))
         elif design.lp.has_parameters:
             log.warning(

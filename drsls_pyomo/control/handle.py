@@ -14,7 +14,7 @@ from ..support.arrays import Array
 from .api import ControlLoop
 from .learning.memory import Memory
 from .runtime.design import LoopDesign
-from .runtime.planner import Planner
+from .runtime.planner import StepPlanner
 from .runtime.recorder import Recorder
 from .runtime.settings import ABSURD
 from .runtime.step import Runtime
@@ -30,7 +30,7 @@ class Handle:
         return self.loop._runtime.design
 
     @property
-    def planner(self) -> Planner:
+    def planner(self) -> StepPlanner:
         return self.loop._runtime.planner
 
     @property
@@ -101,7 +101,8 @@ class Handle:
 
     @cached_property
     def wiring(self) -> Wiring:
-        design, inputs = self.design, self.design.input_columns
+        design = self.design
+        inputs = self.design.input_columns
         logged = design.curves.user(design.baseline.ends)
         widths = np.outer([-1, 1], np.maximum(np.ptp(logged, axis=0), design.baseline.spread))
         usual = logged + widths
@@ -135,7 +136,8 @@ class Handle:
         schedule = replace(self.schedule, set_points=self.schedule.set_points[-1:], previews=())
         runtime = Runtime.start(self.design, x, np.atleast_2d(u), schedule)
         runtime.state.remembered = self.remembered
-        twin, memory = ControlLoop.__new__(ControlLoop), self.loop._memory if learns else None
+        twin = ControlLoop.__new__(ControlLoop)
+        memory = self.loop._memory if learns else None
         fresh = memory and Memory.start(memory.specification, memory.log, memory.informative, memory.plant)
         twin._take(runtime, Recorder(self.design), None, fresh)
         return Handle(twin)

@@ -70,7 +70,10 @@ class Balances:
 
     @cached_property
     def delays(self) -> Array:
-        """[column, column]: the fewest steps after which the first changes the second. An output changes at a step's end."""
+        """[column, column]: the fewest steps after which the first changes the second.
+
+        An output changes at a step's end.
+        """
         lags = np.where(self.taps != 0, np.arange(self.depth + 1)[:, None], np.inf).min(axis=1)
         lags[:, : self.n] += 1
         links = np.full((len(self.columns),) * 2, np.inf)

@@ -48,7 +48,9 @@ class Bends:
 
 class CurvedRows:
     def __init__(self, rows: Rows, signals: Signals, curves: Curves) -> None:
-        self.rows, self._signals, self._curves = rows, signals, curves
+        self.rows = rows
+        self._signals = signals
+        self._curves = curves
         self._last = rows.last_places
         self._is_curved = np.isin(rows.columns, [curve.column for curve in curves])
         self._is_move = np.isin(rows.keys, MOVES)
@@ -56,7 +58,8 @@ class CurvedRows:
 
     def constants(self, before: Array, reference: Array, offsets: Array) -> Array:
         """As `Rows.constants`, from the user's units to straight ones."""
-        rows, stated = self.rows, self.rows.constants(before, reference, offsets)
+        rows = self.rows
+        stated = self.rows.constants(before, reference, offsets)
         resting = self._curves.straight(before, self._signals.n)
         slopes = self._curves.slopes_at(resting[np.maximum(rows.columns - self._signals.n, 0)], rows.columns)
         of_levels = -self._lead * self._curves.straight(-stated / self._lead, rows.columns)
@@ -65,7 +68,9 @@ class CurvedRows:
 
     def bends(self, y: Array, values: Array, offsets: Array, now: Array) -> Bends:
         """For a straight plan `y` with those row values. `now` is the present state and the input before."""
-        rows, n, m = self.rows, self._signals.n, self._signals.m
+        rows = self.rows
+        n = self._signals.n
+        m = self._signals.m
         reached = y[self._last]
         earlier = np.where(rows.stages > 0, y[self._last - m], now[np.maximum(rows.columns, n)])
         pivots = np.where(self._is_move, earlier, reached - values / self._lead)
@@ -75,7 +80,9 @@ class CurvedRows:
 
     def true_values(self, values: Array, bends: Bends, rows: slice | Indices = slice(None)) -> Array:
         """From straight values, indexed [row, run]. `bends` is of those rows alone."""
-        lead, columns, pivots = self._lead[rows, None], self.rows.columns[rows], bends.pivots[:, None]
+        lead = self._lead[rows, None]
+        columns = self.rows.columns[rows]
+        pivots = bends.pivots[:, None]
         reached, start = (
             self._curves.user(at, columns, axis=0) for at in (pivots + (values - bends.inside[:, None]) / lead, pivots)
         )
@@ -84,8 +91,11 @@ class CurvedRows:
 
 def straight_task(task: Task, signals: Signals, curves: Curves, now: Array, weighed: bool) -> Task:
     """From the state and input `now`. If `weighed`, each row is scaled to be about as large as in the user's units."""
-    rows, before, channels = task.rows, now[signals.n :], signals.channels
-    reference, resting = curves.straight(task.reference, channels), curves.straight(now)
+    rows = task.rows
+    before = now[signals.n :]
+    channels = signals.channels
+    reference = curves.straight(task.reference, channels)
+    resting = curves.straight(now)
     constants = CurvedRows(rows, signals, curves).constants(before, task.reference, rows.offsets)
     offsets = constants - rows.constants(resting[signals.n :], reference, 0 * rows.offsets)
     rows = replace(rows, offsets=np.where(rows.follows, rows.offsets, offsets))
@@ -95,6 +105,7 @@ def straight_task(task: Task, signals: Signals, curves: Curves, now: Array, weig
         scale = curves.slopes_at(
             np.where(has_level, -constants / np.where(has_level, lead, 1), resting[rows.columns]), rows.columns
         )
-        slopes, on_before = rows.slopes * scale[:, None], rows.on_before * scale[:, None]
+        slopes = rows.slopes * scale[:, None]
+        on_before = rows.on_before * scale[:, None]
         rows = replace(rows, slopes=slopes, on_before=on_before, offsets=rows.offsets * scale)
     return replace(task, rows=rows, reference=reference)

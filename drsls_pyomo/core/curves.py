@@ -81,7 +81,8 @@ class Curves:
         return len(self.each)
 
     def _mapped(self, way: Any, values: Array, columns: int | Indices, axis: int, found: Array) -> Array:
-        source, target = values.swapaxes(0, axis), found.swapaxes(0, axis)
+        source = values.swapaxes(0, axis)
+        target = found.swapaxes(0, axis)
         for curve in self.each:
             own = curve.column - columns if isinstance(columns, int) else columns == curve.column
             if not isinstance(own, int) or 0 <= own < len(source):
@@ -127,7 +128,8 @@ class CurvedDynamics(Dynamics):
     def roll(self, past: Array, noise: Array, law: Law, taps: Array | None = None) -> Array:
         if not (curves := self.curves):
             return super().roll(past, noise, law, taps)
-        n, plants = self.n, () if taps is None else taps.shape[:-2]
+        n = self.n
+        plants = () if taps is None else taps.shape[:-2]
         seen = np.zeros((*plants, noise.shape[-3] + 1, n + self.m, noise.shape[-1]))
 
         def straight_law(k: int, run: Array) -> Array:

@@ -17,7 +17,8 @@ from ..errors import InputError
 from ..support.arrays import Array, Indices, as_array, as_count
 
 Law = Callable[[int, Array], Array]  # (k, the run up to x_k) -> u_k
-MAX_LAGS, MAX_DELAY = 50, 200
+MAX_LAGS = 50
+MAX_DELAY = 200
 
 
 def reads(n: int, lags: int, delay: tuple[int, ...]) -> list[tuple[int, int]]:
@@ -116,7 +117,9 @@ class Dynamics:
         model's own, and may hold many plants.
         """
         taps = self.taps if taps is None else taps
-        n, depth, (T, _, columns) = self.n, self.depth, noise.shape[-3:]
+        n = self.n
+        depth = self.depth
+        (T, _, columns) = noise.shape[-3:]
         plants = taps.shape[:-2]
         run = np.zeros((*plants, depth + T + 1, n + self.m, columns))
         run[..., : depth + 1, :, :] = past
@@ -130,12 +133,14 @@ class Dynamics:
     def stacked(self, run: Array) -> Array:
         """y = (x_0 ... x_T, u_0 ... u_{T-1}) of a run, indexed [..., entry of y, column]."""
         shape = (*run.shape[:-3], -1, run.shape[-1])
-        states, inputs = run[..., : self.n, :], run[..., :-1, self.n :, :]
+        states = run[..., : self.n, :]
+        inputs = run[..., :-1, self.n :, :]
         return np.concatenate([states.reshape(shape), inputs.reshape(shape)], axis=-2)
 
     def driven(self, inputs: Array, noise: Array, past: Array | None = None) -> Array:
         """y under inputs that are known beforehand. Inputs and noise are stacked, with a column a run."""
-        T, columns = len(inputs) // self.m, inputs.shape[1]
+        T = len(inputs) // self.m
+        columns = inputs.shape[1]
         steps = inputs.reshape(T, self.m, columns)
         before = np.zeros(1) if past is None else past
         return self.stacked(self.roll(before, noise.reshape(T, self.n, columns), lambda k, _: steps[k]))
@@ -154,7 +159,9 @@ class Dynamics:
 
     def along(self, taps: Array, horizon: int) -> tuple[Array, Array]:
         """Rows of taps, applied at each step in turn: as matrices on y, and on the `depth` steps before the start."""
-        width, steps, rows = self.n + self.m, self.depth + horizon + 1, horizon * len(taps)
+        width = self.n + self.m
+        steps = self.depth + horizon + 1
+        rows = horizon * len(taps)
         matrix = np.zeros((horizon, len(taps), steps * width))
         for k in range(horizon):
             matrix[k, :, k * width : (k + self.depth + 1) * width] = taps

@@ -8,7 +8,8 @@ KINDS = ("none", "settles", "integrates", "unstable")
 NONE, SETTLES, INTEGRATES, UNSTABLE = range(len(KINDS))
 FIGURES = ("gain", "time_constant", "dead_time")
 # A lag after a dead time has come 1 - exp(-t) of the way after t time constants. These two t fix both.
-_EARLY, _LATE = 1 / 3, 1.0
+_EARLY = 1 / 3
+_LATE = 1.0
 _SETTLED = 0.02  # of the response: the most that its last half may still add
 _RAMP = 1.2  # a last quarter that rises by more than this times the one before is growing
 _AT_ONCE = 0.04  # steps: what a response that is whole by the next reading comes out as

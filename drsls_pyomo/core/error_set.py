@@ -96,7 +96,8 @@ class BoundedDynamics(Dynamics):
 
     def corner_choices(self, scale: Array) -> list[tuple[int, Array]]:
         """A corner of the set takes one row of each of these tables, and adds it to that column of [A B]."""
-        choices, column = [], 0
+        choices = []
+        column = 0
         for (error, _), units in zip(self._pairs, self._units(scale), strict=True):
             for sizes in (error if error.ndim else error / units).T:
                 steps = np.diag(sizes)

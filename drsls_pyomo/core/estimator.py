@@ -56,7 +56,8 @@ class Estimator:
             <Estimator: 2 states, 1 output(s), 1 input(s)>
         """
         B = as_array(B, "the estimator's B", (None, None))
-        A, C = as_array(A, "the estimator's A", (len(B), len(B))), as_array(C, "the estimator's C", (None, len(B)))
+        A = as_array(A, "the estimator's A", (len(B), len(B)))
+        C = as_array(C, "the estimator's C", (None, len(B)))
         K = as_array(K, "the estimator's K", (len(A), len(C)))
         centre = as_array(centre, "the estimator's centre", (len(C) + B.shape[1],))
         if not 0 <= disturbances < B.shape[1]:
@@ -118,7 +119,8 @@ class Estimator:
 
 def _at_rest(A: Array, B: Array, C: Array, K: Array) -> Array:
     """From constant outputs and inputs to the state. Without states for a load, it is where the estimate settles."""
-    n, size = len(C), len(A)
+    n = len(C)
+    size = len(A)
     balance = np.vstack([np.eye(size) - A, C])
     known = np.block([[np.zeros((size, n)), B], [np.eye(n), np.zeros((n, B.shape[1]))]])
     sizes = np.maximum(np.abs(balance).max(axis=1, keepdims=True), _NULL)
@@ -133,7 +135,8 @@ class Forecast:
     """An estimator's forecasts over one horizon, as matrices. Each table runs over steps 1 ... T."""
 
     def __init__(self, estimator: Estimator, horizon: int) -> None:
-        n, signals = estimator.outputs, len(estimator.C)
+        n = estimator.outputs
+        signals = len(estimator.C)
         self._centre = estimator.signal_centre
         self._free = pulse_response(estimator.A.T, estimator.C.T, np.eye(len(estimator.A)), horizon).transpose(0, 2, 1)
         self._free = self._free.reshape(horizon * signals, -1)
@@ -162,7 +165,8 @@ def running_mean_estimator(taps: Array, centre: Array, residual: Array, rate: fl
     `taps` is indexed [steps back, output, column], and `residual` is the mean one.
     """
     depth, n, _ = taps.shape
-    on_outputs, size = taps[:, :, :n].reshape(-1, n), depth * n
+    on_outputs = taps[:, :, :n].reshape(-1, n)
+    size = depth * n
     C = np.hstack([np.eye(n, size), np.eye(n)])
     A = np.zeros((size + n, size + n))
     A[:size] = np.pad(np.eye(size, k=n), ((0, 0), (0, n))) + on_outputs @ C

@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..support.arrays import Array, Indices, frozen
 from ..support.files import PathLike
-from ..support.records import Format
+from ..support.records import StoredFormat
 from .curves import Curve, Curves
 from .dynamics import Dynamics
 from .effects import INTEGRATES, KINDS, NONE, UNSTABLE, figures_of, kind_of
@@ -165,7 +165,8 @@ class Model(BoundedDynamics):
         """
         import pandas as pd
 
-        effects, step = self.effects, self.step or 1.0
+        effects = self.effects
+        step = self.step or 1.0
         slopes = np.ones(self.n + self.whole.m)
         for curve in self.curves:
             slopes[curve.column] = curve.slope_at(curve.straight(curve.middle))
@@ -230,4 +231,4 @@ RECORDS: dict[str, tuple[type, str]] = {
     "curves": (Curves, "each"),
     "curve": (Curve, "column knots values noise"),
 }
-FORMAT = Format("model", 1, RECORDS)
+FORMAT = StoredFormat("model", 1, RECORDS)

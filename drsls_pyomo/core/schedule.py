@@ -58,7 +58,9 @@ class Schedule:
 
     def showing(self, previews: list[Preview], stages: Indices) -> "Schedule":
         """With those previews written into the rows, in place of any earlier ones there."""
-        offsets, prices, kept = self.offsets.copy(), self.prices.copy(), {p.rows.tobytes(): p for p in self.previews}
+        offsets = self.offsets.copy()
+        prices = self.prices.copy()
+        kept = {p.rows.tobytes(): p for p in self.previews}
         for preview in previews:
             (prices if preview.is_price else offsets)[preview.rows] = held(preview.values, stages[preview.rows])
             kept[preview.rows.tobytes()] = preview
@@ -144,7 +146,8 @@ class Scheduler:
         return moved
 
     def _check_order(self, schedule: Schedule, name: str) -> None:
-        sides, running = self.limits[name], {p.rows.tobytes(): p.values for p in schedule.previews}
+        sides = self.limits[name]
+        running = {p.rows.tobytes(): p.values for p in schedule.previews}
         for low, high in SIDE_PAIRS:
             for column in sides.get(low, {}).keys() & sides.get(high, {}).keys():
                 ends = [

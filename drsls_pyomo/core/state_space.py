@@ -46,7 +46,8 @@ class StateSpace:
 
     def delayed(self, delay: tuple[int, ...]) -> "StateSpace":
         """With each of the first inputs acting that many steps later."""
-        A, B = self.A, self.B.copy()
+        A = self.A
+        B = self.B.copy()
         for column in np.repeat(np.arange(len(delay)), np.maximum(delay, 0)).tolist():
             A = np.block([[A, B[:, [column]]], [np.zeros((1, len(A) + 1))]])
             B[:, column] = 0

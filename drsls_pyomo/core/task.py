@@ -18,7 +18,9 @@ from .actuators import Actuators, InputRules
 from .terms import Cost, Risk, Signals, summed_cost
 
 # A row's role. The cost is the sum of the terms' sizes, the largest piece, and each price times its row.
-TERM, PIECE, PRICE = "term", "piece", "price"
+TERM = "term"
+PIECE = "piece"
+PRICE = "price"
 HARD, LIMIT = "hard", "limit"  # at most 0: always, or as a CVaR
 TRACKING, SIDED = ("Q", "R"), "above or below"  # the keys of the terms that measure from the reference
 SEVERAL = -1  # the column of a row that reads more than one
@@ -68,7 +70,8 @@ class Rows:
     @classmethod
     def of(cls, signals: Signals, role: str, key: str, slopes: Array, offsets: Any = 0.0, **known: Any) -> "Rows":
         """Rows of one kind. `known` sets further fields, with one value or with one for each row."""
-        count, reads = len(slopes), slopes != 0
+        count = len(slopes)
+        reads = slopes != 0
         first = np.where(reads, signals.channels, signals.n + signals.m).min(axis=1)
         last = np.where(reads, signals.channels, 0).max(axis=1)
         fields = {
@@ -189,9 +192,11 @@ class Task:
         rows = self._known(before)
         terms, pieces, priced = (rows.take(rows.roles == role) for role in (TERM, PIECE, PRICE))
         W, r, constant = _as_sizes(terms)
-        a, b = pieces.slopes, pieces.offsets
+        a = pieces.slopes
+        b = pieces.offsets
         if not len(a) and (len(priced) or constant):
-            a, b = np.zeros((1, W.shape[1])), np.zeros(1)
+            a = np.zeros((1, W.shape[1]))
+            b = np.zeros(1)
         return Cost(
             frozen(W),
             frozen(r),
@@ -211,7 +216,8 @@ class Task:
 
 def _as_sizes(terms: Rows) -> tuple[Array, Array, float]:
     """(W, r, constant), so that the terms add up to ||W y - r||_1 + constant. A square has a kink at each knot."""
-    plain, squared = terms.take(terms.ranges == 0), terms.take(terms.ranges > 0)
+    plain = terms.take(terms.ranges == 0)
+    squared = terms.take(terms.ranges > 0)
     bends = np.diff(square_slopes(SQUARE_KNOTS), prepend=0)
     shares = np.concatenate([SQUARE_KNOTS, -SQUARE_KNOTS[1:]])
     kinks = np.outer(squared.ranges, shares)

@@ -17,7 +17,8 @@ import numpy as np
 
 from ..errors import InputError
 
-LARGE_BYTES, MAX_BYTES = 2**22, 2**30
+LARGE_BYTES = 2**22
+MAX_BYTES = 2**30
 MAX_MEMBERS = 5000
 _STREAMS: dict[bytes, Callable[[], Any]] = {
     b"\x1f\x8b": partial(zlib.decompressobj, wbits=31),
@@ -55,7 +56,8 @@ def map_if_plain(path: Path) -> mmap.mmap | None:
 
 def _pieces(raw: bytes, start: Callable[[], Any]) -> Iterator[tuple[bytes, int]]:
     """The content of every stream in turn, each piece with how much of `raw` has been used."""
-    stream, chunk = start(), max(len(raw) // _CHUNKS, 16)
+    stream = start()
+    chunk = max(len(raw) // _CHUNKS, 16)
     for place in range(0, len(raw), chunk):
         pending = raw[place : place + chunk]
         while True:

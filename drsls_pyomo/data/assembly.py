@@ -15,7 +15,7 @@ from .grid import RULES, Readings, on_grid, without_ties
 from .long_form import tagged_offers
 from .names import find_column
 from .rounding import shortest
-from .signals import Keys, Offer, Signal, check_zones, column_offers, joined, matching, on_clock
+from .signals import KeyColumns, Offer, Signal, check_zones, column_offers, joined, matching, on_clock
 from .stretches import JITTER, Stretches, split_runs, usual_step
 from .table import Column, Table, table_from_frame
 from .times import Times, read_times
@@ -31,7 +31,7 @@ class Selection:
 
     wanted: Wanted
     states: int
-    keys: Keys
+    keys: KeyColumns
     step: Any = None
     start: Any = None
     end: Any = None
@@ -46,15 +46,16 @@ class Selection:
         return start, end
 
 
-def offers(table: Table, keys: Keys) -> list[Offer]:
+def offers(table: Table, keys: KeyColumns) -> list[Offer]:
     return column_offers(table, keys) if keys.tag is None else tagged_offers(table, keys)
 
 
-def needed_step(tables: Sequence[Table], keys: Keys, wanted: Sequence[Column]) -> float | None:
+def needed_step(tables: Sequence[Table], keys: KeyColumns, wanted: Sequence[Column]) -> float | None:
     """A value for data.step: the first signal's usual gap, where the signals do not share one even clock."""
     if keys.time is None:
         return None
-    found, signals = [offers(table.unheard(), keys) for table in tables], []
+    found = [offers(table.unheard(), keys) for table in tables]
+    signals = []
     for column in wanted:
         for own in filter(None, found):
             try:
@@ -114,7 +115,8 @@ def by_rows(table: Table, selection: Selection) -> Stretches | None:
 
 def _groups(tables: Sequence[Table], selection: Selection) -> list[list[list[Offer]]]:
     """For each group of tables that share a clock, each signal's offers. A table that holds all stands alone."""
-    by_tag, held = selection.keys.tag is not None, []
+    by_tag = selection.keys.tag is not None
+    held = []
     everything = [offers(table, selection.keys) for table in tables]
     for found in filter(None, everything):
         own: list[Offer | None] = []
@@ -156,7 +158,8 @@ def by_signals(tables: Sequence[Table], selection: Selection, notes: list[str]) 
         check_zones([(parts[0].table, signal.times) for parts, signal in zip(group, signals, strict=True)])
         if selection.keys.run is None and len({signal.runs.max() for signal in signals}) > 1:
             notes.append(f"{source}: the clock starts again more often for some signals than for others; see data.run")
-        clock, count = signals[0].times, 0
+        clock = signals[0].times
+        count = 0
         for run in np.flatnonzero(np.bincount(signals[0].runs)).tolist():
             series = [_in_run(name, signal, run, clock, notes) for name, signal in zip(names, signals, strict=True)]
             if absent := [name for name, (_, values) in zip(names, series, strict=True) if np.isnan(values).all()]:

@@ -15,14 +15,16 @@ from .archives import check_size
 from .layout import check_width
 from .table import Column, Table, table_from_frame
 
-_MAT_HEADER, _MAT_COMPRESSED = 128, 15
+_MAT_HEADER = 128
+_MAT_COMPRESSED = 15
 _TALL = 4  # a matrix with fewer rows than so many times its columns is a parameter, and no log
 
 
 def _unpacked_size(raw: bytes) -> int:
     """Each variable of a level 5 file begins with its type and its size, and so does a compressed one inside."""
     order: Literal["little", "big"] = "little" if raw[126:128] == b"IM" else "big"
-    place, total = _MAT_HEADER, 0
+    place = _MAT_HEADER
+    total = 0
     while raw.startswith(b"MATLAB") and place + 8 <= len(raw):
         kind, size = (int.from_bytes(raw[at : at + 4], order) for at in (place, place + 4))
         if kind == _MAT_COMPRESSED:
@@ -79,7 +81,8 @@ def table_from_mat(source: str, raw: bytes, wanted: Sequence[Column] = ()) -> Ta
     asked = [name for column in map(str, wanted) for name in (column, column.rpartition("_")[0]) if name in numeric]
     rows = len(numeric[asked[0]]) if asked else weights.most_common(1)[0][0]
     rows += rows + 1 in weights  # inputs are often one sample shorter than outputs
-    names, columns = [], list[pd.Series]()
+    names = []
+    columns = list[pd.Series]()
     for name, array in numeric.items():
         if rows - 1 <= len(array) <= rows:
             check_width(source, len(columns) + array.size // len(array))

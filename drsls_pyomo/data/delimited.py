@@ -53,13 +53,15 @@ def table_from_text(
     ):
         joined = re.sub(rb"(\d[-/.]\d+) (\d\d:\d\d)", rb"\1T\2", data)  # a timestamp is one column
         if any((second := _layout(joined, source, form))[0].names):
-            data, (layout, offset) = joined, second
+            data = joined
+            (layout, offset) = second
     if any(data.find(mark[:1], offset) >= 0 <= data.find(mark, offset) for mark in _COMMENT_MARKS):
 
         def blank_out(line: re.Match[bytes]) -> bytes:
             return REMARK.encode() if is_comment(line[0].decode(), layout.separator) else line[0]
 
-        data, offset = _MAY_BE_COMMENT.sub(blank_out, data[offset:]), 0
+        data = _MAY_BE_COMMENT.sub(blank_out, data[offset:])
+        offset = 0
     decimal = form.decimal or _decimal_mark(layout)
     text_columns = [
         locate(column, layout.names, f"{source} ({key})") for key, column in as_text.items() if column is not None

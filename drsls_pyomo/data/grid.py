@@ -16,7 +16,8 @@ _MOST_PER_READING, _ALWAYS_FINE = 200, 200_000  # rows: a grid far finer than ev
 _STALE_GAPS, _STALE_STEPS = (3.0, 2.0)  # a silence longer than both these many usual gaps and grid steps is stale
 _USUAL_GAP = 0.9  # the quantile that counts as a signal's usual gap, which allows for logging on change
 # A signal counts as logged on change if fewer than these shares of its values repeat, and of its gaps are even.
-_FEW_REPEATS, _FEW_EVEN_GAPS = 0.5, 0.8
+_FEW_REPEATS = 0.5
+_FEW_EVEN_GAPS = 0.8
 _EVEN_GAP = 0.2  # how far an even gap may be from the median one, as a share of it
 _ON_TIME = 1e-6  # of a step
 
@@ -46,7 +47,8 @@ class Readings:
         if self.is_state or len(self.gaps) < 2:
             return not self.is_state
         usual = np.median(self.gaps)
-        repeats, even = np.diff(self.values) == 0, np.abs(self.gaps - usual) < _EVEN_GAP * usual
+        repeats = np.diff(self.values) == 0
+        even = np.abs(self.gaps - usual) < _EVEN_GAP * usual
         return bool(repeats.mean() < _FEW_REPEATS and even.mean() < _FEW_EVEN_GAPS)
 
     @cached_property
@@ -75,9 +77,12 @@ class Readings:
         """Over each step from a grid time; NaN where any of it is lost or stale."""
         known = ~np.isnan(self.values) & np.append(self.gaps <= self.patience, True)
         level = self.values[~np.isnan(self.values)][0]  # integrals of the distance from it keep their precision
-        heights, near = np.where(known, self.values - level, 0), _ON_TIME * self.step
-        areas, losses = (np.concatenate([[0], np.cumsum(heights[:-1] * self.gaps)]), np.cumsum(np.append(0, ~known)))
-        first, last = self._latest(grid + near), self._latest(grid + self.step - near)
+        heights = np.where(known, self.values - level, 0)
+        near = _ON_TIME * self.step
+        areas = np.concatenate([[0], np.cumsum(heights[:-1] * self.gaps)])
+        losses = np.cumsum(np.append(0, ~known))
+        first = self._latest(grid + near)
+        last = self._latest(grid + self.step - near)
         area = areas[last] + heights[last] * (grid + self.step - self.times[last])
         area -= areas[first] + heights[first] * (grid - self.times[first])
         covered = (grid + near >= self.times[0]) & (grid + self.step <= self.times[-1] + self.patience + near)
@@ -101,13 +106,15 @@ def without_ties(name: str, times: Array, values: Array, notes: list[str]) -> tu
 
 def _grid(signals: Sequence[Readings], start: float, end: float) -> tuple[Array, Mask]:
     """The times, and which of them begin a stretch. Each stretch begins at a reading of the first state."""
-    lead, step = signals[0], signals[0].step
+    lead = signals[0]
+    step = signals[0].step
     near = _ON_TIME * step
     times = lead.times[(lead.times >= max(start, *(signal.times[0] for signal in signals)) - near)]
     if not len(times) or times[0] > end:
         return np.zeros(0), np.zeros(0, dtype=bool)
     breaks = np.flatnonzero(np.diff(times) > lead.patience)
-    firsts, lasts = times[np.append(0, breaks + 1)], np.minimum(times[np.append(breaks, -1)], end)
+    firsts = times[np.append(0, breaks + 1)]
+    lasts = np.minimum(times[np.append(breaks, -1)], end)
     sizes = np.maximum(np.floor((lasts - firsts) / step + _ON_TIME) + 1, 0)
     readings = max(len(signal.times) for signal in signals)
     if (rows := sizes.sum()) > min(MAX_ROWS, max(_MOST_PER_READING * readings, _ALWAYS_FINE)):
@@ -126,7 +133,8 @@ def on_grid(signals: Sequence[Readings], start: float, end: float, notes: list[s
     with ThreadPoolExecutor(2) as pool:  # NumPy works on both cores
         columns = pool.map(lambda one: one.interpolated(grid) if one.is_state else one.averaged(grid), signals[::-1])
     values = np.array(list(columns)[::-1]).T  # the inputs take longest, so they went first
-    missing, n = np.isnan(values), sum(signal.is_state for signal in signals)
+    missing = np.isnan(values)
+    n = sum(signal.is_state for signal in signals)
     last = np.append(first[1:], True)[: len(grid)]
     if (breaks := int(first.sum()) - 1) > 0:
         notes.append(
@@ -144,5 +152,6 @@ def on_grid(signals: Sequence[Readings], start: float, end: float, notes: list[s
     first[1:] |= missing[:-1].any(axis=1)
     alone = first & missing[:, n:].any(axis=1)  # nothing led to it, and it leads nowhere
     kept = ~missing[:, :n].any(axis=1) & ~alone
-    one_run, lines = np.zeros(kept.sum(), dtype=np.intp), np.flatnonzero(kept) + 1
+    one_run = np.zeros(kept.sum(), dtype=np.intp)
+    lines = np.flatnonzero(kept) + 1
     return Stretches(values[kept], first[kept], one_run, signals[0].step, lines, "grid step", times=grid[kept])

@@ -12,12 +12,13 @@ from ..support.arrays import Array, Indices, as_count
 from ..support.words import counted
 from .calendar import DAY, HOUR, WEEKDAYS, Calendar, grid_from, own_grid, stated_grid
 from .history import History
-from .history_rows import PRICE_PREFIX, Readings, Wanted, readings_of
+from .history_rows import PRICE_PREFIX, HistoryRows, Wanted, readings_of
 from .labels import item_text
 from .names import find_column
 from .table import Column, Table
 
-MAX_ITEMS, MAX_CELLS = 100_000, 50_000_000
+MAX_ITEMS = 100_000
+MAX_CELLS = 50_000_000
 _MEANINGS = ("zero", "closed", "unknown")
 _FEW_MISSING = 0.1  # of the steps. With more, their meaning changes the forecast much
 _ADD_OR_AVERAGE = 'Do they add up, or are they averaged? Set data.aggregate to "sum" or "mean"'
@@ -33,7 +34,7 @@ def _joined(parts: Iterable[pd.Index]) -> pd.Index:
     return first.append(others) if others else first
 
 
-def _with_clocks(readings: list[Readings], has_runs: bool) -> tuple[list[Readings], bool]:
+def _with_clocks(readings: list[HistoryRows], has_runs: bool) -> tuple[list[HistoryRows], bool]:
     """Tables with no clock follow each other, a row to a step. Says whether they had a clock."""
     if not has_runs and all(one.times is not None for one in readings):
         return readings, True
@@ -48,7 +49,7 @@ def _with_clocks(readings: list[Readings], has_runs: bool) -> tuple[list[Reading
     return found, False
 
 
-def _items(readings: list[Readings]) -> tuple[pd.Index | None, list[Indices]]:
+def _items(readings: list[HistoryRows]) -> tuple[pd.Index | None, list[Indices]]:
     """The items in the order of their names, and each value's place among them."""
     if readings[0].items is None:
         return None, [np.zeros(len(one.values), dtype=np.intp) for one in readings]
@@ -84,6 +85,8 @@ def _by_step(rows: pd.DataFrame, rule: str | None, calendar: Calendar, name: str
                 f"several rows of {name!r}. {_ADD_OR_AVERAGE}. If they are of different items, set data.item"
             )
         notes.append(
+            ""
+            ""
             f"{counted(len(rows) - len(distinct.drop_duplicates(['item', 'tick'])), 'repeated row')} of {name!r} left out"
         )
         rows = distinct
@@ -91,7 +94,9 @@ def _by_step(rows: pd.DataFrame, rule: str | None, calendar: Calendar, name: str
 
 
 def _calendar(times: pd.Index, step: Any, missing: str | None) -> tuple[Calendar, Calendar | None, float]:
-    """The rows' own calendar, any coarser one that data.step asks for, and by what share of a step a row may be early."""
+    """The rows' own calendar, any coarser one that data.step asks for, and by what share of a step a row may be
+    early.
+    """
     stated = None if step is None else stated_grid(times, step)
     own = own_grid(times)
     early = 0.0 if own is None else 0.5

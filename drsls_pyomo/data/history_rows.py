@@ -33,7 +33,7 @@ class Wanted:
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class HistoryRows:
     """What one table holds of one column."""
 
     name: Column
@@ -120,7 +120,7 @@ def _row_names(table: Table, column: int, wanted: Wanted) -> list[Column | None]
     return [named.get(code) for code in codes.tolist()]
 
 
-def _on_its_side(table: Table, periods: Indices, wanted: Wanted, implied: Column) -> list[Readings]:
+def _on_its_side(table: Table, periods: Indices, wanted: Wanted, implied: Column) -> list[HistoryRows]:
     """The periods stand across the top. A column may say what each row holds. If none does, they hold `implied`."""
     table = _without_idle_rows(table, periods.tolist(), periods.tolist())
     header = table_from_frame(pd.DataFrame({"header": [table.name(place) for place in periods]}), table.source)
@@ -134,12 +134,12 @@ def _on_its_side(table: Table, periods: Indices, wanted: Wanted, implied: Column
     items = item_labels(table, wanted.item)[rows] if wanted.item else None
     times = times[np.tile(np.arange(len(periods)), len(table.frame))]
     return [
-        Readings(name, np.where(names[rows] == name, values, np.nan), rows, times, items, table, unread)
+        HistoryRows(name, np.where(names[rows] == name, values, np.nan), rows, times, items, table, unread)
         for name in dict.fromkeys(filter(None, names))
     ]
 
 
-def readings_of(table: Table, wanted: Wanted, implied: Column) -> list[Readings]:
+def readings_of(table: Table, wanted: Wanted, implied: Column) -> list[HistoryRows]:
     """Of each wanted column that the table holds, and of each price."""
     places = {name: place_of(table, name) for _, name in wanted.columns}
     if wanted.tag is not None and wanted.value is not None:
@@ -170,5 +170,5 @@ def readings_of(table: Table, wanted: Wanted, implied: Column) -> list[Readings]
         rows = np.arange(len(table.frame)) if tags is None else np.flatnonzero(tags == name)
         values, unread = _cells(table.take(np.isin(np.arange(len(table.frame)), rows)), place, wanted)
         own_times, own_items = (None if labels is None else labels[rows] for labels in (times, items))
-        found.append(Readings(name, values, rows, own_times, own_items, table, unread))
+        found.append(HistoryRows(name, values, rows, own_times, own_items, table, unread))
     return found

@@ -51,7 +51,8 @@ def _keysight(source: str, rows: Rows) -> Rows:
 
 def _siglent(source: str, rows: Rows) -> Rows:
     """The channels' names are in the Source line, and the header says only Second and Value or Volt."""
-    channels, top = rows[_line_of(rows, "source")], _line_of(rows, "second")
+    channels = rows[_line_of(rows, "source")]
+    top = _line_of(rows, "second")
     return [*[[]] * top, ["Time", *filter(None, channels[1:])], *rows[top + 1 :]]
 
 

@@ -128,7 +128,8 @@ def moments(table: Table, column: int, time_format: str | None) -> pd.Index:
     once = table.take(firsts)
     once.frame[column] = labels
     if _has_clock_beside(table, column):
-        once, codes = table, np.arange(len(codes))
+        once = table
+        codes = np.arange(len(codes))
     times = read_times(once, column, np.ones(len(once.frame), dtype=bool), time_format)
     if np.isnan(times.values).any():
         raise InputError(f"{once.place(int(np.isnan(times.values).argmax()), column)}: the row has no time")

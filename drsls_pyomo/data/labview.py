@@ -51,7 +51,8 @@ class _Segment:
 
 def _segments(source: str, rows: Rows) -> list[_Segment]:
     found: list[_Segment] = []
-    settings, is_special = dict[str, list[str]](), False
+    settings = dict[str, list[str]]()
+    is_special = False
     for line, row in enumerate(rows):
         first = row[0].strip()
         if is_special or first == "***Start_Special***":
@@ -74,7 +75,9 @@ def labview(source: str, rows: Rows) -> Rows:
     """Where the channels share one clock, each line keeps its number. Otherwise there is a row for each time."""
     segments = _segments(source, rows)
     channels = [column for column, name in enumerate(segments[0].names) if name != "X_Value"]
-    lines, clocks, shift = [line for segment in segments for line in segment.lines], list[pd.DataFrame](), 0.0
+    lines = [line for segment in segments for line in segment.lines]
+    clocks = list[pd.DataFrame]()
+    shift = 0.0
     for segment in segments:
         own = pd.DataFrame({column: segment.times(source, rows, column) for column in channels})
         if clocks and own.min().min() + shift <= clocks[-1].max().max():  # it counts from its own stamp

@@ -229,7 +229,8 @@ def _column_names(above: list[str], separator: str, least: int, most: int, block
     lines = [line for line in above if re.search(r"[^\s,;|=_*#+-]", line)]
     rows = [_header_cells(line, separator, least, most) for line in lines]
     for last in range(len(rows) - 1, -1, -1):
-        row, before = rows[last], rows[last - 1] if last else []
+        row = rows[last]
+        before = rows[last - 1] if last else []
         marked = bool(COMMENT.match(lines[last]))
         if marked and (not least <= len(row) <= most or last < len(rows) - 1 and _named(rows[:last], least)):
             continue

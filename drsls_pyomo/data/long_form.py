@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..support.arrays import Array, Indices
 from . import cells
 from .names import clean
-from .signals import Keys, Offer, Signal, lost_cells
+from .signals import KeyColumns, Offer, Signal, lost_cells
 from .stretches import order_by_time, read_labels
 from .table import REMARK, Table
 from .times import read_times
@@ -35,7 +35,8 @@ def tag_codes(table: Table, column: int) -> tuple[Indices, list[str]]:
 def are_tangled(values: Array, codes: Indices) -> bool:
     """Whether values in time order are several signals: they jump far more from code to code than within one."""
     values, codes = values[np.isfinite(values)], codes[np.isfinite(values)]
-    order, passes = np.argsort(codes, kind="stable"), np.diff(codes) != 0
+    order = np.argsort(codes, kind="stable")
+    passes = np.diff(codes) != 0
     within = np.abs(np.diff(values[order]))[np.diff(codes[order]) == 0]
     return bool(passes.any() and len(within) and within.mean() < _UNTANGLED * np.abs(np.diff(values))[passes].mean())
 
@@ -44,7 +45,8 @@ def keep_rows(table: Table, keep: dict[str, object]) -> Table:
     """The rows whose cells are as data.keep says, or are one of the values that it lists."""
     for name, allowed in keep.items():
         column = table.find(name, "data.keep")
-        (codes, labels), numbers = tag_codes(table, column), table.numbers(column)[0]
+        (codes, labels) = tag_codes(table, column)
+        numbers = table.numbers(column)[0]
         texts = [str(one) for one in (allowed if isinstance(allowed, list | tuple) else [allowed])]
         kept = np.append(np.isin(labels, texts), False)[codes]
         kept |= np.isin(numbers, [number for text in texts if (number := cells.number(text, ".")) is not None])
@@ -62,7 +64,8 @@ def _check_one_sensor(table: Table, columns: list[int], rows: Indices, values: A
         codes, labels = tag_codes(own, column)
         if not 1 < len(counts := np.unique(codes, return_counts=True)[1]) <= _MOST_FLAGS:
             continue
-        usual, name = np.unique(codes)[counts.argmax()], table.name(column) or str(column + 1)
+        usual = np.unique(codes)[counts.argmax()]
+        name = table.name(column) or str(column + 1)
         remedy = f'set data.keep = {{ "{name}" = "{labels[usual]}" }}'
         take_turns = np.count_nonzero(np.diff(codes)) >= _LEAST_TURNS and pd.Series(values[codes != usual]).std() > 0
         if take_turns and are_tangled(values, codes):
@@ -78,7 +81,8 @@ def _check_one_sensor(table: Table, columns: list[int], rows: Indices, values: A
 def _restarts(table: Table, codes: Indices, times: Array, values: Array) -> Indices:
     """Each row's run, where the clock starts again, as it does when summer time ends."""
     timed = (codes >= 0) & ~np.isnan(times)
-    rows, labels = np.flatnonzero(timed), np.zeros(len(codes), dtype=np.intp)
+    rows = np.flatnonzero(timed)
+    labels = np.zeros(len(codes), dtype=np.intp)
     lead = rows[codes[rows] == np.bincount(codes[rows]).argmax()]
     runs = order_by_time(table.unheard(), lead, 0 * lead, times, values[:, None])[1]
     if not runs.any():
@@ -95,18 +99,22 @@ def _restarts(table: Table, codes: Indices, times: Array, values: Array) -> Indi
     return labels
 
 
-def tagged_offers(table: Table, keys: Keys) -> list[Offer]:
+def tagged_offers(table: Table, keys: KeyColumns) -> list[Offer]:
     assert keys.tag is not None and keys.value is not None
     if keys.time is None:
         raise InputError(f"{table.source}: data.time must name the time column, to put signals on one clock")
-    tag, value = table.find(keys.tag, "data.tag"), table.find(keys.value, "data.value")
-    time, run = table.find(keys.time, "data.time"), None if keys.run is None else table.find(keys.run, "data.run")
+    tag = table.find(keys.tag, "data.tag")
+    value = table.find(keys.value, "data.value")
+    time = table.find(keys.time, "data.time")
+    run = None if keys.run is None else table.find(keys.run, "data.run")
     if len({tag, value, time, run}) < 4:
         raise InputError(f"{table.source}: data.tag, data.value, data.time and data.run must be different columns")
     others = [column for column in range(len(table.names)) if column not in (tag, value, time, run)]
-    (codes, tags), (values, words) = tag_codes(table, tag), table.numbers(value)
+    (codes, tags) = tag_codes(table, tag)
+    (values, words) = table.numbers(value)
     table.note(np.flatnonzero((codes < 0) & ~np.isnan(values)), "row(s) lack their tag and were left out")
-    times, stated = read_times(table, time, codes >= 0, keys.time_format), read_labels(table, run, codes >= 0)
+    times = read_times(table, time, codes >= 0, keys.time_format)
+    stated = read_labels(table, run, codes >= 0)
     found = cache(partial(_restarts, table, codes, times.values, values))
 
     def read(code: int) -> Signal:

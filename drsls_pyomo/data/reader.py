@@ -21,7 +21,7 @@ from .history_reader import read_history
 from .history_rows import Wanted
 from .long_form import keep_rows
 from .names import find_column
-from .signals import Keys
+from .signals import KeyColumns
 from .stretches import Stretches
 from .table import Column, Table, table_from_frame
 from .trajectories import Origins, Trajectories
@@ -97,7 +97,8 @@ def read_logs(
     available: Column | None = None,
     item: Column | Sequence[Column] | None = None,
 ) -> Any:
-    """Read logs, or a history. The arguments are the problem file's `data` keys, which docs/reference/log-formats.md describes.
+    """Read logs, or a history. The arguments are the problem file's `data` keys, which docs/reference/log-
+    formats.md describes.
 
     Args:
         sources: Paths, globs or pandas frames: one, or a list.
@@ -120,7 +121,8 @@ def read_logs(
         separator, decimal, encoding, header, sheet, time_format: For a file that leaves its form open.
 
     Returns:
-        A log's `Trajectories`, or a history on its calendar. Their `notes` say what was skipped, split, reordered or resampled.
+        A log's `Trajectories`, or a history on its calendar. Their `notes` say what was skipped, split,
+        reordered or resampled.
 
     Example:
         >>> drsls.read_logs("data/oven_log.csv", states=["Air", "Wall"], inputs=["Heater"], time="Timestamp").step
@@ -158,7 +160,7 @@ def read_logs(
     if not isinstance(time, str | int | None):
         raise InputError("data.time takes one column for a log; only a history's may be several")
     measured = len(groups["data.states"])  # these are needed in a run's last row too
-    selection = Selection(wanted, measured, Keys(run, time, tag, value, time_format), step, start, end)
+    selection = Selection(wanted, measured, KeyColumns(run, time, tag, value, time_format), step, start, end)
 
     parts: dict[str, Stretches] = {}
     notes: list[str] = []
@@ -317,7 +319,8 @@ def _names(table: Table, given: list[list[Column]], found: list[list[int]]) -> l
 
 
 def _refuse_moved_columns(source: str, earlier: list[tuple[str, ...]], own: list[tuple[str, ...]]) -> None:
-    before, now = [name for group in earlier for name in group], [name for group in own for name in group]
+    before = [name for group in earlier for name in group]
+    now = [name for group in own for name in group]
     for old, new in zip(before, now, strict=False):
         if old != new and new in before:
             raise InputError(f"{source} has {new!r} where the first file has {old!r}; give the columns by name")
@@ -326,7 +329,8 @@ def _refuse_moved_columns(source: str, earlier: list[tuple[str, ...]], own: list
 def _refuse_mixed_steps(parts: dict[str, Stretches]) -> None:
     steps = {source: part.step for source, part in parts.items() if part.step}
     if steps and max(steps.values()) > 1.1 * min(steps.values()):
-        slow, fast = max(steps, key=steps.__getitem__), min(steps, key=steps.__getitem__)
+        slow = max(steps, key=steps.__getitem__)
+        fast = min(steps, key=steps.__getitem__)
         raise InputError(
             f"{fast} is sampled every {steps[fast]:.6g} but {slow} every {steps[slow]:.6g} (data.time); "
             "one model cannot describe both"

@@ -33,12 +33,14 @@ def unrounded(table: Table, times: Array, values: Array) -> Array:
     if len(steps) < _ROWS_PER_STRETCH or not (steps > 0).any() or np.isnan(times).any():
         return times
     sample = steps[:10_000]
-    usual, sizes = np.median(sample), sample[sample > 0]
+    usual = np.median(sample)
+    sizes = sample[sample > 0]
     if not len(sizes) or (usual and (np.abs(sample - usual) > _UNEVEN_BY * usual).mean() < _UNEVEN_SHARE):
         return times
     coarsest = np.quantile(steps[steps > 0], 0.99, method="lower")
     stretch = np.append(0, np.cumsum((steps < 0) | (steps > _GAP * coarsest)))
-    counts, kinds = np.bincount(stretch), np.unique(np.round(sizes[sizes <= _GAP * coarsest] / coarsest, 4))
+    counts = np.bincount(stretch)
+    kinds = np.unique(np.round(sizes[sizes <= _GAP * coarsest] / coarsest, 4))
     if len(kinds) > _MOST_SIZES or len(counts) * _ROWS_PER_STRETCH > len(times) or _interleaved(steps, values):
         return times
     place, late = (part - (np.bincount(stretch, part) / counts)[stretch] for part in (np.arange(len(times)), times))

@@ -38,7 +38,7 @@ class Offer:
 
 
 @dataclass(frozen=True)
-class Keys:
+class KeyColumns:
     """The columns that say which signal, run and time a value belongs to."""
 
     run: Column | None = None
@@ -52,7 +52,7 @@ def stem(table: Table) -> str:
     return _SUFFIXES.sub("", PurePath(table.source).name, count=1)
 
 
-def column_offers(table: Table, keys: Keys) -> list[Offer]:
+def column_offers(table: Table, keys: KeyColumns) -> list[Offer]:
     run = None if keys.run is None else table.find(keys.run, "data.run")
     if keys.time is None and len(table.names) != 2:
         raise InputError(f"{table.source}: data.time must name the time column, to put signals on one clock")
@@ -79,7 +79,8 @@ def _row_order(
     """The times, and the rows that have one, in order, with their runs."""
     numbers = np.array([table.numbers(column)[0] for column in columns]).T
     filled = ~np.isnan(numbers).all(axis=1)
-    times, labels = read_times(table, time, filled, time_format), read_labels(table, run, ~table.remarks())
+    times = read_times(table, time, filled, time_format)
+    labels = read_labels(table, run, ~table.remarks())
     times = replace(times, values=unrounded(table, times.values, numbers))
     placed = ~np.isnan(times.values) & (labels >= 0)
     table.note(np.flatnonzero(filled & ~placed), "row(s) lack their run or time and were left out")
@@ -99,7 +100,8 @@ def lost_cells(table: Table, column: int, values: Array, words: Mask) -> Mask:
 
 
 def _from_column(table: Table, column: int, clock: Callable[[], tuple[Times, Indices, Indices]]) -> Signal:
-    (times, rows, runs), (values, words) = clock(), table.numbers(column)
+    (times, rows, runs) = clock()
+    (values, words) = table.numbers(column)
     timed = np.zeros(len(values), dtype=bool)
     timed[rows] = True
     lost = lost_cells(table, column, values, words & timed)

@@ -13,7 +13,8 @@ from .table import Table
 from .times import read_times
 
 # A step outside this range, in units of the usual step, breaks a run.
-_SHORTEST, _LONGEST = 0.5, 1.5
+_SHORTEST = 0.5
+_LONGEST = 1.5
 JITTER = 0.2  # a step that is further than this from the usual one is reported
 
 
@@ -49,7 +50,8 @@ def split_runs(
     if (np.diff(labels[rows]) < 0).any():
         rows = rows[np.argsort(labels[rows], kind="stable")]
     if times is None:
-        runs, step = labels[rows], None
+        runs = labels[rows]
+        step = None
         broken = _breaks_by_position(table, rows, runs, ~placed & ~remarks)
     else:
         rows, runs = order_by_time(table, rows, labels[rows], times, values)
@@ -145,13 +147,15 @@ def _breaks_by_position(table: Table, rows: Indices, runs: Indices, lost: Mask) 
 def _same_values(values: Array, rows: Indices, pairs: Mask) -> Mask:
     """Which of the marked pairs of neighbours hold equal values."""
     same = np.zeros_like(pairs)
-    a, b = values[rows[:-1][pairs]], values[rows[1:][pairs]]
+    a = values[rows[:-1][pairs]]
+    b = values[rows[1:][pairs]]
     same[pairs] = ((a == b) | (np.isnan(a) & np.isnan(b))).all(axis=1)
     return same
 
 
 def order_by_time(table: Table, rows: Indices, runs: Indices, times: Array, values: Array) -> tuple[Indices, Indices]:
-    steps, within = np.diff(times[rows]), runs[1:] == runs[:-1]
+    steps = np.diff(times[rows])
+    within = runs[1:] == runs[:-1]
     back = within & (steps < 0)
     if not back.any():
         return rows, runs
@@ -196,14 +200,17 @@ def _breaks_by_time(
         repeated = np.concatenate([[False], copies]) & ~disputed
         table.note(rows[repeated], "exactly repeated row(s) were left out")
         table.note(rows[disputed], "row(s) share a time but differ, and were left out, which splits the run")
-        rows, runs = rows[~repeated & ~disputed], runs[~repeated & ~disputed]
+        rows = rows[~repeated & ~disputed]
+        runs = runs[~repeated & ~disputed]
         if not len(rows):
             raise InputError(f"{table.source}: all rows share one time; check data.time")
-    steps, within = np.diff(times[rows]), runs[1:] == runs[:-1]
+    steps = np.diff(times[rows])
+    within = runs[1:] == runs[:-1]
     if not within.any():
         return rows, runs, np.zeros_like(within), None
     usual = usual_step(steps[within], times[rows[-1]])
-    gaps, hasty = within & (steps > _LONGEST * usual), within & (steps < _SHORTEST * usual)
+    gaps = within & (steps > _LONGEST * usual)
+    hasty = within & (steps < _SHORTEST * usual)
     table.note(rows[1:][gaps], f"gap(s) in time split a run; the usual step is {usual:.6g}")
     table.note(rows[1:][hasty], f"step(s) of under half the usual {usual:.6g} split a run")
     if 4 * (gaps | hasty).sum() > within.sum():

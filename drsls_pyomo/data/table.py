@@ -93,7 +93,8 @@ class Table:
 
     def without_totals(self) -> "Table":
         """Without the rows at the end that a spreadsheet's user labelled Total, Mean or the like."""
-        end, totals = max(len(self.frame) - _SUMMARY_ROWS, 2), np.zeros(len(self.frame), dtype=bool)
+        end = max(len(self.frame) - _SUMMARY_ROWS, 2)
+        totals = np.zeros(len(self.frame), dtype=bool)
         for _, column in self.frame.items():
             labels = column.iloc[end:] if column.dtype.kind not in "fiub" else ()
             for row, label in enumerate(labels, start=end):

@@ -205,7 +205,8 @@ def _parse_iso(text: pd.Series, first: str) -> pd.Series:
         import pyarrow
 
         zone = "UTC" if first.endswith("Z") or _OFFSET.search(first) else None
-        stamp, column = pyarrow.timestamp("ns", zone), pyarrow.array(text)
+        stamp = pyarrow.timestamp("ns", zone)
+        column = pyarrow.array(text)
         halves = column[: len(text) // 2], column[len(text) // 2 :]
         with suppress(ValueError), ThreadPoolExecutor(2) as pool:
             instants = np.concatenate(list(pool.map(lambda half: np.asarray(half.cast(stamp)), halves)))

@@ -42,7 +42,8 @@ class Samples:
 
     def take(self, which: Any) -> "Samples":
         past, rows, noise = (None if part is None else part[which] for part in (self.past, self.rows, self.noise))
-        states, inputs = frozen(self.states[which]), frozen(self.inputs[which])
+        states = frozen(self.states[which])
+        inputs = frozen(self.inputs[which])
         return Samples(states, inputs, self.runs[which], past, rows, noise, self.sizes)
 
     def first_steps(self, steps: int) -> "Samples":
@@ -52,12 +53,14 @@ class Samples:
     def scaled(self, scale: Array) -> "Samples":
         n = self.states.shape[2]
         past, sizes = (None if part is None else part / scale for part in (self.past, self.sizes))
-        states, inputs = frozen(self.states / scale[:n]), frozen(self.inputs / scale[n:])
+        states = frozen(self.states / scale[:n])
+        inputs = frozen(self.inputs / scale[n:])
         noise = None if self.noise is None else self.noise / scale[:n]
         return replace(self, states=states, inputs=inputs, past=past, noise=noise, sizes=sizes)
 
     def straight(self, curves: Curves) -> "Samples":
-        past, n = None if self.past is None else curves.straight(self.past), self.states.shape[2]
+        past = None if self.past is None else curves.straight(self.past)
+        n = self.states.shape[2]
         return replace(self, states=curves.straight(self.states), inputs=curves.straight(self.inputs, n), past=past)
 
     @property
@@ -75,7 +78,8 @@ class Samples:
         """Runs of the size that y has: the logged ones, or where there are none, one on each side of 0."""
         if self.sizes is None:
             return self.y
-        n, sides = self.states.shape[2], np.array([-1.0, 1.0])[:, None, None]
+        n = self.states.shape[2]
+        sides = np.array([-1.0, 1.0])[:, None, None]
         return stack(sides * (self.states[0] + self.sizes[:n]), sides * (self.inputs[0] + self.sizes[n:]))
 
     def spreads(self) -> tuple[Array, Array]:
@@ -84,7 +88,8 @@ class Samples:
             return self.sizes[: self.states.shape[2]], self.sizes[self.states.shape[2] :]
 
         def spread(values: Array) -> Array:
-            std, size = values.std(axis=(0, 1)), np.abs(values).max(axis=(0, 1))
+            std = values.std(axis=(0, 1))
+            size = np.abs(values).max(axis=(0, 1))
             return np.where(std > 1e-9 * size, std, np.where(size > 0, size, 1.0))
 
         return spread(self.states), spread(self.inputs)
@@ -171,7 +176,8 @@ class Trajectories(Named):
         """
         try:
             if np.ndim(states[0]) == 1:
-                states, inputs = [states], [inputs]
+                states = [states]
+                inputs = [inputs]
             if len(states) != len(inputs):
                 raise InputError(f"there are {len(states)} runs of states but {len(inputs)} of inputs")
         except (TypeError, IndexError, KeyError):
@@ -184,7 +190,8 @@ class Trajectories(Named):
             if np.ndim(u) == 2 and len(u) == len(x):
                 u = u[:-1]
             u = as_array(u, f"inputs of run {run}", (len(x) - 1, m))
-            n, m = x.shape[1], u.shape[1]
+            n = x.shape[1]
+            m = u.shape[1]
             blocks.append(np.hstack([x, np.vstack([u, np.full(m, np.nan)])]))
         names = []
         for given, count, letter in ((state_names, n or 0, "x"), (input_names, m or 0, "u")):
@@ -240,7 +247,8 @@ class Trajectories(Named):
         """With those inputs moved up a row: they were logged beside the outputs that they led to."""
         if self.thinning > 1:
             return self.raw.realigned(inputs).downsampled(self.thinning)
-        columns, values = len(self.states) + np.array(inputs), self.values.copy()
+        columns = len(self.states) + np.array(inputs)
+        values = self.values.copy()
         values[:-1, columns] = self.values[1:, columns]
         lasts = self.starts[1:] - 1
         values[np.ix_(lasts, columns)] = np.nan
@@ -268,7 +276,8 @@ class Trajectories(Named):
         """At most so many rows, in that many parts: from all over the log, or where the inputs move most."""
         if len(self.values) <= most:
             return self
-        size, n = most // parts, len(self.states)
+        size = most // parts
+        n = len(self.states)
         count = len(self.values) // size
         chosen: Any = np.linspace(0, count - 1, parts).round()
         if liveliest:
@@ -306,13 +315,15 @@ class Trajectories(Named):
         A constant column has its size, or 1, in place of a standard deviation.
         """
         parts = [slice(start, start + _CHUNK_ROWS) for start in range(0, len(self.values), _CHUNK_ROWS)]
-        count, origin = self.leads_on.sum(), self.values[self.leads_on.argmax()]
+        count = self.leads_on.sum()
+        origin = self.values[self.leads_on.argmax()]
         sums = np.zeros((2, len(origin)))
         for part in parts:
             shifted = self.values[part].T - origin[:, None]
             shifted[:, ~self.leads_on[part]] = 0
             sums += shifted.sum(axis=1), np.einsum("ct,ct->c", shifted, shifted)
-        mean, std = origin + sums[0] / count, np.sqrt(np.maximum(sums[1] / count - (sums[0] / count) ** 2, 0))
+        mean = origin + sums[0] / count
+        std = np.sqrt(np.maximum(sums[1] / count - (sums[0] / count) ** 2, 0))
         constant = std <= 1e-12 * np.abs(mean)
         return mean, np.where(constant, np.maximum(np.abs(mean), 1.0), std), constant
 
@@ -362,7 +373,8 @@ class Trajectories(Named):
         return self._spaced(counts, stride) + depth, notes
 
     def windows(self, first_rows: Indices, horizon: int, depth: int = 0) -> Samples:
-        n, m = len(self.states), len(self.inputs)
+        n = len(self.states)
+        m = len(self.inputs)
         rows = sliding_window_view(self.values, horizon + 1, axis=0)[first_rows].transpose(0, 2, 1)
         rows.flags.writeable = False
         stretch = np.searchsorted(self.starts, first_rows, side="right") - 1

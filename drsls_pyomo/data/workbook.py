@@ -22,7 +22,8 @@ def _cell_past_limit(archive: zipfile.ZipFile, name: str) -> tuple[int, int] | N
     """Its row and column, from a scan of the sheet's XML that is a hundred times as quick as reading it."""
     from openpyxl.utils import column_index_from_string
 
-    widest, count = (1, 1), 0
+    widest = (1, 1)
+    count = 0
     with archive.open(name) as stream:
         while piece := stream.read(LARGE_BYTES):
             count += piece.count(b"</c>")
@@ -96,7 +97,8 @@ def _as_text(source: str, page: Any) -> tuple[bytes, int]:
             if last > MAX_COLUMNS:
                 raise _stray(source, page.title, number + 1, last)
             rows[number] = [_text(cell) for cell in row[:last]]
-    width, height = max(map(len, rows.values()), default=0), max(rows, default=-1) + 1
+    width = max(map(len, rows.values()), default=0)
+    height = max(rows, default=-1) + 1
     if width * height > _MAX_CELLS:
         usual = Counter(map(len, rows.values())).most_common(1)[0][0]
         widest = max(rows, key=lambda number: len(rows[number])) if width > usual else height - 1

@@ -16,7 +16,9 @@ from ..support.files import FULL_DISK, clear_scratch, starts_as_json
 log = logging.getLogger("drsls_pyomo")
 
 # A power cut loses no more than this, unless saving would then take over a tenth of the time.
-_SAVE_SECONDS, _SAVE_STEPS, _SAVE_SHARE = 30.0, 200, 0.1
+_SAVE_SECONDS = 30.0
+_SAVE_STEPS = 200
+_SAVE_SHARE = 0.1
 _WAKE_SECONDS = 1.0
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
@@ -126,8 +128,11 @@ class Interrupts:
 class Checkpointer(Interrupts):
     def __init__(self, loop: Loop, path: str | None) -> None:
         super().__init__()
-        self.loop, self._path = loop, path
-        self._saved_at, self._save_took, self._steps = 0.0, 0.0, 0
+        self.loop = loop
+        self._path = path
+        self._saved_at = 0.0
+        self._save_took = 0.0
+        self._steps = 0
         self.fault = ""  # why the last save failed
         self.has_failed = False  # and whether it was for anything but a full disk
 
@@ -145,7 +150,8 @@ class Checkpointer(Interrupts):
 
     def _save(self, is_needed: bool = False) -> None:
         """A full disk is no reason to stop controlling the plant, and once it runs nothing is."""
-        start, fault = time.monotonic(), ""
+        start = time.monotonic()
+        fault = ""
         self.has_failed = False
         try:
             if self._path:
@@ -156,10 +162,13 @@ class Checkpointer(Interrupts):
                 raise
             if (fault := str(error)) != self.fault:
                 log.warning("warning: %s", fault)
-        self._saved_at, self._steps, self.fault = time.monotonic(), 0, fault
+        self._saved_at = time.monotonic()
+        self._steps = 0
+        self.fault = fault
         self._save_took = self._saved_at - start
 
     def stepped(self) -> None:
-        self._steps, age = self._steps + 1, time.monotonic() - self._saved_at
+        self._steps = self._steps + 1
+        age = time.monotonic() - self._saved_at
         if (age > _SAVE_SECONDS or self._steps >= _SAVE_STEPS) and self._save_took < _SAVE_SHARE * age:
             self._save()

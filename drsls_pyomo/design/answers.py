@@ -14,7 +14,8 @@ from ..support.frames import quantile_frame, shadow_price_series
 
 def replayed(problem: Lowered, controller: Controller, samples: Samples) -> Array:
     """y under those windows' disturbances, with the controller clipping as it runs: [run, entry]."""
-    model, curves = problem.model, problem.curves
+    model = problem.model
+    curves = problem.curves
     noise = samples.straight(curves).residuals_under(model).transpose(1, 2, 0)
     law = RunningLaw(controller, problem.input_before)
     return model.stacked(CurvedDynamics.around(model, curves).roll(problem.past[:, :, None], noise, law)).T

@@ -35,7 +35,8 @@ def start_tolerance(problem: Lowered) -> Array:
 
 def unlike_units(problem: Lowered) -> Iterator[str]:
     """The proofs add up l1 norms over the columns, so the largest unit sets every margin."""
-    spreads, names = np.concatenate(problem.scaled.samples.spreads()), problem.states + problem.inputs
+    spreads = np.concatenate(problem.scaled.samples.spreads())
+    names = problem.states + problem.inputs
     if (ratio := spreads.max() / spreads.min()) > _UNLIKE_UNITS:
         yield (
             f"{names[spreads.argmax()]!r} varies {ratio:.3g} times as much as {names[spreads.argmin()]!r}, and the "

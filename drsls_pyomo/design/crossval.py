@@ -19,7 +19,7 @@ from ..sls.bounds.kappa import assign_folds, kappa_needed, with_headroom
 from ..sls.bounds.policy import Policy
 from ..spec.lowered import Lowered
 from ..support.arrays import Array, Mask
-from .finding import Settings
+from .finding import SearchSettings
 from .runner import Runner
 from .sharp_design import descend
 
@@ -65,7 +65,8 @@ def _test_fold(
     parent: Runner, problem: Lowered, held: Mask, number: int, solver: str, earlier: _Fold | None
 ) -> _Fold | None:
     training, test = (dataclasses.replace(problem, samples=problem.samples.take(part)) for part in (~held, held))
-    runner, settings = parent.branch(problem.bound, training, "cross-validation"), Settings(solver, _GAP)
+    runner = parent.branch(problem.bound, training, "cross-validation")
+    settings = SearchSettings(solver, _GAP)
     if problem.bound == "sharp" and earlier:
         descend(runner, settings, [earlier.policy])
     else:
@@ -86,7 +87,8 @@ def choose_kappa(runner: Runner, solver: str, table: list[dict[str, Any]]) -> fl
     """
     problem = runner.problem
     folds = assign_folds(problem.samples.runs)
-    kappa, holding = 0.0, []
+    kappa = 0.0
+    holding = []
     results: dict[int, _Fold] = {}
     for round_ in range(_ROUNDS):
         for fold in np.unique(folds).tolist():

@@ -18,7 +18,7 @@ from ..solvers.least_gain import least_gain
 from ..solvers.protocol import Instance
 from ..spec.lowered import Cost, Lowered
 from . import paper_design, saa_design
-from .finding import Diagnosis, Settings, Verdict
+from .finding import Diagnosis, SearchSettings, Verdict
 from .runner import Candidate, Runner, excess
 from .sharp_design import descend
 
@@ -40,7 +40,8 @@ def _with_errors(problem: Lowered, factor: float) -> Lowered:
 
 def _largest_factor(passes: Callable[[float], bool]) -> float | None:
     """The largest factor below 1 that passes, rounded down to two digits."""
-    low, high = 1e-6, 1.0
+    low = 1e-6
+    high = 1.0
     if not passes(low):
         return None
     for _ in range(10):
@@ -54,10 +55,13 @@ def _round(value: float, direction: Callable[[float], int]) -> float:
     return float(f"{direction(value / digit) * digit:.2g}")
 
 
-def diagnose(diagnosis: Diagnosis, runner: Runner, settings: Settings) -> None:
+def diagnose(diagnosis: Diagnosis, runner: Runner, settings: SearchSettings) -> None:
     """Fill in `diagnosis` step by step, so that an interruption keeps what is known by then."""
-    problem, bound = runner.problem, runner.bound
-    solver, gammas, changed = settings.solver, settings.gammas, settings.instance is not None
+    problem = runner.problem
+    bound = runner.bound
+    solver = settings.solver
+    gammas = settings.gammas
+    changed = settings.instance is not None
     policies = [runner.closest.policy] if runner.closest else []
     if runner.closest:
         report_closest(diagnosis, runner.closest.certificate, loosen=not changed)
@@ -69,7 +73,8 @@ def diagnose(diagnosis: Diagnosis, runner: Runner, settings: Settings) -> None:
             diagnosis.detail = _conflict(settings.instance, plain.certificate.gamma)
         return
     if bound == "paper":
-        error, gain = problem.scaled.model.error, least_gain(problem)
+        error = problem.scaled.model.error
+        gain = least_gain(problem)
         if error * gain >= 1:
             diagnosis.detail = (
                 "no controller meets the small-gain condition, "
@@ -82,10 +87,11 @@ def diagnose(diagnosis: Diagnosis, runner: Runner, settings: Settings) -> None:
             return
 
     saa = runner.branch("saa", stage="diagnosis")
-    nominal = saa_design.design(saa, Settings(solver)).verdict
+    nominal = saa_design.design(saa, SearchSettings(solver)).verdict
     policies += [open_loop(problem)] + ([saa.closest.policy] if saa.closest else [])
     if nominal is Verdict.INFEASIBLE:
-        diagnosis.cause, diagnosis.proven = "nominal", True
+        diagnosis.cause = "nominal"
+        diagnosis.proven = True
         closest = min(
             (_certificate(problem, policy, bound) for policy in policies), key=lambda found: excess(problem, found)
         )
@@ -128,13 +134,13 @@ def _conflict(instance: Instance, gamma: float | None) -> str:
 
 def _plain_design(runner: Runner, solver: str) -> Candidate | None:
     plain = runner.branch(runner.bound, stage="diagnosis")
-    BOUNDS[runner.bound].module("design").design(plain, Settings(solver, _ANY_CERTIFIED))
+    BOUNDS[runner.bound].module("design").design(plain, SearchSettings(solver, _ANY_CERTIFIED))
     return plain.best
 
 
 def _paper_design(runner: Runner, problem: Lowered, solver: str) -> list[Policy]:
     stage = runner.branch("paper", problem, "diagnosis")
-    paper_design.design(stage, Settings(solver, _ANY_CERTIFIED))
+    paper_design.design(stage, SearchSettings(solver, _ANY_CERTIFIED))
     return [stage.closest.policy] if stage.closest else []
 
 
@@ -143,7 +149,7 @@ def _exact_model_designs(runner: Runner, solver: str, policies: list[Policy]) ->
     found = _paper_design(runner, exact, solver)
     if runner.bound == "sharp" and not _passes(exact, policies + found, "sharp"):
         stage = runner.branch("sharp", exact, "diagnosis")
-        descend(stage, Settings(solver, gap=0.1), policies + found)
+        descend(stage, SearchSettings(solver, gap=0.1), policies + found)
         found += [stage.closest.policy] if stage.closest else []
     return found
 
@@ -177,7 +183,9 @@ def _suggest_margins(diagnosis: Diagnosis, problem: Lowered, policies: list[Poli
 
 
 def _suggest_horizon(diagnosis: Diagnosis, problem: Lowered, policies: list[Policy], bound: str) -> None:
-    n, m, samples = problem.n, problem.m, problem.samples
+    n = problem.n
+    m = problem.m
+    samples = problem.samples
     steps = problem.signals.stages + 1  # u_k is part of a horizon of k + 1
     for T in range(problem.horizon - 1, 1, -1):
         kept = steps <= T

@@ -24,7 +24,7 @@ from . import edited, paper_design
 from .cautions import cautions, hold_cost, start_tolerance, unlike_units
 from .crossval import choose_kappa
 from .diagnose import diagnose
-from .finding import DEFAULT_GAP, Diagnosis, Finding, Settings, Verdict
+from .finding import DEFAULT_GAP, Diagnosis, Finding, SearchSettings, Verdict
 from .gamma_search import HIGHEST_GAMMA
 from .journal import Journal, OutOfTimeError
 from .result import Result
@@ -46,7 +46,7 @@ def checked_gammas(gammas: ArrayLike) -> list[float]:
     return list(dict.fromkeys(values.tolist()))
 
 
-def _check(problem: Lowered, bound: str, settings: Settings, time_limit: float | None) -> None:
+def _check(problem: Lowered, bound: str, settings: SearchSettings, time_limit: float | None) -> None:
     if settings.gammas is not None and bound != "paper":
         raise InputError("gamma belongs to the paper's bound; use it with --method rr --bound paper")
     is_one_lp = bound == "paper" or (bound in ("sharp", "scenario") and not problem.model.error)
@@ -113,7 +113,7 @@ def solve(
     problem = problem.replace(bound=bound) if bound else problem
     lowered = problem.under("saa" if method == "saa" else problem.bound)
     kind = "saa" if method == "saa" else lowered.named(problem.bound)
-    settings = Settings(solver, gap, None if gammas is None else checked_gammas(gammas), instance)
+    settings = SearchSettings(solver, gap, None if gammas is None else checked_gammas(gammas), instance)
     _check(lowered, kind, settings, time_limit)
     job = _Job(problem, Runner(lowered, kind, Journal(time_limit, progress)), settings)
     try:
@@ -136,10 +136,10 @@ def feasible_gamma(problem: Lowered) -> float:
         return 0.0
     problem.numeric_kappa  # noqa: B018  which refuses "cv"
     search = Runner(problem, "paper", Journal(None))
-    paper_design.design(search, Settings(gap=_ROUGH_GAP))
+    paper_design.design(search, SearchSettings(gap=_ROUGH_GAP))
     best = search.best.certificate.gamma or 0.0 if search.best else 0.5
     for gamma in (min(best * factor, HIGHEST_GAMMA) for factor in (_ROOM, _ROOM**0.01) if search.best):
-        paper_design.design(trial := search.branch("paper"), Settings(gammas=[gamma]))
+        paper_design.design(trial := search.branch("paper"), SearchSettings(gammas=[gamma]))
         if trial.best:
             return gamma
     return best
@@ -148,16 +148,19 @@ def feasible_gamma(problem: Lowered) -> float:
 class _Job:
     """One call of `solve`. It holds what is known so far, since any step may be cut short."""
 
-    def __init__(self, stated: Problem, runner: Runner, settings: Settings) -> None:
+    def __init__(self, stated: Problem, runner: Runner, settings: SearchSettings) -> None:
         self.stated = stated
-        self.runner, self.settings = runner, settings
-        self.finding, self.stopped = Finding(Verdict.OPEN), ""
+        self.runner = runner
+        self.settings = settings
+        self.finding = Finding(Verdict.OPEN)
+        self.stopped = ""
         self.diagnosis: Diagnosis | None = None
         self.kappa_table: list[dict[str, Any]] = []
         self.validated = True
 
     def run(self) -> None:
-        problem, bound = self.runner.problem, self.runner.bound
+        problem = self.runner.problem
+        bound = self.runner.bound
         if bound != "saa" and problem.unexcited:
             self.diagnosis = Diagnosis.of_the_log("feedback", problem.unexcited[0])
             return
@@ -170,7 +173,8 @@ class _Job:
             kappa = choose_kappa(self._cheaper() or self.runner, self.settings.solver, self.kappa_table)
             self.validated = kappa is not None  # if not, go on at kappa = 0 only to say what is infeasible
             self.runner = self.runner.branch(bound, problem.replace(kappa=kappa or 0.0))
-        runner, design = self.runner, BOUNDS[bound].module("design").design
+        runner = self.runner
+        design = BOUNDS[bound].module("design").design
         if cheap := self._cheaper():
             try:
                 design(cheap, dataclasses.replace(self.settings, gap=max(self.settings.gap, _ROUGH_GAP)))
@@ -190,14 +194,16 @@ class _Job:
                 diagnose(self.diagnosis, runner, self.settings)
 
     def _tidy(self, best: Candidate) -> None:
-        runner, cost = self.runner, best.certificate.cost
+        runner = self.runner
+        cost = best.certificate.cost
         if policy := with_idle_inputs_held(runner.problem, best.policy):
             tidy = runner.offer(policy, best.request, best.certificate.gamma if self.settings.gammas else None)
             runner.prefer(tidy if tidy and tidy.certificate.cost <= cost + _ROUND_OFF * abs(cost) else None)
 
-    def _designed(self, design: Callable[[Runner, Settings], Finding]) -> Finding:
+    def _designed(self, design: Callable[[Runner, SearchSettings], Finding]) -> Finding:
         """The search trusts an instance to hold the paper's LP with more rows, until that proves false."""
-        runner, instance = self.runner, self.settings.instance
+        runner = self.runner
+        instance = self.settings.instance
         if instance is None:
             return design(runner, self.settings)
         from ..sls.lp.instance import has_own_objective
@@ -210,7 +216,8 @@ class _Job:
 
     def _cheaper(self) -> Runner | None:
         """A runner for time-invariant gains, where the free ones are many."""
-        problem, settings = self.runner.problem, self.settings
+        problem = self.runner.problem
+        settings = self.settings
         if problem.feedback.time_invariant or free_gains(problem) <= LARGE_GAINS:
             return None
         if settings.instance is not None or settings.gammas or BOUNDS[self.runner.bound].kind == "statistical":
@@ -220,8 +227,10 @@ class _Job:
         return self.runner.branch(self.runner.bound, dataclasses.replace(problem, feedback=feedback), stage)
 
     def result(self, method: str) -> Result:
-        runner, best = self.runner, self.runner.best
-        problem, kind = runner.problem, BOUNDS[runner.bound].kind
+        runner = self.runner
+        best = self.runner.best
+        problem = runner.problem
+        kind = BOUNDS[runner.bound].kind
         units = tuple(unlike_units(problem)) if kind == "proof" else ()
         common: dict[str, Any] = {
             "problem": self.stated.replace(kappa=problem.kappa) if self.kappa_table else self.stated,
@@ -243,7 +252,8 @@ class _Job:
             reason = reason or "the search ended with neither a controller nor a proof"
             return Result("error", f"no certified controller: {reason}", warnings=units, **common)
 
-        controller, certificate = best.controller, best.certificate
+        controller = best.controller
+        certificate = best.certificate
         controller.certificate = plain(certificate.to_dict() | {"start_tolerance": start_tolerance(problem)})
         # Cross-validation tested kappa under the paper's bound alone, whose margin for model error helped it pass.
         also_sharp = runner.bound == "paper" and not self.kappa_table
@@ -287,7 +297,8 @@ class _Job:
         return f"proven within {100 * self.settings.gap:g} % of the best over all gamma{self._among()}"
 
     def _unproven(self) -> str:
-        runner, statistical = self.runner, BOUNDS[self.runner.bound].kind == "statistical"
+        runner = self.runner
+        statistical = BOUNDS[self.runner.bound].kind == "statistical"
         failure = runner.failure if self.finding.verdict is Verdict.OPEN else ""
         reason = self.stopped or failure or self.finding.notice or f"the {runner.bound} design is a local search"
         how = " statistically (no worst-case proof)" if statistical else ""

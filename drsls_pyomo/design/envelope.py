@@ -48,7 +48,8 @@ class Envelope:
         result = np.where(slope >= 0, level, -np.inf).max(axis=1)
         for j in range(len(self.cuts)):
             cells = slope[:, j] < 0
-            rising, own = slope[cells], slope[cells, j, None]
+            rising = slope[cells]
+            own = slope[cells, j, None]
             share = np.divide(own, own - rising, out=np.zeros_like(rising), where=rising > 0)
             mixed = np.where(rising > 0, share * level[cells] + (1 - share) * level[cells, j, None], -np.inf)
             result[cells] = np.maximum(result[cells], mixed.max(axis=1))
@@ -64,12 +65,16 @@ class Envelope:
         knots = np.log(odds(np.unique(np.clip(points, self.least_gamma, None))))
         inner = 1 / (1 + np.exp(-np.linspace(knots[:-1], knots[1:], 12, endpoint=False)[1:]))
         edges = np.unique(np.clip([*points, *inner.ravel(), 1.0], self.least_gamma, None))
-        low, high = edges[:-1], edges[1:]
-        floor, lowest, where = np.inf, np.inf, self.least_gamma
+        low = edges[:-1]
+        high = edges[1:]
+        floor = np.inf
+        lowest = np.inf
+        where = self.least_gamma
         for _ in range(14):
             at_points = self.bound(low, low)
             if at_points.min() < lowest:
-                lowest, where = float(at_points.min()), float(low[at_points.argmin()])
+                lowest = float(at_points.min())
+                where = float(low[at_points.argmin()])
             bounds = self.bound(low, high)
             slack = (
                 max(precision, 0.1 * (target - lowest)) if np.isfinite(target) else max(precision, 0.05 * abs(lowest))
@@ -79,5 +84,6 @@ class Envelope:
             if not 0 < loose.sum() < 4000:
                 break
             split = np.linspace(low[loose], high[loose], 5)
-            low, high = split[:-1].ravel(), split[1:].ravel()
+            low = split[:-1].ravel()
+            high = split[1:].ravel()
         return float(min(floor, bounds.min())), where

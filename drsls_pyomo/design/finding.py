@@ -24,7 +24,7 @@ _CAUSES = {
 
 
 @dataclass(frozen=True)
-class Settings:
+class SearchSettings:
     solver: str = "auto"
     gap: float = DEFAULT_GAP
     gammas: Sequence[float] | None = None

@@ -8,7 +8,8 @@ from .finding import Verdict
 from .journal import Row
 from .runner import Runner, starting_price
 
-_PRICE_RISES, _PRICE_FACTOR = 4, 100
+_PRICE_RISES = 4
+_PRICE_FACTOR = 100
 CLEAR_EXCESS = 0.2  # of the runner's margin: a least excess above this is no round-off
 
 
@@ -18,9 +19,11 @@ def solve_at(runner: Runner, program: Program, gamma: float = 0.0) -> Row:
     No solver has to prove infeasibility: where the elastic LP exceeds a limit, a second LP finds the
     least excess. If that is 0, the price was too low.
     """
-    at, price = gamma if runner.bound == "paper" else None, starting_price(runner.problem)
+    at = gamma if runner.bound == "paper" else None
+    price = starting_price(runner.problem)
     rows: list[Row] = []
-    status, last = "error", None
+    status = "error"
+    last = None
     try:
         for rise in range(_PRICE_RISES):
             tried = runner.attempt(program, Request(gamma, price=price * _PRICE_FACTOR**rise), at)

@@ -45,7 +45,10 @@ def _from_logit(value: float) -> float:
 
 class GammaSearch:
     def __init__(self, runner: Runner, program: Program, least_gamma: float, gap: float) -> None:
-        self.runner, self.program, self.least_gamma, self.gap = runner, program, least_gamma, gap
+        self.runner = runner
+        self.program = program
+        self.least_gamma = least_gamma
+        self.gap = gap
         self.problem = scaled = runner.problem.scaled
         self.cost = _Goal(1.0, starting_price(scaled))
         self.violation = _Goal(0.0, 1.0)
@@ -70,7 +73,8 @@ class GammaSearch:
         return max(self.gap * abs(value) / (1 + self.gap), self.noise)
 
     def _prove(self) -> Verdict:
-        runner, goal = self.runner, self.cost
+        runner = self.runner
+        goal = self.cost
         while self.solves < MAX_LPS:
             self._step(goal)
             runner.offer_floor(goal.bound)
@@ -85,7 +89,9 @@ class GammaSearch:
             if not runner.best and (settled or len(goal.tried) >= 3) and (verdict := self._decide_feasibility()):
                 return verdict
             if settled:  # the least merit lies with a controller that pays the price: raise it
-                goal.price, goal.merit, goal.tried = PRICE_RISE * goal.price, best, []
+                goal.price = PRICE_RISE * goal.price
+                goal.merit = best
+                goal.tried = []
         return Verdict.OPEN
 
     def _decide_feasibility(self) -> Verdict | None:

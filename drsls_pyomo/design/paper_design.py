@@ -3,14 +3,16 @@
 from ..solvers.factory import open_program, pyomo_program
 from ..solvers.least_gain import least_gain
 from ..solvers.protocol import Program, Request
-from .finding import Finding, Settings, Verdict
+from .finding import Finding, SearchSettings, Verdict
 from .fixed import solve_list, verdict_of
 from .gamma_search import HIGHEST_GAMMA, PRICE_RISE, GammaSearch
 from .runner import Runner, starting_price
 
 
-def design(runner: Runner, settings: Settings) -> Finding:
-    problem, instance, gammas = runner.problem, settings.instance, settings.gammas
+def design(runner: Runner, settings: SearchSettings) -> Finding:
+    problem = runner.problem
+    instance = settings.instance
+    gammas = settings.gammas
     error = problem.scaled.model.error
     least_gamma = error * least_gain(problem) if 0 < error < 1 else error
     if instance is not None and 0 < least_gamma < HIGHEST_GAMMA:

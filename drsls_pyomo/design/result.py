@@ -94,7 +94,8 @@ class Result:
         return sum(row["solver"] is not None for row in self.table)
 
     def to_dict(self) -> dict[str, Any]:
-        problem, controller = self.lowered, self.controller
+        problem = self.lowered
+        controller = self.controller
         bounds = self.certificate.constraints if self.certificate else ()
         own = (
             "status",

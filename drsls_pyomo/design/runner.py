@@ -114,7 +114,8 @@ class Runner:
         """Solve one LP. The caller records its row."""
         best = "none yet" if self.best is None else f"{self.best.certificate.cost:.6g}"
         self.journal.announce(f"{self.stage}, best certified cost {best}")
-        left, start = self.journal.remaining(), time.perf_counter()
+        left = self.journal.remaining()
+        start = time.perf_counter()
         solution = program.solve(request, left)
         row = Row(
             gamma=request.gamma + request.width if self.bound == "paper" else None,
@@ -142,7 +143,8 @@ class Runner:
                 f"the solver's value of {solution.value:.8g} does not survive recomputation from K, where the cost "
                 f"is {candidate.certificate.cost:.8g} and the gains reach {np.abs(candidate.controller.K).max():.3g}"
             )
-            candidate, self.disagreed = None, True
+            candidate = None
+            self.disagreed = True
         if candidate is None:
             return Attempt(Solution("error", self.failure, solution.value), None, replace(row, status="error"))
         found = candidate.certificate

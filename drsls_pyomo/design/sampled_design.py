@@ -23,7 +23,7 @@ from ..support.arrays import Array
 from . import saa_design
 from .cautions import hold_cost
 from .diagnose import report_closest
-from .finding import Diagnosis, Finding, Settings, Verdict
+from .finding import Diagnosis, Finding, SearchSettings, Verdict
 from .journal import OutOfTimeError
 from .runner import Runner, starting_price
 from .sampled_lp import Charges, SampledLP
@@ -37,7 +37,8 @@ _SCAN_SHARE = 4  # the scan draws this many times fewer plants than the certific
 _ROUNDS = 6  # of the back-off, for each charge
 # A limit is aimed at with this much room, in standard deviations over the plants, and may be this far off.
 # Two sets of draws differ by about 0.15 of one.
-_ROOM, _SLACK = 0.35, 0.25
+_ROOM = 0.35
+_SLACK = 0.25
 _MORE_ROOM = (1, 2, 4)  # multiples of that room, tried until the certificate passes
 _ONE_SIGMA = (0.16, 0.84)  # the quantiles that give a standard deviation which a few wild plants cannot inflate
 
@@ -67,8 +68,10 @@ def _best(trials: Iterable[_Trial]) -> _Trial:
 
 
 class _Search:
-    def __init__(self, runner: Runner, settings: Settings) -> None:
-        self.runner, self.problem, self.solver = runner, runner.problem, settings.solver
+    def __init__(self, runner: Runner, settings: SearchSettings) -> None:
+        self.runner = runner
+        self.problem = runner.problem
+        self.solver = settings.solver
         self.evidence, self.lp = Evidence.of(self.problem), SampledLP(self.problem)
         self.nominal, self.hold_cost = self.lp.nominal, hold_cost(self.problem)
         self.scan_plants = plant_count(self.problem) // _SCAN_SHARE
@@ -98,7 +101,8 @@ class _Search:
             bounds = joint_quantiles(found, miss_rate(self.problem))
             low, high = np.quantile(found[:, 1:], _ONE_SIGMA, axis=0)
             response = policy_response(self.nominal, policy)
-            y, cost = response.predicted, nominal_cost(self.nominal, response)
+            y = response.predicted
+            cost = nominal_cost(self.nominal, response)
         nominal = np.array([cvar(risk(y), risk.beta) for risk in self.nominal.scaled.constraints])
         spreads = np.maximum(np.nan_to_num((high - low) / 2, posinf=0), 10 * np.array(tolerances(self.problem)))
         return _Trial(policy, charges, back_offs, float(bounds[0]), cost, bounds[1:], spreads, nominal)
@@ -163,7 +167,7 @@ class _Search:
         return [trial for trial in judged if trial]
 
 
-def design(runner: Runner, settings: Settings) -> Finding:
+def design(runner: Runner, settings: SearchSettings) -> Finding:
     problem = runner.problem
     if reasons := too_short(problem, windows(problem)):
         return Finding(
@@ -180,7 +184,8 @@ def design(runner: Runner, settings: Settings) -> Finding:
         raise
     if not search.trials:
         return Finding(Verdict.OPEN)
-    chosen, plants = _best(search.trials), plant_count(problem)
+    chosen = _best(search.trials)
+    plants = plant_count(problem)
     chosen = search.judge(chosen.policy, chosen.charges, chosen.back_offs, plants) or chosen
     # The certificate's verdict is all that the design learns from its draws, and only to ask for more room.
     for room in _MORE_ROOM:
@@ -197,17 +202,18 @@ def design(runner: Runner, settings: Settings) -> Finding:
     return Finding(Verdict.LOCAL, diagnosis=None if runner.best else _explain(runner, settings, search))
 
 
-def _explain(runner: Runner, settings: Settings, search: _Search) -> Diagnosis:
+def _explain(runner: Runner, settings: SearchSettings, search: _Search) -> Diagnosis:
     diagnosis = Diagnosis(proven=False, cause="uncertainty")
     if runner.closest:
         report_closest(diagnosis, runner.closest.certificate)
 
     def is_feasible(problem: Lowered) -> bool:
         stage = runner.branch("saa", problem, "diagnosis")
-        return saa_design.design(stage, Settings(settings.solver)).verdict is not Verdict.INFEASIBLE
+        return saa_design.design(stage, SearchSettings(settings.solver)).verdict is not Verdict.INFEASIBLE
 
     if not is_feasible(search.nominal):
-        diagnosis.cause, diagnosis.proven = "nominal", True
+        diagnosis.cause = "nominal"
+        diagnosis.proven = True
     elif runner.problem.actuators and not is_feasible(
         dataclasses.replace(search.nominal, actuators=runner.problem.actuators).under("saa")
     ):

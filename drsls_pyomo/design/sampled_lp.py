@@ -45,7 +45,10 @@ def novelty(problem: Lowered) -> tuple[Array, Array]:
     It is large for runs whose regressors vary in ways that the log's did not, such as a jump in a smooth input.
     """
     assert problem.estimate is not None
-    model, signals, n, T = problem.model, problem.signals, problem.n, problem.horizon
+    model = problem.model
+    signals = problem.signals
+    n = problem.n
+    T = problem.horizon
     open_loop = model.response(np.zeros((problem.m * T, n * T)))
     factors = problem.estimate.factors()[:, :, : len(model.places)]
     weighed = factors * _effect_on_cost(problem.cost, open_loop, T)[:, None]
@@ -81,7 +84,9 @@ class SampledLP:
         self.nominal = dataclasses.replace(
             problem, samples=samples, feedback=feedback, actuators=None, u0=problem.input_before
         )
-        self._problem, self._reach, self._clip_charge = problem, input_reach(problem), _CLIP_CHARGE
+        self._problem = problem
+        self._reach = input_reach(problem)
+        self._clip_charge = _CLIP_CHARGE
 
     @cached_property
     def _novelty(self) -> tuple[Array, Array]:
@@ -89,11 +94,15 @@ class SampledLP:
 
     def at(self, charges: Charges, back_offs: Array) -> Lowered:
         """The problem whose SAA LP it is."""
-        problem, limits, T = self._problem, self._problem.actuator_limits, self._problem.horizon
-        inputs, (moves, before) = problem.signals.inputs(), problem.signals.moves(problem.input_before)
+        problem = self._problem
+        limits = self._problem.actuator_limits
+        T = self._problem.horizon
+        inputs = problem.signals.inputs()
+        (moves, before) = problem.signals.moves(problem.input_before)
         moved = slice(len(inputs) - len(moves), None)  # the first input has no move without one before it
         on_inputs = np.tile(self._reach, T)
-        on_moves, rates = on_inputs[moved], np.tile(limits.rate, T)[moved]
+        on_moves = on_inputs[moved]
+        rates = np.tile(limits.rate, T)[moved]
         cost = problem.cost.plus(charges.move * on_moves[:, None] * moves, charges.move * on_moves * before)
         if charges.novelty:
             rows, targets = self._novelty

@@ -18,7 +18,7 @@ from ..solvers.factory import open_sharp_program, pyomo_program
 from ..solvers.protocol import Request
 from ..spec.sizes import check_sharp_size, nonzeros
 from . import paper_design, saa_design
-from .finding import Finding, Settings, Verdict
+from .finding import Finding, SearchSettings, Verdict
 from .fixed import solve_at, verdict_of
 from .runner import Runner, excess, starting_price
 
@@ -42,7 +42,7 @@ class _Point:
         return self.cost + weight * self.excess
 
 
-def design(runner: Runner, settings: Settings) -> Finding:
+def design(runner: Runner, settings: SearchSettings) -> Finding:
     """With an exact model it is one LP. Otherwise it is infeasible only where even SAA is, which proves it."""
     problem = runner.problem
     is_for_pyomo = settings.solver != "structured" and (settings.solver != "auto" or nonzeros(problem) <= _ONE_LP)
@@ -51,7 +51,8 @@ def design(runner: Runner, settings: Settings) -> Finding:
         return Finding(verdict_of([solve_at(runner, program)]))
     check_sharp_size(problem, find_norms(problem).entries)
     runner.offer(open_loop(problem))
-    saa, paper = runner.branch("saa"), runner.branch("paper")
+    saa = runner.branch("saa")
+    paper = runner.branch("paper")
     try:
         verdict = saa_design.design(saa, settings).verdict
         if verdict is Verdict.INFEASIBLE:
@@ -75,7 +76,7 @@ def _measure(runner: Runner, policy: Policy) -> _Point:
     return _Point(policy, found.cost, excess(runner.problem, found), worst, found.certified)
 
 
-def descend(runner: Runner, settings: Settings, starts: Sequence[Policy]) -> Finding:
+def descend(runner: Runner, settings: SearchSettings, starts: Sequence[Policy]) -> Finding:
     """A local search from the best of `starts`, the open loop, and their blends."""
     problem = runner.problem
     price = starting_price(problem)
@@ -91,7 +92,9 @@ def descend(runner: Runner, settings: Settings, starts: Sequence[Policy]) -> Fin
     runner.journal.remaining()
     program = open_sharp_program(problem, norms, settings.solver)
     states, inputs = (np.tile(part, problem.horizon) for part in problem.scaled.samples.spreads())
-    unit, radius, stalls = inputs[:, None] / states, _FIRST_RADIUS, 0
+    unit = inputs[:, None] / states
+    radius = _FIRST_RADIUS
+    stalls = 0
     for _ in range(MAX_LPS):
         with np.errstate(all="ignore"):
             expansion = linearise(problem, norms, current.policy, radius * unit)
@@ -106,7 +109,8 @@ def descend(runner: Runner, settings: Settings, starts: Sequence[Policy]) -> Fin
             return Finding(Verdict.OPEN)
         trials = {step: _measure(runner, current.policy.towards(solution.policy, step)) for step in _STEPS}
         step = min(trials, key=lambda step: trials[step].merit(weight))
-        reached, safest = trials[step], min([safest, *trials.values()], key=lambda point: point.worst)
+        reached = trials[step]
+        safest = min([safest, *trials.values()], key=lambda point: point.worst)
         if not reached.certified and safest.worst < 0 and math.isfinite(reached.worst):
             # A blend with a safe point gets back inside the limits.
             share = reached.worst / (reached.worst - safest.worst)

@@ -32,9 +32,12 @@ def _newest(regressors: Regressors) -> list[int]:
 def weak_columns(found: Identification) -> Iterator[str]:
     """Columns whose effect the log does not show. The error bounds allow for these."""
     regressors = found.regressors
-    data, n, newest = regressors.data, regressors.n, _newest(regressors)
+    data = regressors.data
+    n = regressors.n
+    newest = _newest(regressors)
     for column, name in enumerate(data.states + data.inputs):
-        kind, own = "state" if column < n else "input", newest[column]
+        kind = "state" if column < n else "input"
+        own = newest[column]
         effect = (
             "Its error bounds are set very wide, and are a placeholder rather than an estimate"
             if found.jackknife.unknown[own]
@@ -77,7 +80,8 @@ def plant_checks(found: Identification, feedback_is_known: Mask) -> Iterator[str
 
     `feedback_is_known` marks the inputs that answer the same row's outputs as a controller would.
     """
-    data, limit = found.regressors.data, max(colour_limit(found.fit.transitions), _SAME_ROW)
+    data = found.regressors.data
+    limit = max(colour_limit(found.fit.transitions), _SAME_ROW)
     for name, values, is_known in zip(data.inputs, next_input_correlation(found).T, feedback_is_known, strict=True):
         if (largest := np.abs(values).max()) > limit and not is_known:
             yield (
@@ -95,7 +99,8 @@ def plant_checks(found: Identification, feedback_is_known: Mask) -> Iterator[str
 
 def recursion_checks(found: Identification, horizon: int, lags_chosen: bool, delay_chosen: bool) -> Iterator[str]:
     """Signs that a recursion's lags or delays are wrong."""
-    data, limit = found.regressors.data, colour_limit(found.fit.transitions)
+    data = found.regressors.data
+    limit = colour_limit(found.fit.transitions)
     remedy = (
         "More lags did not predict better: try another model.lags or data.downsample, or add data.disturbances"
         if lags_chosen
@@ -112,7 +117,8 @@ def recursion_checks(found: Identification, horizon: int, lags_chosen: bool, del
 
 def better_orders(found: Identification, horizon: int, lags_chosen: bool, delay_chosen: bool) -> Iterator[str]:
     """Where a dead time, or more lags, predict clearly better."""
-    regressors, data = found.regressors, found.regressors.data
+    regressors = found.regressors
+    data = found.regressors.data
     if not delay_chosen and not any(regressors.delay):
         late = Regressors(data, regressors.lags, silent_steps(data, horizon, _CHECKED_ROWS))
         if any(late.delay) and _predicts_better(late, regressors, horizon):

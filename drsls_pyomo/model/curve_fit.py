@@ -31,7 +31,9 @@ _RIDGE = 1e-9  # so that a column which repeats another does no harm
 LEAST_STEPS, LEAST_VALUES = 100, 3  # with fewer, ten slopes would fit the noise, or have nothing to fit
 MOST_COLUMNS = 12  # the search grows as their cube
 # Shares of the held-out error. On a plant that no such curve describes, one that halved it has made control worse.
-STRONG, _HELPS, _PROMISING = 0.4, 0.8, 0.9
+STRONG = 0.4
+_HELPS = 0.8
+_PROMISING = 0.9
 
 
 def straightened(data: Trajectories, curves: Curves) -> Trajectories:
@@ -45,21 +47,25 @@ def _knots(values: Array, least: float, most: float) -> Array:
     return np.asarray(_BY_DATA * quantiles + (1 - _BY_DATA) * (least + shares * (most - least)))
 
 
-class _Predictor:
+class _CurvedPredictor:
     """The log, cut once into the rows that the linear model is fitted on and the windows that it predicts."""
 
     def __init__(self, regressors: Regressors) -> None:
-        data, depth, self.regressors = regressors.data, regressors.depth, regressors
+        data = regressors.data
+        depth = regressors.depth
+        self.regressors = regressors
         steps = min(_STEPS, int(data.lengths.max()) - 1 - depth)
         rows = thinned(data.transitions(depth), _MOST_ROWS)
         every_start = data.window_starts(steps, 1, depth)[0]
         self.starts = thinned(every_start, _MOST_WINDOWS)
         self.independent = min(len(every_start) / steps, _MOST_WINDOWS)
-        covered, back = self.starts + np.arange(steps)[:, None], regressors.reads[0]
+        covered = self.starts + np.arange(steps)[:, None]
+        back = regressors.reads[0]
         places = [rows[:, None] - back, rows + 1, covered[..., None] - back, covered + 1]
         needed = np.unique(np.concatenate([place.ravel() for place in places]))
         self._read, self._next, self._window_read, self._window_next = (np.searchsorted(needed, at) for at in places)
-        self.values, (self.mean, self.spread, _) = data.values[needed], data.moments
+        self.values = data.values[needed]
+        (self.mean, self.spread, _) = data.moments
         edges = [part[0] for part in np.array_split(rows, _BLOCKS)[1:] if len(part)]
         self.row_blocks, self.window_blocks = (
             np.searchsorted(edges, at, "right") for at in (rows, self.starts + steps // 2)
@@ -80,7 +86,8 @@ class _Predictor:
 
     def _linear_part(self, curves: Curves, fitted: Mask | slice) -> tuple[Array, Array, Array]:
         """The straight log, the coefficients, and their residuals. A row counts by its error in the user's units."""
-        n, straight = self.regressors.n, curves.straight(self.values)
+        n = self.regressors.n
+        straight = curves.straight(self.values)
         z = (straight - self.mean) / self.spread
         read = np.pad(z[self._read[fitted], self.regressors.reads[1]], ((0, 0), (0, 1)), constant_values=1)
         targets = z[self._next[fitted], :n]
@@ -92,7 +99,8 @@ class _Predictor:
 
     def errors(self, curves: Curves, fitted: Mask | slice = slice(None)) -> Array:
         """In the user's spreads, indexed [window, step and state]."""
-        n, (z, coefficients, _) = self.regressors.n, self._linear_part(curves, fitted)
+        n = self.regressors.n
+        (z, coefficients, _) = self._linear_part(curves, fitted)
         logged = z[self._window_next, :n]
         residuals = logged - z[self._window_read, self.regressors.reads[1]] @ coefficients[:-1] - coefficients[-1]
         missed = self.regressors.dynamics(coefficients.T).unforced(residuals.swapaxes(1, 2)).swapaxes(1, 2)
@@ -102,7 +110,8 @@ class _Predictor:
 
     def with_noise(self, curves: Curves) -> Curves:
         """A sensor's noise is larger in straight units wherever its curve is steep, and the plant's own is not."""
-        residuals, found = self._linear_part(curves, slice(None))[2], []
+        residuals = self._linear_part(curves, slice(None))[2]
+        found = []
         for curve in curves:
             if curve.column < self.regressors.n:
                 squares = residuals[:, curve.column] ** 2 + _EXACT**2
@@ -127,7 +136,7 @@ def _size(errors: Array) -> float:
     return max(float(np.sqrt((errors**2).mean())), _EXACT)
 
 
-def _held_out(predictor: _Predictor, by_block: list[Curves]) -> float:
+def _held_out(predictor: _CurvedPredictor, by_block: list[Curves]) -> float:
     parts = (
         predictor.errors(curves, predictor.row_blocks != block)[predictor.window_blocks == block]
         for block, curves in enumerate(by_block)
@@ -135,7 +144,7 @@ def _held_out(predictor: _Predictor, by_block: list[Curves]) -> float:
     return _size(np.vstack(list(parts)))
 
 
-def _fit(predictor: _Predictor, columns: tuple[int, ...], slopes: Array, must: bool) -> _Slopes | None:
+def _fit(predictor: _CurvedPredictor, columns: tuple[int, ...], slopes: Array, must: bool) -> _Slopes | None:
     """The most probable slopes, with an error of unknown size. None if the first step shows that they will not help."""
     bends = np.diff(np.eye(_SEGMENTS), 2, axis=0) / _BEND
     prior = np.kron(np.eye(len(columns)), bends.T @ bends + np.eye(_SEGMENTS) / _TILT**2) / predictor.independent
@@ -147,21 +156,26 @@ def _fit(predictor: _Predictor, columns: tuple[int, ...], slopes: Array, must: b
         return float(np.log(_size(errors)) + slopes @ prior @ slopes / 2)
 
     def newton_step(kept: Mask | slice) -> Array:
-        rates, left = derivatives[:, kept].reshape(len(slopes), -1), errors[kept].ravel()
+        rates = derivatives[:, kept].reshape(len(slopes), -1)
+        left = errors[kept].ravel()
         weight = 1 / (errors.size * _size(errors) ** 2)
         return np.asarray(-np.linalg.solve(weight * rates @ rates.T + prior, weight * rates @ left + prior @ slopes))
 
-    errors, gain = errors_at(slopes), np.inf
+    errors = errors_at(slopes)
+    gain = np.inf
     for round_ in range(_ROUNDS + 1):
         derivatives = np.array([errors_at(slopes + nudge) - errors for nudge in _NUDGE * np.eye(len(slopes))]) / _NUDGE
         if gain < _SETTLED or round_ == _ROUNDS:
             break
-        step, gain = newton_step(slice(None)), 0.0
+        step = newton_step(slice(None))
+        gain = 0.0
         if not (round_ or must) and _size(errors + np.tensordot(step, derivatives, 1)) > _PROMISING * _size(errors):
             return None
         for tried in slopes + step / 2.0 ** np.arange(_HALVINGS)[:, None]:
             if (better := loss(slopes, errors) - loss(tried, new_errors := errors_at(tried))) > 0:
-                slopes, errors, gain = tried, new_errors, better
+                slopes = tried
+                errors = new_errors
+                gain = better
                 break
     shifts = np.array([newton_step(predictor.window_blocks != block) for block in range(_BLOCKS)])
     shifts -= newton_step(slice(None))
@@ -171,7 +185,8 @@ def _fit(predictor: _Predictor, columns: tuple[int, ...], slopes: Array, must: b
 
 def fit_curves(regressors: Regressors, columns: Sequence[int], must: bool) -> CurveFit | None:
     """On all those columns if it `must`, and otherwise on those that the held-out error strongly calls for."""
-    predictor, best = _Predictor(regressors), None
+    predictor = _CurvedPredictor(regressors)
+    best = None
     straight = error = _held_out(predictor, [Curves()] * _BLOCKS)
     if must:
         best = _fit(predictor, tuple(columns), np.zeros(_SEGMENTS * len(columns)), True)
@@ -181,7 +196,9 @@ def fit_curves(regressors: Regressors, columns: Sequence[int], must: bool) -> Cu
         found = sorted(filter(None, tried), key=lambda fit: fit.error)
         if not found or found[0].error > _HELPS * error:
             break
-        best, error, columns = found[0], found[0].error, [fit.columns[-1] for fit in found[1:]]
+        best = found[0]
+        error = found[0].error
+        columns = [fit.columns[-1] for fit in found[1:]]
     if not best or not (must or best.error < STRONG * straight):
         return None
     return CurveFit(

@@ -11,14 +11,15 @@ from scipy.signal import lfilter
 
 from ..data.trajectories import Trajectories
 from ..support.arrays import Array, resolution
-from .prediction_error import Memory
+from .prediction_error import Past
 from .separate import standardised
 
 _LAW_LAGS = 3  # a PID law reads the present error and two before it
 _OUT_OF_STEP = 4  # rows by which an output may have been logged before the controller saw it
 _OWN_MEMORY = 9  # rows of the input's own past, which reach over noise on its logged value
 _SPAN = 8  # rows
-_ROWS_PER_UNKNOWN, _SPANS_PER_STRETCH = 4, 3
+_ROWS_PER_UNKNOWN = 4
+_SPANS_PER_STRETCH = 3
 _LEAST_OWN = 0.06  # of the variance of its moves
 _ROUNDING_ROOM = 2.0  # on the variance that the log's rounding explains
 _MOST_CARRIED = 1.5  # of a residual, into later inputs. Integral action carries 1, and more is a poor fit of the law
@@ -61,9 +62,11 @@ def _answers(u: Array, past: Array, outputs: Array) -> Array:
 
 def excitation(data: Trajectories, column: int) -> Excitation:
     """`column` counts among all the log's columns."""
-    n, values = len(data.states), standardised(data)
-    u, seen = values[column], np.delete(values, slice(n, n + len(data.inputs)), axis=0)
-    memory = Memory(data.lengths, data.typical_length)
+    n = len(data.states)
+    values = standardised(data)
+    u = values[column]
+    seen = np.delete(values, slice(n, n + len(data.inputs)), axis=0)
+    memory = Past(data.lengths, data.typical_length)
     counted = data.leads_on & (memory.ages >= _LAW_LAGS - 1)
     moves = (u - np.roll(u, 1))[counted]
     levels = np.unique(u[counted])
@@ -90,7 +93,8 @@ def excitation(data: Trajectories, column: int) -> Excitation:
     steps = np.tile([resolution(one) for one in seen], _LAW_LAGS)
     rounding = (resolution(u) ** 2 * (len(levels) > 2) + ((on_readings * steps) ** 2).sum()) / 12
     travelled = np.mean((u - np.roll(u, span))[data.leads_on & (memory.ages >= span)] ** 2)
-    answered, is_restless = (np.abs(answers) > _LIKELY).any(axis=0), np.mean(moves != 0) > _OFTEN
+    answered = (np.abs(answers) > _LIKELY).any(axis=0)
+    is_restless = np.mean(moves != 0) > _OFTEN
     own_share = float((own - _ROUNDING_ROOM * rounding) / max(travelled, 1e-300))
     return Excitation(
         feedback=np.where(np.abs(answers[0]) > _CLEAR, answers[0], 0.0),

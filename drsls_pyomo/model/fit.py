@@ -40,7 +40,9 @@ class Identification:
 
 
 def estimate(regressors: Regressors, confidence: float) -> Identification:
-    data, n, width = regressors.data, regressors.n, regressors.width
+    data = regressors.data
+    n = regressors.n
+    width = regressors.width
     rows = np.flatnonzero(regressors.usable)
     count = len(rows)
     terms = f"{len(data.columns)} columns" + (f" and {regressors.lags} lags" if regressors.lags > 1 else "")
@@ -52,8 +54,11 @@ def estimate(regressors: Regressors, confidence: float) -> Identification:
     run_lengths = np.bincount(np.unique(data.runs, return_inverse=True)[1], steps).astype(np.intp)
     edges = block_edges(run_lengths, 0.0)
     products, lagged = regressors.products(rows, edges)
-    total, Z, Y = products.sum(axis=0), slice(width), slice(width, None)
-    gram, moment = total[Z, Z], total[Z, Y]
+    total = products.sum(axis=0)
+    Z = slice(width)
+    Y = slice(width, None)
+    gram = total[Z, Z]
+    moment = total[Z, Y]
     inverse = inverse_of(gram)
     coefficients = inverse @ moment
 
@@ -62,8 +67,10 @@ def estimate(regressors: Regressors, confidence: float) -> Identification:
     has_noise = power > 1e-12 * count
     autocorrelation = np.where(has_noise, np.diag(residual.T @ lagged @ residual) / np.maximum(power, 1e-300), 0)
     if not np.array_equal(longer := block_edges(run_lengths, float(autocorrelation.max())), edges):
-        edges, products = longer, regressors.products(rows, longer)[0]
-    grams, moments = products[:, Z, Z], products[:, Z, Y]
+        edges = longer
+        products = regressors.products(rows, longer)[0]
+    grams = products[:, Z, Z]
+    moments = products[:, Z, Y]
     jackknife = Jackknife(
         regressors,
         shifts=inverse_of(gram - grams) @ (moment - moments) - coefficients,

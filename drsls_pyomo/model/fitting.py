@@ -28,7 +28,7 @@ from .regressors import Regressors
 from .response import SETTLING_MEMORIES, guessed_settling
 from .separate import LEAST_STRETCH, MOST_ROWS, SeparatePlant, fitting_rows
 from .timing import without_repeats
-from .verdict import Evidence
+from .verdict import LogVerdict
 
 MOST_COLUMNS = 60  # the time of a fit grows as outputs x inputs
 _CLEARLY_BETTER = 0.9  # of the pairs' held-out error: a recursion that reaches this has found what they cannot hold
@@ -56,7 +56,9 @@ class Wishes:
 
 
 def _of_recursion(found: Identification, data: Trajectories) -> Model:
-    dynamics, fit, n = found.dynamics, found.fit, len(data.states)
+    dynamics = found.dynamics
+    fit = found.fit
+    n = len(data.states)
     errors = np.split(found.error_bounds(), [dynamics.A.shape[1]], axis=1)
     bounded = BoundedDynamics.around(dynamics, *errors)
     is_balance = np.allclose(dynamics.at_rest_gains()[0], np.eye(n), atol=_NO_RESIDUAL)
@@ -117,7 +119,8 @@ def _of_pairs(plant: SeparatePlant, found: Identification, data: Trajectories, w
 def _recursion_signs(model: Model, steps: int) -> Indices:
     """Of each response at the last step where it is clearly not 0, or 0 if there is none."""
     assert model.uncertainty is not None
-    factors, nudge = model.uncertainty.factors(), 1e-5
+    factors = model.uncertainty.factors()
+    nudge = 1e-5
     responses = model.step_responses(steps, np.concatenate([0 * factors[:1], nudge * factors]))[..., : model.m]
     errors = np.linalg.norm(responses[1:] - responses[0], axis=0) / nudge
     is_clear = np.abs(responses[0]) > _SHOWN_ERRORS * errors + EXACT * np.abs(responses[0]).max(
@@ -129,7 +132,8 @@ def _recursion_signs(model: Model, steps: int) -> Indices:
 
 def _recursion_wins(plant: SeparatePlant, found: Identification, model: Model, horizon: int) -> bool:
     """By held-out one-step predictions: over more steps, logged feedback would tell a wrong model the future."""
-    rows, n = plant.rows, model.n
+    rows = plant.rows
+    n = model.n
     if plant.every > 1 or rows is not found.regressors.data:
         lags = min(
             MOST_LAGS,
@@ -141,7 +145,8 @@ def _recursion_wins(plant: SeparatePlant, found: Identification, model: Model, h
     ratio = np.exp(np.log(errors / [one.held_out_error for one in plant.fits]).mean())
     if ratio < _CLEARLY_BETTER:
         return True
-    spread, steps = rows.moments[1], max(MATCHED_STEPS, horizon)
+    spread = rows.moments[1]
+    steps = max(MATCHED_STEPS, horizon)
     with np.errstate(all="ignore"):
         ours, theirs = (system.step_response(steps) * spread[n:] for system in (plant.system, model.system))
         do_agree = (np.abs(ours - theirs).max(axis=(0, 2)) <= _SAME_RESPONSE * np.abs(ours).max(axis=(0, 2))).all()
@@ -173,14 +178,18 @@ def fit_model(data: Trajectories, wishes: Wishes) -> Model:
     if len(data.columns) > MOST_COLUMNS:
         raise InputError(f"model.fit with {len(data.columns)} columns is past the size limit of {MOST_COLUMNS}")
     data, found, curve_fit = _in_straight_units(data, wishes)
-    model, logged, n, m = _of_recursion(found, data), fitting_rows(data), len(data.states), len(data.inputs)
+    model = _of_recursion(found, data)
+    logged = fitting_rows(data)
+    n = len(data.states)
+    m = len(data.inputs)
     rows = without_repeats(logged)
     excitations = [excitation(logged, n + u) for u in range(m)]
-    settling, steps = guessed_settling(rows), 2 * wishes.horizon + model.depth
+    settling = guessed_settling(rows)
+    steps = 2 * wishes.horizon + model.depth
     with np.errstate(all="ignore"):  # under downsampling, a step is too long to tell what comes at once
         responses = model.system.step_response(steps)[..., :m] * (data.thinning == rows.thinning)
     signs = _recursion_signs(model, steps)
-    evidence = Evidence(
+    evidence = LogVerdict(
         rows, excitations, signs, wishes.signs[:, :m], settling, responses * abs(signs), np.zeros(m, dtype=bool)
     )
     is_free = wishes.lags is None and not wishes.recursion_only
@@ -188,7 +197,8 @@ def fit_model(data: Trajectories, wishes: Wishes) -> Model:
     breaks_signs = (evidence.signs != evidence.stated)[stated].any() or (evidence.untrusted & evidence.is_stated).any()
     is_open_loop = not any(one.answered.any() for one in excitations)
     is_in_doubt = not is_open_loop or any(one.jitters or one.only_follows for one in excitations)
-    plant, contradictions = None, tuple[str, ...]()
+    plant = None
+    contradictions = tuple[str, ...]()
     if rows.typical_length >= LEAST_STRETCH and not model.is_exact and (is_free or breaks_signs or is_in_doubt):
         plant = SeparatePlant.fit(data, rows, [steps or 0 for steps in wishes.delay], wishes.signs, is_open_loop)
         shown = plant.shown_signs[:, :m]
@@ -196,9 +206,11 @@ def fit_model(data: Trajectories, wishes: Wishes) -> Model:
         evidence = replace(evidence, confirmed=np.asarray(shown.any(axis=0)), responses=plant.step_responses()[..., :m])
         needs_pairs = breaks_signs or rows is not logged or (plant.from_rest and shown.any())
         if not needs_pairs and _recursion_wins(plant, found, model, wishes.horizon):
-            plant, evidence = None, replace(evidence, confirmed=evidence.confirmed & ~is_opposed.any(axis=0))
+            plant = None
+            evidence = replace(evidence, confirmed=evidence.confirmed & ~is_opposed.any(axis=0))
         elif not (is_free or breaks_signs):  # the user's lags stand, but the pairs may know better
-            plant, contradictions = None, _contradictions(data, is_opposed)
+            plant = None
+            contradictions = _contradictions(data, is_opposed)
             evidence = replace(evidence, signs=signs * (evidence.confirmed | is_open_loop))
     elif breaks_signs:
         raise InputError(f"the fit does not show model.signs, and imposing them needs runs of {LEAST_STRETCH} rows")
@@ -225,7 +237,7 @@ def fit_model(data: Trajectories, wishes: Wishes) -> Model:
     )
 
 
-def _unexplained(model: Model, data: Trajectories, evidence: Evidence) -> tuple[str, ...]:
+def _unexplained(model: Model, data: Trajectories, evidence: LogVerdict) -> tuple[str, ...]:
     if not model.separate_effects or evidence.biased or evidence.unsigned:  # those say as much already
         return ()
     outputs = model.separate_effects.unexplained(data.moments[1], model.m)

@@ -24,7 +24,8 @@ _LEAST_PULSES = 5
 _SETTLED = 0.1  # of a jump: a plant that had really made it would go on moving by more than this
 _MOST_TRIED = 5000  # with more far readings than this, the model is wrong and not they
 _JUMP = 5.0  # times the usual change between rows: such rows are kept out of the fit that judges them
-_USUAL, _GAUSSIAN_AT_USUAL = 0.95, 1.96
+_USUAL = 0.95
+_GAUSSIAN_AT_USUAL = 1.96
 _FOLLOWS = 0.3  # the correlation of an output's moves with an input's earlier ones that shows a dead time
 _ROUND_OFF = 1e-6
 
@@ -41,19 +42,24 @@ class _Predictor:
 
 
 def _fit(data: Trajectories, lags: int, suspects: Mask) -> _Predictor | None:
-    n, values, rows = len(data.states), data.values, thinned(data.transitions(lags - 1), _FITTED_ROWS)
+    n = len(data.states)
+    values = data.values
+    rows = thinned(data.transitions(lags - 1), _FITTED_ROWS)
     read = rows[:, None] + np.arange(1 - lags, 1)
     trusted = ~(suspects[read].any(axis=(1, 2)) | suspects[rows + 1, :n].any(axis=1))
     if trusted.sum() < _ROWS_PER_UNKNOWN * lags * values.shape[1] // 2:
         return None
-    z, targets = values[read[trusted]].reshape(trusted.sum(), -1), values[rows[trusted] + 1, :n]
-    centre, sizes = z.mean(axis=0), np.maximum(z.std(axis=0), _ROUND_OFF * np.abs(z).max(axis=0) + 1e-300)
+    z = values[read[trusted]].reshape(trusted.sum(), -1)
+    targets = values[rows[trusted] + 1, :n]
+    centre = z.mean(axis=0)
+    sizes = np.maximum(z.std(axis=0), _ROUND_OFF * np.abs(z).max(axis=0) + 1e-300)
     taps = np.linalg.lstsq((z - centre) / sizes, targets - targets.mean(axis=0), rcond=_ROUND_OFF)[0] / sizes[:, None]
     offset = targets.mean(axis=0) - centre @ taps
     noise = np.quantile(np.abs(targets - z @ taps - offset), _USUAL, axis=0) / _GAUSSIAN_AT_USUAL
     steps = [resolution(column) for column in values[rows, :n].T]  # a coarse sensor flickers by one of these
     least = np.maximum(np.array(steps) / 2, _ROUND_OFF * np.abs(targets).max(axis=0) + 1e-300)
-    scaled, noise = (z - centre) / sizes, np.maximum(noise, least)
+    scaled = (z - centre) / sizes
+    noise = np.maximum(noise, least)
     errors = np.sqrt(np.diag(np.linalg.inv(scaled.T @ scaled + _ROUND_OFF * np.eye(len(sizes))))) / sizes
     is_known = (np.abs(taps) > _CLEAR * np.outer(errors, noise)).reshape(lags, -1, n).any(axis=(0, 2))
     return _Predictor(taps.reshape(lags, -1, n), offset, noise, is_known)
@@ -68,8 +74,10 @@ def _misses(model: _Predictor, values: Array, rows: Indices) -> Array:
 
 def _false_readings(model: _Predictor, values: Array, row: int, end: int) -> Array | None:
     """The model's values for the rows of a glitch that begins at `row`, or None if the plant really moved."""
-    lags, n = len(model.taps), len(model.noise)
-    run, last_miss = values[row - lags : min(row + _LONGEST, end)].copy(), 0.0
+    lags = len(model.taps)
+    n = len(model.noise)
+    run = values[row - lags : min(row + _LONGEST, end)].copy()
+    last_miss = 0.0
     for k in range(lags, len(run)):
         predicted = model(run[k - lags : k])
         misses = np.abs(run[k, :n] - predicted) / model.noise
@@ -86,7 +94,8 @@ def _false_readings(model: _Predictor, values: Array, row: int, end: int) -> Arr
 
 def _had_no_effect(model: _Predictor, values: Array, row: int, end: int, usual: Array) -> bool:
     """Whether the next readings are far better explained with `usual` in place of that row's inputs."""
-    lags, n = len(model.taps), len(model.noise)
+    lags = len(model.taps)
+    n = len(model.noise)
     run = values[row + 1 - lags : min(row + 1 + lags, end)].copy()
     following = np.arange(lags, len(run))
     if_real = _misses(model, run, following).max(initial=0)
@@ -109,7 +118,8 @@ def _mend_start(readings: Array, wild: Array) -> None:
 
 def _late_moves(values: Array, n: int, lags: int) -> Mask:
     """The rows at which an input's large move arrives, where that takes more rows than the model reads."""
-    moves, found = np.nan_to_num(np.diff(values, axis=0)), np.zeros(len(values), dtype=bool)
+    moves = np.nan_to_num(np.diff(values, axis=0))
+    found = np.zeros(len(values), dtype=bool)
     sample = moves[:_FITTED_ROWS] / np.maximum(np.linalg.norm(moves[:_FITTED_ROWS], axis=0), 1e-300)
     delays = range(min(_LONGEST, len(sample) // 2))
     likeness = np.array([np.abs(sample[late:, :n].T @ sample[: len(sample) - late, n:]).max(axis=0) for late in delays])
@@ -122,7 +132,9 @@ def _late_moves(values: Array, n: int, lags: int) -> Mask:
 
 def find_glitches(data: Trajectories) -> Mask:
     """Indexed [row, column]."""
-    n, logged, steps = len(data.states), data.values, thinned(data.transitions(), _FITTED_ROWS)
+    n = len(data.states)
+    logged = data.values
+    steps = thinned(data.transitions(), _FITTED_ROWS)
     found = np.zeros(logged.shape, dtype=bool)
     if not len(steps):
         return found

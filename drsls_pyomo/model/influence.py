@@ -10,7 +10,8 @@ from .orders import thinned
 
 # A signal's past is summed up by its means between these steps back, which reach over dead time and average noise.
 _EDGES = (0, 1, 2, 3, 5, 9, 17, 33)
-_ROWS_PER_UNKNOWN, _MOST_ROWS = 4, 20_000
+_ROWS_PER_UNKNOWN = 4
+_MOST_ROWS = 20_000
 _PASTS_PER_RUN = 4  # a run's first rows have no past, and this leaves three quarters of it
 _LEVEL = 1e-6  # of each test. Dozens are made on one log, and the residuals are not Gaussian
 _LEAST_SHARE = 0.02  # of the error: in a long log, any slight nonlinearity would pass the test
@@ -22,7 +23,8 @@ class Influence:
     """Signals are the log's columns, by number."""
 
     def __init__(self, data: Trajectories) -> None:
-        count, (mean, spread, _) = len(data.columns), data.moments
+        count = len(data.columns)
+        (mean, spread, _) = data.moments
         values = (data.values - mean) / spread
         for terms in range(len(_EDGES) - 1, 0, -1):
             edges = _EDGES[: terms + 1]
@@ -34,10 +36,12 @@ class Influence:
         pasts = [values[rows[:, None] - np.arange(near, far)].mean(axis=1) for near, far in spans]
         self._table = np.stack([values[rows + 1], *pasts], axis=2)  # [row, signal, the present and then the past]
         self._table -= self._table.sum(axis=0) / max(len(rows), 1)
-        self.rows, self._spread = len(rows), spread
+        self.rows = len(rows)
+        self._spread = spread
 
     def _squared_errors(self, effect: int, columns: list[np.ndarray]) -> tuple[np.ndarray, int]:
-        z, target = np.hstack([self._table[:, effect, 1:], *columns]), self._table[:, effect, 0]
+        z = np.hstack([self._table[:, effect, 1:], *columns])
+        target = self._table[:, effect, 0]
         left = target - z @ np.linalg.lstsq(z, target, rcond=1e-9)[0]
         return left**2 + _EXACT, z.shape[1]
 

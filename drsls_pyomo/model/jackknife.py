@@ -20,7 +20,8 @@ _LEVEL_DRAWS, _DRAWN_VALUES = 20_000, 20_000_000  # fewer draws for a large mode
 def block_edges(lengths: Indices, autocorrelation: float) -> Indices:
     """Whole runs if there are enough of them, and otherwise blocks that outlast the residuals' memory."""
     lengths = lengths[lengths > 0]
-    count, bounds = int(lengths.sum()), np.concatenate([[0], np.cumsum(lengths)])
+    count = int(lengths.sum())
+    bounds = np.concatenate([[0], np.cumsum(lengths)])
     # The usual cube-root length of a block, grown by the memory of a first-order autoregression.
     memory = 2 * autocorrelation / max(1 - autocorrelation**2, 1e-9)
     target = np.clip((count * max(memory, 1) ** 2) ** (1 / 3), count / _MAX_BLOCKS, max(count / 10, 1))
@@ -49,7 +50,8 @@ class Jackknife:
         return changes[:, :-1].swapaxes(1, 2) * self.regressors.units
 
     def uncertainty(self, optimism: Array) -> Uncertainty:
-        blocks, n = len(self.shifts), self.regressors.n
+        blocks = len(self.shifts)
+        n = self.regressors.n
         sizes, directions = np.linalg.eigh(self.unseen)
         never_varied = _UNKNOWN_SPREAD * directions[:, sizes > 0.5]
         blind = np.einsum("zd,st->dszt", never_varied, np.eye(n)).reshape(-1, len(never_varied), n)

@@ -10,7 +10,8 @@ from ..support.arrays import Array, Indices
 from .fit import MAX_REGRESSORS
 from .regressors import Regressors, inverse_of
 
-MOST_LAGS, MOST_DELAY = 12, 30
+MOST_LAGS = 12
+MOST_DELAY = 30
 NEAR_BEST = 1.02  # the fewest lags whose error is within this factor of the best are chosen
 FOLDS = 5
 _ROWS_USED = 20_000  # of a longer log, evenly spread; the choice does not change beyond that
@@ -48,14 +49,17 @@ class HeldOut:
 
 def held_out(regressors: Regressors, horizon: int, depth: int = 0, most_rows: int = _ROWS_USED) -> HeldOut | None:
     """None if the log is too short. Models that are to be compared are given one `depth`, and so one set of rows."""
-    data, n, depth = regressors.data, regressors.n, max(depth, regressors.depth)
+    data = regressors.data
+    n = regressors.n
+    depth = max(depth, regressors.depth)
     steps = min(horizon, _LONGEST_PREDICTION, int(data.lengths.max()) - 1 - depth)
     usable = data.usable(depth)
     rows = thinned(np.flatnonzero(usable), most_rows)
     if steps < 1 or len(rows) < max(_STEPS_PER_UNKNOWN * regressors.width // 2, FOLDS):
         return None
     starts = thinned(data.window_starts(steps, 1, depth)[0], _WINDOWS_USED)
-    z, targets = regressors.at(rows), regressors.targets(rows)
+    z = regressors.at(rows)
+    targets = regressors.targets(rows)
     parts = np.array_split(np.arange(len(rows)), FOLDS)
     grams, moments = (np.array([z[part].T @ other[part] for part in parts]) for other in (z, targets))
     estimates = inverse_of(grams.sum(axis=0) - grams) @ (moments.sum(axis=0) - moments)
@@ -66,11 +70,13 @@ def held_out(regressors: Regressors, horizon: int, depth: int = 0, most_rows: in
     residuals = regressors.targets(covered) - regressors.at(covered) @ estimates[fold]
     missed = np.empty_like(residuals)
     for number in np.unique(fold):
-        model, noise = regressors.dynamics(estimates[number].T), residuals[fold == number].transpose(1, 2, 0)
+        model = regressors.dynamics(estimates[number].T)
+        noise = residuals[fold == number].transpose(1, 2, 0)
         with np.errstate(all="ignore"):
             missed[fold == number] = model.unforced(noise).transpose(2, 0, 1)
 
-    whole, pairs = inverse_of(grams.sum(axis=0)) @ moments.sum(axis=0), rows[usable[rows + 1]]
+    whole = inverse_of(grams.sum(axis=0)) @ moments.sum(axis=0)
+    pairs = rows[usable[rows + 1]]
     now, following = (regressors.targets(at) - regressors.at(at) @ whole for at in (pairs, pairs + 1))
     colour = np.abs((now * following).sum(axis=0)) / np.maximum((now**2).sum(axis=0), _EXACT)
     predicted = data.values[covered + 1, :n] - missed * data.moments[1][:n]
@@ -105,7 +111,8 @@ def _fewest_lags(
 
 def silent_steps(data: Trajectories, horizon: int, most_rows: int = _ROWS_USED) -> tuple[int, ...]:
     """For each input, for how many steps the log shows no effect of it. 0 if it never shows one."""
-    n, m = len(data.states), len(data.inputs)
+    n = len(data.states)
+    m = len(data.inputs)
     affordable = (int(data.leads_on.sum()) // _STEPS_PER_UNKNOWN - n * _DELAY_LAGS) // (len(data.columns) - n)
     taps = min(MOST_DELAY + 1, affordable, _spare_depth(data, horizon) + 1, MAX_REGRESSORS // len(data.columns))
     if taps < 2:
@@ -113,7 +120,9 @@ def silent_steps(data: Trajectories, horizon: int, most_rows: int = _ROWS_USED) 
     regressors = Regressors(data, taps, (0,) * m)
     rows = thinned(np.flatnonzero(regressors.usable), most_rows)
     back, column = np.pad(regressors.reads, ((0, 0), (0, 1)), constant_values=-1)
-    z, targets, found = regressors.at(rows), regressors.targets(rows), []
+    z = regressors.at(rows)
+    targets = regressors.targets(rows)
+    found = []
     products = np.hstack([z, targets]).T @ np.hstack([z, targets])
     for u in range(m):
         # With this input's taps last, and its newest last of all, the triangular factor holds what each adds.
@@ -122,10 +131,8 @@ def silent_steps(data: Trajectories, horizon: int, most_rows: int = _ROWS_USED) 
         factor = np.linalg.cholesky(products[np.ix_(order, order)] + 1e-10 * len(rows) * np.eye(len(order)))
         added = np.linalg.solve(factor[-n:, -n:], factor[-n:, len(others) : -n])[:, ::-1]
         evidence = (added**2).sum(axis=0) * max(len(rows) - len(order), 1)
-        alone, together = (
-            scipy.special.chdtri(n, _DELAY_LEVEL / taps),
-            scipy.special.chdtri(n * np.arange(1, taps + 1), _DELAY_LEVEL),
-        )
+        alone = scipy.special.chdtri(n, _DELAY_LEVEL / taps)
+        together = scipy.special.chdtri(n * np.arange(1, taps + 1), _DELAY_LEVEL)
         found.append(int(((np.cumsum(evidence) > together) | (evidence > alone)).argmax()))
     return tuple(found)
 

@@ -82,7 +82,8 @@ class Pair:
     def ends(self, dead_times: tuple[float, float], longest: float, sign: int) -> Array:
         """The least and the most of each free value."""
         gains = {1: (0, np.inf), -1: (-np.inf, 0)}.get(sign, (-np.inf, np.inf))
-        times, dampings = np.log([QUICKEST, longest]), np.log([_LEAST_DAMPING, _MOST_DAMPING])
+        times = np.log([QUICKEST, longest])
+        dampings = np.log([_LEAST_DAMPING, _MOST_DAMPING])
         return np.array([gains, dead_times, times, dampings, (-np.inf, np.inf)])[self.free].T
 
     def denominator(self, every: int = 1) -> Array:
@@ -112,7 +113,8 @@ class Pair:
     def derivatives(self, inputs: Array) -> Array:
         """Of the response, a row for each free value."""
         lagged = self._lagged(inputs)
-        nominal, found = self._output(lagged), []
+        nominal = self._output(lagged)
+        found = []
         for place in self.free:
             nudged = replace(self, values=self.values + _NUDGE * (np.arange(len(self.values)) == place))
             own = nudged._lagged(inputs) if place in (LOG_TIME, LOG_DAMPING) else lagged
@@ -125,7 +127,9 @@ class Pair:
 
     def starts_as(self, form: Form) -> list["Pair"]:
         """Pairs of another form that respond about alike, from which a fit of that form can start."""
-        gain, dead, time = self.values[GAIN], self.values[DEAD_TIME], self.slowest
+        gain = self.values[GAIN]
+        dead = self.values[DEAD_TIME]
+        time = self.slowest
 
         def pair(gain: float, dead: float, time: float, damping: float = 1.0, lead: float = 0.0) -> Pair:
             return Pair(self.column, form, np.array([gain, dead, np.log(max(time, QUICKEST)), np.log(damping), lead]))

@@ -18,7 +18,8 @@ def repeating(
     signals: Array, every: int = 1, least_cycles: int = _LEAST_CYCLES, least_period: float = _LEAST_PERIOD
 ) -> tuple[float, ...]:
     """The periods in those signals, indexed [signal, row], in steps of so many rows. The strongest come first."""
-    rows, peaks = signals.shape[1], []
+    rows = signals.shape[1]
+    peaks = []
     if rows < least_cycles * _NEIGHBOURS:
         return ()
     for values in signals:

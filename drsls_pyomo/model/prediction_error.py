@@ -36,7 +36,7 @@ _MOST_EVALUATIONS = 25
 _MISS_ROWS = 20.0
 
 
-class Memory:
+class Past:
     """The past of a signal, within each stretch of a log."""
 
     def __init__(self, lengths: Indices, typical: int) -> None:
@@ -142,7 +142,7 @@ class Criterion:
 
     output: Array
     inputs: Array  # [column, row]
-    memory: Memory
+    memory: Past
     dead_times: Array  # the least and the most, by column
     signs: Indices  # by column: +1 or -1 where stated, and otherwise 0
     is_open_loop: bool
@@ -175,7 +175,8 @@ class Criterion:
     def _regress(self, miss: Array) -> tuple[Array, Array, Array, Array]:
         """The errors, the coefficients, the regressors, and the matrix that projects on those."""
         table = self.cleaned(np.vstack([miss, self.memory.means(miss), np.ones(len(miss))]))
-        target, past = table[0], table[1:]
+        target = table[0]
+        past = table[1:]
         gram = past @ past.T
         inverse = np.linalg.inv(gram + np.diag(_RIDGE * np.diag(gram) + EXACT**2 * len(miss)))
         coefficients = inverse @ (past @ target)
@@ -206,7 +207,8 @@ class Criterion:
         errors, coefficients, past, inverse = self._regress(miss := self.miss(pairs))
         slopes = self._slopes(self._derivatives(pairs), coefficients, past, inverse)
         miss_price = self.is_open_loop * _MISS_ROWS * np.log(np.mean(self._centred(miss[None]) ** 2) + EXACT**2)
-        rows, spent = int(self.counted.sum()), len(past) + np.count_nonzero(np.diff(self._transients.indptr))
+        rows = int(self.counted.sum())
+        spent = len(past) + np.count_nonzero(np.diff(self._transients.indptr))
         return Fitted(tuple(pairs), errors, slopes, coefficients, max(rows - int(spent), rows // 2), float(miss_price))
 
     def gain_replicates(self, pair: Pair) -> Array:
@@ -226,7 +228,8 @@ class Criterion:
         if not self.is_open_loop:
             return 0.0
         miss = self.miss(start)
-        error, size = np.linalg.norm(self._regress(miss)[0]), np.linalg.norm(self._centred(miss[None]))
+        error = np.linalg.norm(self._regress(miss)[0])
+        size = np.linalg.norm(self._centred(miss[None]))
         return float(np.sqrt(_MISS_ROWS / len(miss)) * error / (size + EXACT))
 
     def minimise(self, start: Sequence[Pair]) -> Fitted:

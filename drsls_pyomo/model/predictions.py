@@ -11,7 +11,8 @@ from ..support.arrays import Array, Indices
 from .orders import thinned
 
 _CHUNK_ROWS = 50_000
-_WINDOWS, _LONGEST = 600, 30
+_WINDOWS = 600
+_LONGEST = 30
 
 
 def residuals_over(whole: Dynamics, data: Trajectories) -> Array:

@@ -11,7 +11,8 @@ from ..data.trajectories import Trajectories
 from ..errors import InputError
 from ..support.arrays import Array
 
-_CONFIDENCE, _HORIZON = 0.9, 20
+_CONFIDENCE = 0.9
+_HORIZON = 20
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ def progress_of(rows: Array, outputs: Sequence[str], inputs: Sequence[str]) -> P
     """Each row has the outputs and then the inputs, with NaN where one is missing."""
     from .fitting import Wishes, fit_model  # which loads much of SciPy
 
-    n, m = len(outputs), len(inputs)
+    n = len(outputs)
+    m = len(inputs)
     try:
         data = Trajectories.from_rows(rows, outputs, inputs)
         model = fit_model(data, Wishes(None, (None,) * m, np.full((n, m), np.nan), _CONFIDENCE, _HORIZON))

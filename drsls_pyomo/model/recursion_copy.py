@@ -23,7 +23,8 @@ _AS_QUIET, _WHITENING_LAGS = 1.03, 12  # more lags than that hardly lower the re
 _STARTED = 1e-3  # of an input's largest effect: less is still dead time
 _LOST_SHARE = 4  # a stretch's first rows have no past, and at most a quarter of them are given up
 _TEST_SIZE, _TEST_HOLDS = 30.0, (1, 4, 16)  # in the log's standard deviations, which drowns its feedback; and steps
-_MOST_ROWS, _PARTS = 4000, 4
+_MOST_ROWS = 4000
+_PARTS = 4
 _NULL = 1e-10
 
 
@@ -37,10 +38,13 @@ class Copy:
 
 
 def _with_test(system: StateSpace, data: Trajectories) -> Trajectories:
-    n, rows, generator = len(data.states), len(data.values), np.random.default_rng(0)
+    n = len(data.states)
+    rows = len(data.values)
+    generator = np.random.default_rng(0)
     levels = (generator.standard_normal((rows, system.B.shape[1])).repeat(hold, axis=0)[:rows] for hold in _TEST_HOLDS)
     inputs = _TEST_SIZE * data.moments[1][n:] * sum(levels)
-    outputs, state = np.empty((rows, n)), np.zeros(len(system.A))
+    outputs = np.empty((rows, n))
+    state = np.zeros(len(system.A))
     for k, pushed in enumerate(inputs @ system.B.T):
         outputs[k] = system.C @ state
         state = system.A @ state + pushed
@@ -57,9 +61,11 @@ def _poles(tested: Trajectories, lags: int, delay: tuple[int, ...]) -> Array:
 
 def _matched(A: Array, delay: Indices, targets: Array, spread: Array) -> tuple[Array, Array]:
     """The taps that come nearest to step responses indexed [target, step, output, column], and what they miss."""
-    n, lags = len(A), A.shape[1] // len(A)
+    n = len(A)
+    lags = A.shape[1] // len(A)
     unit = Dynamics(A, np.zeros((n, lags))).unforced(np.tile(np.diag(spread), (MATCHED_STEPS, 1, 1))) / spread[:, None]
-    taps, missed = np.zeros((len(targets), n, lags, len(delay))), np.zeros(targets.shape[1:])
+    taps = np.zeros((len(targets), n, lags, len(delay)))
+    missed = np.zeros(targets.shape[1:])
     for steps in np.unique(delay):
         late = [np.pad(unit, ((steps + lag, 0), (0, 0), (0, 0)))[:MATCHED_STEPS] for lag in range(lags)]
         basis = np.stack(late, axis=-1).reshape(MATCHED_STEPS * n, n * lags)
@@ -76,7 +82,9 @@ def copy_of(
     """With the fewest lags that come close and leave about that `noise`, unless the lags are fixed.
 
     `replicates` are of the plant's step responses."""
-    n, m, spread = len(data.states), len(data.inputs), data.moments[1]
+    n = len(data.states)
+    m = len(data.inputs)
+    spread = data.moments[1]
     targets = np.concatenate([system.step_response(MATCHED_STEPS)[None], replicates])
     sizes = np.abs(targets[0]) * spread[n:] / spread[:n, None]
     largest = np.maximum(sizes.max(axis=(0, 2)), _CLOSE * sizes.max() + _NULL)

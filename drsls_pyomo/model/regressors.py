@@ -60,7 +60,8 @@ class Regressors:
 
     def at(self, rows: Indices) -> Array:
         """z at those rows, along a new last axis."""
-        (mean, spread, _), (back, column) = self.data.moments, self.reads
+        (mean, spread, _) = self.data.moments
+        (back, column) = self.reads
         z = (self.data.values[rows[..., None] - back, column] - mean[column]) / spread[column]
         return np.concatenate([z, np.ones((*rows.shape, 1))], axis=-1)
 
@@ -73,8 +74,12 @@ class Regressors:
 
         A block is read as slices, which keeps a long log quick.
         """
-        (mean, spread, _), values, n, width = self.data.moments, self.data.values, self.n, self.width
-        products, lagged = [], np.zeros((width + n,) * 2)
+        (mean, spread, _) = self.data.moments
+        values = self.data.values
+        n = self.n
+        width = self.width
+        products = []
+        lagged = np.zeros((width + n,) * 2)
         for first, last in zip(rows[edges[:-1]].tolist(), rows[edges[1:] - 1].tolist(), strict=True):
             end = min(last + 2, len(values) - 1)  # one step past the block, for the lagged sum
             v = np.ones((width + n, end - first))

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..data.trajectories import Trajectories
 
-SETTLING_MEMORIES, _LEAST_SETTLING = 3, 10
+SETTLING_MEMORIES = 3
+_LEAST_SETTLING = 10
 _GUESSED_MEMORIES = 2  # a routine log's memory holds its load's too, and so overstates the plant's
 
 

@@ -82,7 +82,9 @@ def _lags(criterion: Criterion, columns: Sequence[int]) -> Fitted:
     least = 0.0 if len(columns) <= _FEW_INPUTS else _WORTH_A_FIT
     first = {column: scan(criterion, criterion.output, column, fitted.coefficients)[0][0] for column in columns}
     for round_ in range(_ROUNDS):
-        pairs, coefficients, before = list(fitted.pairs), fitted.coefficients, fitted
+        pairs = list(fitted.pairs)
+        coefficients = fitted.coefficients
+        before = fitted
         for column in sorted(columns, key=lambda column: -first[column]):
             own = alone(criterion, pairs, column)
             present = [pair for pair in pairs if pair.column == column]
@@ -92,7 +94,8 @@ def _lags(criterion: Criterion, columns: Sequence[int]) -> Fitted:
             if starts := [pair for evidence, pair in scanned if evidence > least]:
                 tried = [own.at(present), *(own.minimise([pair]) for pair in starts)]
                 best = _likeliest(tried)
-                pairs, coefficients = _with(pairs, column, best.pairs), best.coefficients
+                pairs = _with(pairs, column, best.pairs)
+                coefficients = best.coefficients
         fitted = criterion.minimise(pairs)
         if fitted.evidence_over(before) < _WORTH_A_FIT:
             break

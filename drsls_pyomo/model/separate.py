@@ -14,7 +14,7 @@ from ..data.trajectories import Trajectories
 from ..support.arrays import Array, Indices, Mask, places_within
 from .jackknife import freedoms
 from .pairs import DEAD_TIME, GAIN, LEAD, LOG_TIME, Pair
-from .prediction_error import BLOCKS, Criterion, Fitted, Memory
+from .prediction_error import BLOCKS, Criterion, Fitted, Past
 from .search import SHOWN, alone, evidence_for, fit_output, scan
 
 MOST_ROWS, _PARTS = 24_000, 4  # of a longer log, the parts in which the inputs move most
@@ -47,7 +47,7 @@ def standardised(data: Trajectories) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Link:
+class JudgedPair:
     """A fitted pair, with what the log says of it."""
 
     output: int
@@ -62,7 +62,7 @@ class Link:
         one-sided: with any others, changes that the log cannot tell apart would no longer cancel."""
         return np.asarray(self.replicates @ self.pair.derivatives(np.append(0.0, np.ones(rows + 1)))[:, 2:])
 
-    def finer(self, factor: int) -> "Link":
+    def finer(self, factor: int) -> "JudgedPair":
         """In rows that are so many times shorter."""
         slope = 1 / factor if self.pair.form.integrates else 1.0
         scales = np.array([slope, factor, 1, 1, slope])
@@ -85,7 +85,7 @@ class Link:
         )
 
 
-def _links(output: int, criterion: Criterion, fitted: Fitted, columns: Sequence[int]) -> list[Link]:
+def _links(output: int, criterion: Criterion, fitted: Fitted, columns: Sequence[int]) -> list[JudgedPair]:
     """A column that the log does not show gets a gain of 0, which may be off as far as the log allows."""
     found = []
     for pair, place in zip(fitted.pairs, fitted.places(), strict=True):
@@ -95,7 +95,9 @@ def _links(output: int, criterion: Criterion, fitted: Fitted, columns: Sequence[
         if criterion.signs[pair.column]:
             is_shown = evidence_for(criterion, fitted, pair.column) >= _SHOWN_IF_STATED
         replicates = replicates * (1 if criterion.is_open_loop else _UNDER_FEEDBACK)
-        found.append(Link(output, pair, replicates, float(freedoms(fitted.shares[:, place])[GAIN]), bool(is_shown)))
+        found.append(
+            JudgedPair(output, pair, replicates, float(freedoms(fitted.shares[:, place])[GAIN]), bool(is_shown))
+        )
     miss = criterion.miss(fitted.pairs)
     for column in sorted(set(columns) - {pair.column for pair in fitted.pairs}):
         likeliest = scan(criterion, miss, column, fitted.coefficients)[0][1]
@@ -104,7 +106,7 @@ def _links(output: int, criterion: Criterion, fitted: Fitted, columns: Sequence[
         replicates[:, GAIN] = own.gain_replicates(likeliest)
         slow = Pair.lag(column, 0.0, criterion.dead_times[column, 0], criterion.memory.edges[-1])
         found.append(
-            Link(
+            JudgedPair(
                 output,
                 replace(likeliest, values=np.where(np.arange(LEAD + 1) == GAIN, 0.0, likeliest.values)),
                 replicates,
@@ -116,7 +118,7 @@ def _links(output: int, criterion: Criterion, fitted: Fitted, columns: Sequence[
     return found
 
 
-def _with_stated_sign(link: Link, sign: int, usual_time: float) -> Link:
+def _with_stated_sign(link: JudgedPair, sign: int, usual_time: float) -> JudgedPair:
     """A gain that is too large makes a loop slow, and one that is too small makes it unstable. So take it large:
     at least the one with which the input's logged moves would explain all of the output's."""
     gain = sign * max(abs(link.pair.values[GAIN]) * (not link.pair.form.integrates), 1.0)
@@ -125,14 +127,14 @@ def _with_stated_sign(link: Link, sign: int, usual_time: float) -> Link:
     )
     replicates = np.zeros((BLOCKS, len(pair.free)))
     replicates[:, GAIN] = _STATED_DOUBT * gain * np.resize([1, -1], BLOCKS) / np.sqrt(BLOCKS)
-    return Link(link.output, pair, replicates, BLOCKS - 1, False)
+    return JudgedPair(link.output, pair, replicates, BLOCKS - 1, False)
 
 
 @dataclass(frozen=True, eq=False)
 class SeparatePlant:
     rows: Trajectories  # that it was fitted on
     every: int  # of them make a step of the model
-    links: tuple[Link, ...]
+    links: tuple[JudgedPair, ...]
     fits: tuple[Fitted, ...]  # by output
     from_rest: bool  # whether it had to be taken as at rest when the log began
     misses: Array  # what it leaves of each output, in standard deviations, indexed [output, row]
@@ -142,7 +144,9 @@ class SeparatePlant:
         cls, data: Trajectories, rows: Trajectories, least_delays: Sequence[int], signs: Array, is_open_loop: bool
     ) -> "SeparatePlant":
         """`signs` is indexed [output, column], with NaN where none is stated."""
-        n, every, values = len(rows.states), data.thinning // rows.thinning, standardised(rows)
+        n = len(rows.states)
+        every = data.thinning // rows.thinning
+        values = standardised(rows)
         least = every * np.pad(np.maximum(least_delays, 0), (0, len(rows.disturbances)))
         most = np.maximum(min(rows.typical_length / _DEAD_SHARE, _MOST_DEAD_STEPS * every), least + 1)
         # An unknown start would take up the whole response to inputs that move only then. So would the whitening of
@@ -151,11 +155,14 @@ class SeparatePlant:
         moves = np.diff(values[n : n + len(rows.inputs)], prepend=0)
         from_rest = is_open_loop and not moves[:, ages > rows.typical_length // _LASTING_SHARE].any()
         coarse = max(rows.typical_length // _ROWS_FOR_ONE_STEP, 1) if from_rest else 1
-        memory = Memory(-(-rows.lengths // coarse), rows.typical_length // coarse)
-        used, dead_times = values[:, ages % coarse == 0], np.column_stack([least, most]) / coarse
-        links, fits = [], []
+        memory = Past(-(-rows.lengths // coarse), rows.typical_length // coarse)
+        used = values[:, ages % coarse == 0]
+        dead_times = np.column_stack([least, most]) / coarse
+        links = []
+        fits = []
+        is_constant = rows.moments[2]
         for output in range(n):
-            columns = np.flatnonzero(~rows.moments[2][n:] & (signs[output] != 0)).tolist()
+            columns = np.flatnonzero(~is_constant[n:] & ~is_constant[output] & (signs[output] != 0)).tolist()
             stated = np.nan_to_num(signs[output]).astype(np.intp)
             criterion = Criterion(used[output], used[n:], memory, dead_times, stated, is_open_loop, from_rest)
             criterion, fitted = fit_output(criterion, columns)
@@ -178,7 +185,8 @@ class SeparatePlant:
     @cached_property
     def _units(self) -> Array:
         """From gains in standard deviations to the user's, indexed [output, column]."""
-        n, spread = len(self.rows.states), self.rows.moments[1]
+        n = len(self.rows.states)
+        spread = self.rows.moments[1]
         return np.outer(spread[:n], 1 / spread[n:])
 
     @property
@@ -203,7 +211,8 @@ class SeparatePlant:
     @property
     def sway(self) -> Array:
         """By column: the largest standard deviation of its effect, over that output's own."""
-        found, values = np.zeros(self._units.shape[1]), standardised(self.rows)[len(self.fits) :]
+        found = np.zeros(self._units.shape[1])
+        values = standardised(self.rows)[len(self.fits) :]
         for link in self.links:
             column = link.pair.column
             found[column] = max(found[column], link.pair.response(values[column]).std())
@@ -213,7 +222,7 @@ class SeparatePlant:
     def freedom(self) -> float:
         return float(np.median([link.freedom for link in self.links if link.pair.values[GAIN]] or [BLOCKS - 1]))
 
-    def _at_steps(self, link: Link, steps: int) -> Array:
+    def _at_steps(self, link: JudgedPair, steps: int) -> Array:
         response = link.pair.step_response(steps * self.every)[self.every - 1 :: self.every]
         return np.asarray(self._units[link.output, link.pair.column] * response)
 
@@ -230,7 +239,8 @@ class SeparatePlant:
         figures = np.full((*kinds.shape, len(FIGURES)), [0, np.nan, np.nan])
         half_widths = figures.copy()
         for link in self.links:
-            pair, place = link.pair, (link.output, link.pair.column)
+            pair = link.pair
+            place = (link.output, link.pair.column)
             rows = int(_SETTLING * pair.form.repeats * pair.slowest + pair.values[DEAD_TIME]) + _SETTLING
             own = figures_of(response := pair.step_response(rows), pair.kind)
             errors = [max(np.linalg.norm(link.replicates[:, GAIN]), link.slow_doubt), np.nan, np.nan]
@@ -245,7 +255,7 @@ class SeparatePlant:
             half_widths[place] = units * errors * special.stdtrit(link.freedom, (1 + confidence) / 2)
         return Effects(kinds, figures, half_widths)
 
-    def _sampled(self, link: Link) -> tuple[Array, Array]:
+    def _sampled(self, link: JudgedPair) -> tuple[Array, Array]:
         """The denominator of its lags and its numerator, at the model's step, with the input held over each step."""
         denominator = np.ones(1)
         for _ in range(link.pair.form.repeats):
@@ -259,7 +269,8 @@ class SeparatePlant:
     @cached_property
     def system(self) -> StateSpace:
         """The states are each pair's lags, each integrating output's level, and then the earlier inputs."""
-        (n, columns), m = self._units.shape, len(self.rows.inputs)
+        (n, columns) = self._units.shape
+        m = len(self.rows.inputs)
         links = [link for link in self.links if link.pair.values[GAIN]]
         sampled = [self._sampled(link) for link in links]
         lags = linalg.block_diag(np.zeros((0, 0)), *(linalg.companion(denominator) for denominator, _ in sampled))
@@ -268,7 +279,9 @@ class SeparatePlant:
         np.maximum.at(depth, [link.pair.column for link in links], [len(numerator) - 1 for _, numerator in sampled])
         earlier = len(lags) + len(levels) + np.append(0, depth.cumsum())
         A = linalg.block_diag(lags, np.eye(len(levels)), *(np.eye(size, k=-1) for size in depth.tolist()))
-        B, C, loads = np.zeros((len(A), columns)), np.zeros((n, len(A))), np.zeros((len(A), columns))
+        B = np.zeros((len(A), columns))
+        C = np.zeros((n, len(A)))
+        loads = np.zeros((len(A), columns))
         B[earlier[:-1][depth > 0], np.flatnonzero(depth)] = 1
         row = 0
         for link, (denominator, numerator) in zip(links, sampled, strict=True):

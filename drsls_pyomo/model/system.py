@@ -29,7 +29,8 @@ def from_system(system: Any, data: Named, step: float | None) -> StateSpace:
             f"model.system has dt = {system.dt:g}, but the log's step is {step:g}. Sample it at that step; "
             "if the two differ only in their unit, give it dt = True"
         )
-    m, columns = len(data.inputs), len(data.inputs) + len(data.disturbances)
+    m = len(data.inputs)
+    columns = len(data.inputs) + len(data.disturbances)
     B = as_array(system.B, "model.system's B", *dict.fromkeys([(None, m), (None, columns)]))
     A = as_array(system.A, "model.system's A", (len(B), len(B)))
     C = as_array(getattr(system, "C", np.eye(len(A))), "model.system's C", (None, len(A)))
@@ -49,10 +50,13 @@ def from_system(system: Any, data: Named, step: float | None) -> StateSpace:
 
 def on_outputs(system: StateSpace) -> Dynamics:
     """The fewest lags p for which C A^p = sum_l A_l C A^(p-1-l). With C invertible that is C A C^-1 and C B."""
-    A, B, C = system.A, system.B, system.C
+    A = system.A
+    B = system.B
+    C = system.C
     powers = [C]  # C A^l, the highest first
     for lags in range(1, MAX_LAGS + 1):
-        seen, following = np.vstack(powers), powers[0] @ A
+        seen = np.vstack(powers)
+        following = powers[0] @ A
         sizes = np.maximum(np.linalg.norm(seen, axis=1), 1e-300)
         on_states = np.linalg.lstsq(seen.T / sizes, following.T, rcond=None)[0].T / sizes
         if np.abs(on_states @ seen - following).max() <= _RANK_TOLERANCE * np.abs(following).max():

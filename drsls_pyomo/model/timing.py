@@ -9,13 +9,15 @@ from ..support.arrays import Array, Indices
 
 _HELD = 0.5  # of the rows, in which a held column keeps its value
 _STANDS_OUT = 5.0  # times an output's usual change
-_LEAST_MOVES, _MOST_OF_THEM = 3, 0.8
+_LEAST_MOVES = 3
+_MOST_OF_THEM = 0.8
 _LEAST_READINGS = 10
 
 
 def same_row_inputs(data: Trajectories) -> list[int]:
     """The held inputs at whose moves an output jumps, in that very row. No controller answers like that."""
-    n, found = len(data.states), []
+    n = len(data.states)
+    found = []
     changes = np.nan_to_num(np.diff(data.values, axis=0)[data.leads_on[:-1]])
     outputs = changes[:, :n][:, (changes[:, :n] == 0).sum(axis=0) < _HELD * len(changes)]
     for u, moves in enumerate(changes[:, n : n + len(data.inputs)].T):
@@ -38,7 +40,9 @@ def _fresh_rows(values: Array) -> tuple[Indices, int]:
 
 
 def without_repeats(data: Trajectories) -> Trajectories:
-    """Where the log repeats a slow instrument's value, with a line through its readings, as late as they are on average."""
+    """Where the log repeats a slow instrument's value, with a line through its readings, as late as they are on
+    average.
+    """
     values = data.values.copy()
     for first, end in zip(data.starts[:-1].tolist(), data.starts[1:].tolist(), strict=True):
         for own in values[first:end, : len(data.states)].T if end - first > 2 * _LEAST_READINGS else ():

@@ -20,7 +20,8 @@ _LEAST_SWAY = 0.25  # a controller that holds an output still cancels loads that
 
 def test_to_run(data: Trajectories, settling: float) -> str:
     """The command that plans a test. `settling` is a guess in rows, and the sizes are each input's usual moves."""
-    n, spread = len(data.states), data.moments[1]
+    n = len(data.states)
+    spread = data.moments[1]
     sizes = [f"{name}={float(f'{size:.2g}'):g}" for name, size in zip(data.inputs, spread[n:], strict=False)]
     unit = "s" * data.in_seconds
     times = ["--settling", f"{settling * (data.step or 1):.6g}{unit}", "--step", f"{data.step or 1:.6g}{unit}"]
@@ -28,7 +29,7 @@ def test_to_run(data: Trajectories, settling: float) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class LogVerdict:
     """What the log says of each input."""
 
     data: Trajectories
@@ -50,7 +51,8 @@ class Evidence:
 
     def _is_inverse_of_controller(self, u: int) -> bool:
         """Where an output was logged late, the input foretells it, and a fit finds an effect that comes in one row."""
-        found, responses = self.excitations[u], self.responses[:, :, u]
+        found = self.excitations[u]
+        responses = self.responses[:, :, u]
         is_sudden = np.abs(np.diff(responses, axis=0, prepend=0)).max(axis=0) > _AT_ONCE * np.abs(responses[-1])
         return bool(found.jitters and is_sudden.any() and not (found.answered & ~is_sudden).any())
 

@@ -12,7 +12,8 @@ from .order_rules import ROUND_OFF
 
 def _at_each_step(brief: Brief, rows: Rows, run: Array) -> Array:
     """The values [..., step, row] of rows that read no further than a plan's first step."""
-    balances, signals = brief.balances, brief.task.signals
+    balances = brief.balances
+    signals = brief.task.signals
     n = balances.n
     outputs = run[..., :n]
     inputs = run[..., :-1, n : balances.channels]

@@ -35,7 +35,7 @@ _OWN_COLUMNS = ("policy", "step", "time", "cost", "status")
 
 
 @dataclass(eq=False)
-class Runner:
+class Backtester:
     """One item under one policy. Its run begins with what is in transit, and has NaN for what has yet to come."""
 
     stretch: Stretch
@@ -46,8 +46,9 @@ class Runner:
     statuses: list[str]
 
     @classmethod
-    def start(cls, stretch: Stretch, name: str, policy: Any, shares: bool) -> "Runner":
-        brief, balances = stretch.brief, stretch.brief.balances
+    def start(cls, stretch: Stretch, name: str, policy: Any, shares: bool) -> "Backtester":
+        brief = stretch.brief
+        balances = stretch.brief.balances
         loop = None
         if name == LOOP or isinstance(policy, PlanningLoop):
             loop = placed(policy or stretch.item.loop(shares)[0], stretch)
@@ -66,7 +67,8 @@ class Runner:
         return Allowed.at(brief, self.stretch.later.first + k, brief.task.actuators, previous, self.waits)
 
     def asked(self, k: int) -> Array:
-        brief, balances = self.stretch.brief, self.stretch.brief.balances
+        brief = self.stretch.brief
+        balances = self.stretch.brief.balances
         known = self.run[: balances.depth + k + 1].copy()
         known[-1, balances.n :][~np.append(np.zeros(balances.channels - balances.n, bool), brief.seen_first)] = np.nan
         return self.decide(k, known)
@@ -87,7 +89,9 @@ class Runner:
         return step_costs(self.stretch.brief, self.from_the_step_before, self.stretch.prices)
 
     def frame(self, name: str, shares: bool) -> pd.DataFrame:
-        brief, balances, later = self.stretch.brief, self.stretch.brief.balances, self.stretch.later
+        brief = self.stretch.brief
+        balances = self.stretch.brief.balances
+        later = self.stretch.later
         run = self.from_the_step_before
         excesses = {
             table: own for table, own in step_excesses(brief, run).items() if not shares or table not in brief.shared
@@ -103,9 +107,14 @@ class Runner:
         return pd.DataFrame(columns | {f"breaks.{table}": own > 0 for table, own in excesses.items()})
 
 
-def _ran(stretches: Sequence[Stretch], name: str, policy: Any, shares: bool) -> tuple[list[Runner], list[list[str]]]:
-    """The items go through the history in step. Also the shared limits that each step breaks, though it is cut to fit."""
-    runners = [Runner.start(stretch, name, policy, shares) for stretch in stretches]
+def _ran(
+    stretches: Sequence[Stretch], name: str, policy: Any, shares: bool
+) -> tuple[list[Backtester], list[list[str]]]:
+    """The items go through the history in step.
+
+    Also the shared limits that each step breaks, though it is cut to fit.
+    """
+    runners = [Backtester.start(stretch, name, policy, shares) for stretch in stretches]
     loops = [runner.loop for runner in runners if runner.loop]
     broken = []
     for k in trange(stretches[0].later.steps, desc=name, delay=2, leave=False, disable=None):
@@ -125,7 +134,7 @@ def _ran(stretches: Sequence[Stretch], name: str, policy: Any, shares: bool) -> 
     return runners, broken
 
 
-def runs_of(problem: PlanningProblem, histories: Sequence[History], name: str, policy: Any) -> list[Runner]:
+def runs_of(problem: PlanningProblem, histories: Sequence[History], name: str, policy: Any) -> list[Backtester]:
     """One policy, for one item, through each of those histories."""
     (item,) = items_of(problem)
     return [_ran([Stretch(item, problem.brief, later)], name, policy, False)[0][0] for later in histories]
@@ -162,7 +171,8 @@ def _stretches(problem: PlanningProblem, later: History) -> dict[int, Stretch]:
     """By the item's place in the problem's history."""
     own = problem.history
     places = {"": 0} if later.items is None else {item_text(label): place for place, label in enumerate(later.items)}
-    found, left_out = {}, dict.fromkeys(places.keys() - set(problem.items.names), "the problem's history lacks it")
+    found = {}
+    left_out = dict.fromkeys(places.keys() - set(problem.items.names), "the problem's history lacks it")
     for number, item in enumerate(items_of(problem, later.first - own.first if repeats(own, later) else None)):
         try:
             if item.name not in places:
@@ -238,7 +248,9 @@ def backtest(
 
 
 def summary(problem: PlanningProblem, frame: pd.DataFrame) -> pd.DataFrame:
-    """By policy: the mean cost of a step and each input's travel, over all items, and the share of steps past each limit."""
+    """By policy: the mean cost of a step and each input's travel, over all items, and the share of steps past
+    each limit.
+    """
     count = frame["step"].max() + 1
     inputs = frame[list(problem.inputs)]
     moves = inputs.diff().abs().where(frame["step"] > 0, axis=0).groupby(frame["policy"], sort=False).sum()

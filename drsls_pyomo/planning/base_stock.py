@@ -55,7 +55,8 @@ def _orders(brief: Brief, run: Array, targets: Array, lots: Array, gain: float) 
 
 
 def _allowed(brief: Brief, orders: Array) -> Array:
-    actuators, levels = brief.task.actuators, brief.task.input_rules.levels[0]
+    actuators = brief.task.actuators
+    levels = brief.task.input_rules.levels[0]
     if len(levels):
         return np.asarray(levels[np.abs(orders[:, None] - levels).argmin(axis=1)])
     pack = brief.packs[0]
@@ -90,7 +91,8 @@ def _best(brief: Brief, disturbances: Array, is_open: Mask, targets: Array, lots
 
 def tuned_base_stock(brief: Brief, disturbances: Array, ticks: Indices, known: int) -> BaseStock:
     """For the steps after the first `known`. Its smoothing, season, safety stock and lot are the best on those."""
-    calendar, gain = brief.calendar, delivery_gain(brief)
+    calendar = brief.calendar
+    gain = delivery_gain(brief)
     needs = _needs(brief, disturbances)
     onward = np.append(ticks, ticks[-1] + 1 + np.arange(brief.cover))
     is_open = np.ones(len(onward), dtype=bool) if brief.days.all() else brief.days[0, calendar.weekdays(onward)]

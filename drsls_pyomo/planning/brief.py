@@ -162,7 +162,8 @@ def _supply_lead(balances: Balances) -> int:
 
 def _needed_horizon(brief: Brief) -> int:
     """The lead time and an order cycle, or else the plan would not see what an order is for."""
-    balances, rows = brief.balances, brief.task.rows
+    balances = brief.balances
+    rows = brief.task.rows
     own = rows.take((rows.stages == 0) & np.isin(rows.roles, (TERM, PRICE)) & (rows.columns < balances.n))
     slopes = np.where(own.roles == TERM, np.abs(own.leads), own.leads * own.prices)
     holding = np.bincount(own.columns[own.columns >= 0], slopes[own.columns >= 0], balances.n)

@@ -67,7 +67,10 @@ def _open_orders(
 
 
 def read_today(problem: PlanningProblem, state: Any, open_orders: Any) -> tuple[dict[str, Today], dict[str, Any]]:
-    """By the name of each item that the history or either table has. Also the labels of those that the history lacks."""
+    """By the name of each item that the history or either table has.
+
+    Also the labels of those that the history lacks.
+    """
     faults: dict[str, list[str]] = defaultdict(list)
     state_rows, states = _states(problem, state, faults)
     tables = [state_rows]

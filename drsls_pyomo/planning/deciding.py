@@ -44,7 +44,9 @@ def outlooks_at(brief: Brief, position: Position) -> list[Outlook]:
 
 def situation_at(planner: Planner, position: Position) -> tuple[Position, Situation]:
     """The position comes back with its scenarios, its ledgers and its limits' scatters."""
-    brief, balances, forecasts = planner.brief, planner.brief.balances, position.forecasts
+    brief = planner.brief
+    balances = planner.brief.balances
+    forecasts = position.forecasts
     outlooks = outlooks_at(brief, position)
     if position.errors is None or position.errors_age >= min(forecasts.count // _REDRAW, _REDRAW):
         position = replace(position, errors=forecasts.matched_errors(outlooks, planner.count), errors_age=0)
@@ -116,7 +118,8 @@ def _limit_alarms(planner: Planner, position: Position, decision: Decision) -> I
 
 
 def _alarms(planner: Planner, position: Position, decision: Decision) -> Iterator[Alarm]:
-    brief, balances = planner.brief, planner.brief.balances
+    brief = planner.brief
+    balances = planner.brief.balances
     yield from position.alarms
     is_rejected = {alarm.column for alarm in position.alarms}
     for name, steps in zip(balances.outputs, position.unread, strict=False):
@@ -142,14 +145,18 @@ def _alarms(planner: Planner, position: Position, decision: Decision) -> Iterato
     if decision.failure:
         yield Alarm("no plan", "", f"this step's input is sound, but may not be the best: {decision.failure}")
     if decision.flattered:
-        message = f"the plan counts on choosing the flow {decision.flattered!r}, and costs much more under the exact equations"
+        message = (
+            f"the plan counts on choosing the flow {decision.flattered!r}, and costs "
+            "much more under the exact equations"
+        )
         yield Alarm("inexact", decision.flattered, message)
     yield from _limit_alarms(planner, position, decision)
 
 
 def concluded(planner: Planner, position: Position, decision: Decision) -> Position:
     """With the decision's first input handed out."""
-    brief, balances = planner.brief, planner.brief.balances
+    brief = planner.brief
+    balances = planner.brief.balances
     alarms = tuple(_alarms(planner, position, decision))
     status: Status = (
         "fallback" if decision.failure or position.unread[: balances.n].any() else "relaxed" if alarms else "ok"
@@ -191,13 +198,16 @@ def refuse_unsound(planner: Planner, position: Position, decision: Decision, pro
         flow = planner.decide(replace(decision.situation, past=past), START_SECONDS).flattered
     if flow:
         raise InputError(
-            f"model.flows: the plan's LP would get {flow!r} wrong. It may choose a min or a max, and these costs reward "
+            f"model.flows: the plan's LP would get {flow!r} wrong. It may choose a min "
+            "or a max, and these costs reward "
             "it for that, as where the newest units are sold first, waste is free, or a shortage costs more later"
         )
 
 
 def certificate_of(planner: Planner, position: Position, decision: Decision, earlier_decisions: int) -> Certificate:
-    brief, limits, situation = planner.brief, planner.limits, decision.situation
+    brief = planner.brief
+    limits = planner.limits
+    situation = decision.situation
     held = decision.mean_inputs
     by_row, by_limit = planner.slopes(situation, held)
     is_covered = covered(planner, decision, earlier_decisions)
@@ -210,7 +220,8 @@ def certificate_of(planner: Planner, position: Position, decision: Decision, ear
     ).max()
     is_proof = brief.kappa is not None and not len(brief.balances.kinked)
     assumptions: tuple[str, ...] = (
-        "the model's equations are exact, the outputs are as they were read, and what is on order arrives when it is due",
+        "the model's equations are exact, the outputs are as they were read, and what "
+        "is on order arrives when it is due",
         f"the disturbances to come are distributed within kappa = {kappa:.4g} of the plan's scenarios (1-Wasserstein "
         "distance, l1 norm over the horizon, in the disturbances' own units)",
         "the cost's bound is for holding the plan's mean inputs whatever comes. Planning again should cost less",

@@ -87,7 +87,8 @@ class Forecaster:
         """Move on by the step that has the first of those phases."""
         outlook = self.outlook(phases)
         told = self._untold if seen.told is None else seen.told
-        mean, scale = outlook.mean.item(0), outlook.scale.item(0)
+        mean = outlook.mean.item(0)
+        scale = outlook.scale.item(0)
         is_closed = told[0] == seen.high == 0 < mean - scale  # as was announced, which says nothing of other days
         value = np.nan if is_closed else self._within(seen, mean, scale)
         tamed = min(max(value, mean - WILD * scale), mean + WILD * scale) if self.count >= FEW else value
@@ -105,7 +106,9 @@ class Forecaster:
         self._floor = self._floor if value >= -1e-6 * self.setup.size else -np.inf
 
     def _within(self, seen: Observation, mean: float, scale: float) -> float:
-        """Sales are not demand: a value of which only a bound is known is drawn from the forecast, within that bound."""
+        """Sales are not demand: a value of which only a bound is known is drawn from the forecast, within that
+        bound.
+        """
         if seen.low == seen.high:
             return seen.low
         if seen.low <= self._floor and seen.high == np.inf:
@@ -121,7 +124,9 @@ class Forecaster:
         return float(possible[int(self.count * _GOLDEN % 1 * len(possible))])
 
     def _past(self) -> tuple[Array, ...]:
-        """The values, the tamed values, the means, the scales and what was told, each indexed [forecast, step ahead]."""
+        """The values, the tamed values, the means, the scales and what was told, each indexed [forecast, step
+        ahead].
+        """
         if not self._record:
             return (np.zeros((0, self.setup.horizon)),) * 5
         values, tamed, means, scales, told = map(np.array, zip(*self._record[-REMEMBERED:], strict=True))
@@ -157,7 +162,8 @@ class Forecaster:
         return np.vstack([spare, errors])
 
     def told_over_own(self) -> tuple[Array, Array]:
-        """For each step ahead: the size of the errors of what it was told over that of its own, and their mean in scales.
+        """For each step ahead: the size of the errors of what it was told over that of its own, and their mean
+        in scales.
 
         A step ahead for which too little has been told takes the figures of the one before it.
         """

@@ -19,7 +19,9 @@ _LEAST_SEASON_GAIN = 0.9  # what such a season has to leave of the squared error
 
 
 def _own_period(values: Array, known: Sequence[int]) -> list[int]:
-    """A season that the calendar does not suggest, if one explains the values clearly better than those that it does."""
+    """A season that the calendar does not suggest, if one explains the values clearly better than those that it
+    does.
+    """
     steps = np.flatnonzero(np.isfinite(values))
     left = (
         values[steps] - np.polyval(np.polyfit(steps, values[steps], 1), steps) if len(steps) > 2 * FEW else values[:0]
@@ -141,7 +143,9 @@ class Forecasts:
         return self.after([Sighting(tick, -unknown, unknown) for tick in range(max(start, stop - self.horizon), stop)])
 
     def outlooks(self, tick: int, told: Array, is_seen: Mask) -> list[Outlook]:
-        """From that tick on. Where `told` has a number it replaces the forecast, and `is_seen` makes the first one sure."""
+        """From that tick on. Where `told` has a number it replaces the forecast, and `is_seen` makes the first
+        one sure.
+        """
         phases = self.calendar.phases(tick + np.arange(self.horizon + 1))
         found = []
         for forecaster, values, is_known in zip(self.forecasters, told.T, is_seen, strict=True):

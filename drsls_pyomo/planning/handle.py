@@ -34,7 +34,8 @@ class PlanHandle:
 
     @cached_property
     def wiring(self) -> Wiring:
-        brief, balances = self.loop.brief, self.loop.brief.balances
+        brief = self.loop.brief
+        balances = self.loop.brief.balances
         sensors = np.delete(brief.sensors, slice(balances.n + balances.m, balances.channels), axis=1)
         sizes = [*[brief.rates.max() * brief.horizon] * balances.n, *brief.rates * brief.horizon]
         sizes += [brief.horizon * setup.size for setup in self.loop.position.forecasts.setups]
@@ -99,12 +100,14 @@ class PlanHandle:
         self, x: Array, applied: Array, disturbances: Array | None, is_followed: bool, now: datetime | None
     ) -> Array:
         """The outputs show what the last step brought, and where they cannot, its measured value does."""
-        balances, position = self.loop.brief.balances, self.loop.position
+        balances = self.loop.brief.balances
+        position = self.loop.position
         tick = self._tick_at(now) if now and self.loop.brief.calendar.is_dated else -np.inf
         is_shown = (balances.delays[balances.channels :, : balances.n] == 0).any(axis=1)
         seen = None if self._measured is None else np.where(is_shown, np.nan, self._measured)
         self._measured = None if disturbances is None else disturbances[0]
-        given, self._given = self._given, {}
+        given = self._given
+        self._given = {}
         return self.loop.step(
             x,
             applied=applied if position.decisions else None,

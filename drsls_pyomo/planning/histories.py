@@ -52,7 +52,8 @@ def on_calendar_of(own: History, other: History) -> History:
     steps = [one.step or 1 for one in (own, other)]
     if other.steps > 1 and max(steps) > _SAME_STEP * min(steps):
         raise InputError(
-            f"that history has a step of {other.calendar.describe()}, but the problem's has one of {calendar.describe()}"
+            f"that history has a step of {other.calendar.describe()}, but the problem's "
+            f"has one of {calendar.describe()}"
         )
     is_known = np.isfinite(other.table).any(axis=(0, 2))
     times = other.calendar.times(other.first + np.arange(other.forecasts.shape[1]))

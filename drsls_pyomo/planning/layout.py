@@ -1,4 +1,6 @@
-"""What stays the same in the plan's LP from step to step, for one part of a problem that shares nothing with the rest."""
+"""What stays the same in the plan's LP from step to step, for one part of a problem that shares nothing with
+the rest.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,8 +26,12 @@ _MOST_OWN_ERRORS = 3  # that an input answers one by one. It answers the rest as
 
 
 def parts_of(brief: Brief) -> list[Mask]:
-    """The columns of each part that has an input. A disturbance joins nothing, and belongs to each part that reads it."""
-    balances, rows = brief.balances, brief.task.rows
+    """The columns of each part that has an input.
+
+    A disturbance joins nothing, and belongs to each part that reads it.
+    """
+    balances = brief.balances
+    rows = brief.task.rows
     width = balances.channels
     ties = by_channel(brief.task, np.abs(rows.slopes)) > 0
     together = [
@@ -51,7 +57,7 @@ class Hinges:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class PlanLayout:
     brief: Brief
     all_limits: StepLimits
     kept: Mask  # the columns of this part
@@ -112,7 +118,10 @@ class Layout:
 
     @cached_property
     def hinges(self) -> Hinges:
-        """abs(v) is 2 max(v, 0) - v, and a square has two hinges at each knot. Each row is scaled to a largest slope of 1."""
+        """abs(v) is 2 max(v, 0) - v, and a square has two hinges at each knot.
+
+        Each row is scaled to a largest slope of 1.
+        """
         rows = self.brief.task.rows
         found = []
         for row in np.flatnonzero((rows.roles == TERM) & self.is_own):
@@ -136,8 +145,10 @@ class Layout:
     @cached_property
     def choices(self) -> dict[int, list[tuple[float, float]]]:
         """By input of this part, the ranges among which it chooses."""
-        brief, found = self.brief, {}
-        rules, actuators = brief.task.input_rules, brief.task.actuators
+        brief = self.brief
+        found = {}
+        rules = brief.task.input_rules
+        actuators = brief.task.actuators
         for place, u in enumerate(self.inputs.tolist()):
             reach = 2.0 ** np.ceil(np.log2(2 * brief.horizon * brief.rates[u] + brief.packs[u]))  # no order is larger
             lower, upper = np.nan_to_num([actuators.lower[u], actuators.upper[u]], neginf=-reach, posinf=reach).tolist()
@@ -157,8 +168,11 @@ class Layout:
 
     @cached_property
     def reads(self) -> dict[int, list[tuple[int, ...]]]:
-        """By input, the errors that it answers: each of the disturbances that it meets directly, and the sum of the rest."""
-        balances, found = self.balances, {}
+        """By input, the errors that it answers: each of the disturbances that it meets directly, and the sum of
+        the rest.
+        """
+        balances = self.balances
+        found = {}
         is_reached = np.isfinite(balances.delays[:, : balances.channels])
         is_seen = self.brief.seen_first[self.disturbances]
         for u in range(balances.m):
@@ -176,7 +190,8 @@ class Layout:
     @cached_property
     def dwells(self) -> list[tuple[int, int, int, int]]:
         """(k, a later step, input, level)."""
-        dwell, T = self.brief.task.input_rules.dwell[self.inputs], self.brief.horizon
+        dwell = self.brief.task.input_rules.dwell[self.inputs]
+        T = self.brief.horizon
         return [
             (k, later, u, c)
             for u, ranges in self.choices.items()
@@ -185,7 +200,8 @@ class Layout:
         ]
 
     def _balance_data(self) -> Data:
-        balances, channels = self.balances, self.labels.channels
+        balances = self.balances
+        channels = self.labels.channels
         pieces = list(range(len(balances.taps)))
         taps = balances.taps[:, :, : balances.channels].reshape(len(pieces), -1)
         support, entries = sparse_data(taps, pieces, list(product(range(balances.depth + 1), channels)))
@@ -198,7 +214,8 @@ class Layout:
         }
 
     def _recourse_data(self) -> Data:
-        brief, names = self.brief, self.labels.inputs
+        brief = self.brief
+        names = self.labels.inputs
         ruled = min(int(self.balances.leads.max()) + brief.longest_wait + _RULED_STEPS + 1, brief.horizon)
         is_seen = brief.seen_first[self.disturbances]
         sets = {
@@ -215,7 +232,8 @@ class Layout:
         return {name: {None: members} for name, members in sets.items()} | {"READS": reads}
 
     def _rule_data(self) -> Data:
-        names, brief = self.labels.inputs, self.brief
+        names = self.labels.inputs
+        brief = self.brief
         own = {u: place for place, u in enumerate(self.inputs.tolist())}
         groups = [[names[own[u]] for u in group] for group in brief.task.input_rules.exclusive if group[0] in own]
         ends = {
@@ -237,7 +255,9 @@ class Layout:
         return data | whole | {"pack": packs, "choice_end": ends, "GROUP_MEMBERS": dict(enumerate(groups))}
 
     def _task_data(self) -> Data:
-        signals, slopes, hinges = self.labels.signals, self.slopes, self.hinges
+        signals = self.labels.signals
+        slopes = self.slopes
+        hinges = self.hinges
         terms = [np.array([0 * row, row]) for row in hinges.factors[:, None] * slopes[hinges.rows]]
         terms += [slopes[self.pieces] - slopes[self.pieces[0]]] if len(self.pieces) else []
         soft, hard = self.limits

@@ -26,7 +26,8 @@ class StepLimits:
 
     @classmethod
     def of(cls, brief: Brief) -> "StepLimits":
-        task, balances = brief.task, brief.balances
+        task = brief.task
+        balances = brief.balances
         rows = np.flatnonzero(~task.rows.in_cost & (task.rows.stages >= 0))
         entries = sparse.coo_array(task.rows.slopes[rows])
         delays = balances.delays[balances.input_columns, task.signals.channels[entries.col]]

@@ -128,7 +128,8 @@ class PlanningLoop(Loop):
 
     def _decided(self, position: Position) -> tuple[Position, Decision]:
         """With that step's decision made."""
-        planner, seconds = self._planner, self.brief.time_limit
+        planner = self._planner
+        seconds = self.brief.time_limit
         position, situation = situation_at(planner, position)
         try:
             if self._script:
@@ -158,7 +159,8 @@ class PlanningLoop(Loop):
         return self._latest
 
     def reset(self, x: Vector, u: Vector | None = None) -> None:
-        balances, position = self.brief.balances, self._position
+        balances = self.brief.balances
+        position = self._position
         latest = position.past[-1 if position.decisions else -2, balances.input_columns]
         past, notes = past_steps(balances, self.brief.start[0], x, latest if u is None else u, ("x", "u"))
         for note in notes:
@@ -172,7 +174,8 @@ class PlanningLoop(Loop):
 
     def begin_at(self, tick: int, past: Array, known_until: int) -> None:
         """Start a backtest, which may lie in the past. What it has seen from the tick `known_until` on is forgotten."""
-        position, forecasts = self._position, self._position.forecasts
+        position = self._position
+        forecasts = self._position.forecasts
         kept = [one for one in forecasts.sightings if one.tick < known_until]
         if len(kept) < len(forecasts.sightings):
             forecasts = Forecasts.blank(forecasts.calendar, forecasts.setups).after(kept)
@@ -185,7 +188,8 @@ class PlanningLoop(Loop):
         self._position = replace(self._position, doubted=np.ones(len(self.outputs), dtype=bool))
 
     def _base_for(self, tick: int | None) -> Position:
-        position, calendar = self._position, self.brief.calendar
+        position = self._position
+        calendar = self.brief.calendar
         if tick is not None and tick < position.tick:
             what = "last step was at" if position.decisions else "first step, after its history, is at"
             raise InputError(f"time is {calendar.label(tick)}, but this loop's {what} {calendar.label(position.tick)}")
@@ -205,7 +209,8 @@ class PlanningLoop(Loop):
         seen: Vector | None = None,
         open_orders: Any = None,
     ) -> Array:
-        brief, balances = self.brief, self.brief.balances
+        brief = self.brief
+        balances = self.brief.balances
         tick = None if time is None else brief.calendar.tick(time, "time")
         base = self._base_for(tick)
         now = base.tick + bool(base.decisions) if tick is None else tick
@@ -253,7 +258,8 @@ class PlanningLoop(Loop):
 
     @property
     def plan(self) -> MeanPlan:
-        balances, mean = self.brief.balances, self.decision.run.mean(axis=0)
+        balances = self.brief.balances
+        mean = self.decision.run.mean(axis=0)
         return MeanPlan(mean[:, : balances.n], mean[:-1, balances.input_columns])
 
     def certificate(self) -> Certificate:
@@ -279,7 +285,8 @@ class PlanningLoop(Loop):
         return frame.assign(mean=np.transpose([one.mean for one in outlooks]).ravel())
 
     def to_frame(self) -> pd.DataFrame:
-        balances, run = self.brief.balances, self.decision.run
+        balances = self.brief.balances
+        run = self.decision.run
         is_kept = (
             np.arange(run.shape[2]) < np.append(np.full(self.brief.horizon, balances.channels), balances.n)[:, None]
         )
@@ -291,14 +298,16 @@ class PlanningLoop(Loop):
             raise InputError(
                 "there are no shadow prices: no LP with duals gave this plan, as none with whole numbers does"
             )
-        limits, keys = self._planner.limits, self.brief.task.rows.keys
+        limits = self._planner.limits
+        keys = self.brief.task.rows.keys
         return shadow_price_series(
             (limits.tables[owner], limits.names[owner], str(keys[row]), -SIGNS.get(keys[row], 1) * multipliers[row])
             for row, owner in zip(limits.rows, limits.owners, strict=True)
         )
 
     def log(self) -> pd.DataFrame:
-        entries, names = self._position.log, self.brief.balances.columns
+        entries = self._position.log
+        names = self.brief.balances.columns
         frame = pd.DataFrame(np.reshape([one.row for one in entries], (-1, len(names))), columns=names)
         if self.brief.calendar.unit != "row":
             frame.insert(

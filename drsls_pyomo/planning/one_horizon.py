@@ -91,9 +91,13 @@ def _rows_of(risk: Risk, kept: np.ndarray, name: str) -> Risk:
 
 
 def _apart_from_the_unreached(problem: Lowered) -> Lowered:
-    """Rows that no input can move, and that fail or nearly do, are named and left out: they would only hide the others."""
-    steering, unforced = problem.model.steering(problem.horizon), _unforced(problem)
-    kept, unreached = [], []
+    """Rows that no input can move, and that fail or nearly do, are named and left out: they would only hide the
+    others.
+    """
+    steering = problem.model.steering(problem.horizon)
+    unforced = _unforced(problem)
+    kept = []
+    unreached = []
     for risk in problem.constraints:
         is_moved = np.asarray((risk.c @ steering).any(axis=1))
         fixed = _rows_of(risk, ~is_moved, risk.name)
@@ -125,7 +129,8 @@ def _radius_of(problem: Lowered, risk: Risk, values: float) -> float:
 
     The errors that count are those which no input can answer in time, or all where the feedback is restricted.
     """
-    model, T = problem.model, problem.horizon
+    model = problem.model
+    T = problem.horizon
     on_noise = risk.c @ model.response(np.zeros((problem.m * T, problem.n * T)))
     last_input = (((risk.c @ model.steering(T)) != 0) * (np.arange(problem.m * T) // problem.m)).max(axis=1)
     is_restricted = (
@@ -163,7 +168,8 @@ def lower(
 ) -> Lowered:
     """`given` has the arguments of `make_problem`."""
     _refuse_what_needs_a_loop(brief)
-    balances, T = brief.balances, given["horizon"]
+    balances = brief.balances
+    T = given["horizon"]
     if forecasts.count < FEW:
         raise InputError(f"the history is too short for a design: it has {forecasts.count} values, and needs {FEW}")
     model = linear_model(balances, *model_keys)
@@ -246,8 +252,11 @@ def lower(
 def held_out_samples(
     problem: Lowered, brief: Brief, history: History, forecasts: Forecasts, other: History
 ) -> tuple[Samples, list[str]]:
-    """The present forecast, met by each horizon of the errors that the forecaster goes on to make on another history."""
-    other, T = on_calendar_of(history, other), problem.horizon
+    """The present forecast, met by each horizon of the errors that the forecaster goes on to make on another
+    history.
+    """
+    other = on_calendar_of(history, other)
+    T = problem.horizon
     outlooks = forecasts.outlooks(history.end, issued(history, history.steps, brief.horizon), brief.seen_first)
     sightings = sightings_in(other, brief.horizon)
     running = forecasts.skipped(history.end, other.first)

@@ -35,9 +35,13 @@ class Allowed:
 
     def neighbours(self, u: int, wanted: float) -> list[float]:
         """The nearest values that input u may take now, below and above the wanted one. The nearer comes first."""
-        brief, rules = self.brief, self.brief.task.input_rules
-        lower, upper = self.lower[0, u], self.upper[0, u]
-        pack, least, previous = brief.packs[u], rules.least_move[u], self.previous[u]
+        brief = self.brief
+        rules = self.brief.task.input_rules
+        lower = self.lower[0, u]
+        upper = self.upper[0, u]
+        pack = brief.packs[u]
+        least = rules.least_move[u]
+        previous = self.previous[u]
         slack = ROUND_OFF * brief.rates[u]
         wanted = min(max(wanted * (abs(wanted) > slack), lower), upper)
         values = np.array([wanted, previous, previous - least, previous + least] if least else [wanted])

@@ -36,7 +36,8 @@ def forecast_rows(problem: PlanningProblem) -> list[dict[str, Any]]:
 
 
 def describe_history(problem: PlanningProblem) -> str:
-    history, calendar = problem.history, problem.history.calendar
+    history = problem.history
+    calendar = problem.history.calendar
     items = f"{len(history.table):,} items, over " if problem.is_catalogue else ""
     clock = f" of {calendar.describe()}, from {calendar.label(history.first)} to {calendar.label(history.end - 1)}"
     return f"The history has {items}{history.steps:,} steps{clock if calendar.unit != 'row' else ''}."

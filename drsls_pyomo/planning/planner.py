@@ -13,9 +13,9 @@ from ..core.schedule import Schedule
 from ..core.task import HARD, SIGNS
 from ..support.arrays import Array, Indices, Mask
 from .brief import Brief
-from .layout import Layout, parts_of
+from .layout import PlanLayout, parts_of
 from .limits import StepLimits
-from .program import Program, Situation, Solved
+from .program import ScenarioProgram, Situation, Solved
 from .radius import Ledger, loop_margin
 
 _USUAL_VALUES = 1_000  # that a part plans over all its scenarios, where the next two leave the choice
@@ -51,18 +51,23 @@ class Decision:
 
 class Planner:
     def __init__(self, brief: Brief, scatter: Array, solver: str, is_whole: bool = False, shares: bool = False) -> None:
-        """`scatter` is each disturbance's over the lead time. `is_whole` keeps one LP, and `shares` leaves out the shared limits."""
+        """`scatter` is each disturbance's over the lead time.
+
+        `is_whole` keeps one LP, and `shares` leaves out the shared limits.
+        """
         self.brief = brief
         self.scatter = scatter
         self.solver = solver
         self.limits = StepLimits.of(brief)
         balances = brief.balances
         self.layouts = [
-            Layout(brief, self.limits, kept, scatter[kept[balances.channels :]].max(initial=0), brief.shared * shares)
+            PlanLayout(
+                brief, self.limits, kept, scatter[kept[balances.channels :]].max(initial=0), brief.shared * shares
+            )
             for kept in ([np.ones(len(balances.columns), dtype=bool)] if is_whole else parts_of(brief))
         ]
         self.count = self._scenario_count()
-        self.programs = [Program(layout, self.count, solver) for layout in self.layouts]
+        self.programs = [ScenarioProgram(layout, self.count, solver) for layout in self.layouts]
         rows = brief.task.rows
         self._slopes = sparse.csr_array(rows.slopes)
         self._on_reference = sparse.csr_array(rows.on_reference)
@@ -75,11 +80,12 @@ class Planner:
         return int(max(min(max(usual, for_tails), _MOST_VALUES // size, 2 * _SCENARIOS[1]), _FEW_SCENARIOS))
 
     @cached_property
-    def _quick_programs(self) -> list[Program]:
-        return [Program(layout, _QUICK_SCENARIOS, "highs") for layout in self.layouts]
+    def _quick_programs(self) -> list[ScenarioProgram]:
+        return [ScenarioProgram(layout, _QUICK_SCENARIOS, "highs") for layout in self.layouts]
 
     def constants(self, schedule: Schedule, past: Array) -> Array:
-        balances, rows = self.brief.balances, self.brief.task.rows
+        balances = self.brief.balances
+        rows = self.brief.task.rows
         before = past[-2, balances.n : balances.channels]
         return np.asarray(
             schedule.offsets + rows.on_before @ before - self._on_reference @ schedule.reference(self.brief.horizon)
@@ -105,8 +111,11 @@ class Planner:
         return np.asarray(brief.task.rows.cost(values, situation.prices) + (is_ordered @ brief.fixed).sum(axis=1))
 
     def settled_at(self, situation: Situation) -> Indices:
-        """By limit. An input has no say at a step at which its range, or a hard limit on it alone, leaves it no choice."""
-        rows, n = self.brief.task.rows, self.brief.balances.n
+        """By limit. An input has no say at a step at which its range, or a hard limit on it alone, leaves it no
+        choice.
+        """
+        rows = self.brief.task.rows
+        n = self.brief.balances.n
         ends = {"lower": situation.allowed.lower.copy(), "upper": situation.allowed.upper.copy()}
         for (side, end), tighter in zip(ends.items(), (np.maximum, np.minimum), strict=True):
             own = np.flatnonzero((rows.roles == HARD) & (rows.keys == side) & (rows.columns < n + end.shape[1]))
@@ -150,8 +159,11 @@ class Planner:
     def margins(
         self, situation: Situation, held: Array, scatters: Array, ledgers: Mapping[str, Ledger], count: int
     ) -> Array:
-        """kappa L / beta for each limit: at the stated kappa, or at the one that `count` values and the ledger ask for."""
-        brief, betas = self.brief, self.limits.betas
+        """kappa L / beta for each limit: at the stated kappa, or at the one that `count` values and the ledger
+        ask for.
+        """
+        brief = self.brief
+        betas = self.limits.betas
         if brief.kappa is not None:
             slopes = self.slopes(situation, held)[1] if brief.kappa and betas.any() else 0 * betas
             return np.asarray(brief.kappa * slopes / np.where(betas > 0, betas, 1))
@@ -162,8 +174,11 @@ class Planner:
             found[own] = scatters[own] * (for_sample + ledgers[table].further_margin(beta, scatters[own].max()))
         return found
 
-    def _makeshift(self, part: int, situation: Situation, is_scripted: bool) -> tuple[Program, Solved]:
-        """With no whole numbers and no time limit. Unless the user's rows need them all, it has a few scenarios alone."""
+    def _makeshift(self, part: int, situation: Situation, is_scripted: bool) -> tuple[ScenarioProgram, Solved]:
+        """With no whole numbers and no time limit.
+
+        Unless the user's rows need them all, it has a few scenarios alone.
+        """
         if is_scripted:
             return self.programs[part], self.programs[part].solve(situation, math.inf, is_relaxed=True)
         order = np.argsort(situation.paths[:, : self.brief.cover].sum(axis=(1, 2)))
@@ -184,7 +199,8 @@ class Planner:
         )
 
     def judged(self, situation: Situation, solved: list[Solved], is_scripted: bool = False) -> Decision:
-        brief, balances = self.brief, self.brief.balances
+        brief = self.brief
+        balances = self.brief.balances
         usual = (
             balances.holding_flows(situation.past[-1, : balances.n], situation.paths.mean(axis=(0, 1)))
             if any(one.answer.x is None for one in solved)
@@ -220,7 +236,8 @@ class Planner:
 
     def _flattered(self, situation: Situation, solved: list[Solved], run: Array, values: Array) -> str:
         """The min or max that is furthest from its exact value, in a part whose LP is much cheaper than its replay."""
-        brief, rows = self.brief, self.brief.task.rows
+        brief = self.brief
+        rows = self.brief.task.rows
         exact = brief.stacked(run)
         for program, own in zip(self.programs, solved, strict=True):
             layout = program.layout

@@ -78,7 +78,9 @@ def placed(loop: PlanningLoop, stretch: Stretch) -> PlanningLoop:
 
 def by_loop(loop: PlanningLoop, stretch: Stretch) -> Decide:
     """Where the history marks the steps that ran out, the loop too sees only what its outputs show."""
-    balances, later, horizon = loop.brief.balances, stretch.later, loop.brief.horizon
+    balances = loop.brief.balances
+    later = stretch.later
+    horizon = loop.brief.horizon
     is_shown = (balances.delays[balances.channels :, : balances.n] == 0).any(axis=1)
     is_withheld = is_shown & bool(later.keys.get("available"))
 
@@ -112,7 +114,8 @@ def by_function(name: str, policy: Callable[[pd.DataFrame], Any], stretch: Stret
 
 
 def by_base_stock(stretch: Stretch) -> Decide:
-    own, later = stretch.item.history, stretch.later
+    own = stretch.item.history
+    later = stretch.later
     begins = int(np.isfinite(np.where(own.ran_out[0, :, None], np.nan, own.table[0])).any(axis=1).argmax())
     steps = np.arange(min(begins, own.steps - 3), own.steps).clip(0)
     disturbances = np.vstack([filled_in(own, own)[steps], stretch.disturbances])

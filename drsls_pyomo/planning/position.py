@@ -77,7 +77,8 @@ class Position:
 
     def on_the_way(self, brief: Brief) -> Array:
         """[step, input]: all that will arrive with no further order."""
-        balances, found = brief.balances, self.late.copy()
+        balances = brief.balances
+        found = self.late.copy()
         for u, lead in enumerate(balances.leads):
             found[:lead, u] += self.past[balances.depth - lead : -1, balances.n + u]
         return found
@@ -154,7 +155,8 @@ def _sighting(brief: Brief, position: Position, low: Array, high: Array) -> Sigh
 
 def _with_losses(planner: Planner, position: Position, run: Array) -> tuple[Ledger, ...]:
     """The ledgers, with what each limit came to at a step that one of this loop's decisions has settled."""
-    brief, limits = planner.brief, planner.limits
+    brief = planner.brief
+    limits = planner.limits
     whole = np.zeros((1, brief.horizon + 1, run.shape[1]))
     whole[0, :2] = run
     values = planner.row_values(whole, planner.constants(position.schedule, position.past))
@@ -179,7 +181,8 @@ def _skipping(brief: Brief, position: Position, tick: int) -> Position:
 
 def advanced(planner: Planner, position: Position, news: News) -> Position:
     """At the new step, before its decision. Its `alarms` are those that the news raise."""
-    brief, balances = planner.brief, planner.brief.balances
+    brief = planner.brief
+    balances = planner.brief.balances
     n = balances.n
     ranges = brief.sensors[:, :n]
     reading = np.where((news.reading >= ranges[0]) & (news.reading <= ranges[1]), news.reading, np.nan)
@@ -209,7 +212,8 @@ def advanced(planner: Planner, position: Position, news: News) -> Position:
         Alarm(
             "rejected",
             name,
-            f"{name!r} reads {news.reading[o]:g} where about {run[1, o]:.4g} was expected, so the plan goes on from that. A second such reading is believed",
+            f"{name!r} reads {news.reading[o]:g} where about {run[1, o]:.4g} was expected, so the plan goes "
+            "on from that. A second such reading is believed",
         )
         for o, name in enumerate(balances.outputs)
         if is_rejected[o]

@@ -178,7 +178,8 @@ def one_off_notes(history: History, forecasts: Forecasts) -> list[str]:
             sighting = forecasts.sightings[-ago]
             value = sighting.low[history.disturbances.index(name)]
             notes.append(
-                f"{name!r} was {value:g} at {history.calendar.label(sighting.tick)}, which counts as a one-off: the plan does not allow for another"
+                f"{name!r} was {value:g} at {history.calendar.label(sighting.tick)}, which counts as a "
+                "one-off: the plan does not allow for another"
             )
     return notes
 

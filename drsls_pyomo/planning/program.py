@@ -12,7 +12,7 @@ from ..solvers.factory import open_repeated_solver
 from ..solvers.matrix import Answer
 from ..solvers.scenario_matrices import ScenarioMatrices, compiled_plan
 from ..support.arrays import Array
-from .layout import Layout
+from .layout import PlanLayout
 from .order_rules import Allowed
 
 _EXCESS_PRICE = 100.0  # times all that a unit can cost over the horizon
@@ -43,8 +43,8 @@ class Solved:
     duals: Array | None  # of the LP before its first input was rounded
 
 
-class Program:
-    def __init__(self, layout: Layout, count: int, solver: str) -> None:
+class ScenarioProgram:
+    def __init__(self, layout: PlanLayout, count: int, solver: str) -> None:
         self.layout = layout
         self.count = count
         self._solver_name = solver
@@ -65,12 +65,14 @@ class Program:
 
     def _linear_cost(self, situation: Situation) -> tuple[Array, float]:
         """The price of each entry of y in each scenario, and the constant beside it."""
-        layout, rows = self.layout, self.layout.brief.task.rows
+        layout = self.layout
+        rows = self.layout.brief.task.rows
         weights = np.where(rows.roles == PRICE, situation.prices, -1.0 * ((rows.roles == TERM) & (rows.ranges == 0)))
         weights = weights * layout.is_own
         weights[layout.pieces[:1]] = 1
         price = np.tile(weights @ layout.slopes, (self.count, 1))
-        balances, paths = layout.balances, situation.paths[:, :, layout.disturbances]
+        balances = layout.balances
+        paths = situation.paths[:, :, layout.disturbances]
         for (flow, disturbance, amount), factor in zip(balances.bills, balances.bill_factors, strict=True):
             price[:, layout.places[:, amount]] += (
                 factor * paths[..., disturbance - balances.channels] * price[:, layout.places[:, flow]]
@@ -79,7 +81,8 @@ class Program:
 
     def _excess_prices(self, price: Array, weights: Array, fixed: Array) -> tuple[Array, float]:
         """By limit of the whole problem. Also all that a unit can cost over the horizon."""
-        layout, limits = self.layout, self.layout.all_limits
+        layout = self.layout
+        limits = self.layout.all_limits
         steepest = np.abs(price).max(axis=0).sum() + weights.sum() + layout.brief.horizon * fixed.sum()
         ranks = np.unique(np.where(limits.betas > 0, limits.priorities, np.inf), return_inverse=True)[1]
         step = min(_PRIORITY_STEP, _PRIORITY_SPAN ** (1 / ranks.max(initial=1).clip(1)))
@@ -87,7 +90,9 @@ class Program:
         return _EXCESS_PRICE * steepest * step**ranks / np.where(sizes > 0, sizes, 1), float(steepest)
 
     def parameters(self, situation: Situation) -> dict[str, Array]:
-        layout, balances, brief = self.layout, self.layout.balances, self.layout.brief
+        layout = self.layout
+        balances = self.layout.balances
+        brief = self.layout.brief
         past = situation.past[:, layout.kept]
         paths = situation.paths[:, :, layout.disturbances]
         run = balances.laid_out(past, 0.0, paths)
@@ -102,7 +107,8 @@ class Program:
         lowest[inputs] = situation.allowed.lower[:, layout.inputs]
         highest[inputs] = situation.allowed.upper[:, layout.inputs]
 
-        hinges, constants = layout.hinges, situation.constants
+        hinges = layout.hinges
+        constants = situation.constants
         weights = np.append(hinges.weights, [1.0] * bool(len(layout.pieces)))
         price, constant = self._linear_cost(situation)
         fixed = brief.fixed[layout.inputs]
@@ -195,7 +201,8 @@ class Program:
 
     def multipliers(self, duals: Array) -> Array:
         """By row of the task: what a unit of it adds to the cost."""
-        layout, found = self.layout, np.zeros(len(self.layout.slopes))
+        layout = self.layout
+        found = np.zeros(len(self.layout.slopes))
         for family, limits in zip(("Tail_Bound", "Hard_Limit"), layout.limits, strict=True):
             by_scenario = np.append(duals, 0.0)[self.matrices.rows_of(family)].reshape(self.count, -1)
             found[layout.rows_of(limits)] = -by_scenario.sum(axis=0)

@@ -35,11 +35,14 @@ class LastStep:
         return self.rolled(disturbances, past)[:, 1, : self.brief.balances.n]
 
     def is_implausible(self, reading: Array) -> Mask:
-        """By output: whether wild disturbances, a lost or doubled delivery and a miscount together cannot explain it."""
+        """By output: whether wild disturbances, a lost or doubled delivery and a miscount together cannot
+        explain it.
+        """
         balances = self.brief.balances
         deviations = np.diag(self.wild)
         found = self.outputs(self.expected + np.vstack([0 * self.wild, deviations, -deviations]))
-        expected, changes = found[0], np.abs(found[1:] - found[0]).reshape(2, len(self.wild), -1)
+        expected = found[0]
+        changes = np.abs(found[1:] - found[0]).reshape(2, len(self.wild), -1)
         room = changes.max(axis=0).sum(axis=0) + np.abs(expected) / 2
         if not (np.abs(reading - expected) > room).any():
             return np.zeros(len(reading), dtype=bool)

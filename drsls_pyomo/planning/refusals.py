@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..support.arrays import Array, Mask
 
 
-class Statement(Protocol):
+class PlanStatement(Protocol):
     """The part of a brief that is checked here."""
 
     @property
@@ -37,7 +37,8 @@ def is_hard(task: Task) -> Mask:
 
 def by_channel(task: Task, slopes: Array) -> Array:
     """Each row's slopes, added up over the steps: [row, channel]."""
-    n, first = task.signals.n, task.signals.first_input
+    n = task.signals.n
+    first = task.signals.first_input
     steps = task.signals.horizon
     return np.hstack(
         [
@@ -56,8 +57,9 @@ def _check_bills(balances: Balances, rows: Rows, reads: Mask) -> None:
             )
 
 
-def _check_hard_limits(stated: Statement, reads: Mask) -> None:
-    balances, rows = stated.balances, stated.task.rows
+def _check_hard_limits(stated: PlanStatement, reads: Mask) -> None:
+    balances = stated.balances
+    rows = stated.task.rows
     is_reached = np.isfinite(balances.delays[balances.channels :, : balances.channels])[~stated.seen_first].any(axis=0)
     if len(tables := rows.tables[is_hard(stated.task) & (reads @ is_reached)]):
         raise InputError(f"{str(tables[0])!r} cannot be hard, since a disturbance reaches it; give it a beta")
@@ -85,10 +87,14 @@ def _check_relaxed_flows(balances: Balances, task: Task) -> None:
             )
 
 
-def _check_order_rules(stated: Statement) -> None:
-    actuators, rules = stated.task.actuators, stated.task.input_rules
+def _check_order_rules(stated: PlanStatement) -> None:
+    actuators = stated.task.actuators
+    rules = stated.task.input_rules
     for u, name in enumerate(stated.balances.inputs):
-        lower, upper, pack, levels = actuators.lower[u], actuators.upper[u], stated.packs[u], rules.levels[u]
+        lower = actuators.lower[u]
+        upper = actuators.upper[u]
+        pack = stated.packs[u]
+        levels = rules.levels[u]
         if pack and len(levels):
             raise InputError(f"{name!r} has both actuators.multiple and actuators.levels; leave out one of the two")
         if pack and np.ceil(lower / pack - 1e-9) > upper / pack + 1e-9:
@@ -98,7 +104,7 @@ def _check_order_rules(stated: Statement) -> None:
             raise InputError(f"actuators.days.{name} needs an input that can be 0, and that has no rate or dwell")
 
 
-def check_statement(stated: Statement) -> None:
+def check_statement(stated: PlanStatement) -> None:
     rows = stated.task.rows
     if not (
         (rows.in_cost & rows.slopes.any(axis=1) & ((rows.roles != PRICE) | (rows.prices != 0))).any()

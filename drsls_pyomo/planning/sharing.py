@@ -1,4 +1,7 @@
-"""Limits on the sum over a catalogue's items. The items are planned apart, and together only where such a limit binds."""
+"""Limits on the sum over a catalogue's items.
+
+The items are planned apart, and together only where such a limit binds.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +17,7 @@ from ..support.arrays import Array, Indices
 from .brief import Brief
 from .order_rules import Allowed
 from .planner import Decision, Planner
-from .program import Program, Solved, rounded_within
+from .program import ScenarioProgram, Solved, rounded_within
 
 _ROUND_OFF = 1e-9
 _BREACH_PRICE = 1e4  # times the steepest price of any item's own LP
@@ -80,13 +83,13 @@ class SharedRows:
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class Rationed:
     inputs: Array  # [item, input]
     shadow_prices: dict[str, float]  # by table: how the cost changes when this step's level is raised by one
     broken: list[str]
 
 
-def _relaxed(program: Program, parameters: dict[str, Array], solved: Solved) -> Matrices:
+def _relaxed(program: ScenarioProgram, parameters: dict[str, Array], solved: Solved) -> Matrices:
     """With no whole numbers. An input with a fixed cost keeps the steps at which its own plan orders."""
     lp = program.matrices.filled(parameters)
     brief = program.layout.brief
@@ -96,9 +99,10 @@ def _relaxed(program: Program, parameters: dict[str, Array], solved: Solved) -> 
     return replace(lp, integers=lp.integers[:0])
 
 
-def _shares(program: Program, slopes: Array) -> sparse.csr_array:
+def _shares(program: ScenarioProgram, slopes: Array) -> sparse.csr_array:
     """Each shared row's slopes on one LP's columns, by way of the inputs' means. `slopes` is [row, step, input]."""
-    layout, matrices = program.layout, program.matrices
+    layout = program.layout
+    matrices = program.matrices
     own = slopes[:, :, layout.inputs]
     rows, steps, inputs = np.nonzero(own)
     columns = matrices.trajectory[:, layout.places[steps, layout.balances.n + inputs]]
@@ -134,15 +138,15 @@ def _together(planners: Sequence[Planner], decisions: Sequence[Decision], shared
     return first, answer.duals[-len(shared.levels) :]
 
 
-def within_shared_limits(planners: Sequence[Planner], decisions: Sequence[Decision]) -> Fitted:
+def within_shared_limits(planners: Sequence[Planner], decisions: Sequence[Decision]) -> Rationed:
     """From each item's own decision."""
     shared = SharedRows.of([one.brief for one in planners], [one.situation.allowed.previous for one in decisions])
     steps = shared.slopes.shape[2]
     apart = np.array([decision.mean_inputs[:steps] for decision in decisions])
     if not shared.excess(apart).any():
-        return Fitted(apart[:, 0], dict.fromkeys(shared.tables.tolist(), 0.0), [])
+        return Rationed(apart[:, 0], dict.fromkeys(shared.tables.tolist(), 0.0), [])
     wanted, duals = _together(planners, decisions, shared)
     first = shared.rounded(wanted, [decision.situation.allowed for decision in decisions])
     prices = shared.signs * duals * shared.is_now
     by_table = {table: float(prices[shared.tables == table].sum()) + 0.0 for table in shared.tables.tolist()}
-    return Fitted(first, by_table, shared.broken_now(first))
+    return Rationed(first, by_table, shared.broken_now(first))

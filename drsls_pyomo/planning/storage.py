@@ -12,7 +12,7 @@ from ..solvers.matrix import MATRIX_RECORDS
 from ..solvers.scenario_matrices import ScenarioMatrices
 from ..support.arrays import Array
 from ..support.files import PathLike
-from ..support.records import Format
+from ..support.records import StoredFormat
 from .brief import Brief
 from .forecaster import Setup
 from .forecasts import Forecasts, Sighting
@@ -32,7 +32,7 @@ class StoredPlan:
     origin: str = ""  # a checksum of the file that a run on site began with
 
 
-FORMAT = Format(
+FORMAT = StoredFormat(
     "planning loop",
     1,
     {

@@ -20,7 +20,8 @@ from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, note_left_out,
 if TYPE_CHECKING:
     from ..analysis.validation import Validation
 
-_MAX_PANELS, _MAX_FANS = 8, 18
+_MAX_PANELS = 8
+_MAX_FANS = 18
 
 
 def _levels(problem: Lowered, rows: Array, offsets: Array, sign: int) -> Array:
@@ -73,7 +74,8 @@ def _plot_fans(problem: Lowered, runs: Controller | Samples) -> Figure:
     offsets = np.concatenate([np.zeros(0), *(risk.d for risk in problem.constraints)])
     lines = [(_by_column(problem, _levels(problem, slopes, offsets, sign)), RED, "--", "limit") for sign in (1, -1)]
     lines.append((_by_column(problem, _levels(problem, problem.cost.W, -problem.cost.r, 1)), GREEN, ":", "reference"))
-    logged, closed = _by_column(problem, problem.samples.y), _by_column(problem, y)
+    logged = _by_column(problem, problem.samples.y)
+    closed = _by_column(problem, y)
     for i, (axis, name) in enumerate(zip(axes.flat, names, strict=False)):
         held = i >= problem.n
         if problem.trajectories:
@@ -140,7 +142,8 @@ def plot_loop(problem: Problem, validation: LoopValidation) -> Figure:
         problem: It names the columns.
         validation: From `analysis.validate_loop`.
     """
-    names, n = (problem.states + problem.inputs)[:_MAX_FANS], problem.n
+    names = (problem.states + problem.inputs)[:_MAX_FANS]
+    n = problem.n
     figure, axes = grid(len(names), 1, 9, 1.1 + 1.6 * len(names), sharex=True)
     series = [*validation.outputs.transpose(2, 0, 1), *validation.inputs.transpose(2, 0, 1)]
     followed = validation.loop.error if validation.loop else {}

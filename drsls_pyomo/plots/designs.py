@@ -24,7 +24,8 @@ def plot_gamma_search(result: "Result") -> Figure:
         >>> plots.plot_gamma_search(drsls.solve(problem, gammas=[0.2])).savefig(folder / "search.png")
     """
     figure, axes = grid(1, 1, 6.4, 4)
-    axis, stage = axes[0, 0], "saa" if result.method == "saa" else result.problem.bound
+    axis = axes[0, 0]
+    stage = "saa" if result.method == "saa" else result.problem.bound
     rows = [row for row in result.table if row["stage"] == stage]
     places = [row["gamma"] if stage == "paper" else number for number, row in enumerate(rows, start=1)]
     solved = sorted(
@@ -69,9 +70,12 @@ def plot_response(controller: Controller) -> Figure:
         >>> controller = drsls.solve(problem, gammas=[0.2]).controller
         >>> plots.plot_response(controller).savefig(folder / "response.png")
     """
-    n, m, T = controller.model.n, controller.model.m, controller.horizon
+    n = controller.model.n
+    m = controller.model.m
+    T = controller.horizon
     Phi = controller.Phi[:, n:]
-    states, inputs = Phi[n : n * (T + 1)].reshape(T, n, T, n), Phi[n * (T + 1) :].reshape(T, m, T, n)
+    states = Phi[n : n * (T + 1)].reshape(T, n, T, n)
+    inputs = Phi[n * (T + 1) :].reshape(T, m, T, n)
     tiles = np.concatenate([states, inputs], axis=1).transpose(1, 0, 3, 2)  # [column, k, state, j]
     sizes = np.abs(tiles).max(axis=(1, 2, 3))
     shares = tiles / np.where(sizes > _ROUND_OFF * sizes.max(), sizes, np.inf)[:, None, None, None]
@@ -79,7 +83,8 @@ def plot_response(controller: Controller) -> Figure:
     silent = np.abs(shares) < _ROUND_OFF
     side = min(1.3, 12 / (n + m))
     figure, axes = grid(1, 1, 3.6 + side * n, 1.9 + side * (n + m))
-    axis, common = axes[0, 0], {"extent": (0, n, n + m, 0), "aspect": "auto", "interpolation": "nearest"}
+    axis = axes[0, 0]
+    common = {"extent": (0, n, n + m, 0), "aspect": "auto", "interpolation": "nearest"}
     for hidden, colours in ((~causal | ~silent, ListedColormap([_SILENT])), (~causal | silent, "coolwarm")):
         mosaic = np.ma.masked_where(hidden, shares).reshape((n + m) * T, n * T)
         image = axis.imshow(mosaic, cmap=colours, vmin=-1, vmax=1, **common)

@@ -16,7 +16,9 @@ from .planning import plot_forecast, plot_history
 from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, note_left_out, shared_legend, time_axis
 
 _MAX_POINTS = 4000
-_MAX_TRACES, _MAX_STATES, _MAX_INPUTS = 24, 6, 4
+_MAX_TRACES = 24
+_MAX_STATES = 6
+_MAX_INPUTS = 4
 _SHOWN_PREDICTIONS = 12
 _BEYOND = 0.15  # of the logged range
 
@@ -47,14 +49,16 @@ def plot_data(problem: Problem) -> Figure:
         return plot_history(problem)
     data = problem.lowered.trajectories
     assert data is not None
-    n, m = problem.n, problem.m
+    n = problem.n
+    m = problem.m
     residuals = step_residuals(problem.lowered)
     series = [
         (name, data.values[:, i], BLUE if i < n else ORANGE if i < n + m else GREEN)
         for i, name in enumerate(data.columns)
     ]
     series += [(f"residual of\n{name}", residuals[:, i], GREY) for i, name in enumerate(problem.states)]
-    count, series = len(series), series[:_MAX_TRACES]
+    count = len(series)
+    series = series[:_MAX_TRACES]
     figure, axes = grid(len(series), 1, 9, 0.7 + 1.25 * len(series), sharex=True)
     breaks = data.starts[1:-1]
     for axis, (name, values, colour) in zip(axes.flat, series, strict=True):
@@ -94,7 +98,9 @@ def plot_model(problem: Problem) -> Figure:
 
 def _plot_fit(problem: Lowered) -> Figure:
     assert problem.trajectories is not None
-    found, n, m = review(problem), min(problem.n, _MAX_STATES), min(problem.m, _MAX_INPUTS)
+    found = review(problem)
+    n = min(problem.n, _MAX_STATES)
+    m = min(problem.m, _MAX_INPUTS)
     figure, axes = grid(n, m + 2, 7.5 + 2.3 * m, 1.3 + 1.9 * n, width_ratios=[2.2] + [1] * (m + 1))
     for state, row in enumerate(axes):
         _draw_predictions(row[0], found, problem.trajectories.values[:, state], state)
@@ -133,19 +139,22 @@ def plot_curves(problem: Problem) -> Figure:
     """
     if not problem.curves:
         raise InputError("this problem has no curve; see model.curves")
-    data, n = problem.lowered.trajectories, problem.n
+    data = problem.lowered.trajectories
+    n = problem.n
     assert data is not None
     residuals = step_residuals(problem.lowered)
     rows = thinned(np.flatnonzero(np.isfinite(residuals[:, 0])), _MAX_POINTS)
     figure, axes = grid(1, len(problem.curves), 3 + 4.5 * len(problem.curves), 4)
     for axis, curve in zip(axes.flat, problem.curves, strict=True):
         if (u := curve.column - n) < 0:
-            logged, misses = data.values[rows + 1, curve.column], -residuals[rows, curve.column]
+            logged = data.values[rows + 1, curve.column]
+            misses = -residuals[rows, curve.column]
         else:
             taps = problem.model.B[:, u :: problem.m]
             lag = int(np.abs(taps / problem.scale[:n, None]).max(axis=0).argmax())
             logged = data.values[rows - lag - max(problem.model.delay[u], 0), curve.column]
-            effect, missed = taps[:, [lag]] / problem.scale[:n, None], residuals[rows] / problem.scale[:n]
+            effect = taps[:, [lag]] / problem.scale[:n, None]
+            missed = residuals[rows] / problem.scale[:n]
             (misses,) = np.linalg.lstsq(effect, missed.T)[0]
         axis.plot(logged, curve.straight(logged) + misses, ".", color=GREY, markersize=2, label="logged steps")
         axis.plot(curve.knots, curve.values, color=BLUE, label="curve")

@@ -72,7 +72,8 @@ def plot_history(problem: PlanningProblem) -> Figure:
 
 
 def plot_forecast(problem: PlanningProblem) -> Figure:
-    history, horizon = problem.history.total(), problem.brief.horizon
+    history = problem.history.total()
+    horizon = problem.brief.horizon
     forecasts = Forecasts.of(history, horizon, problem.brief.cover) if problem.is_catalogue else problem.forecasts
     outlooks = forecasts.outlooks(
         history.end, issued(history, history.steps, horizon), np.zeros_like(problem.brief.seen_first)

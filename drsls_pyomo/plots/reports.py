@@ -13,7 +13,8 @@ from ..support.arrays import Array, Mask
 from .logged import draw_series
 from .style import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, note_left_out, shared_legend, time_axis
 
-_MOST_PANELS, _MOST_IN_GRID = 12, 6
+_MOST_PANELS = 12
+_MOST_IN_GRID = 6
 _LEAST_SHARE = 0.15  # of an output's largest response, that each of its panels spans either way
 
 
@@ -33,10 +34,15 @@ def plot_responses(response: Array, of: Model | LoopDesign, input_spread: Array)
     """`response` is indexed [the model's, low or high; step; output; input]. A slight effect is drawn small."""
     largest = np.nan_to_num(np.abs(response[0]).max(axis=0) * input_spread).max(axis=1, keepdims=True) / input_spread
     if isinstance(of, Model):
-        outputs, step, in_seconds = of.outputs, of.step, of.in_seconds
+        outputs = of.outputs
+        step = of.step
+        in_seconds = of.in_seconds
     else:
-        outputs, step, in_seconds = of.states, None, False
-    n, m = min(len(outputs), _MOST_IN_GRID), min(len(of.inputs), _MOST_IN_GRID)
+        outputs = of.states
+        step = None
+        in_seconds = False
+    n = min(len(outputs), _MOST_IN_GRID)
+    m = min(len(of.inputs), _MOST_IN_GRID)
     figure, axes = grid(n, m, min(2.5 + 2.5 * m, 9), 1 + 1.7 * n if n > 1 else 3, sharex=True)
     for (i, u), axis in np.ndenumerate(axes):
         nominal, low, high = response[:, :, i, u]
@@ -55,7 +61,8 @@ def plot_responses(response: Array, of: Model | LoopDesign, input_spread: Array)
 
 def plot_beside_pi(problem: Lowered, found: LoopValidation) -> Figure:
     assert found.loop is not None
-    names, n = (problem.states + problem.inputs)[:_MOST_PANELS], problem.n
+    names = (problem.states + problem.inputs)[:_MOST_PANELS]
+    n = problem.n
     figure, axes = grid(len(names), 1, 9, 1.1 + 1.35 * len(names), sharex=True)
     for place, (axis, name) in enumerate(zip(axes.flat, names, strict=True)):
         for one, colour, label in ((found.pi, GREY, "PI from the same model"), (found.loop, BLUE, "the loop")):
@@ -73,7 +80,8 @@ def plot_beside_pi(problem: Lowered, found: LoopValidation) -> Figure:
 
 
 def plot_record(data: Trajectories, tracked: Mask) -> Figure:
-    names, n = data.columns[:_MOST_PANELS], len(data.states)
+    names = data.columns[:_MOST_PANELS]
+    n = len(data.states)
     figure, axes = grid(len(names), 1, 9, 0.8 + 1.25 * len(names), sharex=True)
     for place, (axis, name) in enumerate(zip(axes.flat, names, strict=True)):
         draw_series(axis, data.values[:, place], data.starts[1:-1], BLUE if place < n else ORANGE)

@@ -11,19 +11,25 @@ from ..sls.bounds.tails import cvar
 from ..stating import make_problem
 from .experiments import BETA, HORIZON, SLUGGISH, quietly
 
-EPISODES, FIRST_ROWS = 5, 60
-LIMIT, SENSOR_STD, PROCESS_STD, INPUT_RANGE = 1.0, 0.02, 0.02, 1.5
+EPISODES = 5
+FIRST_ROWS = 60
+LIMIT = 1.0
+SENSOR_STD = 0.02
+PROCESS_STD = 0.02
+INPUT_RANGE = 1.5
 # An episode asks for a level well inside the limit, and then for one past it, which the loop must stay short of.
 _SET_POINTS = np.repeat([0.0, 1.2], [20, 130])
 _SETTLED = slice(50, None)
-_EXCITATION, _HOLD_STEPS = 0.3, 4
+_EXCITATION = 0.3
+_HOLD_STEPS = 4
 
 
 class _Rig:
     """The sluggish plant, with noise on its sensor and its second state hidden."""
 
     def __init__(self, generator: np.random.Generator) -> None:
-        self._generator, self._state = generator, np.zeros(2)
+        self._generator = generator
+        self._state = np.zeros(2)
 
     def read(self) -> float:
         return float(self._state[0] + self._generator.normal(0, SENSOR_STD))
@@ -34,7 +40,8 @@ class _Rig:
 
 
 def _first_log(generator: np.random.Generator) -> pd.DataFrame:
-    rig, rows = _Rig(generator), []
+    rig = _Rig(generator)
+    rows = []
     for u in np.repeat(generator.uniform(-_EXCITATION, _EXCITATION, FIRST_ROWS // _HOLD_STEPS), _HOLD_STEPS):
         rows.append([rig.read(), u])
         rig.apply([u])
@@ -62,9 +69,11 @@ def _design(logs: list[pd.DataFrame]) -> Loop:
 def episodes_case(model: int, seed: int) -> list[dict[str, Any]]:
     """One short log, and the episodes that follow from it."""
     generator = np.random.default_rng([seed, 3, model])
-    logs, rows = [_first_log(generator)], []
+    logs = [_first_log(generator)]
+    rows = []
     for episode in range(EPISODES):
-        loop, rig = _design(logs), _Rig(generator)
+        loop = _design(logs)
+        rig = _Rig(generator)
         for set_point in _SET_POINTS:
             rig.apply(loop.step([rig.read()], x_ref=[set_point]))
         readings = loop.log()["y"].to_numpy()

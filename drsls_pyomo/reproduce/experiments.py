@@ -18,7 +18,11 @@ from ..support.arrays import Array
 
 # The paper writes its noise as N(0, 0.05 I). These are the two standard deviations that it can mean.
 NOISE_READINGS = {"std": 0.05, "variance": 0.05**0.5}
-HORIZON, SAMPLES, VALIDATION_RUNS, KAPPA, BETA = 10, 20, 100, 0.005, 0.3
+HORIZON = 10
+SAMPLES = 20
+VALIDATION_RUNS = 100
+KAPPA = 0.005
+BETA = 0.3
 
 
 @contextmanager
@@ -34,7 +38,7 @@ def quietly() -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Setup:
+class PaperStudy:
     A: Any
     B: Any
     x0: Any
@@ -73,7 +77,7 @@ class Setup:
         return self.problem(perturbed(self.A), perturbed(self.B), generator)
 
 
-PAPER = Setup(
+PAPER = PaperStudy(
     A=[[0.95, -0.02], [0.0, 0.2]],
     B=[[0.5], [-0.01]],
     x0=[-0.5, -0.5],
@@ -85,7 +89,7 @@ PAPER = Setup(
     upper={"x1": 0.8},
 )
 PAPER_NOMINAL = [[0.95, 0.01], [0.0, 0.2]], [[0.5], [0.02]]
-SLUGGISH = Setup(
+SLUGGISH = PaperStudy(
     A=[[0.9, 0.1], [0.0, 0.8]],
     B=[[0.1], [0.5]],
     x0=[-2.0, -1.0],
@@ -99,16 +103,18 @@ SLUGGISH = Setup(
 _DESIGNS: dict[str, dict[str, Any]] = {"SAA": {"method": "saa"}, "RR": {"bound": "paper"}, "sharp": {"bound": "sharp"}}
 
 
-def paper_setup(noise: str) -> Setup:
+def paper_setup(noise: str) -> PaperStudy:
     return replace(PAPER, noise_std=NOISE_READINGS[noise])
 
 
 @quietly()
 def example_runs(noise: str, seed: int) -> dict[tuple[str, str], Samples]:
     """The paper's one example: predicted and validation runs, by (kind, method)."""
-    setup, generator = paper_setup(noise), np.random.default_rng([seed, 0])
+    setup = paper_setup(noise)
+    generator = np.random.default_rng([seed, 0])
     problem = setup.problem(*PAPER_NOMINAL, generator)
-    fresh, nominal = setup.noise(VALIDATION_RUNS, generator), (problem.model.A, problem.model.B)
+    fresh = setup.noise(VALIDATION_RUNS, generator)
+    nominal = (problem.model.A, problem.model.B)
     runs = {}
     for method in ("RR", "SAA"):
         if controller := solve(problem, **_DESIGNS[method]).controller:
@@ -130,9 +136,11 @@ def _row(problem: Problem, method: str, status: str, promised: float | None, y: 
 
 
 @quietly()
-def _trial(setup: Setup, methods: tuple[str, ...], generator: np.random.Generator) -> list[dict[str, Any]]:
-    problem, plant = setup.random_problem(generator), (setup.A, setup.B)
-    fresh, rows = setup.noise(VALIDATION_RUNS, generator), []
+def _trial(setup: PaperStudy, methods: tuple[str, ...], generator: np.random.Generator) -> list[dict[str, Any]]:
+    problem = setup.random_problem(generator)
+    plant = (setup.A, setup.B)
+    fresh = setup.noise(VALIDATION_RUNS, generator)
+    rows = []
     for method in methods:
         if method == "logged":
             runs = collect(plant, setup.logging_gain, setup.x0, fresh)

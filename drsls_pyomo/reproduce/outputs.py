@@ -74,7 +74,8 @@ def reproduce(
     """Write everything into `out`, and return the summary. All data are simulated."""
     numbers = range(as_count(models, "--models"))
     as_count(seed, "--seed", 0)
-    folder, summary = make_folder(out), []
+    folder = make_folder(out)
+    summary = []
     studies: list[tuple[str, Any, dict[str, Any]]] = [
         (f"mismatch_{noise}", mismatch_case, {"noise": noise}) for noise in noises
     ]
@@ -93,7 +94,8 @@ def reproduce(
 
 def redesign(out: PathLike, models: int, seed: int, executor: Executor, progress: bool) -> list[dict[str, Any]]:
     """The study of episodic redesign. Returns a row for each episode."""
-    folder, cases = make_folder(out), [{"model": model, "seed": seed} for model in range(models)]
+    folder = make_folder(out)
+    cases = [{"model": model, "seed": seed} for model in range(models)]
     results = run_study(episodes_case, cases, executor=executor, checkpoint=folder / "checkpoints", progress=progress)
     rows = [row for result in results for row in result]
     write_csv(folder / "episodes.csv", rows)

@@ -107,7 +107,9 @@ class ThroughPyomo:
 
     def __init__(self, lp: Matrices, solver: Solver) -> None:
         m = self._model = pyo.ConcreteModel()
-        self._solver, self._cost, places = solver, lp.cost.copy(), range(len(lp.cost))
+        self._solver = solver
+        self._cost = lp.cost.copy()
+        places = range(len(lp.cost))
         m.x = pyo.Var(places, bounds=dict(enumerate(zip(lp.lower.tolist(), lp.upper.tolist(), strict=True))))
         for column in lp.integers.tolist():
             m.x[column].domain = pyo.Integers

@@ -16,7 +16,9 @@ log = logging.getLogger("drsls_pyomo")
 
 class WithFallback:
     def __init__(self, problem: Lowered, first: Program, open_second: Callable[[], Program]) -> None:
-        self._problem, self._first, self._open_second = problem, first, open_second
+        self._problem = problem
+        self._first = first
+        self._open_second = open_second
         self._point: Linearisation | None = None
         self.solver_name: str = first.solver_name
 

@@ -29,7 +29,8 @@ class Method:
 # The primal method can cycle without end, and can call a feasible LP infeasible, so the dual one goes first.
 METHODS = (Method(dual=True, presolve=False), Method(dual=False, presolve=False), Method(dual=False, presolve=True))
 # A run is given up as cycling after this many pivots a row. Healthy runs on our LPs take up to about two.
-PIVOTS_PER_ROW, LEAST_PIVOTS = 8, 2000
+PIVOTS_PER_ROW = 8
+LEAST_PIVOTS = 2000
 MOST_INSTABILITIES = 25  # glpsol reports its pivots only every few seconds, but these at once
 
 
@@ -101,7 +102,8 @@ class GlpsolSolver(_Glpk):
         self._executable = executable
 
     def _run(self, path: Path, method: Method, pivots: int, seconds: float) -> GlpkRun:
-        solution, names = path.with_suffix(".sol"), path.with_suffix(".glp")
+        solution = path.with_suffix(".sol")
+        names = path.with_suffix(".glp")
         command = [self._executable, "--lp", str(path), "--write", str(solution), "--wglp", str(names)]
         command += ["--dual" if method.dual else "--primal"]
         command += ["--presol", "--intopt"] if method.presolve else ["--nopresol", "--nointopt"]
@@ -118,7 +120,9 @@ class GlpsolSolver(_Glpk):
 
 def _watch(command: list[str], pivots: int) -> str | None:
     """glpsol's log, or None if it had to be stopped for making no progress."""
-    lines, instabilities, branching = [], 0, False
+    lines = []
+    instabilities = 0
+    branching = False
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, errors="replace"
     ) as process:
@@ -159,12 +163,14 @@ class SwiglpkSolver(_Glpk):
     def _run(self, path: Path, method: Method, pivots: int, seconds: float) -> GlpkRun:
         import swiglpk as glp
 
-        deadline, lp = time.monotonic() + seconds, glp.glp_create_prob()
+        deadline = time.monotonic() + seconds
+        lp = glp.glp_create_prob()
         verbosity = glp.glp_term_out(glp.GLP_OFF)
         try:
             if glp.glp_read_lp(lp, None, str(path)):  # going on with an unread LP would abort Python
                 return GlpkRun("error")
-            status, integer = _simplex(glp, lp, method, pivots, deadline), glp.glp_get_num_int(lp) > 0
+            status = _simplex(glp, lp, method, pivots, deadline)
+            integer = glp.glp_get_num_int(lp) > 0
             if status == "optimal" and integer:
                 bound = glp.glp_get_obj_val(lp)
                 if (status := _branch(glp, lp, deadline)) == "time_limit":
@@ -199,7 +205,8 @@ def _simplex(glp: Any, lp: Any, method: Method, pivots: int, deadline: float) ->
     options = glp.glp_smcp()
     glp.glp_init_smcp(options)
     options.meth = glp.GLP_DUALP if method.dual else glp.GLP_PRIMAL
-    options.it_lim, options.tm_lim = pivots, _milliseconds(deadline)
+    options.it_lim = pivots
+    options.tm_lim = _milliseconds(deadline)
     if method.presolve:
         options.presolve = glp.GLP_ON
     else:

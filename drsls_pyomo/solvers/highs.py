@@ -20,7 +20,9 @@ _OPTIONS = {
     "mip_abs_gap": 1e-9,
 }
 # A method is given up as making no progress after this many steps. Healthy runs take a tenth of it.
-_PIVOTS_PER_ROW, _LEAST_PIVOTS, _INTERIOR_STEPS = 50, 10_000, 500
+_PIVOTS_PER_ROW = 50
+_LEAST_PIVOTS = 10_000
+_INTERIOR_STEPS = 500
 
 
 def _feasibility_tolerance(largest: float) -> float:
@@ -56,7 +58,8 @@ class HighsSolver:
         self._instance: pyo.ConcreteModel = None
         self._highs: Highs = None
         self._integer = self._warm = False
-        self._rows, self._options = 0, _OPTIONS
+        self._rows = 0
+        self._options = _OPTIONS
 
     def solve(self, instance: pyo.ConcreteModel, time_limit: float | None = None) -> Outcome:
         """Read the instance anew, so that every edit counts."""
@@ -68,12 +71,14 @@ class HighsSolver:
 
     def _read(self, instance: pyo.ConcreteModel) -> None:
         basis = self._highs._solver_model.getBasis() if instance is self._instance else None
-        self._instance, self._highs = None, Highs()
+        self._instance = None
+        self._highs = Highs()
         updates = self._highs.config.auto_updates
         for name in list(updates):
             updates[name] = name == "update_parameters"
         self._highs.set_instance(instance)
-        self._instance, self._integer = instance, has_integers(instance)
+        self._instance = instance
+        self._integer = has_integers(instance)
         model = self._highs._solver_model
         model.setOptionValue("output_flag", False)  # Pyomo updates the parameters before it sets the options
         self._rows = model.getNumRow()

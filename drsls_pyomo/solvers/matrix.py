@@ -46,7 +46,8 @@ class Matrices:
         return np.repeat(np.arange(len(self.row_starts)), np.diff(self.row_starts, append=len(self.values)))
 
     def holds_at(self, x: Array, tolerance: float) -> bool:
-        rows, products = self.rows, self.values * x[self.columns]
+        rows = self.rows
+        products = self.values * x[self.columns]
         totals, sizes = (np.bincount(rows, part, len(self.row_starts)) for part in (products, np.abs(products)))
         excess = np.maximum(self.row_lower - totals, totals - self.row_upper) / (1 + sizes)
         return bool((np.append(excess, np.abs(x - np.round(x))[self.integers]) <= tolerance).all())
@@ -147,7 +148,8 @@ class RepeatedHighs:
 
     def _take(self, lp: Matrices) -> None:
         """Where only bounds and costs have changed, HiGHS keeps its factors too."""
-        highs, last = self._highs, self._last
+        highs = self._highs
+        last = self._last
         self._last = None
         if (
             last

@@ -15,7 +15,10 @@ class PyomoProgram:
         self, problem: Lowered, instance: pyo.ConcreteModel, solver: Solver, solver_name: str, changed: bool = False
     ) -> None:
         self._changed = changed  # the user may have added constraints
-        self.problem, self.instance, self.solver, self.solver_name = problem, instance, solver, solver_name
+        self.problem = problem
+        self.instance = instance
+        self.solver = solver
+        self.solver_name = solver_name
 
     def solve(self, request: Request, time_limit: float | None) -> Solution:
         """The instance is left as the paper's LP at the request's gamma, with hard constraints."""
@@ -69,9 +72,12 @@ class PyomoProgram:
 
     def _set(self, request: Request, elastic: float) -> None:
         instance = self.instance
-        instance.elastic, instance.price, instance.cost_weight = elastic, request.price, request.cost_weight
+        instance.elastic = elastic
+        instance.price = request.price
+        instance.cost_weight = request.cost_weight
         if hasattr(instance, "gamma"):
-            instance.gamma, instance.gamma_width = request.gamma, request.width
+            instance.gamma = request.gamma
+            instance.gamma_width = request.width
 
     def _dual(self, name: str) -> float | None:
         constraint = getattr(self.instance, name, None)

@@ -20,7 +20,8 @@ def cost_is_unbounded(problem: Lowered) -> bool:
     That is the SAA LP with every constant set to 0, and with the inputs in a box. Only cost.a can be negative.
     """
     scaled = problem.scaled
-    cost, limits = scaled.cost, problem.actuator_limits
+    cost = scaled.cost
+    limits = problem.actuator_limits
     has_end = np.isfinite([limits.upper, limits.lower]) | np.isfinite(limits.rate)
     if not len(cost.a) or has_end.all():
         return False

@@ -10,7 +10,8 @@ from ..errors import InputError
 from ..support.arrays import Array, Indices, as_array, as_count, frozen
 from .schema import ActuatorKeys
 
-MAX_LEVELS, MAX_DWELL = 1000, 10**6
+MAX_LEVELS = 1000
+MAX_DWELL = 10**6
 
 
 def read_actuators(keys: ActuatorKeys, data: Named) -> tuple[Actuators, InputRules]:
@@ -22,13 +23,15 @@ def read_actuators(keys: ActuatorKeys, data: Named) -> tuple[Actuators, InputRul
     lower, upper, rate, safe, least_move = numbers.values()
     if (crossed := lower > upper).any():
         raise InputError(f"actuators: the lower limit of {data.inputs[crossed.argmax()]!r} is above its upper limit")
-    levels, dwell = [np.zeros(0)] * m, np.ones(m, dtype=np.intp)
+    levels = [np.zeros(0)] * m
+    dwell = np.ones(m, dtype=np.intp)
     for name, value in keys.levels.items():
         u = data.input_position(name, "actuators.levels")
         levels[u] = _levels(value, f"actuators.levels.{name}", lower[u], upper[u], rate[u])
         lower[u], upper[u] = levels[u][[0, -1]]
     for name, value in keys.dwell.items():
-        u, key = data.input_position(name, "actuators.dwell"), f"actuators.dwell.{name}"
+        u = data.input_position(name, "actuators.dwell")
+        key = f"actuators.dwell.{name}"
         if not len(levels[u]):
             raise InputError(f"{key} needs actuators.levels.{name}")
         if as_count(value, key) > MAX_DWELL:

@@ -86,7 +86,8 @@ def _refuse_planning_keys(
 
 def _start(given: SimpleNamespace, data: Trajectories) -> tuple[Array, Array | None]:
     """x0, by default the last reading, and the rows of u0."""
-    n, m = len(data.states), len(data.inputs)
+    n = len(data.states)
+    m = len(data.inputs)
     x0 = data.values[-1, :n] if given.x0 is None else in_order(given.x0, data.states, "x0", others=True)
     if given.u0 is None:
         return as_array(x0, "x0", (n,)), None
@@ -97,7 +98,8 @@ def _start(given: SimpleNamespace, data: Trajectories) -> tuple[Array, Array | N
 def _model(
     keys: ModelKeys, ready: Model | None, data: Trajectories, statement: Statement, horizon: int, bound: str
 ) -> Model:
-    signals, is_proof = Signals(len(data.states), len(data.inputs), horizon), BOUNDS[bound].kind == "proof"
+    signals = Signals(len(data.states), len(data.inputs), horizon)
+    is_proof = BOUNDS[bound].kind == "proof"
     if keys.confidence is not None and not keys.fit and is_proof:
         raise InputError("model.confidence has no effect without model.fit = true or the sampled bound")
     if not (ready or keys.fit):
@@ -114,7 +116,8 @@ def assemble_log(arguments: Mapping[str, Any]) -> LogProblem:
     """From every argument of `make_problem`, with the data as `Trajectories`."""
     arguments = {key: value if key == "data" else own_copy(value) for key, value in arguments.items()}
     given = SimpleNamespace(**arguments)
-    horizon, kappa = as_count(given.horizon, "horizon"), given.kappa
+    horizon = as_count(given.horizon, "horizon")
+    kappa = given.kappa
     bound = ("sampled" if kappa is None else "paper") if given.bound is None else given.bound
     kind = BOUNDS[check_bound(bound, "ambiguity.bound", robust_bounds())].kind
     if kappa is None and kind == "proof":
@@ -261,7 +264,8 @@ def read_scale(setting: Any, data: Named) -> Array:
 def _distant_start(x0: Array, data: Trajectories) -> list[str]:
     found = []
     for column, (name, value) in enumerate(zip(data.states, x0, strict=True)):
-        low, high = data.values[:, column].min(), data.values[:, column].max()
+        low = data.values[:, column].min()
+        high = data.values[:, column].max()
         if max(low - value, value - high) > _FAR_OUTSIDE * (high - low):
             found.append(
                 f"x0 has {name!r} = {value:g}, far outside the logged {low:g} to {high:g}; the certificate "

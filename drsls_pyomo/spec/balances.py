@@ -69,7 +69,9 @@ def _columns_of_matrices(keys: ModelKeys, disturbances: tuple[str, ...]) -> Colu
 
 
 def _exactly(keys: ModelKeys, columns: Columns) -> Model:
-    """With error bounds of 0 unless they are stated: entry by entry, so that the sharp bound can tell the outputs apart."""
+    """With error bounds of 0 unless they are stated: entry by entry, so that the sharp bound can tell the
+    outputs apart.
+    """
     model = given_model(
         keys.model_copy(update={key: 0.0 for key in ("error_A", "error_B") if getattr(keys, key) is None}), columns
     )

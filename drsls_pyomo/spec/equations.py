@@ -17,7 +17,8 @@ from ..core.balances import EQUAL, LEAST, MOST, Balances
 from ..core.dynamics import MAX_LAGS
 from ..errors import InputError, suggestion
 
-MAX_LENGTH, MAX_COLUMNS = 10_000, 500
+MAX_LENGTH = 10_000
+MAX_COLUMNS = 500
 _SHOWN = 40  # characters on each side of a fault
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _SENSES = {"min": LEAST, "max": MOST}
@@ -31,7 +32,10 @@ _HINTS = {
 
 @dataclass(frozen=True)
 class Term:
-    """A column so many steps earlier, or the constant if it has no name. `price` is a disturbance that multiplies it."""
+    """A column so many steps earlier, or the constant if it has no name.
+
+    `price` is a disturbance that multiplies it.
+    """
 
     name: str = ""
     lag: int = 0
@@ -74,7 +78,9 @@ class _Walker:
         return [*self.settled, *(self.disturbances or ()), *self.numbers]
 
     def _in_python(self) -> str:
-        """The same length, with each name blanked to underscores, so that any name is Python's and places still count."""
+        """The same length, with each name blanked to underscores, so that any name is Python's and places still
+        count.
+        """
         odd = [name for name in self._known if name and not re.fullmatch(rf"[^\W\d]\w*|{_NUMBER}", name)]
         as_they_stand = [re.escape(name) + r"(?!(?<=\w)\w)" for name in sorted(odd, key=len, reverse=True)]
 
@@ -150,7 +156,9 @@ class _Walker:
                 return self._times(left, right)
             case ast.Tuple():
                 self.fail(_HINTS[","], self.text.find(",", node.col_offset))
-        return self.fail("this is not linear: only + - * /, min, max and lags such as name[-1] are known", node.col_offset)
+        return self.fail(
+            "this is not linear: only + - * /, min, max and lags such as name[-1] are known", node.col_offset
+        )
 
     def _times(self, left: ast.expr, right: ast.expr) -> Linear:
         sides = [(node, self._linear(node)) for node in (left, right)]
@@ -162,7 +170,9 @@ class _Walker:
             if not any(is_settled) and not any(term.price for term in (*factor, *other)):
                 amount = self._as_flow(node, Definition(EQUAL, [other]))
                 return {Term(amount, price=term.name): value for term, value in factor.items()}
-        self.fail("a product of columns is not linear, unless one is a disturbance that prices a flow", left.col_offset)
+        return self.fail(
+            "a product of columns is not linear, unless one is a disturbance that prices a flow", left.col_offset
+        )
 
     def _lag(self, node: ast.expr) -> int:
         found = self._linear(node)

@@ -67,7 +67,8 @@ def _read_keys(path: Path) -> tuple[dict[str, Any], FileKeys]:
         is_sampled = keys.ambiguity.bound == "sampled" or (
             keys.ambiguity.bound is None and keys.ambiguity.kappa is None
         )
-        outputs, is_free = keys.data.states or keys.data.outputs or [], keys.feedback is None and not is_sampled
+        outputs = keys.data.states or keys.data.outputs or []
+        is_free = keys.feedback is None and not is_sampled
         check_horizon(len(outputs), len(keys.data.inputs), keys.horizon, Feedback() if is_free else None)
         if isinstance(keys.model.file, str):
             raw["model"]["file"] = path.parent / keys.model.file.replace("\\", "/")

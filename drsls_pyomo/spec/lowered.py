@@ -1,4 +1,7 @@
-"""A problem in numbers, as the LPs, the bounds and a controlling loop take it. Throughout, y = (x_0 ... x_T, u_0 ... u_{T-1})."""
+"""A problem in numbers, as the LPs, the bounds and a controlling loop take it.
+
+Throughout, y = (x_0 ... x_T, u_0 ... u_{T-1}).
+"""
 
 import dataclasses
 from dataclasses import dataclass
@@ -171,7 +174,8 @@ class Lowered:
         if not (curves := self.curves):
             return self
         assert self.trajectories is not None
-        n, resting = self.n, self.resting_input
+        n = self.n
+        resting = self.resting_input
         view = StraightView(self, straight_task(self.task, self.signals, curves, np.append(self.x0, resting), weighed))
         return dataclasses.replace(
             self,
@@ -224,8 +228,10 @@ class Lowered:
 
     def restated(self, bound: str) -> "Lowered":
         """With the cost and the limits built from the user's keys."""
-        task, before = self.task_under(bound), self.input_before
-        cost, risks = task.cost(before), task.risks(before)
+        task = self.task_under(bound)
+        before = self.input_before
+        cost = task.cost(before)
+        risks = task.risks(before)
         if cost.lipschitz == 0:
             raise InputError(
                 "the cost is constant; give cost.Q, cost.R, cost.above, cost.below, cost.price or cost.a an entry "
@@ -332,8 +338,10 @@ class Lowered:
         """u0, or else the input that best holds x0 under the mean residual."""
         if self.u0 is not None:
             return self.u0
-        x0, samples = self.curves.straight(self.x0), self.samples.straight(self.curves)
-        (A, B), (state_spread, input_spread) = self.model.at_rest_gains(), samples.spreads()
+        x0 = self.curves.straight(self.x0)
+        samples = self.samples.straight(self.curves)
+        (A, B) = self.model.at_rest_gains()
+        (state_spread, input_spread) = samples.spreads()
         usual = samples.inputs.mean(axis=(0, 1))
         drift = A @ x0 + B @ usual + self.residuals.reshape(-1, self.n).mean(axis=0) - x0
         change = np.linalg.lstsq(B * input_spread / state_spread[:, None], -drift / state_spread, rcond=1e-6)[0]
@@ -357,8 +365,10 @@ class Lowered:
 
     @cached_property
     def _rescaled(self) -> "Lowered":
-        (on_states, on_inputs), on_y = np.split(self.scale, [self.n]), self.signal_scale
-        cost, before = self.cost, self.input_before
+        (on_states, on_inputs) = np.split(self.scale, [self.n])
+        on_y = self.signal_scale
+        cost = self.cost
+        before = self.input_before
         return Lowered(
             x0=frozen(self.x0 / on_states),
             states=self.states,

@@ -71,11 +71,13 @@ def _side_by_side(value: Any, key: str) -> Array:
 def _given(A: Any, B: Any, lags: int | None, delay: tuple[int | None, ...], n: int, table: str) -> Dynamics:
     if None in delay:
         raise InputError(f'{table}.delay = "auto" needs model.fit = true')
-    A, B = _side_by_side(A, f"{table}.A"), _side_by_side(B, f"{table}.B")
+    A = _side_by_side(A, f"{table}.A")
+    B = _side_by_side(B, f"{table}.B")
     if lags is None:  # both shapes have to agree on it, or a slip would pass for a second lag
         implied = A.shape[1] // n if A.ndim == 2 else 1
         lags = implied if B.ndim == 2 and B.shape[1] == implied * len(delay) and implied <= MAX_LAGS else 1
-    A, B = as_array(A, f"{table}.A", (n, n * lags)), as_array(B, f"{table}.B", (n, len(delay) * lags))
+    A = as_array(A, f"{table}.A", (n, n * lags))
+    B = as_array(B, f"{table}.B", (n, len(delay) * lags))
     return Dynamics(A, B, delay=tuple(steps or 0 for steps in delay))
 
 
@@ -158,18 +160,23 @@ def fitted_model(keys: ModelKeys, data: Trajectories, horizon: int, mixed: Mappi
     data.window_starts(horizon, horizon)  # runs that are too short for any model are refused as such
     if for_proof and keys.lags is None and one_lag_serves(data, wishes):
         wishes = replace(wishes, lags=1, delay=tuple(steps or 0 for steps in wishes.delay))
-    model, stated = fit_model(data, wishes), plain({key: getattr(keys, key) for key in sorted(_OF_A_FIT)})
+    model = fit_model(data, wishes)
+    stated = plain({key: getattr(keys, key) for key in sorted(_OF_A_FIT)})
     return replace(model, keys=json.dumps(stated), doubts=(*wrapping(data.raw), *model.doubts))
 
 
 def given_model(keys: ModelKeys, data: Named) -> Model:
-    n, m, lags, separate = len(data.states), len(data.inputs), _stated_lags(keys), None
+    n = len(data.states)
+    m = len(data.inputs)
+    lags = _stated_lags(keys)
+    separate = None
     if keys.curves not in ("none", [], ()):
         raise InputError("model.curves needs model.fit = true")
     if _is_auto(keys.lags) or keys.signs:
         raise InputError(f"""model.{"signs" if keys.signs else 'lags = "auto"'} needs model.fit = true""")
     given = {key: getattr(keys, key) for key in ("A", "B", "error_A", "error_B")}
-    F, delay = keys.F, _delays(keys.delay, data, "model.delay")
+    F = keys.F
+    delay = _delays(keys.delay, data, "model.delay")
     if keys.system is not None:
         if keys.A is not None or keys.B is not None or F is not None:
             raise InputError("give model.system or model.A and model.B, not both")
@@ -214,7 +221,8 @@ def check_fits(model: Model, data: Trajectories, mixed: Mapping[int, str]) -> No
 
 
 def make_plant(values: Mapping[str, Any], data: Trajectories) -> Plant:
-    keys, n = parse(PlantKeys, values, "plant"), len(data.states)
+    keys = parse(PlantKeys, values, "plant")
+    n = len(data.states)
     spread = as_array(keys.noise_std, "plant.noise_std", (), (n,))
     if (spread < 0).any():
         raise InputError("plant.noise_std must not be negative")

@@ -30,7 +30,8 @@ def read_alike(problem: Lowered, source: Any) -> Trajectories:
 
 def held_out_windows(problem: Lowered, source: Any) -> tuple[Samples, list[str]]:
     """In straight units, and with warnings."""
-    model, T = problem.model, problem.horizon
+    model = problem.model
+    T = problem.horizon
     data = read_alike(problem.stated, source)
     own, wanted = (list(map(clean, one.states + one.inputs)) for one in (data, problem))
     if (len(data.states), len(data.inputs)) != (problem.n, problem.m) or (own != wanted and set(own) == set(wanted)):

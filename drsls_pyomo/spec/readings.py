@@ -51,7 +51,8 @@ def trusted(data: Trajectories, ranges: Array, outliers: str) -> Trajectories:
 def wrapping(data: Trajectories) -> Iterator[str]:
     """Warnings of outputs that jump from one end of their range to the other, as an angle or a counter does."""
     for name, values in zip(data.states, data.values.T, strict=False):
-        changes, width = np.abs(np.diff(values))[data.leads_on[:-1]], np.ptp(values)
+        changes = np.abs(np.diff(values))[data.leads_on[:-1]]
+        width = np.ptp(values)
         jumps = changes > _WRAP * width
         is_smooth = not ((changes > (1 - _WRAP) * width) & ~jumps).any() and np.median(changes) > 0
         if 0 < jumps.sum() < _RARE * len(changes) and is_smooth and values.std() > _FILLED * width:

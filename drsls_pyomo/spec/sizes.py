@@ -20,7 +20,8 @@ MAX_SHARP_VALUES = 200_000_000  # numbers that its LP holds over all samples
 MAX_PYOMO_NONZEROS = 10_000_000
 
 # HiGHS silently drops coefficients up to 1e-9, and every row once one reaches 1e15.
-SMALLEST, LARGEST = 1e-9, 1e12
+SMALLEST = 1e-9
+LARGEST = 1e12
 
 
 def free_gains(problem: Lowered) -> int:
@@ -68,7 +69,9 @@ def check_size(problem: Lowered) -> None:
 
 def nonzeros(problem: Lowered) -> int:
     """Roughly how many coefficients the Pyomo model has."""
-    n, m, T = problem.n, problem.m, problem.horizon
+    n = problem.n
+    m = problem.m
+    T = problem.horizon
     dynamics = T * n * (n + m) * problem.model.lags
     return len(problem.samples) * (problem.feedback.entries(n, m, T) + dynamics + 4 * _terms_per_sample(problem))
 
@@ -108,7 +111,8 @@ def _coefficients(problem: Lowered) -> Iterator[tuple[str, Array]]:
 def check_magnitudes(problem: Lowered) -> None:
     """Refuse numbers, in scaled units, that an LP solver would drop or take for infinity."""
     scaled = problem.scaled
-    model, samples = scaled.model, scaled.samples
+    model = scaled.model
+    samples = scaled.samples
     advice = "Change its units" + (', or set data.scale = "std"' if scaled is problem else "")
     sizes = np.concatenate([np.abs(samples.states).max(axis=(0, 1)), np.abs(samples.inputs).max(axis=(0, 1))])
     sizes = sizes if samples.sizes is None else samples.sizes
@@ -141,8 +145,10 @@ def check_magnitudes(problem: Lowered) -> None:
 
 def _check_dynamics(problem: Lowered, sizes: Array, advice: str) -> None:
     """Round-off such as 1e-17 is harmless. A small entry matters if its column is large, or it is all B has."""
-    model, n = problem.scaled.model, problem.n
-    entries, first_input = np.abs(np.hstack([model.A, model.B])), model.A.shape[1]
+    model = problem.scaled.model
+    n = problem.n
+    entries = np.abs(np.hstack([model.A, model.B]))
+    first_input = model.A.shape[1]
     read = sizes[[channel for _, channel in reads(n, model.lags, model.delay)]]
     # A state that is always 0 gives no size to compare with, and nothing that it could lose.
     matters = (entries * read > 1e-6 * sizes[:n, None]) & (entries * read > SMALLEST)

@@ -74,7 +74,8 @@ def _with_limit(task: Task, limit: Limit, rows: Rows) -> Task:
 
 def _reference(keys: CostKeys, key: str, steps: int, names: Sequence[str], is_read: Mask) -> Array:
     """A table may leave out the columns that the cost does not measure from it."""
-    given, width = getattr(keys, key), len(names)
+    given = getattr(keys, key)
+    width = len(names)
     values = in_order(np.zeros(width) if given is None else given, names, f"cost.{key}", np.where(is_read, np.nan, 0))
     if values is not given and len(lacking := np.flatnonzero(np.isnan(np.atleast_2d(values)).all(axis=0))):
         raise InputError(f"cost.{key} has no value for {names[lacking[0]]!r}")
@@ -221,7 +222,8 @@ def _limit_parts(keys: ConstraintKeys, data: Named, signals: Signals, key: str) 
         if len(pair) == 2 and (pair[1].offsets + pair[-1].offsets > 0).any():
             raise InputError(f"{key}: the lower limit of {what} is above its upper limit")
     for name, value in keys.rate.items():
-        column, rate = data.position(name, f"{key}.rate"), float(as_array(value, f"{key}.rate.{name}", ()))
+        column = data.position(name, f"{key}.rate")
+        rate = float(as_array(value, f"{key}.rate.{name}", ()))
         if rate < 0:
             raise InputError(f"{key}.rate.{name} must not be negative")
         yield rate_rows(signals, column, rate)

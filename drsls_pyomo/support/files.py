@@ -52,7 +52,8 @@ def replacing_together(folder: PathLike, stale: Sequence[str] = ()) -> Iterator[
 
     Files named in `stale` belong to the earlier set, and go with it unless they are written again.
     """
-    home, scratches = make_folder(folder), dict[Path, Path]()
+    home = make_folder(folder)
+    scratches = dict[Path, Path]()
 
     def scratch_for(name: str) -> Path:
         return scratches.setdefault(home / name, _scratch(home / name))

@@ -43,7 +43,8 @@ class PlainTable:
         separator = min((mark for mark in ",;\t" if mark in header), key=header.index, default=",")
         if text.count(separator) > MOST_CELLS:
             raise InputError(f"{source} is past the size limit of {MOST_CELLS:,} cells")
-        reader, rows = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True), {}
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        rows = {}
         try:
             for row in reader:
                 if any(cell.strip() for cell in row) and not row[0].startswith("#"):

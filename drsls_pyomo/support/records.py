@@ -60,7 +60,7 @@ def stored_kind(path: PathLike, what: str) -> Any:
 
 
 @dataclass(frozen=True)
-class Format:
+class StoredFormat:
     """`records` has each record's name in the file, the class that holds it today, and its keys.
 
     Classes may be renamed freely, and so may a field, by writing "key:field". Only a change to a name or a key needs

@@ -28,7 +28,7 @@ def test_a_long_plan_is_held_in_blocks_obeys_the_model_and_keeps_its_limit(tmp_p
     loop, rng, x, readings = drsls.Loop(problem), np.random.default_rng(0), 80.0, []
     for _ in range(300):
         readings.append(x := oven(x, loop.step([x])[0], rng))
-    assert 82.6 < np.mean(readings[50:]) and np.sort(readings[50:])[-50:].mean() < 83.02 and loop.status == "ok"
+    assert np.mean(readings[50:]) > 82.6 and np.sort(readings[50:])[-50:].mean() < 83.02 and loop.status == "ok"
     plan = loop.plan
     assert plan.inputs.shape == (120, 1) and np.count_nonzero(np.diff(plan.inputs[:, 0])) < 20
     assert np.allclose(plan.outputs[1:], 0.9 * plan.outputs[:-1] + 0.1 * (20 + plan.inputs), atol=0.1)
@@ -44,7 +44,9 @@ def test_blocks_work_with_a_tariff_and_the_users_rows():
     loop = drsls.Loop(problem, instance=instance)
     loop.step([80.0], prices={"heat": np.where(np.arange(110) // 10 == 2, 9.0, 1.0)})
     heat = loop.plan.inputs[:, 0]
-    assert heat[20:26].mean() < 40 < 80 < heat[15:20].mean() and loop.plan.outputs[105, 0] == pytest.approx(90, abs=1e-3)
+    assert heat[20:26].mean() < 40 < 80 < heat[15:20].mean() and loop.plan.outputs[105, 0] == pytest.approx(
+        90, abs=1e-3
+    )
 
 
 def two_rooms(cross=0.0, horizon=10, **changes):

@@ -41,6 +41,19 @@ def test_a_random_loop_plans_as_highs_does(seed, tmp_path):
     assert len(gaps) > 40 and max(gaps) < 1e-6 and not differences
 
 
+def test_a_plan_in_blocks_gives_the_same_inputs_through_a_lost_reading(tmp_path):
+    loop, plant = drsls.Loop(tank_problem(Tank().log(900), horizon=60, **UNTUNED)), Tank(1)
+    twin = CLoop(loop, tmp_path, "-O0")
+    for one in (loop, twin):
+        one.reset([0.0], [0.0])
+    for k in range(160):
+        y = [np.nan] if 60 <= k < 140 else plant.read()
+        u = loop.step(y)
+        assert twin.step(y) == pytest.approx(u, abs=1e-4) and twin.says_as(loop)
+        twin.call("set_applied", u)
+        plant.step(u)
+
+
 def test_the_guards_give_the_same_statuses_and_alarms(tank, tmp_path):
     loop, twin, plant, seen, acted = copy.copy(tank), CLoop(tank, tmp_path, "-O0"), Tank(1), set(), None
     for one in (loop, twin):

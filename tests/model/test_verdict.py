@@ -63,7 +63,7 @@ def test_one_step_from_rest_at_the_very_start(every):
     u = 40.0 * (np.arange(4500) >= 15)
     y = 0.5 * lagged(lagged(u, 800), 150) + noise(4500, 0.1) + lagged(noise(4500, 3, 1), 300)
     pair = found(y[::every], u[::every])
-    assert 0 < pair.low and pair.gain == pytest.approx(0.5, rel=0.15)
+    assert pair.low > 0 and pair.gain == pytest.approx(0.5, rel=0.15)
 
 
 def test_repeated_readings_are_neither_glitches_nor_a_dead_time(caplog):
@@ -79,3 +79,8 @@ def test_fit_alone_is_the_fit_of_identify_and_a_proof_gives_up_a_lag_that_mislea
     assert drsls.make_problem(log, **task).model.gains.gain.iloc[0] == gain
     assert drsls.make_problem(log, **task, kappa=0.01).model.gains.gain.iloc[0] == pytest.approx(gain, rel=0.05)
     assert drsls.make_problem(log, **task | {"model": {"fit": True, "lags": 1}}).model.lags == 1
+
+
+def test_an_output_that_never_moves_is_refused():
+    with pytest.raises(drsls.InputError, match="no effect"):
+        found(np.ones(200), np.repeat(noise(20, 1), 10))

@@ -21,8 +21,8 @@ import pandas as pd
 import pytest
 from devices import Broker, ModbusRtu, ModbusTcp, Relay, soon
 from helpers import oven_log, oven_problem
-
 from scipy.signal import lfilter
+
 import drsls_pyomo as drsls
 from drsls_pyomo.cli import main
 from drsls_pyomo.control.handle import Handle
@@ -589,6 +589,7 @@ def test_a_plant_test_restores_nothing_that_an_operator_may_have(plant_test, plc
             registers.values.update({MANUAL: 1, HEAT: 0})
             registers.unreadable.add(MANUAL)
             return 4 * (function == 3 and address <= MANUAL and address > HEAT)
+        return None
 
     registers.habit = operator
     assert main(plant_test("--steps", 8)) == 4 and (registers.values[HEAT], len(registers.written(HEAT))) == (0, 3)
@@ -658,7 +659,9 @@ def test_in_random_faults_the_operator_wins_and_an_orderly_stop_is_safe(command,
         if function != 3 and address == HEAT and not seen.is_allowed:
             seen.forbidden.append(seen.requests)
         fault = "none" if seen.is_calm or seen.requests < 20 else rng.choice(["none"] * 12 + ["code", "late", "hand"])
-        registers.values[21] = registers.values[21] & ~2 if seen.is_calm else registers.values[21] ^ 2 * (fault == "hand")
+        registers.values[21] = (
+            registers.values[21] & ~2 if seen.is_calm else registers.values[21] ^ 2 * (fault == "hand")
+        )
         if function == 3 and address == 21:
             seen.is_allowed = fault not in ("code", "late") and not registers.values[21] & 2
         time.sleep(0.12 * (fault == "late"))

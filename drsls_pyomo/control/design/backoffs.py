@@ -33,7 +33,8 @@ def window_starts(problem: Lowered, replay: Replay) -> Indices:
 
 
 def no_backoffs(task: Task, reach: Reach, columns: int) -> Backoffs:
-    rows, is_limit = task.rows, task.rows.owners >= 0
+    rows = task.rows
+    is_limit = task.rows.owners >= 0
     return Backoffs(
         "saa",
         scenarios=(),
@@ -58,7 +59,8 @@ def size_backoffs(
 ) -> tuple[Backoffs, Array, list[str]]:
     """The back-offs, the response to what their scenarios hold, and any warnings. `Phi` answers the innovations."""
     assert problem.statement is not None
-    rows, n = task.rows, problem.n
+    rows = task.rows
+    n = problem.n
     doubts = (f"the model is right in spite of a failed check: {doubt}" for doubt in problem.doubts)
     common = (*square_note(problem), *doubts)
     # In w, the residual of the model's equations, lies what kappa measures.
@@ -133,7 +135,8 @@ def _proven(
 
 def renewed(design: LoopDesign, replay: Replay) -> LoopDesign | None:
     """With back-offs from the innovations of the loop's own record. None if that is too short for some beta."""
-    old, starts = design.backoffs, replay.data.window_starts(replay.horizon, 1, replay.depth)[0]
+    old = design.backoffs
+    starts = replay.data.window_starts(replay.horizon, 1, replay.depth)[0]
     assert old.confidence is not None
     covered = np.pad(old.covered, (design.limit_rows.start, 0), constant_values=True)
     windows = SampledWindows(replay, starts, design.rows, design.limits, covered, old.confidence)

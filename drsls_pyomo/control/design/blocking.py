@@ -36,7 +36,8 @@ def _block_count(problem: Lowered, task: Task, forced: Array, is_scripted: bool)
 
 
 def choose_blocks(problem: Lowered, task: Task, forced: Array, reach: Reach, is_scripted: bool) -> Blocks:
-    rows, signals = task.rows, task.signals
+    rows = task.rows
+    signals = task.signals
     count = _block_count(problem, task, forced, is_scripted)
     if count * signals.m > MAX_INPUTS:
         raise InputError(

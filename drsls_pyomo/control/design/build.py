@@ -19,7 +19,8 @@ _MOST_ROWS, _PARTS = 50_000, 10  # of a longer log, that the estimator is run ov
 
 def _check_limited_outputs(problem: Lowered) -> None:
     """A fit leaves out an effect that the log does not show. A limit on that output would then be kept by nothing."""
-    model, rows = problem.model, problem.task.rows
+    model = problem.model
+    rows = problem.task.rows
     if not (model.separate_effects and problem.trajectories):
         return
     for output in model.separate_effects.unexplained(problem.trajectories.moments[1], problem.m):
@@ -78,7 +79,8 @@ def _shortened(problem: Lowered) -> Lowered:
     assert problem.trajectories is not None
     if (data := problem.trajectories.excerpt(_MOST_ROWS, _PARTS)) is problem.trajectories:
         return problem
-    T, depth = problem.horizon, problem.model.depth
+    T = problem.horizon
+    depth = problem.model.depth
     return dataclasses.replace(
         problem, trajectories=data, samples=data.windows(data.window_starts(T, T, depth)[0], T, depth)
     )

@@ -77,18 +77,24 @@ def designed(
     is_scripted: bool = False,
 ) -> Built:
     """For a straight problem and that task. Without back-offs, it only serves to try the feedback out."""
-    stated, n, m, T = problem.stated, problem.n, problem.m, problem.horizon
+    stated = problem.stated
+    n = problem.n
+    m = problem.m
+    T = problem.horizon
     assert problem.trajectories is not None and stated.trajectories is not None
     optimism = problem.estimate.optimism if problem.estimate else np.ones(n)
     replay = Replay(problem.trajectories, estimator, T, problem.model.depth, optimism)
     mean, spread, _ = problem.trajectories.moments
-    forecast, input_spread = replay.forecast, spread[n : n + m]
+    forecast = replay.forecast
+    input_spread = spread[n : n + m]
     steering = np.vstack([np.zeros((n, m * T)), forecast.forced, np.eye(m * T)])
     suppression = max(tuning.charge, _LEAST_SUPPRESSION * (not problem.model.is_exact))
     gains = design_gains(forecast, task, problem.feedback, spread, suppression)
     Phi = response_to_innovations(forecast.on_innovations, steering, gains)
     reach = Reach.of(task.rows, steering, input_spread)
-    backoffs, on_scenarios, warnings = no_backoffs(task, reach, len(mean)), Phi, list[str]()
+    backoffs = no_backoffs(task, reach, len(mean))
+    on_scenarios = Phi
+    warnings = list[str]()
     if with_backoffs:
         with np.errstate(all="ignore"):  # an overflow ends as an infinite bound
             backoffs, on_scenarios, warnings = size_backoffs(problem, task, replay, Phi, reach, tuning.adapt)

@@ -28,7 +28,9 @@ def rotations(periods: Array) -> Array:
 
 def kalman_gain(A: Array, C: Array, Q: Array) -> Array:
     """Of the steady predictor, for sensor noises of variance 1. Doubling copes with loads that cannot be told apart."""
-    F, G, P = A.T, C.T @ C, Q
+    F = A.T
+    G = C.T @ C
+    P = Q
     for _ in range(_DOUBLINGS):
         on_F, on_G = np.split(np.linalg.solve(np.eye(len(A)) + G @ P, np.hstack([F, G])), 2, axis=1)
         added = F.T @ P @ on_F
@@ -63,8 +65,11 @@ class KalmanFamily:
     def __init__(
         self, plant: StateSpace, centre: Array, noise: Array, horizon: int, periods: Sequence[float] = ()
     ) -> None:
-        n, m = len(plant.C), plant.loads.shape[1]
-        self._centre, self._noise, self._measured = centre, noise, plant.B.shape[1] - m
+        n = len(plant.C)
+        m = plant.loads.shape[1]
+        self._centre = centre
+        self._noise = noise
+        self._measured = plant.B.shape[1] - m
         reach = np.abs(StateSpace(plant.A, plant.loads, plant.C, plant.loads).step_response(horizon) / noise[:, None])
         loads = plant.loads / np.maximum(reach.max(axis=(0, 1)), _TINY)
         cycles = rotations(np.tile(periods, n))
@@ -83,7 +88,8 @@ class KalmanFamily:
 
     def __call__(self, speed: float, jitter: float) -> Estimator:
         """`speed` is how far a lasting load moves in a step, and `jitter` the size of a passing one, over that."""
-        noisy, passing = self._noisy, speed * jitter * self._on_inputs
+        noisy = self._noisy
+        passing = speed * jitter * self._on_inputs
         Q = np.diag((speed * self._lasting) ** 2 + (self._repeating * max(speed, 1)) ** 2) + passing @ passing.T
         K = np.zeros((len(self._A), len(self._C)))
         own = np.ix_(noisy, noisy)
@@ -99,7 +105,9 @@ def adaptation(estimator: Estimator, horizon: int) -> float:
     n = estimator.outputs
     with np.errstate(all="ignore"):
         # Under a constant miss, the innovations sum to the inverse of that share.
-        closed, state, total = estimator.A - estimator.K @ estimator.C, np.zeros((len(estimator.A), n)), np.zeros(n)
+        closed = estimator.A - estimator.K @ estimator.C
+        state = np.zeros((len(estimator.A), n))
+        total = np.zeros(n)
         for _ in range(min(20 * horizon, _SETTLED_STEPS)):
             total += np.abs(1 - np.diag(estimator.C[:n] @ state))
             state = closed @ state + estimator.K[:, :n]

@@ -21,7 +21,9 @@ _RIDGE = 1e-8
 
 def output_weights(task: Task, spread: Array) -> Array:
     """By output, for a unit of it."""
-    signals, rows, n = task.signals, task.rows, task.signals.n
+    signals = task.signals
+    rows = task.rows
+    n = task.signals.n
     last = slice(signals.first_input - n, signals.first_input)
     stated = np.abs(rows.slopes * rows.steepest[:, None])[rows.roles == TERM, last].sum(axis=0) * spread[:n]
     is_limited = rows.slopes[rows.owners >= 0, : signals.first_input].reshape(-1, n).any(axis=0)
@@ -37,7 +39,9 @@ def input_reach(forced: Array, weights: Array, m: int) -> Array:
 
 def design_gains(forecast: Forecast, task: Task, feedback: Feedback, spread: Array, suppression: float) -> Array:
     """From the stacked innovations to the stacked inputs. `suppression` weighs a move against its lasting effect."""
-    n, m, T = task.signals.n, task.signals.m, task.signals.horizon
+    n = task.signals.n
+    m = task.signals.m
+    T = task.signals.horizon
     weights = output_weights(task, spread)
     ordinary = np.minimum(weights, (weights * spread[:n]).min() / _LEAST_WEIGHT / spread[:n])
     per_step = input_reach(forecast.forced, ordinary, m) / T

@@ -20,8 +20,10 @@ _ROUND_OFF = 1e-9  # of an equation's largest tap, which HiGHS would drop anyway
 
 def compiled(instance: Instance, program: StepProgram) -> tuple[PlanLP, Compiled]:
     form = Compiled.of(instance)
-    fixed, signals = form.columns(instance, *CHANGING), form.columns(instance, "Plan")
-    moves, excesses = form.columns(instance, "Rise", "Fall"), form.columns(instance, "Excess", "Breach")
+    fixed = form.columns(instance, *CHANGING)
+    signals = form.columns(instance, "Plan")
+    moves = form.columns(instance, "Rise", "Fall")
+    excesses = form.columns(instance, "Excess", "Breach")
     if min(signals.min(), moves.min(), excesses.min(initial=0)) < 0:
         raise InputError("the plan's own variables and rows must stay as they are; add rows in place of fixing them")
     terms = program.rows[[term for term, _, _ in instance.ERROR_PARTS]]
@@ -30,8 +32,11 @@ def compiled(instance: Instance, program: StepProgram) -> tuple[PlanLP, Compiled
 
 
 def _plant_data(task: Task, program: StepProgram, forced: Array, mean: Array, spread: Array) -> Data:
-    signals, labels, blocks = task.signals, Labels(task.signals), program.blocks
-    n, entries = signals.n, blocks.entries(signals)
+    signals = task.signals
+    labels = Labels(task.signals)
+    blocks = program.blocks
+    n = signals.n
+    entries = blocks.entries(signals)
     future = [labels.signals[n + entry] for entry in entries]
     noises = [labels.noises[entry] for entry in blocks.outputs]
     units = spread[signals.channels][n + entries]
@@ -90,7 +95,9 @@ def plan_instance(
     task: Task, program: StepProgram, forced: Array, mean: Array, spread: Array, distance_weights: Array
 ) -> Instance:
     """`distance_weights` are a proof's, by row."""
-    signals, rows, blocks = task.signals, task.rows, program.blocks
+    signals = task.signals
+    rows = task.rows
+    blocks = program.blocks
     sizes = program.row_sizes[:, None]
     data = _plant_data(task, program, forced, mean, spread)
     future = data["SIGNALS"][None]
@@ -131,7 +138,8 @@ def nearest_lp(task: Task, spread: Array, scripted: Array | None = None) -> Near
     _, slopes, sizes = hard_rows(task.rows, task.signals, spread, scripted)
     if not len(slopes):
         return None
-    inputs, numbers = Labels(task.signals).inputs, list(range(len(slopes)))
+    inputs = Labels(task.signals).inputs
+    numbers = list(range(len(slopes)))
     scaled = matrix_data(slopes * spread / sizes[:, None], numbers, inputs)
     instance = nearest_model().create_instance(
         {None: {"INPUTS": {None: inputs}, "ROWS": {None: numbers}, "slope": scaled}}

@@ -18,7 +18,9 @@ from .replay import Replay
 
 class SharpTerms:
     def __init__(self, problem: Lowered, rows: Rows, Phi: Array) -> None:
-        self._problem, self._rows, self._Phi = problem, rows, Phi
+        self._problem = problem
+        self._rows = rows
+        self._Phi = Phi
         response = Phi * problem.noise_scale
         resolvent = error_feedback(problem, response / problem.signal_scale[:, None])[1]
 
@@ -32,8 +34,11 @@ class SharpTerms:
 
     def _cross_validated_kappa(self, scatter: Array) -> float:
         """The least kappa with which the other folds cover each fold, on a plan that rides every limit."""
-        problem, rows = self._problem, self._rows
-        folds, needs, costs = assign_folds(problem.samples.runs), [], rows.cost(scatter.T)
+        problem = self._problem
+        rows = self._rows
+        folds = assign_folds(problem.samples.runs)
+        needs = []
+        costs = rows.cost(scatter.T)
         for held in (folds == fold for fold in np.unique(folds)):
             figures = [(costs[held].mean(), costs[~held].mean())]
             for number, risk in enumerate(problem.constraints):
@@ -45,10 +50,12 @@ class SharpTerms:
         return with_headroom(max(needs))
 
     def scenarios(self, replay: Replay, to_residuals: Array, rate: float, mode: int) -> Scenarios:
-        problem, samples = self._problem, self._problem.samples
+        problem = self._problem
+        samples = self._problem.samples
         assert samples.rows is not None
         residuals = to_residuals @ replay.innovations(samples.rows, mode)
-        runs, kappa = self._Phi @ residuals, problem.kappa
+        runs = self._Phi @ residuals
+        kappa = problem.kappa
         logged_distances = (samples.y - replay.anchors(samples.rows, rate)[:, problem.signals.channels]).T
         if isinstance(kappa, str):
             kappa = self._cross_validated_kappa(self._rows.slopes @ runs)

@@ -28,11 +28,9 @@ class Reach:
     @classmethod
     def of(cls, rows: Rows, steering: Array, input_spread: Array) -> "Reach":
         effects = np.abs(rows.slopes @ steering * np.resize(input_spread, steering.shape[1])).max(axis=1)
-        steerable, covered, sources = (
-            np.ones(len(rows), dtype=bool),
-            np.ones(len(rows), dtype=bool),
-            np.arange(len(rows)),
-        )
+        steerable = np.ones(len(rows), dtype=bool)
+        covered = np.ones(len(rows), dtype=bool)
+        sources = np.arange(len(rows))
         groups = sources.copy()
         series: dict[tuple[object, ...], list[int]] = {}
         for row in np.flatnonzero((rows.roles == LIMIT) & (rows.keys != "c")).tolist():

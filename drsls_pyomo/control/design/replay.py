@@ -25,11 +25,10 @@ def _clear_starts(innovations: Array, estimator: Estimator, heard: Mask, data: T
 
     That fit takes some noise with it, so the rows that count, from `depth` on, are enlarged to make up for it.
     """
-    n, lengths = estimator.outputs, np.minimum(data.lengths, _START_ROWS)
-    closed, sizes = (
-        estimator.A - (estimator.K * heard) @ estimator.C,
-        np.maximum(np.abs(innovations[:, :n]).mean(axis=0), 1e-300),
-    )
+    n = estimator.outputs
+    lengths = np.minimum(data.lengths, _START_ROWS)
+    closed = estimator.A - (estimator.K * heard) @ estimator.C
+    sizes = np.maximum(np.abs(innovations[:, :n]).mean(axis=0), 1e-300)
     effects = pulse_response(closed.T, estimator.C[:n].T, np.eye(len(closed)), lengths.max()).transpose(0, 2, 1)
     for length in np.unique(lengths).tolist():
         own = (effects[:length] / sizes[:, None]).reshape(length * n, -1)
@@ -43,11 +42,13 @@ def _clear_starts(innovations: Array, estimator: Estimator, heard: Mask, data: T
 
 def innovations_over(estimator: Estimator, data: Trajectories, is_told: bool, depth: int = 0) -> Array:
     """Of each row's signals, given the rows before it. A running mean of the load is carried from run to run."""
-    n, inputs = estimator.outputs, estimator.input_columns
+    n = estimator.outputs
+    inputs = estimator.input_columns
     rows = np.where(np.isnan(data.values), estimator.centre, data.values)
     if not is_told:
         rows[:, inputs.stop :] = estimator.centre[inputs.stop :]
-    signals, found = np.delete(rows, inputs, axis=1), np.zeros((len(rows), len(estimator.C)))
+    signals = np.delete(rows, inputs, axis=1)
+    found = np.zeros((len(rows), len(estimator.C)))
     heard = np.arange(len(estimator.C)) < (len(estimator.C) if is_told else n)
     state = estimator.state_at(rows[0], rests=False)
     for first, end in zip(data.starts[:-1].tolist(), data.starts[1:].tolist(), strict=True):
@@ -108,7 +109,9 @@ class Replay:
 
     def _misforecasts(self, starts: Indices, mode: int) -> Array:
         """Of the measured disturbances at steps 1 ... T, indexed [entry, window]."""
-        data, n, T = self.data, self.estimator.outputs, self.horizon
+        data = self.data
+        n = self.estimator.outputs
+        T = self.horizon
         later = starts + 1 + np.arange(T)[:, None]
         own = self.forecast.on_measured_innovations @ self._told[later, n:].transpose(0, 2, 1).reshape(-1, len(starts))
         own = own.reshape(T, -1, len(starts))
@@ -138,7 +141,8 @@ class Replay:
         return np.asarray(means[np.searchsorted(self.rows, starts)])
 
     def baseline(self, recent_rows: int) -> Baseline:
-        data, n = self.data, self.estimator.outputs
+        data = self.data
+        n = self.estimator.outputs
         mean, spread, _ = data.moments
         by_mode = np.array([self.of_outputs(mode)[self.rows + 1] for mode in self.modes])
         noise = np.sqrt((by_mode**2).mean(axis=1))

@@ -31,7 +31,8 @@ _FOLLOWED_STEPS = 12  # over which the model's error is followed through the est
 
 def _tap_changes(problem: Lowered) -> Array:
     """Of [A B F], by factor, but for those that the model holds as changes of its pulse responses."""
-    model, generator = problem.model, np.random.default_rng(CERTIFICATE_SEED)
+    model = problem.model
+    generator = np.random.default_rng(CERTIFICATE_SEED)
     unmeasured = ((0, 0), (0, 0), (0, model.F.shape[1]))
     if not problem.estimate:
         corners = model.corners(model.random_picks(_CORNERS, generator, problem.scale), problem.scale)
@@ -51,8 +52,12 @@ def _filtered(changes: Array, through: Array, rows: int) -> Array:
 
 def error_factors(problem: Lowered, estimator: Estimator) -> Array:
     """What the model's error does, from the recent rows to the innovations. The factors' effects add as squares."""
-    model, n, depth, changes = problem.model, problem.n, problem.model.whole.depth, _tap_changes(problem)
-    pulses, changes = problem.estimate.pulses if problem.estimate else None, changes[changes.any(axis=(1, 2))]
+    model = problem.model
+    n = problem.n
+    depth = problem.model.whole.depth
+    changes = _tap_changes(problem)
+    pulses = problem.estimate.pulses if problem.estimate else None
+    changes = changes[changes.any(axis=(1, 2))]
     if pulses is None and not len(changes):
         return np.zeros((0, n, n + model.whole.m))
     if len(changes) > _MOST_FACTORS:  # as few as give the same covariance
@@ -77,7 +82,10 @@ class SampledWindows:
     def __init__(
         self, replay: Replay, starts: Indices, rows: Rows, limits: Sequence[Limit], covered: Mask, confidence: float
     ) -> None:
-        self._replay, self._rows, self._limits, T = replay, rows, limits, replay.horizon
+        self._replay = replay
+        self._rows = rows
+        self._limits = limits
+        T = replay.horizon
         betas = np.array([1.0, *(limit.beta for limit in limits)])
         freedom = max(len(np.unique(starts // T)) - 1, 2)
         self.level = float(stdtrit(freedom, 1 - (1 - confidence) / len(betas)))
@@ -103,7 +111,8 @@ class SampledWindows:
         count = tail_count(len(every))
         if beta >= count / len(every):
             return 0.0
-        threshold, extrapolated = np.sort(every)[-count - 1], float(extrapolated_cvars(every, beta))
+        threshold = np.sort(every)[-count - 1]
+        extrapolated = float(extrapolated_cvars(every, beta))
         # The scale is a mean of `count` exponential excesses, and the threshold is off by about as much as the scale.
         rise = 1 + np.log(count / len(every) / beta)
         error = (extrapolated - threshold) * np.hypot(1, 1 / rise) / np.sqrt(count)
@@ -112,14 +121,17 @@ class SampledWindows:
         return max(extrapolated + doubt - float(cvars(kept, beta)) - allowed, 0.0)
 
     def scenarios(self, Phi: Array, mode: int, kappa: float) -> Scenarios:
-        rows, picks, on_rows = self._rows, self._picks, self._rows.slopes @ Phi
+        rows = self._rows
+        picks = self._picks
+        on_rows = self._rows.slopes @ Phi
         innovations = self._replay.innovations(self.starts, mode)
         scatter = on_rows @ innovations
         counts = np.array([np.bincount(own, minlength=picks.shape[1]) for own in picks]).T / picks.shape[1]
         errors = (scatter @ counts).std(axis=1)
         for_size = (np.abs(scatter) @ counts).std(axis=1)  # of a term that the plan brings to 0
         errors = np.where(rows.roles == TERM, np.maximum(errors, for_size), errors)
-        tails, every = np.zeros(len(rows)), self._replay.innovations(self._for_tails, mode)
+        tails = np.zeros(len(rows))
+        every = self._replay.innovations(self._for_tails, mode)
         for row in np.flatnonzero(rows.roles == LIMIT):
             errors[row] = cvars(scatter[row, picks], self._betas[row]).std()
             far = {self._betas[row], self._far_betas[row]}

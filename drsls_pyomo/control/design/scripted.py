@@ -33,7 +33,8 @@ def build_step(problem: Lowered) -> Instance:
         key = "model.curves" if problem.curves else "loop.learn"
         raise InputError(f"build_plan needs one linear model for the instance's rows to read; leave out {key}")
     built = build(problem, is_scripted=True)
-    design, instance = built.design, built.instance
+    design = built.design
+    instance = built.instance
     declare_user_view(
         instance, design.states, design.inputs, design.baseline.mean.tolist(), design.baseline.spread.tolist()
     )
@@ -64,7 +65,7 @@ def _on_first_inputs(design: LoopDesign, lp: PlanLP) -> Array:
     return np.asarray(sides[np.isfinite(sides[:, -1])])
 
 
-class Link:
+class ScriptedStep:
     """Reads the instance before each step, and writes the plan's values into it afterwards."""
 
     def __init__(self, instance: Instance, solver: str, problem: Lowered | None = None) -> None:
@@ -72,7 +73,9 @@ class Link:
         if not isinstance(origin, _Origin) or not (problem is None or _same(problem, origin.problem)):
             raise InputError("the instance must come from build_plan(problem) for this very problem")
         make_solver(solver)
-        self.instance, self.built, self._own = instance, origin.built, origin.components
+        self.instance = instance
+        self.built = origin.built
+        self._own = origin.components
         self.solver = "highs" if solver == "auto" else solver
         self._seen: list[Any] | None = None
 

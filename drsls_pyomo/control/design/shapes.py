@@ -11,7 +11,8 @@ from .reach import Reach
 # A move is cut into parts: where each begins, in spreads, and its share of the charge. The first is all but free, so
 # that no error is too small to be worked off. The last has a constant price, so that a large change of the set point
 # is not slowed down.
-_MOVE_EDGES, _MOVE_SHARES = np.array([0.0, 0.005, 0.1]), np.array([0.0, 0.5, 1.0])
+_MOVE_EDGES = np.array([0.0, 0.005, 0.1])
+_MOVE_SHARES = np.array([0.0, 0.5, 1.0])
 # The mean of abs(z + s) over a term's scatter s has the slope P(abs(s) < z). It is cut at these quantiles of abs(s).
 # This rounding is what keeps the loop from chasing noise.
 _ERROR_SHARES = np.array([0.0, 0.3, 0.6, 0.85])
@@ -66,7 +67,8 @@ def _tilts(rows: Rows) -> Array:
 
 def move_reach(task: Task, steering: Array, spread: Array) -> Array:
     """By input: the most that a move of one spread at one step can do to the cost."""
-    rows, m = task.rows, task.signals.m
+    rows = task.rows
+    m = task.signals.m
     weights = np.where(rows.roles == PRICE, np.abs(rows.prices), rows.steepest * rows.in_cost)
     reach = (weights @ np.abs(rows.slopes @ steering)).reshape(-1, m).max(axis=0) * spread
     return np.asarray(np.maximum(reach, _WEAKEST_REACH * (reach.max() or 1)))
@@ -74,13 +76,16 @@ def move_reach(task: Task, steering: Array, spread: Array) -> Array:
 
 def move_shapes(task: Task, blocks: Blocks, reach: Array, spread: Array, charges: Array) -> tuple[Shape, ...]:
     """`reach` is in the cost's unit, and `charges` are by input. The rate limit is a wall."""
-    m, shapes = task.signals.m, []
+    m = task.signals.m
+    shapes = []
     prices = np.outer(charges, _MOVE_SHARES) + _TIE_PRICE * (1 + np.arange(len(_MOVE_SHARES)))
     for place, uneven in enumerate(_uneven(m * len(blocks.starts)).tolist()):
         most = min(task.actuators.rate[place % m] / spread[place % m], np.inf)
-        edges, slopes = np.minimum(_MOVE_EDGES, most), uneven * reach[place % m] * prices[place % m]
+        edges = np.minimum(_MOVE_EDGES, most)
+        slopes = uneven * reach[place % m] * prices[place % m]
         if most < np.inf:
-            edges, slopes = np.append(edges, most), np.append(slopes, np.inf)
+            edges = np.append(edges, most)
+            slopes = np.append(slopes, np.inf)
         shapes.append(Shape.symmetric(edges, slopes))
     return tuple(shapes)
 
@@ -96,10 +101,13 @@ def step_program(
     charges: Array,
 ) -> StepProgram:
     """`scatter` is each row's about its planned value, indexed [row, window], and `spread` each column's."""
-    rows, n, T = task.rows, task.signals.n, task.signals.horizon
+    rows = task.rows
+    n = task.signals.n
+    T = task.signals.horizon
     units = spread[task.signals.channels][n:]
     held = np.flatnonzero(rows.slopes[:, n:].any(axis=1) & (rows.roles != PRICE) & (blocks.weights > 0))
-    own, sizes = rows.take(held), np.abs(rows.slopes[held, n:] * units).max(axis=1)
+    own = rows.take(held)
+    sizes = np.abs(rows.slopes[held, n:] * units).max(axis=1)
     steepest = sizes * own.steepest
     unit = max(steepest[own.in_cost].max(initial=0), np.abs(rows.prices @ rows.slopes[:, n:] * units).max()) or 1.0
     for_limits = np.where(
@@ -116,7 +124,8 @@ def step_program(
     weights *= blocks.weights[held]
 
     def shape_of(place: int) -> Shape:
-        role, size = own.roles[place], sizes[place]
+        role = own.roles[place]
+        size = sizes[place]
         if role == HARD:
             return Shape(np.zeros(1), np.array([0, np.inf]))
         if own.of_actuators[place]:  # only reported: their back-offs would pin this step's input

@@ -42,7 +42,8 @@ class Trace:
 
 def _trace(trial: Trial, decide: Callable[[int, Array], Array]) -> tuple[Array, Array]:
     """The outputs and the inputs, where `decide` takes the step and its reading."""
-    plant, inputs = trial.plant, []
+    plant = trial.plant
+    inputs = []
 
     def law(k: int, so_far: Array) -> Array:
         inputs.append(decide(k, so_far[k, : plant.n, 0]))
@@ -85,7 +86,8 @@ def hold(trial: Trial) -> Trace:
 
 def values_along(problem: Lowered, rows: Rows, trial: Trial, trace: Trace) -> Array:
     """Each row's value on the horizon that starts at each step: [step, row]. Past its end, the trace stands still."""
-    signals, steps = problem.signals, np.arange(len(trace.inputs))[:, None]
+    signals = problem.signals
+    steps = np.arange(len(trace.inputs))[:, None]
     is_state = np.arange(signals.size) < signals.first_input
     logged = np.hstack([trace.outputs, np.vstack([trace.inputs, trace.inputs[-1]])])
     y = logged[np.minimum(steps + signals.steps, len(steps)), signals.channels]
@@ -97,7 +99,8 @@ def values_along(problem: Lowered, rows: Rows, trial: Trial, trace: Trace) -> Ar
 
 def running_cost(problem: Lowered, trial: Trial, trace: Trace) -> float:
     """The mean cost of a step. A part that is not stated stage by stage counts by one step's share."""
-    rows, cost = problem.task.rows, 0.0
+    rows = problem.task.rows
+    cost = 0.0
     by_stage = np.isin(rows.keys, rows.keys[rows.stages == 0]) & (rows.roles != PIECE)
     for chosen, share in ((by_stage & (rows.stages == 0), 1), (~by_stage, 1 / problem.horizon)):
         own = rows.take(chosen & rows.in_cost)
@@ -114,10 +117,12 @@ class Equilibria:
     """The states and inputs, as one vector, at which the model rests under the log's mean disturbance."""
 
     def __init__(self, problem: Lowered) -> None:
-        n, whole = problem.n, problem.model.whole
+        n = problem.n
+        whole = problem.model.whole
         assert problem.trajectories is not None
         mean, spread, _ = problem.trajectories.moments
-        (A, B), known = whole.at_rest_gains(), n + problem.m
+        (A, B) = whole.at_rest_gains()
+        known = n + problem.m
         self.spread = spread[:known]
         self.offset = np.nanmean(residuals_over(whole, problem.trajectories), axis=0) + B[:, problem.m :] @ mean[known:]
         balance = np.hstack([A - np.eye(n), B[:, : problem.m]])
@@ -158,7 +163,8 @@ def drawn_plants(
 ) -> Iterator[tuple[Dynamics, Array]]:
     """Plants that the log leaves possible, each with stretches of the logged residuals as its w."""
     assert problem.trajectories is not None
-    model, rest = problem.model, Equilibria(problem)
+    model = problem.model
+    rest = Equilibria(problem)
     residuals = residuals_over(model.whole, problem.trajectories)
     residuals = residuals[np.isfinite(residuals[:, 0])]
     residuals = (residuals - residuals.mean(axis=0)) * (problem.estimate.optimism if problem.estimate else 1)

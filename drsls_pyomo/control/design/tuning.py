@@ -23,7 +23,7 @@ from ...spec.lowered import Lowered
 from ...spec.schema import DEFAULT_GAIN_MARGIN
 from ...support.arrays import Array
 from ..runtime.design import LoopDesign
-from ..runtime.feedback_trial import Course, FeedbackTrial, Outcome
+from ..runtime.feedback_trial import Course, FeedbackTrial, TrialRun
 from .blocking import UNBLOCKED
 from .designed import Tuning, designed
 from .estimators import KalmanFamily, adaptation, mean_residual, with_running_mean
@@ -44,13 +44,14 @@ _BALANCE_RATE = 0.02  # an exact balance has no load, unless the loop is not tol
 
 _TRAVEL_POWER = 0.12  # twice the travel has to bring the error down by 8 %
 _BOLD_TRAVEL_POWER = 0.04  # with no margin: no model is so right that boldness for a sliver of error pays
-_RIDING_TRAVEL_POWER, _RIDING_LOAD = 0.5, 0.15  # at a limit: on the travel, and of the usual load
+_RIDING_TRAVEL_POWER, _RIDING_LOAD = 0.5, 0.4  # at a limit: on the travel, and of the usual load
 _STEPS_IN_LOADS = 3  # a course's set point takes twice the move that its load takes
 _WEAK = 0.1  # of the inputs' strongest joint effect. A weaker one is not worth a feedforward
 _WORTH_IT = 0.01  # of the score, which another setting has to gain
 _CALM = 0.15  # the most ringing in the last third of a run on a changed plant
 _UNSETTLED = 0.5  # and more than this is worth a warning
-_RINGING_POWER, _RUNAWAY = 0.6, 1e3
+_RINGING_POWER = 0.6
+_RUNAWAY = 1e3
 _LATE_SHARE = 0.07  # of the pace, and at least one step: the dead time to allow for
 _PHASE_HORIZONS, _LEAST_PHASE, _MOST_PHASE = 2, 30, 80  # steps between a course's changes
 _LOGGED_ROWS = 400
@@ -79,7 +80,9 @@ def _pace(problem: Lowered) -> int:
 
 def _family(problem: Lowered, estimator: Estimator | None, gain_margin: float) -> _Family:
     assert problem.statement and problem.trajectories
-    model, (centre, spread, _), adapt = problem.model, problem.trajectories.moments, problem.statement.loop.adapt
+    model = problem.model
+    (centre, spread, _) = problem.trajectories.moments
+    adapt = problem.statement.loop.adapt
     if estimator is not None:
         shape = estimator.outputs, estimator.B.shape[1], len(estimator.centre)
         if adapt != "auto" or problem.statement.loop.learn or BOUNDS[problem.bound].kind == "proof":
@@ -111,7 +114,8 @@ def _family(problem: Lowered, estimator: Estimator | None, gain_margin: float) -
 
 def _tracking_task(task: Task, spread: Array) -> Task | None:
     """The cost alone. One that holds no output leaves that to the limits, so their outputs are tracked instead."""
-    rows, signals = task.rows, task.signals
+    rows = task.rows
+    signals = task.signals
     if rows.slopes[rows.roles == TERM, : signals.first_input].any():
         rows = rows.take(rows.in_cost)
     else:
@@ -144,7 +148,10 @@ class _Bench:
         )
         self._tails = _tail_factors(problem)
         assert problem.trajectories is not None
-        self._task, self._family, self._margin, T = task, family, gain_margin, problem.horizon
+        self._task = task
+        self._family = family
+        self._margin = gain_margin
+        T = problem.horizon
         self._plant, rate = family.make(start)
         self._sketch = designed(
             problem, task, Tuning(rate, start["charge"], rounds_terms=not rides), self._plant, with_backoffs=False
@@ -160,7 +167,9 @@ class _Bench:
             told=as_told(self._logged, self._plant, self._counted[latest], T),
         )
         if rides:
-            self._course = dataclasses.replace(self._course, set_points=0 * course.set_points, loads=_RIDING_LOAD * course.loads)
+            self._course = dataclasses.replace(
+                self._course, set_points=0 * course.set_points, loads=_RIDING_LOAD * course.loads
+            )
         self._least_travel = self._needed_travel()
         self._quiet = Course.of_steps(self._sketch, 2 * phase, load_from=0)
         # The model's own predictions tell how far the plant's gain strays from it, as a nonlinear plant's does.
@@ -188,40 +197,42 @@ class _Bench:
 
     def _needed_travel(self) -> float:
         """In spreads: what the course itself asks for. A loop that hardly moves must not win by moving less."""
-        sketch, course = self._sketch, self._course
+        sketch = self._sketch
+        course = self._course
         assert course.told is not None
-        n, spread = sketch.n, sketch.baseline.spread[: sketch.n, None]
+        n = sketch.n
+        spread = sketch.baseline.spread[: sketch.n, None]
         of_inputs = self._plant.pulses(sketch.horizon).sum(axis=0) * sketch.input_spread / spread
         of_measured = self._plant.surprises(sketch.horizon + 1)[-1, :n, n:] / spread
         feedforward = np.linalg.pinv(of_inputs, _WEAK) @ of_measured @ np.diff(course.told[:, 0], axis=0).T
         return float(_STEPS_IN_LOADS * np.abs(course.loads[-1] / sketch.input_spread).sum() + np.abs(feedforward).sum())
 
     def _design(self, setting: Setting, shares: Array | float = 1.0) -> LoopDesign:
-        sketch, (estimator, rate) = self._sketch, self._family.make(setting)
+        sketch = self._sketch
+        (estimator, rate) = self._family.make(setting)
         reach = move_reach(self._task, sketch.steering, sketch.input_spread) / sketch.program.cost_unit
-        moves, cost = (
-            move_shapes(
-                self._task,
-                sketch.program.blocks,
-                reach,
-                sketch.input_spread,
-                np.full(sketch.m, setting["charge"] * shares),
-            ),
-            sketch.lp.matrices.cost.copy(),
+        moves = move_shapes(
+            self._task,
+            sketch.program.blocks,
+            reach,
+            sketch.input_spread,
+            np.full(sketch.m, setting["charge"] * shares),
         )
+        cost = sketch.lp.matrices.cost.copy()
         cost[sketch.lp.moves] = 2 * [price for shape in moves for _, price in shape.parts(1)]
         lp = dataclasses.replace(sketch.lp, matrices=dataclasses.replace(sketch.lp.matrices, cost=cost))
         return dataclasses.replace(sketch, estimator=estimator, adapt=rate, lp=lp)
 
     def _cost(self, errors: Array, inputs: Array) -> float:
         """The mean of the terms of one step."""
-        signals, rows = self._task.signals, self._task.rows
+        signals = self._task.signals
+        rows = self._task.rows
         terms = rows.take((rows.roles == TERM) & (rows.stages == 0))
         values = errors @ terms.slopes[:, signals.n : 2 * signals.n].T
         values += inputs @ terms.slopes[:, signals.first_input : signals.first_input + signals.m].T
         return float(terms.cost(values + np.vstack([0 * inputs[:1], inputs[:-1]]) @ terms.on_before.T).mean())
 
-    def _nominal(self, outcome: Outcome | None, estimator: Estimator) -> float:
+    def _nominal(self, outcome: TrialRun | None, estimator: Estimator) -> float:
         """A noisier estimator also widens the back-offs, which is what a step costs at the edge of the limits."""
         if outcome is None:
             return np.inf
@@ -251,7 +262,8 @@ class _Bench:
         No trial is long enough to score a plan in blocks. So only ringing counts: against it the valve that rings
         most is charged more, and then the estimator is slowed.
         """
-        shares, pace = np.ones(self._sketch.m), next((name for name in ("speed", "rate") if name in axes), "charge")
+        shares = np.ones(self._sketch.m)
+        pace = next((name for name in ("speed", "rate") if name in axes), "charge")
         for change in self._changes:
             while (
                 ringing := self._ringing_on(FeedbackTrial(self._design(setting, shares), self._plant), change)
@@ -289,17 +301,22 @@ class _Bench:
 
 def _walk(bench: _Bench, axes: dict[str, Sequence[float]], start: Setting, budget: float) -> Setting:
     """Along each list in turn, for as long as that pays."""
-    best, least, has_moved = start, bench.score(start), True
+    best = start
+    least = bench.score(start)
+    has_moved = True
     while has_moved:
         has_moved = False
         for name, values in axes.items():
             for way in (-1, 1):
-                place, before = values.index(best[name]) + way, best
+                place = values.index(best[name]) + way
+                before = best
                 while 0 <= place < len(values) and bench.steps < budget:
                     tried = best | {name: values[place]}
                     if not (score := bench.score(tried, least - _WORTH_IT)) < least - _WORTH_IT:
                         break
-                    best, least, has_moved = tried, score, True
+                    best = tried
+                    least = score
+                    has_moved = True
                     place += way
                 if best is not before:
                     break
@@ -322,7 +339,8 @@ def _nearest(axes: dict[str, Sequence[float]], usual: Setting) -> Setting:
 
 def tune(problem: Lowered, task: Task, estimator: Estimator | None) -> tuple[Tuning, Estimator]:
     assert problem.statement and problem.trajectories
-    is_exact, stated = problem.model.is_exact, problem.statement.loop.gain_margin
+    is_exact = problem.model.is_exact
+    stated = problem.statement.loop.gain_margin
     margin = stated or (1.0 if is_exact else DEFAULT_GAIN_MARGIN)
     family = _family(problem, estimator, margin)
     tracking = _tracking_task(task, problem.trajectories.moments[1])
@@ -336,7 +354,8 @@ def tune(problem: Lowered, task: Task, estimator: Estimator | None) -> tuple[Tun
     if tracking is None and not is_exact:
         warnings.append("with no cost.Q the loop has no set point, and nothing need keep the plant from drifting away")
     axes = {"charge": charges, **family.axes}
-    best, shares = _nearest(axes, _CALM_START if margin > 1 else _BOLD_START), np.ones(problem.m)
+    best = _nearest(axes, _CALM_START if margin > 1 else _BOLD_START)
+    shares = np.ones(problem.m)
     budget = _WORK / max(problem.n * problem.m * _pace(problem) ** 2 / _SMALL_PLAN, 1) ** 0.5
     is_affordable = budget > _LEAST_WORK or problem.horizon > UNBLOCKED
     if tracking is not None and max(map(len, axes.values())) > 1 and is_affordable:

@@ -23,7 +23,8 @@ from .review import Judge, Learnt, better_model, fresh_margins
 
 # An informative segment follows a change in what the loop is asked for, or an oscillation.
 _NEW_TASK = 0.25  # spreads by which a set point or a limit has to move, and the share by which a price has to
-_SEGMENT_HORIZONS, _LEAST_STEPS = 3, 20
+_SEGMENT_HORIZONS = 3
+_LEAST_STEPS = 20
 _LEAD_STEPS = 20  # before a segment, kept with it: the plant and the estimator need a past
 _LONGEST_INTERVAL, _INTERVAL_GROWTH = 960, 1.4  # after each fit that finds nothing, so that those become rare
 _BETTER = 0.75  # of the prediction error of the model in use: a smaller gain is not worth the risk of a change
@@ -46,8 +47,10 @@ _DOUBTS_DATA = (found.FROZEN, found.CLIPPED, found.NO_RESPONSE, found.STUCK, fou
 
 def _asked(runtime: Runtime) -> Array:
     """This step's set points and limits, in spreads, and its prices, as shares of the largest stated one."""
-    design, schedule = runtime.design, runtime.state.schedule
-    rows, now = design.rows, design.rows.stages == 0
+    design = runtime.design
+    schedule = runtime.state.schedule
+    rows = design.rows
+    now = design.rows.stages == 0
     levels = rows.constants(np.zeros(design.m), schedule.reference(design.horizon), schedule.offsets)
     sizes = np.abs(rows.slopes[now]) @ design.baseline.spread[design.signals.channels]
     return np.append(levels[now] / sizes, schedule.prices[now] / (np.abs(rows.prices).max() or 1))
@@ -55,7 +58,8 @@ def _asked(runtime: Runtime) -> Array:
 
 def _replayed(design: LoopDesign, runtime: Runtime, rows: Array) -> Estimate:
     """The estimate that another design would have by now, so that taking it up makes no bump."""
-    n, inputs = design.n, design.input_columns
+    n = design.n
+    inputs = design.input_columns
     rows = design.curves.straight(rows[np.flatnonzero(np.isnan(rows[:, inputs]).any(axis=1)).max(initial=-1) + 1 :])
     rows = rows[np.isfinite(rows[:, :n]).all(axis=1).argmax() :]
     rows[:, inputs.stop :] = np.where(
@@ -104,24 +108,28 @@ class Learner:
 
     def before_step(self, runtime: Runtime, recorder: Recorder) -> tuple[Runtime, str]:
         """The runtime for this step, and any news. Nothing changes while a reading is missing."""
-        memory, state = self.memory, runtime.state
+        memory = self.memory
+        state = runtime.state
         if state.estimate.gaps.steps.any() or not state.stepping:
             return runtime, ""
         if earlier := self._better_fallback(runtime, recorder):
             memory.fallbacks = memory.fallbacks[: 1 + memory.fallbacks.index(earlier)]
-            memory.probation, memory.interval = 0, LEAST_SEGMENT
+            memory.probation = 0
+            memory.interval = LEAST_SEGMENT
             memory.informative = memory.informative[:0]  # what led it astray
             memory.unreviewed = 0
             self._end_job()
             return self._switched(runtime, recorder, earlier), "gone back to an earlier model, which does better now"
         if memory.unrenewed and self._has_quietened(runtime, memory.unrenewed):
-            memory.steady, memory.until_renewal = 0, _LEAST_STEADY
+            memory.steady = 0
+            memory.until_renewal = _LEAST_STEADY
             if memory.job == "margins":
                 self._end_job()
             return self._with_margins(runtime, memory.unrenewed, unrenewed=None), ""
         if not memory.job or memory.due:
             return runtime, ""
-        learnt, job = self._started(runtime.design).result(), memory.job
+        learnt = self._started(runtime.design).result()
+        job = memory.job
         self._end_job()
         if job == "model":
             longer = round(_INTERVAL_GROWTH * memory.interval)
@@ -142,14 +150,16 @@ class Learner:
 
         It goes by the innovations' roughness, since an ordinary load shifts them for long.
         """
-        learnt, first = runtime.design.baseline.least_roughness[0], unrenewed.baseline.least_roughness[0]
+        learnt = runtime.design.baseline.least_roughness[0]
+        first = unrenewed.baseline.least_roughness[0]
         recent = learnt * np.sqrt([output.drift.square for output in runtime.state.monitors.outputs])
         return bool(((recent < _QUIETER * learnt) & (first < learnt)).any() and (recent < _AS_BEFORE * first).all())
 
     def _with_margins(self, runtime: Runtime, design: LoopDesign, unrenewed: LoopDesign | None) -> Runtime:
         self.memory.unrenewed = unrenewed
         for output in runtime.state.monitors.outputs:
-            output.drift, output.told_drift = DriftMonitor(), DriftMonitor()
+            output.drift = DriftMonitor()
+            output.told_drift = DriftMonitor()
         return self._runtime_of(design, runtime)
 
     def _end_job(self) -> None:
@@ -164,7 +174,8 @@ class Learner:
         return new
 
     def _switched(self, runtime: Runtime, recorder: Recorder, version: Version) -> Runtime:
-        memory, state = self.memory, runtime.state
+        memory = self.memory
+        state = runtime.state
         state.estimate = _replayed(version.design, runtime, recorder.signals(_REPLAYED_STEPS))
         state.monitors = replace(Monitors.start(version.design), actuators=state.monitors.actuators)
         state.plan = state.remembered = None
@@ -179,7 +190,8 @@ class Learner:
     def _better_fallback(self, runtime: Runtime, recorder: Recorder) -> Version | None:
         """An earlier design whose plant predicts the latest rows clearly better, or the last good one if the design
         on probation has raised an alarm."""
-        memory, design = self.memory, runtime.design
+        memory = self.memory
+        design = runtime.design
         others = [one for one in memory.fallbacks if not np.array_equal(one.plant.B, memory.plant.B)]
         if not others or not memory.age:
             return None
@@ -192,11 +204,10 @@ class Learner:
             return None
         if memory.probation and any(one.state in (found.OSCILLATING, found.NO_RESPONSE) for one in runtime.findings()):
             return others[-1]
-        versions, rows = (
-            [Version(design, memory.plant), *others],
-            recorder.signals(_CHECKED_ROWS + _REPLAYED_STEPS // 2),
-        )
-        known, self._judges = self._judges, {}
+        versions = [Version(design, memory.plant), *others]
+        rows = recorder.signals(_CHECKED_ROWS + _REPLAYED_STEPS // 2)
+        known = self._judges
+        self._judges = {}
         for one in versions:
             self._judges[id(one.plant)] = known.get(id(one.plant)) or (
                 one.plant,
@@ -213,7 +224,8 @@ class Learner:
         return others[int(np.argmin(errors))] if is_better and memory.age >= _CHECKED_ROWS // 2 else None
 
     def after_step(self, runtime: Runtime, recorder: Recorder) -> None:
-        memory, states = self.memory, {finding.state for finding in runtime.findings()}
+        memory = self.memory
+        states = {finding.state for finding in runtime.findings()}
         is_doubted = not states.isdisjoint(_DOUBTS_DATA)
         self._collect(runtime, recorder, is_doubted, found.OSCILLATING in states)
         is_troubled = not states.isdisjoint((found.DRIFTING, found.OSCILLATING))
@@ -245,7 +257,9 @@ class Learner:
 
     def _collect(self, runtime: Runtime, recorder: Recorder, is_doubted: bool, oscillates: bool) -> None:
         """At rest under feedback, a record says nothing true of the input's effect, so none of that is kept."""
-        memory, asked, horizon = self.memory, _asked(runtime), runtime.design.horizon
+        memory = self.memory
+        asked = _asked(runtime)
+        horizon = runtime.design.horizon
         is_asked = memory.asked.shape != asked.shape or np.abs(asked - memory.asked).max(initial=0) > _NEW_TASK
         if is_asked:
             memory.asked = asked

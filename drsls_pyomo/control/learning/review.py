@@ -74,7 +74,8 @@ def first_memory(problem: Problem) -> Memory:
 
 def as_data(design: LoopDesign, rows: Array, numbers: dict[str, str] | None = None) -> Trajectories:
     """A measured disturbance that the loop was not told of counts as noise about its mean."""
-    known, values = design.n + design.m, rows.copy()
+    known = design.n + design.m
+    values = rows.copy()
     values[:, known:] = np.where(np.isnan(rows[:, known:]), design.baseline.mean[known:], rows[:, known:])
     return replace(
         Trajectories.from_rows(values, design.states, design.inputs, design.disturbances), numbers=numbers or {}
@@ -96,7 +97,9 @@ class Judge:
     """Scores a plant by its predictions. Every plant gets the same kind of estimator, so only the plant counts."""
 
     def __init__(self, design: LoopDesign, plant: StateSpace, curves: Curves) -> None:
-        self._design, self._curves, self._steps = design, curves, min(design.horizon, _PREDICTED_STEPS)
+        self._design = design
+        self._curves = curves
+        self._steps = min(design.horizon, _PREDICTED_STEPS)
         centre = curves.straight(design.curves.user(design.baseline.mean))
         family = KalmanFamily(plant, centre, design.baseline.spread[: design.n], design.horizon)
         self._estimator = family(_JUDGE[0], _JUDGE[1] * design.horizon)
@@ -104,7 +107,8 @@ class Judge:
 
     def error(self, rows: Array, unseen: int) -> float:
         """Over some steps from each of the last `unseen` rows, in spreads. Infinite if there is no such window."""
-        n, steps = self._design.n, self._steps
+        n = self._design.n
+        steps = self._steps
         try:
             data = as_data(self._design, rows)
             starts = data.window_starts(steps, 1, _SETTLING_ROWS)[0]
@@ -128,7 +132,8 @@ def _looks_changed(design: LoopDesign, rows: Array, unseen: int) -> bool:
 
 def _keeps_signs(problem: Lowered, first: LoopDesign) -> bool:
     """A valve may foul, but a model in which it does nothing, or the opposite, comes from a broken sensor."""
-    n, units = first.n, np.outer(1 / first.baseline.spread[: first.n], first.input_spread)
+    n = first.n
+    units = np.outer(1 / first.baseline.spread[: first.n], first.input_spread)
     old = first.estimator.pulses(first.horizon).sum(axis=0) * units
     new = problem.model.system.step_response(first.horizon)[-1, :n, : first.m] * units
     is_main = np.abs(old) >= _MAIN * np.abs(old).max(axis=0)
@@ -138,10 +143,16 @@ def _keeps_signs(problem: Lowered, first: LoopDesign) -> bool:
 def _controls_as_well(problem: Lowered, new: LoopDesign, old: LoopDesign) -> bool:
     """On the new model itself, and with the limits. A model can predict well, and yet be so unsure of itself that its
     back-offs keep the plant far from where it should be."""
-    straight, generator, curves = problem.straight(), np.random.default_rng(DESIGN_SEED), problem.curves
-    rest, phase, n = Equilibria(straight), phase_length(problem), problem.n
+    straight = problem.straight()
+    generator = np.random.default_rng(DESIGN_SEED)
+    curves = problem.curves
+    rest = Equilibria(straight)
+    phase = phase_length(problem)
+    n = problem.n
     _, noise = next(drawn_plants(straight, 1, 3 * phase, generator))
-    start, stated, step = curves.user(rest.centre), problem.task.reference[n : 2 * n], rest.step(generator)[:n]
+    start = curves.user(rest.centre)
+    stated = problem.task.reference[n : 2 * n]
+    step = rest.step(generator)[:n]
     is_towards_stated = step @ (stated - start[:n]) > 0
     away = curves.user(rest.centre[:n] + (-step if is_towards_stated else step))
     noise += rest.offset - noise.mean(axis=0)
@@ -154,9 +165,11 @@ def _controls_as_well(problem: Lowered, new: LoopDesign, old: LoopDesign) -> boo
 
 def better_model(design: LoopDesign, memory: Memory) -> Learnt | None:
     """The latest informative rows are kept from every fit, and decide between the fits and the model in use."""
-    rows, first = memory.job_rows, memory.fallbacks[0].design if memory.fallbacks else design
+    rows = memory.job_rows
+    first = memory.fallbacks[0].design if memory.fallbacks else design
     unseen = int(np.clip(len(rows) // _SEEN_PER_UNSEEN, *_UNSEEN))
-    seen, latest = rows[:-unseen], rows[-unseen - _RECENT[1] :]
+    seen = rows[:-unseen]
+    latest = rows[-unseen - _RECENT[1] :]
     in_use = Judge(design, memory.plant, design.curves).error(latest, unseen)
     if not 0 < in_use < np.inf:
         return None
@@ -181,7 +194,8 @@ def better_model(design: LoopDesign, memory: Memory) -> Learnt | None:
             found, recent = judged(seen[-count:])
             is_cleaner = is_rough and recent and recent.fit and (recent.fit.residual_std < _CLEANER * noise).any()
             if found < _CHANGED * min(ratio, 1) or (is_cleaner and best is None and found < _AS_WELL):
-                best, ratio = recent, found
+                best = recent
+                ratio = found
     if best is None:
         return None
     new = build(best).design
@@ -218,12 +232,15 @@ def _is_limit_cycle(innovations: Array, noise: Array) -> bool:
 
 
 def fresh_margins(design: LoopDesign, memory: Memory) -> Learnt | None:
-    data, old, n = straightened(as_data(design, memory.job_rows), design.curves), design.baseline, design.n
+    data = straightened(as_data(design, memory.job_rows), design.curves)
+    old = design.baseline
+    n = design.n
     replay = Replay(data, design.estimator, design.horizon, design.horizon, np.ones(n))
     innovations = replay.of_outputs(replay.modes[-1])[replay.rows + 1]
     if len(replay.rows) < design.horizon or not _is_steady(innovations) or _is_limit_cycle(innovations, old.noise[-1]):
         return None
-    seen, repeats = replay.baseline(len(old.anchor)), (np.diff(data.values[:, :n], axis=0) == 0).mean(axis=0)
+    seen = replay.baseline(len(old.anchor))
+    repeats = (np.diff(data.values[:, :n], axis=0) == 0).mean(axis=0)
     is_quieter = (seen.noise < old.noise).all(axis=0)
     if (is_quieter & ((repeats > _MOST_REPEATS) | (seen.noise[-1] < _LEAST_NOISE * old.noise[-1]))).any():
         return None

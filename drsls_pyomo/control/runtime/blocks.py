@@ -31,7 +31,10 @@ class Blocks:
         return np.asarray(np.kron(by_step, np.eye(signals.m)), dtype=float)
 
     def on_entries(self, slopes: Array, signals: Signals, forced: Array) -> Array:
-        """Slopes on y after x_0, as slopes on the LP's variables. An output that it leaves out acts through the inputs."""
+        """Slopes on y after x_0, as slopes on the LP's variables.
+
+        An output that it leaves out acts through the inputs.
+        """
         on_outputs, on_inputs = np.split(slopes, [len(forced)], axis=-1)
         left_out = np.delete(np.arange(len(forced)), self.outputs)
         on_inputs = on_inputs + on_outputs[..., left_out] @ forced[left_out]

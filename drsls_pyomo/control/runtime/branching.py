@@ -40,11 +40,9 @@ class Choices:
         return [_with(box, column, part[0], part[-1]) for part in parts] or None
 
     def _by_least_move(self, u: Array, box: Box, column: int) -> list[Box] | None:
-        least, last, (lower, upper) = (
-            self.rules.least_move[column],
-            self.commanded[column],
-            (end[column] for end in box),
-        )
+        least = self.rules.least_move[column]
+        last = self.commanded[column]
+        (lower, upper) = (end[column] for end in box)
         if not lower <= last <= upper or lower == upper or not abs(u[column] - last) < least:
             return None
         choices = last - least, last + least, last
@@ -80,7 +78,8 @@ class Choices:
 
     def best(self, box: Box, solve: Callable[[Box], Answer], inputs: Callable[[Array], Array], most: int) -> Answer:
         """`solve` answers the LP with this step's inputs in a box, and `inputs` reads them off its x."""
-        best, open_boxes = Answer(None, reason="no choice of levels was found"), [box]
+        best = Answer(None, reason="no choice of levels was found")
+        open_boxes = [box]
         for _ in range(most):
             if not open_boxes:
                 break

@@ -174,7 +174,8 @@ class LoopDesign:
     @cached_property
     def switch_holds(self) -> Indices:
         """By input: the steps for which a plan keeps a new level, or a least move, which no small move can trim."""
-        rules, for_least_move = self.input_rules, math.ceil(self.settings.least_move_hold * self.horizon)
+        rules = self.input_rules
+        for_least_move = math.ceil(self.settings.least_move_hold * self.horizon)
         return np.where(rules.least_move > 0, np.maximum(rules.dwell, for_least_move), rules.dwell)
 
     @cached_property

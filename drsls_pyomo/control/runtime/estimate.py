@@ -24,7 +24,8 @@ class Gaps:
 
     @classmethod
     def none(cls, estimator: Estimator) -> "Gaps":
-        n, size = estimator.outputs, len(estimator.A)
+        n = estimator.outputs
+        size = len(estimator.A)
         return cls(np.zeros(n, dtype=np.intp), np.zeros((n, size)), np.zeros((n, size)), np.zeros(n))
 
     def bridge(self, estimator: Estimator, innovations: Array, missing: np.ndarray, longest: int) -> Array:
@@ -65,8 +66,11 @@ class Estimate:
         If the plant `rests`, the load is the one that holds it there, so that a start makes no bump. `earlier` is a
         state from before the start, and `past` has the inputs of the steps before it, the oldest first.
         """
-        estimator, inputs, rests = design.estimator, design.input_columns, rests and design.adapt > 0
-        resting, pushed = row.copy(), np.zeros(len(estimator.A))
+        estimator = design.estimator
+        inputs = design.input_columns
+        rests = rests and design.adapt > 0
+        resting = row.copy()
+        pushed = np.zeros(len(estimator.A))
         if past is not None:
             for later in past[1:] - past[0]:
                 pushed = estimator.A @ pushed + estimator.B @ later
@@ -88,7 +92,8 @@ class Estimate:
 
     def first_measure(self, design: LoopDesign, measured: Array) -> None:
         """The load so far holds the effect of these measured disturbances, which the model now explains."""
-        estimator, columns = design.estimator, slice(-len(measured), None)
+        estimator = design.estimator
+        columns = slice(-len(measured), None)
         change = measured - self.now[columns]
         at_rest = estimator.placed + self.learnt * (estimator.settled - estimator.placed)
         self.ahead = self.ahead + estimator.A @ (at_rest[:, :-1][:, columns] @ change)
@@ -97,7 +102,8 @@ class Estimate:
 
     def observe(self, design: LoopDesign, state: Array, signals: Array) -> Array:
         """Move one step on from that predicted state, with NaN for a missing signal. Returns the innovations."""
-        estimator, n = design.estimator, design.n
+        estimator = design.estimator
+        n = design.n
         missing = np.isnan(signals)
         if self.unproven_rest and not missing[:n].any():
             state = self._doubt_rest(design, state, signals[:n])
@@ -116,7 +122,8 @@ class Estimate:
 
     def _doubt_rest(self, design: LoopDesign, state: Array, reading: Array) -> Array:
         """A plant that is on the move is better explained by the log's own load."""
-        estimator, noise = design.estimator, design.baseline.least_noise[-1]
+        estimator = design.estimator
+        noise = design.baseline.least_noise[-1]
         self.unproven_rest -= 1
         as_logged = np.where(estimator.loads, estimator.placed[:, -1], state)
         from_rest, from_log = (

@@ -11,7 +11,7 @@ from ...support.arrays import Array
 from .design import LoopDesign
 from .estimate import Estimate
 from .input_filter import Admissible
-from .planner import Order, Planner
+from .planner import Request, StepPlanner
 
 _FAR = 1e3  # spreads: a limit there binds nothing, and an output there has run away
 _LARGEST_MOVE = 1.5  # spreads of an input, which its logged range holds
@@ -29,7 +29,9 @@ class Course:
     @classmethod
     def of_steps(cls, design: LoopDesign, steps: int, load_from: int) -> "Course":
         """A set point that the inputs can reach, a spread away, and later a load that undoes half of their work."""
-        n, m, spread = design.n, design.m, design.baseline.spread
+        n = design.n
+        m = design.m
+        spread = design.baseline.spread
         effect = design.estimator.pulses(design.horizon).sum(axis=0)
         move = _LARGEST_MOVE * design.input_spread * np.resize([1.0, -0.6, 0.3], m)
         watched = design.tracked if design.tracked.any() else np.ones(n, dtype=bool)
@@ -39,14 +41,15 @@ class Course:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class TrialRun:
     errors: Array  # of the outputs from their set points
     inputs: Array
     size: float  # of the course's set point, in spreads
 
     def _relative(self, design: LoopDesign) -> Array:
         """The errors and the inputs, over the size of their task."""
-        on_outputs, on_inputs = self.errors / design.baseline.spread[: design.n], self.inputs / design.input_spread
+        on_outputs = self.errors / design.baseline.spread[: design.n]
+        on_inputs = self.inputs / design.input_spread
         return np.hstack([on_outputs / self.size, on_inputs / max(np.abs(on_inputs.mean(axis=0)).max(), self.size)])
 
     def swing(self, design: LoopDesign, part: slice) -> float:
@@ -64,20 +67,29 @@ class FeedbackTrial:
     def __init__(self, design: LoopDesign, plant: Estimator) -> None:
         """The plant is an estimator's own, driven by the inputs and by innovations."""
         self.design = replace(design, input_rules=InputRules.none(design.m))
-        self._planner, self._plant, rows = Planner(self.design), plant, design.rows
+        self._planner = StepPlanner(self.design)
+        self._plant = plant
+        rows = design.rows
         sizes = np.abs(rows.slopes) @ design.baseline.spread[design.signals.channels]
         # With no set point, its limits are what the loop holds the plant by.
         self._offsets = rows.offsets - _FAR * sizes * (~rows.in_cost & design.tracked.any())
 
-    def run(self, course: Course, gain: Array | float = 1.0, late: int = 0, is_bounded: bool = True) -> Outcome | None:
+    def run(self, course: Course, gain: Array | float = 1.0, late: int = 0, is_bounded: bool = True) -> TrialRun | None:
         """With the plant's gains multiplied, by input, and its dead time longer. None if it runs away."""
-        design, plant, n, curves = self.design, self._plant, self.design.n, self.design.curves
-        centre, inputs, spread = design.estimator.centre, design.input_columns, design.baseline.spread[:n]
+        design = self.design
+        plant = self._plant
+        n = self.design.n
+        curves = self.design.curves
+        centre = design.estimator.centre
+        inputs = design.input_columns
+        spread = design.baseline.spread[:n]
         limits = design.actuators if is_bounded else replace(Actuators.unlimited(design.m), rate=design.actuators.rate)
         estimate = replace(Estimate.start(design, centre.copy(), rests=True), unproven_rest=0)
-        state, pipe = np.zeros(len(plant.A)), deque([np.zeros(design.m)] * late)
+        state = np.zeros(len(plant.A))
+        pipe = deque([np.zeros(design.m)] * late)
         u: Array | None = curves.user(centre[inputs], n)
-        errors, moves = np.zeros_like(course.set_points), np.zeros_like(course.loads)
+        errors = np.zeros_like(course.set_points)
+        moves = np.zeros_like(course.loads)
         self._planner.lp.solver.forget()
         told = np.zeros((len(errors), 1, len(design.disturbances))) if course.told is None else course.told
         for k, (set_point, measured) in enumerate(zip(course.set_points, centre[inputs.stop :] + told, strict=True)):
@@ -87,7 +99,7 @@ class FeedbackTrial:
             reference = curves.user(np.append(centre[:n] + set_point, centre[inputs]))[design.signals.channels]
             assert u is not None
             admissible = Admissible(limits, self._offsets, u, u, np.zeros(design.m, dtype=np.intp))
-            u = self._planner.first_input(Order(estimate, admissible, reference, design.rows.prices, measured[1:]))
+            u = self._planner.first_input(Request(estimate, admissible, reference, design.rows.prices, measured[1:]))
             if u is None or not (np.abs(outputs) < _FAR * spread).all():
                 return None
             estimate.now[inputs] = curves.straight(u, n)
@@ -95,4 +107,4 @@ class FeedbackTrial:
             moves[k] = estimate.now[inputs] - centre[inputs]
             pipe.append(moves[k] + course.loads[k])
             state = plant.A @ state + plant.B @ (gain * pipe.popleft()) + plant.K @ innovations
-        return Outcome(errors, moves, float(np.abs(course.set_points / spread).max()) or 1.0)
+        return TrialRun(errors, moves, float(np.abs(course.set_points / spread).max()) or 1.0)

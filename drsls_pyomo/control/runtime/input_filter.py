@@ -41,7 +41,9 @@ def hard_rows(
 
 class InputFilter:
     def __init__(self, design: LoopDesign) -> None:
-        self._design, self._rules, self._is_stepped = design, design.input_rules, design.input_rules.stepped.any()
+        self._design = design
+        self._rules = design.input_rules
+        self._is_stepped = design.input_rules.stepped.any()
         scripted = design.nearest.scripted if design.nearest else None
         self._rows, self._slopes, self._sizes = hard_rows(design.rows, design.signals, design.input_spread, scripted)
         self._scripted_offsets = np.zeros(0) if scripted is None else scripted[:, -1]
@@ -52,7 +54,8 @@ class InputFilter:
 
     def box(self, admissible: Admissible) -> Box:
         """After an input outside the range, the range wins over the rate."""
-        limits, before = admissible.actuators, admissible.before
+        limits = admissible.actuators
+        before = admissible.before
         lower = np.minimum(np.maximum(before - limits.rate, limits.lower), limits.upper)
         upper = np.maximum(np.minimum(before + limits.rate, limits.upper), limits.lower)
         for u, levels in enumerate(self._rules.levels if self._is_stepped else ()):
@@ -106,11 +109,15 @@ class InputFilter:
     def _nearest(
         self, wanted: Array, box: Box, admissible: Admissible, constants: Array, weights: Array | float
     ) -> Array | None:
-        lp, solver, mean, spread = self._design.nearest, self._solver, self._mean, self._design.input_spread
+        lp = self._design.nearest
+        solver = self._solver
+        mean = self._mean
+        spread = self._design.input_spread
         assert lp is not None
         assert solver is not None
         fixed = np.concatenate([(wanted - mean) / spread, (constants + self._slopes @ mean) / self._sizes])
-        columns, free = np.concatenate([lp.fixed, lp.inputs]), np.isinf(fixed)
+        columns = np.concatenate([lp.fixed, lp.inputs])
+        free = np.isinf(fixed)
         solver.forget()
         solver.set_costs(lp.distances.ravel(), np.full(lp.distances.shape, weights).ravel())
 

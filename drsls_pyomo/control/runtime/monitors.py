@@ -10,10 +10,19 @@ from .settings import Settings
 
 # What a monitor can find. Each has a row in the supervisor's table.
 SOUND = ""
-MISSING, SLOW, LOST = "missing", "slow", "no reading"
-REJECTED, FROZEN, CLIPPED, IMPLAUSIBLE = "rejected", "frozen", "clipped", "implausible"
-STUCK, OSCILLATING, DRIFTING = "actuator", "oscillation", "drift"
-SATURATED, NO_RESPONSE, OUTSIDE = "saturated", "no response", "outside the log"
+MISSING = "missing"
+SLOW = "slow"
+LOST = "no reading"
+REJECTED = "rejected"
+FROZEN = "frozen"
+CLIPPED = "clipped"
+IMPLAUSIBLE = "implausible"
+STUCK = "actuator"
+OSCILLATING = "oscillation"
+DRIFTING = "drift"
+SATURATED = "saturated"
+NO_RESPONSE = "no response"
+OUTSIDE = "outside the log"
 EVERY = (REJECTED, FROZEN, STUCK, OSCILLATING, DRIFTING, SATURATED, NO_RESPONSE, OUTSIDE)  # that can be switched off
 
 
@@ -195,7 +204,8 @@ class SwingMonitor:
     def judge(
         self, reading: float, expected: Expectation, input_move: float, patience: int, settings: Settings
     ) -> None:
-        innovation, large = reading - expected.value, settings.swing_noises * expected.noise
+        innovation = reading - expected.value
+        large = settings.swing_noises * expected.noise
         self.travel += input_move
         self.since_swing += 1
         if abs(innovation) > large and _sign(innovation) != self.side and self.travel > settings.swing_spreads:

@@ -37,7 +37,9 @@ class PlanBound:
     """For one set of scenarios."""
 
     def __init__(self, design: LoopDesign, scenarios: Scenarios) -> None:
-        self._design, self.scenarios, owners = design, scenarios, design.rows.owners
+        self._design = design
+        self.scenarios = scenarios
+        owners = design.rows.owners
         self.limit_rows = design.limit_rows
         self.owners = owners[self.limit_rows]
         betas = np.array([limit.beta for limit in design.limits])
@@ -68,7 +70,8 @@ class PlanBound:
         margins = np.zeros(len(groups))
         groups = np.where(self._design.backoffs.covered, groups, -1 - np.arange(len(groups)))
         for own in (groups == group for group in np.unique(groups)):
-            scatter, beta = self.limit_scatter[own], self._design.limits[self.owners[own][0]].beta
+            scatter = self.limit_scatter[own]
+            beta = self._design.limits[self.owners[own][0]].beta
             alone = cvars(scatter, beta)
             margins[own] = alone + cvars((scatter - alone[:, None]).max(axis=0), beta)
         return np.asarray(margins + self.premiums[1 + self.owners])
@@ -113,7 +116,9 @@ class PlanBound:
         """What the actuators, by clipping the feedback, add to those rows on each run."""
         if not self.clips or not self._hears_feedback[rows].any():
             return 0.0
-        (least, most, fastest), curves, n = self.extremes, self._design.curves, self._design.n
+        (least, most, fastest) = self.extremes
+        curves = self._design.curves
+        n = self._design.n
         planned, lowest, highest = (curves.straight(part, n) for part in (inputs, limits.lower, limits.upper))
         too_fast = (np.abs(inputs[1:] - inputs[:-1]) + (np.inf if curves else fastest) > limits.rate).any()
         if not too_fast and (planned + least >= lowest).all() and (planned + most <= highest).all():
@@ -132,9 +137,11 @@ class PlanBound:
     ) -> Array:
         """Each CVaR's bound, or -inf where it is not asked for. `values` is each limit's row on the plan, plus its
         term for the model's error."""
-        found, chosen = np.full(len(self._betas), -np.inf), self._judged[only_covered]
+        found = np.full(len(self._betas), -np.inf)
+        chosen = self._judged[only_covered]
         if len(found):
-            rows, scatter = chosen.in_task, self.limit_scatter[chosen.rows]
+            rows = chosen.in_task
+            scatter = self.limit_scatter[chosen.rows]
             runs = values[chosen.rows, None] + (scatter * bends.noise[rows, None] if bends else scatter)
             runs += self._clipping(inputs, actuators, rows)
             if bends:
@@ -148,7 +155,9 @@ class PlanBound:
         self, values: Array, for_model: Array, inputs: Array, actuators: Actuators, prices: Array, bends: Bends | None
     ) -> Certificate:
         """From every row's value on the plan, and its allowance for the model's error."""
-        design, rows, backoffs = self._design, self._design.rows, self._design.backoffs
+        design = self._design
+        rows = self._design.rows
+        backoffs = self._design.backoffs
         noise = bends.noise[:, None] if bends else 1.0
         runs = values[:, None] + noise * self._scatter + self._clipping(inputs, actuators, slice(None))
         slack = for_model[:, None] + noise * self.scenarios.allowance

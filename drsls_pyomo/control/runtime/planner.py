@@ -14,7 +14,7 @@ from .estimate import Estimate
 from .input_filter import Admissible, InputFilter
 from .plan_bound import PlanBound
 from .settings import LP_TOLERANCE
-from .step_lp import Situation, StepLP
+from .step_lp import StepData, StepLP
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +52,7 @@ class Plan:
 
 
 @dataclass(frozen=True, eq=False)
-class Order:
+class Request:
     """A step's parameters: what it asks of a plan."""
 
     estimate: Estimate
@@ -63,16 +63,18 @@ class Order:
     mode: int = 0
 
 
-class Planner:
+class StepPlanner:
     def __init__(self, design: LoopDesign) -> None:
         self.design = design
         self.filter = InputFilter(design)
         self.lp = StepLP(design, self.filter)
         self.bounds = [PlanBound(design, scenarios) for scenarios in design.backoffs.scenarios]
         self.failure = ""  # why the last LP had no answer
-        width, depth = len(design.columns), len(design.baseline.anchor)
+        width = len(design.columns)
+        depth = len(design.baseline.anchor)
         self._recent = width * np.arange(design.horizon)[:, None] + np.arange(width * depth)  # places in a run, by step
-        self._limits, self._owners = design.limit_rows, design.rows.owners[design.limit_rows]
+        self._limits = design.limit_rows
+        self._owners = design.rows.owners[design.limit_rows]
         self._round_off = LP_TOLERANCE * self.lp.limit_sizes
         self._is_proof = design.backoffs.distance_weights.any()
         self._last_error: tuple[Array, PlanBound | None, Array] = np.zeros(0), None, np.zeros(0)
@@ -83,14 +85,16 @@ class Planner:
         self.filter = InputFilter(design)
         self.lp.use(design.lp)
 
-    def plan(self, order: Order, last: Plan | None) -> Plan | None:
+    def plan(self, order: Request, last: Plan | None) -> Plan | None:
         """The best plan that keeps its back-offs. None if the solver finds none, and then `failure` says why.
 
         A limit's back-off has a fixed term, for the noise and the small sample, and a term for the model's error.
         That one depends on the plan, so it starts as the last plan's. Then, for a few rounds: solve, recompute the
         bounds, and raise the back-off of each covered limit that fails although the plan kept that back-off.
         """
-        settings, bound, situation = self.design.settings, self.bounds[order.mode], self._situation(order)
+        settings = self.design.settings
+        bound = self.bounds[order.mode]
+        situation = self._situation(order)
         noise = last.bends.noise[self._limits] if last and last.bends else 1.0
         fixed = noise * bound.margins
         variable = np.zeros(len(self._owners))
@@ -102,7 +106,8 @@ class Planner:
             backoffs = self.design.backoffs.in_rows(fixed, variable)
             if (found := self._solve(order, situation, backoffs)) is None:
                 break
-            plan, for_model = replace(found, carried=carried), self._model_error(found, bound)
+            plan = replace(found, carried=carried)
+            for_model = self._model_error(found, bound)
             values = plan.values[self._limits] + self._for_proof(plan, self._limits)
             risks = bound.risks(values + for_model, plan.inputs, plan.actuators, plan.bends, only_covered=True)
             fails = ~(risks <= self.design.tolerances)
@@ -120,7 +125,7 @@ class Planner:
                 fixed = np.where(raised, noise * bound.full_margins, fixed)
         return plan
 
-    def first_input(self, order: Order) -> Array | None:
+    def first_input(self, order: Request) -> Array | None:
         """With no back-offs and no bounds, for a simulation of the feedback alone."""
         inputs = self.lp.solve(self._situation(order), np.zeros(len(self._owners)))
         return None if inputs is None else self.lp.first_input(inputs)
@@ -134,15 +139,17 @@ class Planner:
             return excess
         return excess / self.design.curves.slopes_at(plan.bends.pivots, self.design.rows.columns)[self._limits]
 
-    def _situation(self, order: Order) -> Situation:
-        design, estimate, admissible = self.design, order.estimate, order.admissible
+    def _situation(self, order: Request) -> StepData:
+        design = self.design
+        estimate = order.estimate
+        admissible = order.admissible
         rows = design.curved_rows if design.curves else design.rows
         is_let_go = np.isnan(order.reference)
         reference = np.where(is_let_go, design.baseline.mean[design.signals.channels], order.reference)
         counted = np.asarray(~design.rows.on_reference[:, is_let_go].any(axis=1))
         offsets = rows.constants(admissible.before, reference, admissible.offsets)
         self.lp.set_costs(order.prices, estimate.now, counted)
-        return Situation(
+        return StepData(
             present=estimate.now[: design.n],
             forecast=design.forecast(estimate.ahead, order.preview),
             offsets=offsets + design.rows.slopes[:, : design.n] @ estimate.now[: design.n],
@@ -153,9 +160,13 @@ class Planner:
             deadline=time.monotonic() + design.settings.time_limit,
         )
 
-    def _solve(self, order: Order, situation: Situation, backoffs: Array) -> Plan | None:
-        design, history, limits = self.design, order.estimate.history, order.admissible.actuators
-        n, inputs, depth = design.n, design.input_columns, len(history) - 1
+    def _solve(self, order: Request, situation: StepData, backoffs: Array) -> Plan | None:
+        design = self.design
+        history = order.estimate.history
+        limits = order.admissible.actuators
+        n = design.n
+        inputs = design.input_columns
+        depth = len(history) - 1
         if (planned := self.lp.solve(situation, backoffs)) is None:
             self.failure = self.lp.failure
             return None
@@ -205,7 +216,8 @@ class Planner:
         return self._last_error[2]
 
     def certificate(self, plan: Plan) -> Certificate:
-        bound, every = self.bounds[plan.mode], slice(None)
+        bound = self.bounds[plan.mode]
+        every = slice(None)
         with np.errstate(all="ignore"):
             for_model = self._for_proof(plan, every) + bound.model_error(plan.distances, every)
             return bound.certificate(plan.values, for_model, plan.inputs, plan.actuators, plan.prices, plan.bends)

@@ -72,7 +72,8 @@ class Recorder:
         """In the habit of the problem's own log: under model.delay = -1, a row holds the input that led to it."""
         import pandas as pd
 
-        rows, early = self.latest(), [design.n + u for u in design.early]
+        rows = self.latest()
+        early = [design.n + u for u in design.early]
         rows[1:, early], rows[:1, early] = rows[:-1, early], np.nan
         names = list(design.columns)
         for name in [*(f"{output}_ref" for output in design.states), "status"]:

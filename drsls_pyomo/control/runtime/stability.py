@@ -36,7 +36,8 @@ class Stability:
     error: dict[str, float]
 
     def __repr__(self) -> str:
-        (low, high), travel = self.gain_margin, {name: float(f"{size:.3g}") for name, size in self.travel.items()}
+        (low, high) = self.gain_margin
+        travel = {name: float(f"{size:.3g}") for name, size in self.travel.items()}
         gains = f"gains x {low:.2g} to {high:.2g}"
         return f"<Stability: {gains}, {self.delay_steps} more step(s) of dead time, travel {travel}>"
 
@@ -45,7 +46,8 @@ def _furthest(holds: Callable[[float], bool], end: float) -> float:
     """The factor between 1 and `end` up to which it holds."""
     if holds(end):
         return end
-    inside, outside = 1.0, end
+    inside = 1.0
+    outside = end
     for _ in range(_HALVINGS):
         middle = float(np.sqrt(inside * outside))
         inside, outside = (middle, outside) if holds(middle) else (inside, middle)
@@ -58,7 +60,8 @@ def _at_rest(trial: FeedbackTrial, design: LoopDesign) -> tuple[dict[str, float]
     windows = logged[:, :: max(logged.shape[1] * design.horizon // _TRAVEL_STEPS, 1)]
     innovations = windows.T.reshape(-1, design.n)[:_TRAVEL_STEPS]
     outcome = trial.run(Course(0 * innovations, np.zeros((len(innovations), design.m)), innovations))
-    tracked, centre = np.array(design.states)[design.tracked].tolist(), design.estimator.centre[: design.n]
+    tracked = np.array(design.states)[design.tracked].tolist()
+    centre = design.estimator.centre[: design.n]
     if outcome is None:
         return dict.fromkeys(design.inputs, np.inf), dict.fromkeys(tracked, np.inf)
     errors = np.abs(design.curves.user(centre + outcome.errors) - design.curves.user(centre)).mean(axis=0)
@@ -68,8 +71,10 @@ def _at_rest(trial: FeedbackTrial, design: LoopDesign) -> tuple[dict[str, float]
 
 
 def measure_stability(design: LoopDesign) -> Stability:
-    trial, steps = FeedbackTrial(design, design.estimator), max(_HORIZONS * design.horizon, _LEAST_STEPS)
-    course, quarter = Course.of_steps(design, steps, load_from=0), steps // 4
+    trial = FeedbackTrial(design, design.estimator)
+    steps = max(_HORIZONS * design.horizon, _LEAST_STEPS)
+    course = Course.of_steps(design, steps, load_from=0)
+    quarter = steps // 4
 
     def settles(gain: float = 1.0, late: int = 0) -> bool:
         with np.errstate(all="ignore"):
@@ -81,9 +86,12 @@ def measure_stability(design: LoopDesign) -> Stability:
         drifts_away = sizes[-1] > 2 * max(sizes[2 * quarter], outcome.size)
         return last < max(_FADED * before, _NEGLIGIBLE) and not (drifts_away and design.tracked.any())
 
-    low, high, late = 1.0, 1.0, 0
+    low = 1.0
+    high = 1.0
+    late = 0
     if is_stable := settles():
-        low, high = _furthest(settles, 1 / _WIDEST), _furthest(settles, _WIDEST)
+        low = _furthest(settles, 1 / _WIDEST)
+        high = _furthest(settles, _WIDEST)
         while late < design.horizon and settles(late=late + 1 + late // 4):
             late += 1 + late // 4
     method = (

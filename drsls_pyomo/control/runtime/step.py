@@ -14,8 +14,8 @@ from . import monitors as found
 from .design import LoopDesign
 from .estimate import Estimate
 from .input_filter import Admissible
-from .planner import Order, Plan, Planner
-from .supervisor import NO_PLAN, RULES, STATUSES, Alarm, Finding, Monitors, Status, Supervisor, worst
+from .planner import Plan, Request, StepPlanner
+from .supervisor import NO_PLAN, RULES, STATUSES, Alarm, Monitors, Status, Supervisor, Symptom, worst
 
 _KNOWLEDGE = (
     "the measured disturbances are not given, and vary as in the log",
@@ -52,7 +52,7 @@ class State:
 class Runtime:
     def __init__(self, design: LoopDesign, state: State) -> None:
         self.state = state
-        self.planner = Planner(design)
+        self.planner = StepPlanner(design)
         self.supervisor = Supervisor(design, state.monitors)
         self.advising = False  # then the actuators are not expected to follow
         self._inputs = design.input_columns
@@ -113,7 +113,8 @@ class Runtime:
 
     def reset(self, x: Array, u: Array) -> None:
         """`u` has a row for each earlier step, the oldest first."""
-        state, design = self.state, self.design
+        state = self.state
+        design = self.design
         row = np.append(design.curves.straight(np.append(x, u[-1])), self.now[self._measured])
         self._unlocate(design.curves.straight(u, design.n))
         state.estimate = Estimate.start(design, row, True, state.remembered, state.past)
@@ -151,7 +152,8 @@ class Runtime:
         return self.supervisor.mode(len(self.state.forecast))
 
     def _take_applied(self, applied: Array | None) -> None:
-        state, design = self.state, self.design
+        state = self.state
+        design = self.design
         if applied is None:
             state.monitors.implausible[self._inputs] = False
         else:
@@ -162,8 +164,10 @@ class Runtime:
             self.supervisor.check_applied(state.commanded, applied, state.earlier)
 
     def _take_set_point(self) -> None:
-        state, design = self.state, self.design
-        points, outputs = state.schedule.set_points, slice(design.n)
+        state = self.state
+        design = self.design
+        points = state.schedule.set_points
+        outputs = slice(design.n)
         was_accepted = state.stepping and not state.monitors.implausible[outputs].any()
         if was_accepted and (points == state.set_point).all():
             return
@@ -175,7 +179,8 @@ class Runtime:
             state.schedule = replace(
                 state.schedule, set_points=np.where(state.monitors.implausible[outputs], state.set_point, points)
             )
-        asked, state.set_point = state.set_point, state.schedule.set_points[0]
+        asked = state.set_point
+        state.set_point = state.schedule.set_points[0]
         if (np.abs(state.set_point - asked) > design.settings.swing_spreads * design.baseline.spread[outputs]).any():
             for output in state.monitors.outputs:
                 output.swing.excuse()
@@ -195,7 +200,9 @@ class Runtime:
 
     def _estimate(self, reading: Array, measured: Array) -> Array:
         """Returns the reading as far as it was believed."""
-        state, design, n = self.state, self.design, self.design.n
+        state = self.state
+        design = self.design
+        n = self.design.n
         if len(state.forecast):
             measured = np.where(np.isnan(measured), state.forecast[0], measured)
         if not state.located:
@@ -221,7 +228,9 @@ class Runtime:
         return believed
 
     def _locate(self, reading: Array, measured: Array) -> Array:
-        state, design, estimator = self.state, self.design, self.design.estimator
+        state = self.state
+        design = self.design
+        estimator = self.design.estimator
         believed = self.supervisor.check_first(reading)
         if np.isnan(believed).all() or (
             np.isnan(believed).any() and not state.monitors.outputs[np.isnan(believed).argmax()].gap.gap > 1
@@ -246,9 +255,10 @@ class Runtime:
         )
 
     def _renew_plan(self, actuators: Actuators | None = None) -> bool:
-        state, schedule = self.state, self.state.schedule
+        state = self.state
+        schedule = self.state.schedule
         reference = schedule.reference(self.design.horizon)
-        order = Order(
+        order = Request(
             state.estimate, self._admissible(actuators), reference, schedule.prices, state.forecast[1:], self.mode
         )
         plan = self.planner.plan(order, state.plan)
@@ -268,9 +278,11 @@ class Runtime:
             return self._follow()
         assert state.plan is not None
         state.stepping = True
-        wanted, levels = state.plan.inputs[0], np.where(state.monitors.stuck, self.applied, parked)
+        wanted = state.plan.inputs[0]
+        levels = np.where(state.monitors.stuck, self.applied, parked)
         if (is_free := np.isnan(levels)).any() and not is_free.all():
-            # The others plan around it. A stuck one is still asked for a free plan's input, which shows when it is back.
+            # The others plan around it. A stuck one is still asked for a free plan's input, which shows when it is
+            # back.
             limits = state.schedule.actuators
             lower, upper = (np.where(is_free, end, levels) for end in (limits.lower, limits.upper))
             if self._renew_plan(Actuators(lower, upper, limits.rate)):
@@ -279,7 +291,9 @@ class Runtime:
 
     def _follow(self) -> Array:
         """The last plan's input for this step, with its feedback. Past its end, the latest input is held."""
-        state, design, age = self.state, self.design, len(self.state.innovations)
+        state = self.state
+        design = self.design
+        age = len(self.state.innovations)
         if not (state.plan and state.stepping and age < design.horizon):
             return self.applied
         gains = design.gains[age * design.m : (age + 1) * design.m, : state.innovations.size]
@@ -289,10 +303,8 @@ class Runtime:
 
     def blind_outputs(self) -> list[bool]:
         """Those that have gone for so long without a believed reading that the safe inputs are due."""
-        gaps, states = (
-            self.state.estimate.gaps.steps.tolist(),
-            [one.reading_state for one in self.state.monitors.outputs],
-        )
+        gaps = self.state.estimate.gaps.steps.tolist()
+        states = [one.reading_state for one in self.state.monitors.outputs]
         return [
             state in (found.LOST, found.NO_RESPONSE)
             or (state in (found.REJECTED, found.FROZEN) and gap >= self.design.horizon)
@@ -301,17 +313,20 @@ class Runtime:
 
     def _parked(self) -> Array:
         """Where each input that moves a blind output is to go, and NaN for the others."""
-        state, moves = self.state, self.supervisor.watch.moves
+        state = self.state
+        moves = self.supervisor.watch.moves
         if not any(blind := self.blind_outputs()):
             return np.full(self.design.m, np.nan)
         # An output that gave no response drove its input to an end first, so there the model knows better.
         is_unread = moves[blind & ~state.monitors.unanswered].any(axis=0)
-        safe, limits = self.design.input_rules.safe, state.schedule.actuators
+        safe = self.design.input_rules.safe
+        limits = state.schedule.actuators
         levels = np.where(np.isnan(safe) & is_unread, state.sound_inputs, safe)
         return np.where(moves[blind].any(axis=0), np.clip(levels, limits.lower, limits.upper), np.nan)
 
     def _act(self, wanted: Array) -> Array:
-        state, design = self.state, self.design
+        state = self.state
+        design = self.design
         u = wanted.copy() if state.status == "ok" else self.admit(wanted)  # a plan's first input has been admitted
         in_doubt = [bool(output.reading_state or output.sensor.repeats) for output in state.monitors.outputs]
         is_sound = ~self.supervisor.watch.moves[in_doubt].any(axis=0)
@@ -337,14 +352,16 @@ class Runtime:
         weights = np.where(self.state.monitors.stuck, self.design.settings.stuck_weight, 1.0)
         return self.planner.filter.admit(wanted, admissible, weights=weights)
 
-    def findings(self) -> list[Finding]:
-        return self.supervisor.findings() + [Finding(NO_PLAN, "", self.state.failure)] * bool(self.state.failure)
+    def findings(self) -> list[Symptom]:
+        return self.supervisor.findings() + [Symptom(NO_PLAN, "", self.state.failure)] * bool(self.state.failure)
 
     def alarms(self) -> tuple[Alarm, ...]:
         return tuple(finding.alarm for finding in self.findings() if RULES[finding.state].alarm)
 
     def _notes(self, plan: Plan) -> list[str]:
-        state, design, estimate = self.state, self.design, self.state.estimate
+        state = self.state
+        design = self.design
+        estimate = self.state.estimate
         conditions = {
             "this speaks of one plan: the running loop inherits only its limits on the next outputs": True,
             "a limit is covered at the first step that this step's input can move, and is planned again for the "

@@ -19,7 +19,7 @@ _USER_ROW_TOLERANCE = 10 * LP_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
-class Situation:
+class StepData:
     """What all of one step's LPs share."""
 
     present: Array  # x_0
@@ -34,7 +34,10 @@ class Situation:
 
 class StepLP:
     def __init__(self, design: LoopDesign, input_filter: InputFilter) -> None:
-        self._design, self._filter, program, n = design, input_filter, design.program, design.n
+        self._design = design
+        self._filter = input_filter
+        program = design.program
+        n = design.n
         self.failure = ""
         self.impossible = ""  # why the user's instance has no solution, where that shows without a solver
         self.solution: Array | None = None  # the last one
@@ -71,13 +74,16 @@ class StepLP:
 
         Only their ratios change: the charge on moves was tuned against the terms in straight units.
         """
-        design, rows = self._design, self._design.rows
+        design = self._design
+        rows = self._design.rows
         factors = design.curves.slopes_at(now[rows.columns], rows.columns) ** np.where(rows.ranges > 0, 2, 1)
         return np.asarray(factors / (design.tracking_shares @ factors or 1))
 
     def set_costs(self, prices: Array, now: Array, counted: Mask) -> None:
         """`counted` leaves out the rows of an output that has been let go."""
-        design, lp, rows = self._design, self._lp, self._design.rows
+        design = self._design
+        lp = self._lp
+        rows = self._design.rows
         factors = np.where(counted, self._curve_factors(now) if design.curves else 1.0, 0.0)
         if (factors != self._factors).any():
             columns, owners = lp.parts
@@ -95,9 +101,12 @@ class StepLP:
             self.solver.set_costs(lp.excesses, lp.matrices.cost[lp.excesses] * outbidding)
         self._prices = prices
 
-    def _changing(self, situation: Situation, backoffs: Array) -> Array:
+    def _changing(self, situation: StepData, backoffs: Array) -> Array:
         """The values of the LP's CHANGING variables."""
-        design, program, n, m = self._design, self._design.program, self._design.n, self._design.m
+        design = self._design
+        program = self._design.program
+        n = self._design.n
+        m = self._design.m
         limits = situation.admissible.actuators
         if self._is_proof:
             backoffs = backoffs + self._on_present @ np.abs(situation.present - situation.anchor[:n])
@@ -118,7 +127,8 @@ class StepLP:
 
     def _input_ranges(self, admissible: Admissible, box: Box) -> Array:
         """Indexed [side, entry]. An input with one value left in its box is held there, as its dwell demands."""
-        design, m = self._design, self._design.m
+        design = self._design
+        m = self._design.m
         ranges = np.empty((2, design.horizon, m))
         ranges[0] = admissible.actuators.lower
         ranges[1] = admissible.actuators.upper
@@ -141,7 +151,7 @@ class StepLP:
     def first_input(self, inputs: Array) -> Array:
         return self._design.curves.user(inputs[0], self._design.n)
 
-    def solve(self, situation: Situation, backoffs: Array) -> Array | None:
+    def solve(self, situation: StepData, backoffs: Array) -> Array | None:
         """The inputs, with a row for each step. Where there are none, `failure` says why."""
         changing = np.minimum(np.maximum(self._changing(situation, backoffs), -LARGEST), LARGEST)[self._read]
         if self.impossible or np.isnan(changing).any():
@@ -160,7 +170,8 @@ class StepLP:
             return answer
 
         if self._has_gaps:
-            choices, most = self._filter.choices(situation.admissible), self._design.settings.most_branches
+            choices = self._filter.choices(situation.admissible)
+            most = self._design.settings.most_branches
             answer = choices.best(situation.box, within, lambda x: self.first_input(self._inputs(x)), most)
         else:
             answer = within(situation.box)

@@ -100,7 +100,7 @@ ALARM_BITS = {
 
 
 @dataclass(frozen=True)
-class Finding:
+class Symptom:
     state: str
     column: str
     other: str = ""
@@ -169,7 +169,10 @@ class Watch:
     """What the monitors need to know of a design."""
 
     def __init__(self, design: LoopDesign) -> None:
-        self.design, baseline, settings, n = design, design.baseline, design.settings, design.n
+        self.design = design
+        baseline = design.baseline
+        settings = design.settings
+        n = design.n
         widths = np.maximum(np.ptp(baseline.ends, axis=0), baseline.spread)
         sane = baseline.mean + ABSURD * np.outer([-1, 1], baseline.spread)
         plausible = baseline.ends + settings.implausible_widths * np.outer([-1, 1], widths)
@@ -187,7 +190,8 @@ class Watch:
         self.readable = sane if found.REJECTED in settings.ignored else np.clip(plausible, *sane)
         self.outside = baseline.ends[:, :n], settings.outside_widths * widths[:n]
         self.inside = self.outside[0] + np.outer([-1, 1], self.outside[1])
-        self.noise, self.loudest = baseline.least_noise.max(axis=0), baseline.least_noise.argmax(axis=0).tolist()
+        self.noise = baseline.least_noise.max(axis=0)
+        self.loudest = baseline.least_noise.argmax(axis=0).tolist()
         self.arrived = np.maximum(settings.off_noises * self.noise, settings.off_spreads * baseline.spread[:n]).tolist()
         self._ends: tuple[Actuators | None, Array] = None, np.zeros(0)
         figures = np.array(
@@ -215,7 +219,8 @@ class Watch:
     @cached_property
     def lasting(self) -> tuple[Array, Mask]:
         """Each input's effect on each output after a long time, and whether each output has settled by then."""
-        design, steps = self.design, self.design.settings.settling_horizons * self.design.horizon
+        design = self.design
+        steps = self.design.settings.settling_horizons * self.design.horizon
         with np.errstate(all="ignore"):
             response = np.nan_to_num(design.estimator.pulses(steps).cumsum(axis=0))
         late, last = (
@@ -234,7 +239,8 @@ class Watch:
     def input_ends(self, limits: Actuators) -> Array:
         """At and beyond which an input is at its lower and its upper end. Far outside the log counts as an end too."""
         if self._ends[0] is not limits:
-            design, outwards = self.design, np.array([[-1], [1]])
+            design = self.design
+            outwards = np.array([[-1], [1]])
             stated = design.curves.straight(np.array([limits.lower, limits.upper]), design.n)
             logged = design.baseline.ends[:, design.input_columns]
             far = logged + outwards * design.settings.far_widths * (logged[1] - logged[0])
@@ -250,7 +256,9 @@ class Watch:
 
 class Supervisor:
     def __init__(self, design: LoopDesign, monitors: Monitors) -> None:
-        self.design, self.monitors, self.watch = design, monitors, Watch(design)
+        self.design = design
+        self.monitors = monitors
+        self.watch = Watch(design)
         self._ignored = design.settings.ignored
 
     def plausible(self, values: Array, columns: slice, counted: Mask | bool = True) -> Array:
@@ -260,7 +268,8 @@ class Supervisor:
         return np.where(is_wrong, np.nan, values)
 
     def check_applied(self, asked: Array, applied: Array | None, before: Array) -> None:
-        design, settings = self.design, self.design.settings
+        design = self.design
+        settings = self.design.settings
         if applied is None or found.STUCK in self._ignored:  # ours acted
             if any(monitor.misses for monitor in self.monitors.actuators):
                 self.monitors.actuators = tuple(ActuatorMonitor() for _ in design.inputs)
@@ -280,7 +289,9 @@ class Supervisor:
         return np.where(is_readable, reading, np.nan)
 
     def _expectations(self, estimate: Estimate, state: Array) -> list[Expectation]:
-        design, n, settings = self.design, self.design.n, self.design.settings
+        design = self.design
+        n = self.design.n
+        settings = self.design.settings
         predicted = design.estimator.expected(state)[:n]
         noise = self.watch.noise * design.curves.noise_at(predicted)
         away = np.abs(estimate.history - estimate.anchor).max(axis=0)
@@ -295,11 +306,16 @@ class Supervisor:
         self, reading: Array, estimate: Estimate, state: Array, schedule: Schedule, mode: int, input_move: float
     ) -> tuple[Array, Array]:
         """What the estimator is to take, with NaN for what it is not; and the state that it is to go on from."""
-        design, settings, learnt = self.design, self.design.settings, self.monitors.learnt
-        believed, expectations = reading.copy(), self._expectations(estimate, state)
+        design = self.design
+        settings = self.design.settings
+        learnt = self.monitors.learnt
+        believed = reading.copy()
+        expectations = self._expectations(estimate, state)
         efforts = self._efforts(reading, estimate, schedule)
         for place, (value, output) in enumerate(zip(reading.tolist(), self.monitors.outputs, strict=True)):
-            expected, sensor, before = expectations[place], self.watch.sensors[place], output.reading_state
+            expected = expectations[place]
+            sensor = self.watch.sensors[place]
+            before = output.reading_state
             output.gap.judge(not math.isnan(value), design.horizon)
             if math.isnan(value):
                 continue
@@ -324,7 +340,9 @@ class Supervisor:
     def _check_innovation(
         self, place: int, value: float, expected: Expectation, mode: int, input_move: float, gap_variance: float
     ) -> None:
-        design, output, baseline = self.design, self.monitors.outputs[place], self.design.baseline
+        design = self.design
+        output = self.monitors.outputs[place]
+        baseline = self.design.baseline
         if found.OSCILLATING not in self._ignored:
             output.swing.judge(value, expected, input_move, 2 * design.horizon + len(baseline.anchor), design.settings)
         if found.DRIFTING in self._ignored:
@@ -338,13 +356,12 @@ class Supervisor:
 
     def _limits_on_outputs(self, schedule: Schedule) -> Array:
         """The least and the most that each output may be at the next step, in straight units."""
-        ends, rows, signs = (
-            np.repeat([[-np.inf], [np.inf]], self.design.n, axis=1),
-            self.watch.limit_rows,
-            self.watch.limit_signs,
-        )
+        ends = np.repeat([[-np.inf], [np.inf]], self.design.n, axis=1)
+        rows = self.watch.limit_rows
+        signs = self.watch.limit_signs
         for row, sign in zip(rows.tolist(), signs.tolist(), strict=True):
-            side, column = int(sign > 0), self.design.rows.columns[row]
+            side = int(sign > 0)
+            column = self.design.rows.columns[row]
             ends[side, column] = sign * min(sign * ends[side, column], -schedule.offsets[row])
         return self.design.curves.straight(ends)
 
@@ -361,13 +378,17 @@ class Supervisor:
 
     def modelled_outputs(self, row: Array) -> Array:
         """Where the outputs would settle under that row's inputs, with the load of the log."""
-        design, mean = self.design, self.design.baseline.mean
+        design = self.design
+        mean = self.design.baseline.mean
         return np.asarray(mean[: design.n] + self.watch.lasting[0] @ (row - mean)[design.input_columns])
 
     def _efforts(self, reading: Array, estimate: Estimate, schedule: Schedule) -> list[Effort]:
-        design, n, settings = self.design, self.design.n, self.design.settings
+        design = self.design
+        n = self.design.n
+        settings = self.design.settings
         errors = (design.curves.straight(schedule.set_points[0]) - reading) * design.tracked
-        inputs, reached = estimate.now[design.input_columns], self.watch.input_ends(schedule.actuators)
+        inputs = estimate.now[design.input_columns]
+        reached = self.watch.input_ends(schedule.actuators)
         sides = (inputs >= reached[1]).astype(float) - (inputs <= reached[0])
         if not (sides.any() or self.monitors.unanswered.any()):
             return [
@@ -399,27 +420,30 @@ class Supervisor:
 
     def learn(self, innovations: Array) -> None:
         """Keep track of what each repeating reading has done to the estimator's state."""
-        estimator, learnt = self.design.estimator, self.monitors.learnt
+        estimator = self.design.estimator
+        learnt = self.monitors.learnt
         for place, output in enumerate(self.monitors.outputs):
             if output.sensor.repeats and not output.sensor.state:
                 learnt[place] = estimator.A @ learnt[place] + estimator.K[:, place] * innovations[place]
 
-    def findings(self) -> list[Finding]:
-        design, monitors, listed = self.design, self.monitors, []
+    def findings(self) -> list[Symptom]:
+        design = self.design
+        monitors = self.monitors
+        listed = []
         for name, output in zip(design.states, monitors.outputs, strict=True):
             pinned = design.inputs[output.response.pinned]
             if output.reading_state:
-                listed.append(Finding(output.reading_state, name, repr(pinned)))
+                listed.append(Symptom(output.reading_state, name, repr(pinned)))
             if output.response.state == found.SATURATED and found.SATURATED not in self._ignored:
-                listed.append(Finding(found.SATURATED, pinned, repr(name)))
+                listed.append(Symptom(found.SATURATED, pinned, repr(name)))
             states = output.swing.state, output.drift.state, found.OUTSIDE * output.is_outside
-            listed += [Finding(state, name) for state in states if state]
+            listed += [Symptom(state, name) for state in states if state]
         listed += [
-            Finding(found.STUCK, name) for name, is_stuck in zip(design.inputs, monitors.stuck, strict=True) if is_stuck
+            Symptom(found.STUCK, name) for name, is_stuck in zip(design.inputs, monitors.stuck, strict=True) if is_stuck
         ]
         for column in np.flatnonzero(monitors.implausible).tolist():
             role = "set point" if column < design.n else "applied value" if column < design.n + design.m else "reading"
-            listed.append(Finding(found.IMPLAUSIBLE, design.columns[column], role))
+            listed.append(Symptom(found.IMPLAUSIBLE, design.columns[column], role))
         return listed
 
     def mode(self, previewed: int) -> int:
@@ -429,5 +453,5 @@ class Supervisor:
         return 1 + (previewed >= self.design.backoffs.least_preview)
 
 
-def worst(findings: list[Finding], status: Status) -> Status:
+def worst(findings: list[Symptom], status: Status) -> Status:
     return max([status, *(RULES[one.state].status for one in findings)], key=STATUSES.index)

@@ -9,7 +9,7 @@ from ...core.records import TASK_RECORDS
 from ...solvers.matrix import MATRIX_RECORDS
 from ...support.arrays import Array
 from ...support.files import PathLike
-from ...support.records import Format
+from ...support.records import StoredFormat
 from ..learning.memory import Memory, Version
 from ..runtime import monitors
 from ..runtime.blocks import Blocks
@@ -66,7 +66,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     "nearest LP": (NearestLP, "matrices inputs fixed distances scripted"),
     "state": (
         State,
-        "estimate monitors schedule forecast innovations commanded earlier sound_inputs waits set_point plan status is_certified "
+        "estimate monitors schedule forecast innovations commanded earlier sound_inputs "
+        "waits set_point plan status is_certified "
         "failure located stepping measuring remembered past",
     ),
     "estimate": (Estimate, "ahead history anchor gaps learnt unproven_rest assumed_steps"),
@@ -82,7 +83,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "plan": (Plan, "outputs inputs met mode values distances anchor prices actuators carried bends"),
     "bends": (Bends, "pivots inside outside noise"),
 }
-FORMAT = Format("loop", 4, RECORDS, {1: from_format_1, 2: from_format_2, 3: from_format_3})
+FORMAT = StoredFormat("loop", 4, RECORDS, {1: from_format_1, 2: from_format_2, 3: from_format_3})
 _OTHER_FILE = (
     ". A controller file covers one horizon: open it with Controller.load, or build a loop from the problem file"
 )

@@ -8,7 +8,8 @@ from ...core.task import LIMIT, PIECE, TERM, Rows
 from ...core.terms import Signals
 
 Record = dict[str, Any]
-_TERM_OWNER, _PIECE_OWNER = -2, -1
+_TERM_OWNER = -2
+_PIECE_OWNER = -1
 _TIME_LIMIT = 10.0  # the default of format 2's first release
 
 
@@ -18,14 +19,16 @@ def record(name: str, old: Record, kept: str, **new: Any) -> Record:
 
 def _rows(old: Record, limits: tuple[Record, ...], signals: Signals) -> Rows:
     """Format 1 named no key for the cost's rows or the actuators', but each kind reads different entries."""
-    slopes, owners = old["slopes"], old["owners"]
+    slopes = old["slopes"]
+    owners = old["owners"]
     reads_states = slopes[:, : signals.first_input].any(axis=1)
     is_change = old["on_before"].any(axis=1) | np.array(
         [np.ptp(signals.steps[row != 0]) > 0 if row.any() else False for row in slopes]
     )
     of_terms = np.where(reads_states, "Q", np.where(is_change, "move", "R"))
     of_actuators = np.where(is_change, "rate", np.where(slopes.sum(axis=1) > 0, "upper", "lower"))
-    kinds, stated = [owners == _TERM_OWNER, owners == _PIECE_OWNER], np.array(old["keys"])
+    kinds = [owners == _TERM_OWNER, owners == _PIECE_OWNER]
+    stated = np.array(old["keys"])
     keys = np.select([*kinds, stated == ""], [of_terms, "a", of_actuators], stated)
     known = {
         "on_before": old["on_before"],
@@ -39,8 +42,12 @@ def _rows(old: Record, limits: tuple[Record, ...], signals: Signals) -> Rows:
 
 
 def _design(old: Record, rows: Rows) -> Record:
-    n, m, protection, lp = len(old["states"]), len(old["inputs"]), old["protection"], old["lp"]
-    nothing, no_columns = np.zeros(len(rows)), np.zeros(0, dtype=np.intp)
+    n = len(old["states"])
+    m = len(old["inputs"])
+    protection = old["protection"]
+    lp = old["lp"]
+    nothing = np.zeros(len(rows))
+    no_columns = np.zeros(0, dtype=np.intp)
     scenarios = tuple(
         record("scenarios", one, "allowance kappa", innovations=one["surprises"], tail=nothing)
         for one in protection["samples"]
@@ -88,10 +95,14 @@ def _design(old: Record, rows: Rows) -> Record:
 
 def from_format_1(content: tuple[Record, Record, np.ndarray]) -> Record:
     blueprint, state, log = content
-    n, m, observer, plan = len(blueprint["states"]), len(blueprint["inputs"]), state["observer"], state["plan"]
+    n = len(blueprint["states"])
+    m = len(blueprint["inputs"])
+    observer = state["observer"]
+    plan = state["plan"]
     signals = Signals(n, m, blueprint["horizon"])
     rows = _rows(blueprint["rows"], blueprint["limits"], signals)
-    design, on_inputs = _design(blueprint, rows), rows.keys == "R"
+    design = _design(blueprint, rows)
+    on_inputs = rows.keys == "R"
     # u_ref was part of the offsets. Any reference that gives the same offsets will do.
     u_ref = np.linalg.lstsq(rows.slopes[on_inputs, signals.first_input :], -state["offsets"][on_inputs], rcond=None)[0]
     schedule = record(

@@ -16,7 +16,8 @@ from ...support.arrays import Array, Indices
 from ..runtime.program import Shape
 from .format_1 import Record, record
 
-_DETUNED_RATE, _DETUNED_CHARGES = 0.05, (0.0, 0.1, 0.3, 1.0)
+_DETUNED_RATE = 0.05
+_DETUNED_CHARGES = (0.0, 0.1, 0.3, 1.0)
 _LOGGED_SPREADS = 3.0  # format 2 did not keep the log's range
 
 
@@ -25,11 +26,13 @@ class _Shapes:
 
     def __init__(self, lp: Record, cost: Array) -> None:
         matrices = lp["matrices"]
-        self._cost, self._widths = cost, matrices["upper"]
+        self._cost = cost
+        self._widths = matrices["upper"]
         self._rows = np.repeat(
             np.arange(len(matrices["row_starts"])), np.diff(matrices["row_starts"], append=len(matrices["values"]))
         )
-        self._columns, self._values = matrices["columns"], matrices["values"]
+        self._columns = matrices["columns"]
+        self._values = matrices["values"]
         self._is_part = ~np.isin(self._columns, np.append(lp["fixed"], lp["signals"]))
 
     def rows_reading(self, columns: Any) -> Indices:
@@ -44,7 +47,8 @@ class _Shapes:
 
     def symmetric(self, row: int, value: int) -> Shape:
         parts = self._parts(row, value, 1)
-        edges, slopes = np.append(0, self._widths[parts].cumsum()), np.append(self._cost[parts], np.inf)
+        edges = np.append(0, self._widths[parts].cumsum())
+        slopes = np.append(self._cost[parts], np.inf)
         is_open = int(np.isinf(edges[-1]))
         return Shape.symmetric(edges[: len(edges) - is_open], slopes[: len(slopes) - is_open])
 
@@ -59,9 +63,13 @@ class _Shapes:
 
 
 def _program(design: Record, model: Dynamics, roles: Any, cost: Array) -> Record:
-    lp, n, T = design["lp"], model.n, design["horizon"]
-    shapes, offsets = _Shapes(lp, cost), lp["fixed"][n * T : n * T + len(lp["rows"])]
-    moves, terms = tuple[Shape, ...](), tuple[Shape, ...]()
+    lp = design["lp"]
+    n = model.n
+    T = design["horizon"]
+    shapes = _Shapes(lp, cost)
+    offsets = lp["fixed"][n * T : n * T + len(lp["rows"])]
+    moves = tuple[Shape, ...]()
+    terms = tuple[Shape, ...]()
     if not lp.get("scripted"):  # only the C code needs them, and that takes no rows of the user's
         inputs = lp["signals"][n * T :]
         rows = np.setdiff1d(shapes.rows_reading(inputs), shapes.rows_reading(lp["fixed"][: n * T + len(offsets)]))
@@ -73,20 +81,21 @@ def _program(design: Record, model: Dynamics, roles: Any, cost: Array) -> Record
 
 
 def _design(old: Record, plant: Dynamics, calm: int) -> Record:
-    n, m, T, lp, baseline, tightening = (
-        plant.n,
-        len(old["inputs"]),
-        old["horizon"],
-        old["lp"],
-        old["baseline"],
-        old["tightening"],
-    )
+    n = plant.n
+    m = len(old["inputs"])
+    T = old["horizon"]
+    lp = old["lp"]
+    baseline = old["baseline"]
+    tightening = old["tightening"]
     rows = vars(old["rows"]) if isinstance(old["rows"], Rows) else old["rows"]
     model = Dynamics(plant.A, plant.B.reshape(n, plant.lags, -1)[:, :, :m].reshape(n, -1), delay=plant.delay[:m])
     adapt = min(old["adapt"], _DETUNED_RATE) if calm else old["adapt"]
-    charge, cost = max(old["move_charge"], _DETUNED_CHARGES[calm]), lp["matrices"]["cost"].copy()
+    charge = max(old["move_charge"], _DETUNED_CHARGES[calm])
+    cost = lp["matrices"]["cost"].copy()
     cost[lp["moves"]] += charge * lp["move_prices"]
-    mean, spread, noise = baseline["mean"], baseline["spread"], baseline["noise"]
+    mean = baseline["mean"]
+    spread = baseline["spread"]
+    noise = baseline["noise"]
     limit_rows = np.arange((rows["owners"] >= 0).sum())
     scenarios = tightening["scenarios"][-len(noise) :] if calm else tightening["scenarios"][: len(noise)]
     kept = {key: value for key, value in old.items() if key not in ("plant", "tightening", "time_limit")}
@@ -124,7 +133,9 @@ def _design(old: Record, plant: Dynamics, calm: int) -> Record:
 
 
 def _estimate(observer: Record, plant: Dynamics, m: int, mean: Array) -> Record:
-    n, taps, recent = plant.n, plant.by_lag, (observer["history"] - mean)[::-1]
+    n = plant.n
+    taps = plant.by_lag
+    recent = (observer["history"] - mean)[::-1]
     recent[0, n : n + m] = 0  # this step's inputs are still to be added
     sums = [np.einsum("lsc,lc->s", taps[ahead:], recent[: len(taps) - ahead]) for ahead in range(len(taps))]
     load = observer["disturbance"] + taps.sum(axis=0) @ mean - mean[:n]
@@ -169,10 +180,14 @@ def _monitors(guards: Record, gaps: Array, size: int, columns: int) -> Record:
 
 
 def from_format_2(old: Record) -> Record:
-    state, stored, memory = old["state"], old["design"]["plant"], old.get("memory")
-    plant, m = Dynamics(stored["A"], stored["B"], delay=stored["delay"]), len(old["design"]["inputs"])
+    state = old["state"]
+    stored = old["design"]["plant"]
+    memory = old.get("memory")
+    plant = Dynamics(stored["A"], stored["B"], delay=stored["delay"])
+    m = len(old["design"]["inputs"])
     design = _design(old["design"], plant, state["guards"].get("calm", 0))
-    mean, modes = design["baseline"]["mean"], len(design["backoffs"]["scenarios"])
+    mean = design["baseline"]["mean"]
+    modes = len(design["backoffs"]["scenarios"])
     estimate = _estimate(state["observer"], plant, m, mean)
     if plan := state["plan"]:
         kept = "outputs inputs met values distances anchor prices actuators"

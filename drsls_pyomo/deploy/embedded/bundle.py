@@ -23,7 +23,8 @@ from .tables import Numbers, design_numbers, groups_of
 
 log = logging.getLogger("drsls_pyomo")
 
-DEFAULT_PREFIX, _STEM = "drsls", "drsls_loop"
+DEFAULT_PREFIX = "drsls"
+_STEM = "drsls_loop"
 _WORD = 8  # bytes: no number or pointer takes more, padding included
 
 
@@ -66,7 +67,8 @@ def _definitions(numbers: Numbers) -> Iterator[str]:
             yield f"#define {name} {_number(value)}"
             continue
         entries = _entries(value)
-        kind, listed = "double" if entries.dtype.kind == "f" else "int", ", ".join(map(_number, entries))
+        kind = "double" if entries.dtype.kind == "f" else "int"
+        listed = ", ".join(map(_number, entries))
         yield textwrap.fill(
             f"static const {kind} {name}[] = {{{listed}}};", 120, subsequent_indent="    ", break_on_hyphens=False
         )
@@ -74,7 +76,8 @@ def _definitions(numbers: Numbers) -> Iterator[str]:
 
 def _ram_bytes(sizes: Numbers) -> int:
     """At most, from the declarations in the header."""
-    header, known = re.sub(r"/\*.*?\*/", "", _source(f"{_STEM}.h"), flags=re.S), {"double": _WORD, "int": _WORD}
+    header = re.sub(r"/\*.*?\*/", "", _source(f"{_STEM}.h"), flags=re.S)
+    known = {"double": _WORD, "int": _WORD}
 
     def length(text: str) -> int:
         """Of an array: a sum of products."""
@@ -91,7 +94,8 @@ def _ram_bytes(sizes: Numbers) -> int:
 
 
 def _check_covered(handle: Handle) -> None:
-    design, schedule = handle.design, handle.schedule
+    design = handle.design
+    schedule = handle.schedule
     faults = {
         "an instance's own rows and variables": design.lp.scripted,
         'the back-offs of a proof; set ambiguity.bound = "sampled"': BOUNDS[design.backoffs.bound].kind == "proof",
@@ -110,7 +114,9 @@ def _check_covered(handle: Handle) -> None:
 
 
 def _numbers_file(handle: Handle, prefix: str) -> tuple[str, dict[str, int]]:
-    design, upper, (sizes, numbers) = handle.design, prefix.upper(), design_numbers(handle)
+    design = handle.design
+    upper = prefix.upper()
+    (sizes, numbers) = design_numbers(handle)
     memory = {
         "constant_bytes": sum(_entries(value).nbytes for value in numbers.values() if not np.isscalar(value)),
         "ram_bytes": _ram_bytes(sizes),
@@ -165,7 +171,8 @@ def export_c(loop: Loop, path: PathLike, prefix: str = DEFAULT_PREFIX) -> dict[s
         )
     if loop.KIND != "loop":
         raise InputError(
-            "a loop that plans from a history is not exported to C, where its forecast could not go on learning. Run it "
+            "a loop that plans from a history is not exported to C, where its forecast "
+            "could not go on learning. Run it "
             "with `drsls run`, or call `drsls plan` once a step"
         )
     _check_covered(handle := Handle(loop))

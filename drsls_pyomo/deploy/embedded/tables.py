@@ -9,7 +9,7 @@ from ...control.handle import Handle
 from ...control.runtime import monitors, settings
 from ...control.runtime.design import LoopDesign
 from ...control.runtime.input_filter import hard_rows
-from ...control.runtime.planner import Planner
+from ...control.runtime.planner import StepPlanner
 from ...control.runtime.program import Shape
 from ...control.runtime.supervisor import ALARM_BITS, RULES, STATUSES, Rule, Watch
 from ...core.curved_rows import MOVES
@@ -34,7 +34,8 @@ class Group:
 
 
 def groups_of(design: LoopDesign) -> tuple[list[Group], list[Group]]:
-    scheduler, limits = design.scheduler, []
+    scheduler = design.scheduler
+    limits = []
     for table in scheduler.tables:
         sides = scheduler.limits[table]
         for side, columns in sides.items():
@@ -92,7 +93,8 @@ def _estimator(design: LoopDesign) -> Numbers:
 
 
 def _watch(design: LoopDesign) -> Numbers:
-    watch, baseline = Watch(design), design.baseline
+    watch = Watch(design)
+    baseline = design.baseline
     return {
         "MODES": len(baseline.noise),
         "PLAIN_LIMITS": len(watch.limit_rows),
@@ -118,7 +120,8 @@ def _watch(design: LoopDesign) -> Numbers:
 
 
 def _curves(design: LoopDesign) -> Numbers:
-    curves, columns = design.curves, [curve.column for curve in design.curves]
+    curves = design.curves
+    columns = [curve.column for curve in design.curves]
     return {
         "KNOTS": max((len(curve.knots) for curve in curves), default=2),
         "curve_of": np.array([columns.index(c) if c in columns else -1 for c in range(len(design.columns))]),
@@ -130,7 +133,8 @@ def _curves(design: LoopDesign) -> Numbers:
 
 
 def _input_rules(design: LoopDesign) -> Numbers:
-    rules, (now, slopes, sizes) = design.input_rules, hard_rows(design.rows, design.signals, design.input_spread)
+    rules = design.input_rules
+    (now, slopes, sizes) = hard_rows(design.rows, design.signals, design.input_spread)
     return {
         "HAS_GAPS": int(bool(rules.stated)),
         "EXCLUSIVE_GROUPS": len(rules.exclusive),
@@ -153,10 +157,12 @@ def _input_rules(design: LoopDesign) -> Numbers:
 
 
 def _rows(design: LoopDesign, groups: list[Group]) -> Numbers:
-    rows, size = design.rows, design.signals.size
+    rows = design.rows
+    size = design.signals.size
     task = _sparse("task", np.hstack([rows.on_before, rows.slopes]))  # the input before comes first in a row
     task["task_columns"] = np.append(size + np.arange(design.m), np.arange(size))[task["task_columns"]]  # and last in y
-    in_group, nexts = np.full(len(rows), -1), np.arange(len(rows))
+    in_group = np.full(len(rows), -1)
+    nexts = np.arange(len(rows))
     for number, group in enumerate(groups):
         in_group[group.rows], nexts[group.rows[:-1]] = number, group.rows[1:]
     return task | {
@@ -178,7 +184,9 @@ def _rows(design: LoopDesign, groups: list[Group]) -> Numbers:
 
 def _program(design: LoopDesign) -> Numbers:
     """With the outputs substituted out. The terms are the moves, the inputs themselves, the rows, and the prices."""
-    program, rows, blocks = design.program, design.rows, design.program.blocks
+    program = design.program
+    rows = design.rows
+    blocks = design.program.blocks
     planned = design.m * len(blocks.starts)
     units = design.baseline.spread[design.signals.channels]
     priced = np.flatnonzero((rows.roles == PRICE) & (blocks.weights > 0))
@@ -208,9 +216,14 @@ def _program(design: LoopDesign) -> Numbers:
     }
 
 
-def _bounds(design: LoopDesign, planner: Planner) -> Numbers:
-    bounds, backoffs, own, m = planner.bounds, design.backoffs, design.limit_rows, design.m
-    owners, covered, limits = bounds[0].owners, np.flatnonzero(backoffs.covered), np.arange(len(design.limits) + 1)
+def _bounds(design: LoopDesign, planner: StepPlanner) -> Numbers:
+    bounds = planner.bounds
+    backoffs = design.backoffs
+    own = design.limit_rows
+    m = design.m
+    owners = bounds[0].owners
+    covered = np.flatnonzero(backoffs.covered)
+    limits = np.arange(len(design.limits) + 1)
     flat = backoffs.error_factors.reshape(len(backoffs.error_factors), design.n * design.baseline.anchor.size)
     triangle = np.asarray(np.linalg.qr(flat, mode="r")) if flat.any() else flat[:0]
     on_inputs = bounds[0].on_inputs[own][covered]
@@ -243,8 +256,10 @@ def _bounds(design: LoopDesign, planner: Planner) -> Numbers:
 
 
 def _first(handle: Handle, groups: list[Group]) -> Numbers:
-    design, schedule = handle.design, handle.schedule
-    running, estimator = {preview.rows.tobytes() for preview in schedule.previews}, design.estimator
+    design = handle.design
+    schedule = handle.schedule
+    running = {preview.rows.tobytes() for preview in schedule.previews}
+    estimator = design.estimator
     remembered = estimator.placed[:, -1] if handle.remembered is None else handle.remembered
     return {
         "REFERENCES_ADVANCE": int(schedule.references_advance),
@@ -260,7 +275,9 @@ def _first(handle: Handle, groups: list[Group]) -> Numbers:
 
 def design_numbers(handle: Handle) -> tuple[Numbers, Numbers]:
     """The sizes that the header needs, and all the rest."""
-    design, planner, (prices, limits) = handle.design, handle.planner, groups_of(handle.design)
+    design = handle.design
+    planner = handle.planner
+    (prices, limits) = groups_of(handle.design)
     found = _settings(design) | _estimator(design) | _watch(design) | _curves(design) | _input_rules(design)
     found |= (
         _rows(design, prices + limits) | _program(design) | _bounds(design, planner) | _first(handle, prices + limits)

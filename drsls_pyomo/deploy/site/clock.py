@@ -10,7 +10,9 @@ _LATE = 0.5  # of a period: a tick that could only begin later than this is miss
 
 class Clock:
     def __init__(self, period: float) -> None:
-        self._period, self._start, self._wall_start = period, time.monotonic(), datetime.now(UTC)
+        self._period = period
+        self._start = time.monotonic()
+        self._wall_start = datetime.now(UTC)
         self.tick = -1
 
     @property

@@ -16,7 +16,8 @@ from .tags import Tag
 
 log = logging.getLogger("drsls_pyomo")
 
-USER_VARIABLE, PASSWORD_VARIABLE = "DRSLS_USER", "DRSLS_PASSWORD"
+USER_VARIABLE = "DRSLS_USER"
+PASSWORD_VARIABLE = "DRSLS_PASSWORD"
 CONNECT_SECONDS = 5.0  # for each step of connecting, which goes on beside the clock and never holds it up
 
 
@@ -86,7 +87,8 @@ def _located(url: str) -> tuple[Scheme, str, int]:
         return scheme, rest, 0
     try:
         parts = urlsplit(url)
-        host, port = (parts.hostname or "").encode("idna").decode(), parts.port
+        host = (parts.hostname or "").encode("idna").decode()
+        port = parts.port
     except ValueError as error:
         raise InputError(f"url is not valid: {error}") from None
     if not (scheme and scheme.port and host):
@@ -96,7 +98,8 @@ def _located(url: str) -> tuple[Scheme, str, int]:
 
 def read_access(keys: SiteKeys, folder: Path) -> Access:
     scheme, host, port = _located(keys.url)
-    security, is_opc = keys.security or SecurityKeys(), scheme.adapter == "opcua"
+    security = keys.security or SecurityKeys()
+    is_opc = scheme.adapter == "opcua"
     if keys.security and not (scheme.is_secure or is_opc):
         raise InputError("[security] has no effect unless the url begins with mqtts:// or modbus+tls://")
     if (keys.serial and scheme.port) or (keys.mqtt and scheme.adapter != "mqtt"):

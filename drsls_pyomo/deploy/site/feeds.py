@@ -29,7 +29,8 @@ class Feeds:
         found = {}
         for target, tags in self._site.feeds.items():
             is_of_column = target.path[0] in ("set_points", "forecasts")
-            ranges, values = self._wiring.ranges(target.path[1]) if is_of_column else (), list[float]()
+            ranges = self._wiring.ranges(target.path[1]) if is_of_column else ()
+            values = list[float]()
             for tag in tags:
                 if math.isnan(value := self._panel.value(tag, str(target), *ranges)):
                     break
@@ -48,7 +49,8 @@ class Feeds:
             now = self._panel.value(self._site.switches["clock"], "", most=(0, _LATEST))
         if math.isnan(now):
             return {}
-        steps, table = np.arange(self._wiring.horizon + 1), self._timetable
+        steps = np.arange(self._wiring.horizon + 1)
+        table = self._timetable
         middles = now + self._step * (steps + 0.5)  # so that a step takes the row which covers most of it
         found = {target: table.preview(target, middles + self._step * target.lead) for target in table.columns}
         if not all(map(len, found.values())):

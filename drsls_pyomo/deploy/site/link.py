@@ -26,9 +26,12 @@ def _reason(error: Exception) -> str:
 class Link:
     def __init__(self, site: Site) -> None:
         """The first connection has to succeed, since a wrong address would otherwise look like a plant that is down."""
-        self._site, self._seconds = site, _CALL_SHARE * site.period
+        self._site = site
+        self._seconds = _CALL_SHARE * site.period
         self._connection: Connection = adapter_module(site.access.scheme.adapter, site.access.scheme).Adapter(site)
-        self._is_up, self._is_closing, self._mender = threading.Event(), threading.Event(), threading.Thread()
+        self._is_up = threading.Event()
+        self._is_closing = threading.Event()
+        self._mender = threading.Thread()
         self.fault = ""  # why there is no connection
         try:
             self._connection.open()

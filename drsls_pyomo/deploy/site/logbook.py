@@ -37,7 +37,10 @@ def _unused(name: str, columns: Sequence[str]) -> str:
 class Logbook:
     def __init__(self, path: str, columns: Sequence[str], later: Collection[str], period: float) -> None:
         """A row waits one tick for the columns in `later`: the inputs that really acted after its readings."""
-        self._path, self._columns, self._later, self._syncs = Path(path), columns, later, period >= _SYNC_SECONDS
+        self._path = Path(path)
+        self._columns = columns
+        self._later = later
+        self._syncs = period >= _SYNC_SECONDS
         self._names = [_unused("time", columns), *columns, _unused("status", columns), _unused("alarms", columns)]
         self._waiting: tuple[datetime, dict[str, float], list[str]] | None = None
         self.fault = ""  # why rows are being lost
@@ -101,7 +104,8 @@ class Logbook:
         """Write the row that waits."""
         if self._waiting is None:
             return
-        (stamp, values, words), self._waiting = self._waiting, None
+        (stamp, values, words) = self._waiting
+        self._waiting = None
         values |= {name: acted.get(name, math.nan) for name in self._later}
         numbers = ["" if math.isnan(values[name]) else values[name] for name in self._columns]
         try:

@@ -80,7 +80,8 @@ def _check_layout(site: Site) -> None:
         tag.check_holds(_kind(tag).type)
         if tag.layout.keys() >= {"bit", "function"} and _shares_its_word(site, tag):
             raise InputError(
-                f"{tag} shares its register with a bit that is only read, so it needs a masked write; leave out function"
+                f"{tag} shares its register with a bit that is only read, so it needs a "
+                "masked write; leave out function"
             )
         for other in site.reads + site.writes:
             is_beside = (other.table, other.device) == (tag.table, tag.device)
@@ -91,7 +92,9 @@ def _check_layout(site: Site) -> None:
 class Adapter:
     def __init__(self, site: Site) -> None:
         _check_layout(site)
-        self._site, access, line = site, site.access, site.access.serial
+        self._site = site
+        access = site.access
+        line = site.access.serial
         self._is_serial = access.scheme.port is None
         self._one_by_one: set[int] = set()  # the devices that have function 6 only
         self._masking: set[int] = set()  # those that have taken a masked write
@@ -217,7 +220,8 @@ class Adapter:
 
     def _put_bit(self, tag: Tag, value: bool, deadline: float) -> bool:
         """By a masked write, which leaves the other bits alone. Only a device that lacks it has its word read first."""
-        others, own = 0xFFFF & ~(1 << tag.layout["bit"]), value << tag.layout["bit"]
+        others = 0xFFFF & ~(1 << tag.layout["bit"])
+        own = value << tag.layout["bit"]
         if "function" not in tag.layout:
             masks = {"and_mask": _in_order(tag, [others])[0], "or_mask": _in_order(tag, [own])[0]}
             answer = self._call("mask_write_register", tag, deadline, address=tag.address, **masks)

@@ -94,7 +94,8 @@ def _check_layout(site: Site) -> None:
 class Adapter:
     def __init__(self, site: Site) -> None:
         _check_layout(site)
-        self._site, self._news = site, threading.Condition()
+        self._site = site
+        self._news = threading.Condition()
         self._messages: dict[str, _Message] = {}  # they outlast a broker that restarts with none retained
         self._retained: set[str] = set()
         self._answers: dict[int, Any] = {}  # by the number of the request
@@ -131,7 +132,8 @@ class Adapter:
         return self._answers.pop(request[1] or _CONNECTED)
 
     def _new_client(self) -> Client:
-        access, answers = self._site.access, self._answers
+        access = self._site.access
+        answers = self._answers
         client = Client(CallbackAPIVersion.VERSION2, self._client_id, reconnect_on_failure=False)
         client.on_connect = lambda _, __, flags, reason, properties: self._note(answers, _CONNECTED, [reason])
         client.on_subscribe = client.on_unsubscribe = lambda _, __, number, reasons, properties: self._note(
@@ -149,7 +151,8 @@ class Adapter:
         return client
 
     def open(self) -> None:
-        access, self._answers = self._site.access, {}
+        access = self._site.access
+        self._answers = {}
         client = self._client = self._new_client()
         client.connect(access.host, access.port, keepalive=round(CONNECT_SECONDS))  # which limits the handshake too
         client.loop_start()
@@ -179,7 +182,8 @@ class Adapter:
 
     def check(self) -> None:
         """A broker takes any topic, so only a message shows that it is right."""
-        start, may_be_quiet = time.monotonic(), self._site.switches.get("acknowledge")
+        start = time.monotonic()
+        may_be_quiet = self._site.switches.get("acknowledge")
         for tag in self._site.reads:
             patience = max(tag.layout.get("max_age", _STALE_PERIODS * self._site.period), CONNECT_SECONDS)
 

@@ -36,7 +36,8 @@ _POLICIES = (  # the best first
 )
 _MODES = {"sign": ua.MessageSecurityMode.Sign, "encrypt": ua.MessageSecurityMode.SignAndEncrypt}
 # A server stamps a value only when it changes, so a steady sensor must not soon count as stale.
-_STALE_PERIODS, _LEAST_STALE_SECONDS = 25, 60.0
+_STALE_PERIODS = 25
+_LEAST_STALE_SECONDS = 60.0
 _MAY_READ, _MAY_WRITE = 1, 2  # bits of a node's access level
 _CLOSE_SECONDS = 1.0
 _SESSION_SECONDS = 3 * CONNECT_SECONDS  # for which a server keeps a session that was cut off and not resumed
@@ -85,7 +86,9 @@ class Adapter:
 
     async def _secure(self) -> None:
         """The server has to show the very certificate that is trusted, and to prove that it holds its key."""
-        access, client, files = self._site.access, self._client, self._site.access.files
+        access = self._site.access
+        client = self._client
+        files = self._site.access.files
         try:
             trusted, own = [await uacrypto.load_certificate(path) for path in (files["trust"], files["certificate"])]
             await uacrypto.load_private_key(files["key"])
@@ -112,7 +115,8 @@ class Adapter:
         )
 
     async def _open(self) -> None:
-        access, parts = self._site.access, urlsplit(self._site.access.url)
+        access = self._site.access
+        parts = urlsplit(self._site.access.url)
         url = access.url if parts.port else parts._replace(netloc=f"{parts.netloc.rstrip(':')}:{access.port}").geturl()
         self._client = client = Client(url, CONNECT_SECONDS, watchdog_intervall=CONNECT_SECONDS)
         client.session_timeout = round(1000 * _SESSION_SECONDS)
@@ -163,7 +167,8 @@ class Adapter:
                 self._variables[tag] = self._wait(self._check(tag, right), 4 * CONNECT_SECONDS)
 
     async def _check(self, tag: Tag, right: int) -> _Variable:
-        absent, index = InputError(f"{tag} is no variable on {self._site.access.url}"), tag.layout.get("index")
+        absent = InputError(f"{tag} is no variable on {self._site.access.url}")
+        index = tag.layout.get("index")
         if (node := self._nodes[tag]) is None:
             raise absent
         try:
@@ -205,7 +210,8 @@ class Adapter:
         return dict(zip(distinct, await self._in_batches(self._client.read_attributes, distinct), strict=True))
 
     def read(self, seconds: float) -> list[float]:
-        tags, clock = self._site.reads, self._client.get_node(ua.ObjectIds.Server_ServerStatus_CurrentTime)
+        tags = self._site.reads
+        clock = self._client.get_node(ua.ObjectIds.Server_ServerStatus_CurrentTime)
         found = self._wait(self._read([*map(self._nodes.get, tags), clock]), seconds)
         return [self._number(tag, found[self._nodes[tag]], found[clock].Value.Value) for tag in tags]
 
@@ -223,9 +229,12 @@ class Adapter:
     async def _write(self, values: Sequence[tuple[Tag, float]]) -> list[Tag]:
         """Where a server knows no ranges, the whole array is read and written back."""
         whole = [tag for tag, _ in values if "index" in tag.layout and not self._variables[tag].takes_ranges]
-        arrays, items = await self._read([self._nodes[tag] for tag in whole]), {}
+        arrays = await self._read([self._nodes[tag] for tag in whole])
+        items = {}
         for tag, raw in values:
-            variable, node, index = self._variables[tag], self._nodes[tag], tag.layout.get("index", 0)
+            variable = self._variables[tag]
+            node = self._nodes[tag]
+            index = tag.layout.get("index", 0)
             value = tag.fitted(raw, _KINDS[variable.kind.name])
             if tag in whole:
                 array = arrays[node].Value.Value if _is_good(arrays[node]) else None
@@ -249,7 +258,8 @@ class Adapter:
     async def _close(self) -> None:
         """A session that was cut off cannot be closed. The next connection resumes it."""
         with suppress(Exception):
-            kept, self._client.session_state_path = self._client.session_state_path, None
+            kept = self._client.session_state_path
+            self._client.session_state_path = None
             if self._client.uaclient.protocol and self._client.uaclient.protocol.transport:
                 await asyncio.wait_for(self._client.nodes.server_state.read_value(), _CLOSE_SECONDS / 4)
                 await asyncio.wait_for(self._client.disconnect(), _CLOSE_SECONDS)

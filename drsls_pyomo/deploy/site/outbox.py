@@ -12,7 +12,8 @@ _LAST_SECONDS = 2.0
 
 class Outbox:
     def __init__(self, stream: IO[str]) -> None:
-        self._stream, self._lines = stream, queue.Queue[str | None](_MOST_LINES)
+        self._stream = stream
+        self._lines = queue.Queue[str | None](_MOST_LINES)
         self.fault = ""  # why lines are being lost
         self._writer = threading.Thread(target=self._pass_on, daemon=True)
         self._writer.start()

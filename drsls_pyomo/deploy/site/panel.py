@@ -42,7 +42,9 @@ class Sent:
 
 class Panel:
     def __init__(self, site: Site, link: Link) -> None:
-        self._site, self._link, self._beats = site, link, 0
+        self._site = site
+        self._link = link
+        self._beats = 0
         self._found: dict[Tag, float] | None = None
         self._manual: dict[Tag, float] = {}
         self.alarms: list[Alarm] = []  # of this tick
@@ -93,7 +95,8 @@ class Panel:
     def leave(self, ends: Array, move: Callable[[Array], Array], may_move: Mask | bool = True) -> list[str]:
         """The one way out: bring the inputs to their `ends`, but for those that are NaN, or an operator's.
 
-        `move` gives the next inputs from the last ones that were written, which begin as NaN. Returns those that could not be brought there in a while.
+        `move` gives the next inputs from the last ones that were written, which begin as NaN. Returns those
+        that could not be brought there in a while.
         """
         names = list(self._site.inputs)
         is_due = np.isfinite(ends) & may_move

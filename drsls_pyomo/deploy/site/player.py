@@ -36,8 +36,13 @@ _FOLLOWS = 0.25  # of that size, within which a readback has followed
 class Player:
     def __init__(self, test: PlantTest, site: Site, panel: Panel, logbook: Logbook, note: Path) -> None:
         """`note` keeps where the inputs began, for a run that follows a kill."""
-        self._test, self._site, self._panel, self._logbook, self._note = test, site, panel, logbook, note
-        self._inputs, keys = list(test.added), site.keys.experiment
+        self._test = test
+        self._site = site
+        self._panel = panel
+        self._logbook = logbook
+        self._note = note
+        self._inputs = list(test.added)
+        keys = site.keys.experiment
         unwritten = [name for name in site.columns if name not in site.keys.write]
         self._outputs = keys.outputs or [name for name in unwritten if name in site.keys.set_points] or unwritten
         if not self._outputs or set(self._outputs) & set(self._inputs):
@@ -48,7 +53,10 @@ class Player:
         self._sizes = np.array([np.abs(values).max() for values in test.added.values()])
         self._step = site.keys.step or site.period
         self._base, self._last = self._noted_base(), np.full(len(self._inputs), np.nan)
-        self._time, self._scale, self._rest, self._waited = 0.0, 1.0, 0.0, 0.0
+        self._time = 0.0
+        self._scale = 1.0
+        self._rest = 0.0
+        self._waited = 0.0
         self._was_manual = np.zeros(len(self._inputs), dtype=bool)  # since its base was taken
         self._doubt = math.inf
         self._monitors = [ActuatorMonitor() for _ in self._inputs]
@@ -56,7 +64,8 @@ class Player:
         self._written = np.zeros(len(self._inputs), dtype=bool)  # at the last tick
         self._stuck_for = 0.0
         self._rows: list[list[float]] = []
-        self._looked_at, self._look = 0, Future[Progress]()
+        self._looked_at = 0
+        self._look = Future[Progress]()
         self._look.set_result(Progress())
         self.progress, self.ending = Progress(), ""  # and why it has ended: "done", "enough", or a fault
 
@@ -129,13 +138,15 @@ class Player:
         self._rows.append([values[name] for name in self._outputs + self._inputs])
         has_news = self._look.done() and self._look.result() is not self.progress and self._looked_at > 0
         if has_news:
-            earlier, self.progress = self.progress, self._look.result()
+            earlier = self.progress
+            self.progress = self._look.result()
             self._doubt = max(earlier.doubt, self.progress.doubt)  # one look in ten may be narrow by chance
             log.warning("note: %.0f %% of the test is done. %s", 100 * self._time / self._test.length, self.progress)
         if self._look.done() and len(self._rows) - self._looked_at >= max(
             self._test.length / self._step / _LOOKS, _LEAST_ROWS
         ):
-            worker, self._looked_at = ThreadPoolExecutor(1), len(self._rows)
+            worker = ThreadPoolExecutor(1)
+            self._looked_at = len(self._rows)
             self._look = worker.submit(progress_of, np.array(self._rows[:-1]), self._outputs, self._inputs)
             worker.shutdown(wait=False)
         return has_news

@@ -15,7 +15,9 @@ class LoggedPlant:
     """The problem's [plant], or else its model under the log's own disturbances and residuals, in their order."""
 
     def __init__(self, problem: Lowered) -> None:
-        self._problem, self._generator, data = problem, np.random.default_rng(0), problem.straight().trajectories
+        self._problem = problem
+        self._generator = np.random.default_rng(0)
+        data = problem.straight().trajectories
         assert data is not None
         self.task = problem.task
         self.task_columns = problem.states + problem.inputs
@@ -25,10 +27,8 @@ class LoggedPlant:
         self._plant = problem.plant or CurvedDynamics.around(problem.model.whole, problem.curves)
         residuals = residuals_over(problem.model.whole, data)
         rows = np.flatnonzero(np.isfinite(residuals[:, 0]))
-        self._loads, self._residuals = (
-            data.values[rows, problem.n + problem.m :][:, : len(self.measured)],
-            residuals[rows],
-        )
+        self._loads = data.values[rows, problem.n + problem.m :][:, : len(self.measured)]
+        self._residuals = residuals[rows]
         self._row = -int(rows[0]) % problem.horizon % len(rows)  # so that a log of whole days keeps its hours
         self._past = self._plant.at_rest(problem.x0, np.append(problem.resting_input, self.disturbances))
 
@@ -37,7 +37,9 @@ class LoggedPlant:
         return np.asarray(self._loads[self._row])
 
     def step(self, u: Array) -> Array:
-        stated, n, acting = self._problem.plant, self._problem.n, np.append(u, self.disturbances)
+        stated = self._problem.plant
+        n = self._problem.n
+        acting = np.append(u, self.disturbances)
         noise = (
             stated.offset + stated.noise_std * self._generator.standard_normal(n)
             if stated
@@ -54,7 +56,8 @@ class ExactPlant:
 
     def __init__(self, problem: PlanningProblem) -> None:
         problem.refuse_catalogue("`drsls serve`")
-        brief, history = problem.brief, problem.history
+        brief = problem.brief
+        history = problem.history
         self.task = brief.task
         self.task_columns = brief.balances.columns
         self.start = brief.start[-2, brief.balances.input_columns]

@@ -84,7 +84,8 @@ def _tag(
     given: Any, key: str, scheme: Scheme, role: str, ends: Ends = (-math.inf, math.inf), more: Sequence[str] = ()
 ) -> Tag:
     """From its address alone, or from a table."""
-    address, known = scheme.keys[0], [*scheme.keys, "scale", "offset", *more]
+    address = scheme.keys[0]
+    known = [*scheme.keys, "scale", "offset", *more]
     table = given if isinstance(given, dict) else {address: given}
     if foreign := [name for name in table if name not in known]:
         raise InputError(f"unknown key {key}.{foreign[0]}. {suggestion(foreign[0], known)}")
@@ -152,7 +153,8 @@ def _check_pace(keys: SiteKeys, logged: float | None) -> None:
     fault = f"period = {stated[0]:g} s, but the model's step is {logged:g} in its data's unit of time"
     if keys.step is None:
         raise InputError(
-            f"{fault}, so the model and the certificate would not hold. If the two are the same, state step = {logged:g}"
+            f"{fault}, so the model and the certificate would not hold. If the two are "
+            f"the same, state step = {logged:g}"
         )
     log.warning("warning: %s. Unless those are the same, the model and the certificate do not hold", fault)
 
@@ -172,7 +174,8 @@ def _site(
 ) -> Site:
     """`roles` has the columns that may be read, and `written` the inputs to write, with their ranges."""
     access = read_access(keys, folder)
-    scheme, clock = access.scheme, keys.schedule and keys.schedule.clock
+    scheme = access.scheme
+    clock = keys.schedule and keys.schedule.clock
     switches = {"acknowledge": keys.acknowledge, "clock": clock}
     writes = {
         name: _tag(given, f"write.{name}", scheme, "setting", *[written[name]] if name in written else ())
@@ -220,9 +223,11 @@ def _timetable(site: Site, folder: Path, known: Collection[Target]) -> Timetable
 
 def read_site(path: PathLike, wiring: Wiring, actuators: Actuators | None) -> Site:
     """For a loop. `actuators` are given where the run may write."""
-    raw, folder = read_toml(Path(path)), Path(path).parent
+    raw = read_toml(Path(path))
+    folder = Path(path).parent
     with blaming(Path(path)):
-        keys, needed = parse(SiteKeys, raw), wiring.outputs + wiring.inputs
+        keys = parse(SiteKeys, raw)
+        needed = wiring.outputs + wiring.inputs
         _check_names(
             keys.read, "read", wiring.columns, wiring.columns if keys.read.keys() & wiring.disturbances else needed
         )
@@ -239,7 +244,8 @@ def read_site(path: PathLike, wiring: Wiring, actuators: Actuators | None) -> Si
         )
         site = _site(keys, folder, dict(zip(wiring.columns, roles, strict=True)), dict(ranges), wiring.step)
         _check_pace(keys, wiring.step)
-        known, tables = targets_of(wiring), ("set_points", "prices", "limits", "forecasts")
+        known = targets_of(wiring)
+        tables = ("set_points", "prices", "limits", "forecasts")
         given = (leaf for table in tables for leaf in _leaves(getattr(keys, table), (table,), known))
         site = replace(
             site, feeds={target: _preview_tags(tags, str(target), site.access.scheme) for target, tags in given}

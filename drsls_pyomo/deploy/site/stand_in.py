@@ -19,7 +19,8 @@ from .clock import Clock
 from .simulated import SimulatedPlant, simulated
 from .targets import task_targets
 
-_HOST, _SPACE = "127.0.0.1", "urn:drsls:simulated"
+_HOST = "127.0.0.1"
+_SPACE = "urn:drsls:simulated"
 _SETTINGS = {"manual": False, "acknowledge": False, "heartbeat": 0, "status": 0, "alarms": 0}
 _DAY = 86400
 _MIDNIGHT = 20_000 * _DAY  # at which the plant's clock starts, in UTC
@@ -29,7 +30,9 @@ Announcer = Callable[[Callable[[str], str], str], None]  # the site file's text 
 
 def _schedule_text(task: Task, names: tuple[str, ...]) -> str:
     """The prices and limits that vary over the horizon, which is taken for one day. Empty if there are none."""
-    rows, T, columns = task.rows, task.signals.horizon, {}
+    rows = task.rows
+    T = task.signals.horizon
+    columns = {}
     for target, own in task_targets(rows, task.limits, task.signals, names).items():
         values = rows.prices[own] if target.path[0] == "prices" else -SIGNS[target.path[2]] * rows.offsets[own]
         if len(values) == T and np.ptp(values):
@@ -83,7 +86,8 @@ def _take_only_numbers(server: Any) -> None:
             return list(await write(parameters, **who))
         codes: list[Any] = []
         for item in parameters.NodesToWrite:
-            value, code = item.Value.Value and item.Value.Value.Value, item.Value.StatusCode
+            value = item.Value.Value and item.Value.Value.Value
+            code = item.Value.StatusCode
             is_number = isinstance(value, int | float) and math.isfinite(value) and (code is None or code.is_good())
             codes += (
                 await write(ua.WriteParameters([item]), **who)
@@ -96,11 +100,15 @@ def _take_only_numbers(server: Any) -> None:
 
 
 async def _serve(problem: Problem, port: int, period: float, announce: Announcer) -> None:
-    plant, server, n, m = simulated(problem), Server(user_manager=_Guests()), problem.n, problem.m
+    plant = simulated(problem)
+    server = Server(user_manager=_Guests())
+    n = problem.n
+    m = problem.m
     await server.init()
     server.set_endpoint(f"opc.tcp://{_HOST}:{port}")
     server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
-    space, nodes = await server.register_namespace(_SPACE), _nodes(problem, plant)
+    space = await server.register_namespace(_SPACE)
+    nodes = _nodes(problem, plant)
 
     async def add(node: str, name: str, value: Any, is_writable: bool = True) -> Any:
         variable = await server.nodes.objects.add_variable(

@@ -69,7 +69,8 @@ class Station:
     @contextmanager
     def _around(self, is_taken: Mask) -> Iterator[None]:
         """While some inputs are an operator's, the loop plans with those where they stand."""
-        stated, names = self._handle.actuators, self._loop.inputs
+        stated = self._handle.actuators
+        names = self._loop.inputs
         taken = np.flatnonzero(is_taken & ~is_taken.all()).tolist()
         held = {names[u]: self._acting[u] for u in taken}
         if held:
@@ -126,7 +127,8 @@ class Station:
 
     def tick(self, stamp: datetime, missed: int, alarms: list[Alarm]) -> dict[str, Any]:
         """`alarms` are the program's own. Returns the line to print."""
-        panel, loop = self._panel, self._loop
+        panel = self._panel
+        loop = self._loop
         self._pass_over(missed)
         is_connected = panel.read(missed)
         panel.alarms += alarms

@@ -45,7 +45,8 @@ def _instant(text: str, zone: ZoneInfo, earlier: float) -> float:
 
 
 def _times(table: PlainTable, zone: ZoneInfo) -> tuple[Array, bool]:
-    found, repeats = [-np.inf], bool(_TIME_OF_DAY.fullmatch(table.first_column[0]))
+    found = [-np.inf]
+    repeats = bool(_TIME_OF_DAY.fullmatch(table.first_column[0]))
     for line, text in zip(table.lines, table.first_column, strict=True):
         try:
             if repeats and (parts := _TIME_OF_DAY.fullmatch(text)):
@@ -75,7 +76,8 @@ class Timetable:
 
     @classmethod
     def read(cls, path: Path, zone: ZoneInfo, known: Collection[Target]) -> "Timetable":
-        table, by_name = PlainTable.parse(str(path), read_text(path)), {str(target): target for target in known}
+        table = PlainTable.parse(str(path), read_text(path))
+        by_name = {str(target): target for target in known}
         if unknown := [name for name in table.columns if name not in by_name]:
             raise InputError(
                 f"{path}: the loop has no place for the column {unknown[0]!r}. {suggestion(unknown[0], by_name)}"

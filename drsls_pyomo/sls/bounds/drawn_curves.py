@@ -35,14 +35,15 @@ def _refitted(problem: Lowered, every: list[Curves]) -> list[Dynamics]:
 @lru_cache(maxsize=2)  # a design judges many controllers on the same two sets of draws
 def rival_evidence(evidence: Evidence, count: int, seed: int) -> list[tuple[Evidence, Curves]]:
     """For drawn curves, the log and the model that each would have led to."""
-    problem, stated, generator, rivals = evidence.problem, evidence.problem.stated, np.random.default_rng([seed, 1]), []
+    problem = evidence.problem
+    stated = evidence.problem.stated
+    generator = np.random.default_rng([seed, 1])
+    rivals = []
     assert stated.model.curve_fit is not None
     blocks = len(stated.model.curve_fit.shifts)
     students = np.sqrt((blocks - 1) / generator.chisquare(blocks - 1, (count, 1)))
-    drawn, before = (
-        stated.model.curve_fit.rivals(students * generator.standard_normal((count, blocks))),
-        stated.input_before,
-    )
+    drawn = stated.model.curve_fit.rivals(students * generator.standard_normal((count, blocks)))
+    before = stated.input_before
     assert stated.trajectories is not None
     for curves, found in zip(drawn, _refitted(problem, drawn), strict=True):
         rival = replace(
@@ -59,7 +60,8 @@ def rival_evidence(evidence: Evidence, count: int, seed: int) -> list[tuple[Evid
 
 def noise_factors(problem: Lowered) -> Array:
     """On each state's noise: the largest at the start, or at any level or set point that the task names."""
-    rows, curves = problem.task.rows, problem.stated.curves
+    rows = problem.task.rows
+    curves = problem.stated.curves
     rows = rows.take((rows.columns >= 0) & (rows.columns < problem.n) & ~np.isin(rows.keys, ("price", "final", "rate")))
     levels = -rows.constants(np.zeros(problem.m), problem.task.reference) / rows.slopes.sum(axis=1)
     factors = curves.noise_at(problem.x0)
@@ -69,17 +71,21 @@ def noise_factors(problem: Lowered) -> Array:
 
 def curve_factors(problem: Lowered) -> Array:
     """Changes to [A B], whose squares add up to what the curves' error does to the local gains near the limits."""
-    stated, model, n = problem.stated, problem.model, problem.n
+    stated = problem.stated
+    model = problem.model
+    n = problem.n
     assert stated.model.curve_fit is not None
     samples = windows(stated, _POINTS)
-    points, spread = np.hstack([samples.states[:, 0], samples.inputs[:, 0]]), np.concatenate(samples.spreads())
+    points = np.hstack([samples.states[:, 0], samples.inputs[:, 0]])
+    spread = np.concatenate(samples.spreads())
     limited = stated.task.rows.take(stated.task.rows.owners >= 0)
     if len(limited):
         resting = points[:, stated.signals.channels] @ limited.slopes.T + limited.constants(
             points[:, n:], stated.task.reference
         )
         points = points[np.unique(np.argsort(np.abs(resting), axis=0, kind="stable")[:_NEAREST])]
-    channels, changes = np.array(model.places) % (n + problem.m), []
+    channels = np.array(model.places) % (n + problem.m)
+    changes = []
     drawn = stated.model.curve_fit.rivals(np.eye(len(stated.model.curve_fit.shifts)))
     for curves, rival in zip(drawn, _refitted(problem, drawn), strict=True):
         ours, theirs = (own.slopes_at(own.straight(points)) for own in (stated.curves, curves))

@@ -29,7 +29,9 @@ def least_beta(problem: Lowered) -> float:
 
 def windows(problem: Lowered, most: int | None = None) -> Samples:
     """Windows from all over the log, overlapping unless the user said which ones count."""
-    data, T, depth = problem.trajectories, problem.horizon, problem.model.depth
+    data = problem.trajectories
+    T = problem.horizon
+    depth = problem.model.depth
     for_tails = math.ceil(2 * rows_needed(least_beta(problem)) / T)
     most = most or max(int(np.clip(len(problem.samples), _WINDOWS, _MOST_WINDOWS)), for_tails)
     if data is None or problem.statement is None or problem.statement.strided or problem.statement.capped:
@@ -78,7 +80,8 @@ def unsupported(limits: Sequence[Risk | Limit], held: int, depth: int, is_cut: b
 
 def resampled(rows: Indices | None, runs: Indices, horizon: int, count: int, generator: np.random.Generator) -> Indices:
     """So many times, as many windows as there are, drawn in circular blocks of neighbours. `rows` are their first."""
-    N, length = len(runs), 1
+    N = len(runs)
+    length = 1
     if rows is not None and (neighbours := (np.diff(rows) <= horizon) & (np.diff(runs) == 0)).any():
         length = int(np.clip(_BLOCK_HORIZONS * horizon / np.diff(rows)[neighbours].mean(), 1, max(N // 5, 1)))
     firsts = generator.integers(N, size=(count, -(-N // length), 1))
@@ -91,7 +94,8 @@ def evenly(count: int, most: int) -> Indices:
 
 def draw_changes(problem: Lowered, count: int, generator: np.random.Generator) -> Array:
     """Changes to the taps: from a fit's own distribution, or else corners of the stated error set."""
-    model, scale = problem.model, problem.scale
+    model = problem.model
+    scale = problem.scale
     if problem.estimate:
         return model.spread_out(problem.estimate.draw(count, generator)[..., : len(model.places)])
     return model.spread_out(model.corners(model.random_picks(count, generator, scale), scale))
@@ -133,7 +137,8 @@ class Evidence:
         if self.problem.estimate:
             return self.residuals
         rows = _rows_of(self.samples)
-        read, residuals = each_row_once(self.recent, rows), each_row_once(self.residuals, rows)
+        read = each_row_once(self.recent, rows)
+        residuals = each_row_once(self.residuals, rows)
         if read.shape[1] < _ROWS_PER_TAP * len(read):
             return self.residuals
         centre = read.mean(axis=1, keepdims=True)

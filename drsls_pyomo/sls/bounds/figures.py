@@ -69,7 +69,8 @@ def before_the_start(problem: Lowered) -> tuple[str, ...]:
 def within_lags(problem: Lowered) -> str:
     if problem.model.is_exact:
         return EXACT_MODEL
-    lags, delay = problem.model.lags, list(problem.model.delay)
+    lags = problem.model.lags
+    delay = list(problem.model.delay)
     names = problem.states + problem.inputs
     curves = " and ".join(
         f"{names[curve.column]!r} (logged from {curve.knots[0]:.4g} to {curve.knots[-1]:.4g})"

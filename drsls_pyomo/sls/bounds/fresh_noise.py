@@ -29,7 +29,8 @@ class _Rows:
 
     @classmethod
     def of(cls, values: Array) -> "_Rows":
-        (high, above), (low, below) = upper_tail(values), upper_tail(-values)
+        (high, above) = upper_tail(values)
+        (low, below) = upper_tail(-values)
         body = np.clip(values, -low[:, None], high[:, None])
         reach = np.zeros_like(values)
         for sign, excess in ((1, above), (-1, below)):
@@ -98,7 +99,8 @@ def _wandering(levels: Array, colour: Array) -> tuple[Array, Array]:
 
     They count even where chance could explain them, since a short log often hides a load that is there.
     """
-    count, centred = levels.shape[1], levels - levels.mean(axis=1, keepdims=True)
+    count = levels.shape[1]
+    centred = levels - levels.mean(axis=1, keepdims=True)
     if count < _PARTS * _SLOW_LAGS[-1]:
         return 0 * colour, 0 * colour
     variance = centred.var(axis=1)

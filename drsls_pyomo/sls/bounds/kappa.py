@@ -32,7 +32,8 @@ def assign_folds(runs: Indices) -> Indices:
     _, run, sizes = np.unique(runs, return_inverse=True, return_counts=True)
     if sizes.max() > 0.75 * len(runs):
         return np.arange(len(runs)) * FOLDS // len(runs)
-    fold, load = np.zeros(len(sizes), dtype=np.intp), np.zeros(FOLDS)
+    fold = np.zeros(len(sizes), dtype=np.intp)
+    load = np.zeros(FOLDS)
     for index in np.argsort(-sizes, kind="stable"):
         fold[index] = load.argmin()
         load[fold[index]] += sizes[index]

@@ -47,7 +47,8 @@ class Norms:
 
 def find_norms(problem: Lowered) -> Norms:
     """Rows that differ only by a factor share a direction, and equal norms (a box's two sides) are one."""
-    scaled, E = problem.scaled, error_map(problem)
+    scaled = problem.scaled
+    E = error_map(problem)
     steps = problem.signals.steps
     slopes = [scaled.cost.pieces[0], *(risk.weight * risk.c for risk in scaled.constraints)]
     # Nothing at k = 0 responds to w.

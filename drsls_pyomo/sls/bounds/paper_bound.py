@@ -9,7 +9,8 @@ from .policy import Response
 
 def figures(problem: Lowered, response: Response, gamma: float | None = None) -> Figures:
     """At the least gamma that the controller allows, which is e G, or at `gamma` if that is larger."""
-    G, D = gain(problem, response), deviation(problem, response)
+    G = gain(problem, response)
+    D = deviation(problem, response)
     gamma = max(problem.scaled.model.error * G, gamma or 0.0)
     for_model = gamma * D / (1 - gamma) if gamma < 1 else math.inf
     for_sample = problem.noise_radius * G / (1 - gamma) if gamma < 1 else math.inf

@@ -54,7 +54,8 @@ def holding(problem: Lowered) -> Policy:
 
 def open_loop(problem: Lowered) -> Policy:
     """Hold each input at its logged mean."""
-    scaled, T = problem.scaled, problem.horizon
+    scaled = problem.scaled
+    T = problem.horizon
     return Policy(np.tile(scaled.samples.inputs.mean(axis=(0, 1)), T), np.zeros((problem.m * T, problem.n * T)))
 
 
@@ -63,7 +64,8 @@ def with_idle_inputs_held(problem: Lowered, policy: Policy) -> Policy | None:
 
     None where there is no such input.
     """
-    first, m = problem.signals.first_input, problem.m
+    first = problem.signals.first_input
+    m = problem.m
     readers = [problem.cost.W, problem.cost.a, *(risk.c for risk in problem.constraints if risk.table)]
     is_idle = ~np.vstack([problem.model.steering(problem.horizon)[:first], np.vstack(readers)[:, first:]]).any(axis=0)
     if not is_idle.any():
@@ -76,7 +78,8 @@ def with_idle_inputs_held(problem: Lowered, policy: Policy) -> Policy | None:
 
 
 def policy_response(problem: Lowered, policy: Policy) -> Response:
-    scaled, noises = problem.scaled, problem.n * problem.horizon
+    scaled = problem.scaled
+    noises = problem.n * problem.horizon
     mean = scaled.residuals.mean(axis=0)
     y = scaled.model.driven(  # the last column is the mean run
         np.column_stack([policy.gains, policy.feedforward]),
@@ -91,7 +94,8 @@ def check_fits(problem: Lowered, controller: Controller) -> None:
     if own != (wanted := (problem.n, problem.m, problem.horizon)):
         raise InputError(f"the controller has (states, inputs, horizon) = {own}, but the problem has {wanted}")
     check_columns(problem, controller.states, controller.inputs, "the controller")
-    ours, theirs = problem.stated.curves, controller.curves
+    ours = problem.stated.curves
+    theirs = controller.curves
     if [one.column for one in ours] != [one.column for one in theirs] or any(
         np.abs(other.straight(one.knots) - one.values).max() > _SAME_CURVE * np.ptp(one.values)
         for one, other in zip(ours, theirs, strict=True)
@@ -109,7 +113,8 @@ def check_columns(problem: Lowered, states: Sequence[str], inputs: Sequence[str]
 def controller_response(problem: Lowered, controller: Controller) -> Response:
     """The response from K and the offset alone, which is what will run."""
     check_fits(problem, controller)
-    n, scale = problem.n, problem.signal_scale
+    n = problem.n
+    scale = problem.signal_scale
     y = controller.closed_loop(problem.model, problem.past)
     Phi_w = y[:, n:-1] * scale[n : y.shape[1] - 1] / scale[:, None]
     undisturbed = (y[:, :n] @ problem.x0 + y[:, -1]) / scale
@@ -136,7 +141,10 @@ def to_controller(problem: Lowered, policy: Policy) -> Controller:
 
     The LP leaves the response to an error in x_0 open. It is set to the response to w_0, one step earlier.
     """
-    scaled, n, m, T = problem.scaled, problem.n, problem.m, problem.horizon
+    scaled = problem.scaled
+    n = problem.n
+    m = problem.m
+    T = problem.horizon
     first_input = problem.signals.first_input
     on_run, on_past = scaled.model.lifted(T)
     K, on_inputs = np.split(policy.gains @ on_run, [first_input], axis=1)

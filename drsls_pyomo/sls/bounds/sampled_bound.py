@@ -20,11 +20,14 @@ from .policy import Response
 from .tails import TAIL_ASSUMPTION, cvars
 
 CERTIFICATE_SEED, DESIGN_SEED = 1, 2  # the design never sees the certificate's draws
-_LEAST_PLANTS, _PLANTS_IN_TAIL, _MOST_PLANTS = 400, 10, 20_000
+_LEAST_PLANTS = 400
+_PLANTS_IN_TAIL = 10
+_MOST_PLANTS = 20_000
 # The draws only approximate the estimator's distribution, so they are given half of the allowed chance of a miss.
 _SHARE_OF_MISSES = 0.5
 # Fewer fresh runs are safe, since their own scatter widens the bound. With these it widens it by a few per cent.
-_LEAST_FRESH_RUNS, _FRESH_RUNS_IN_TAIL = 200, 10
+_LEAST_FRESH_RUNS = 200
+_FRESH_RUNS_IN_TAIL = 10
 _PLANTS_PER_CURVE = 10  # each drawn curve takes a fit of its own
 _CHUNK_VALUES = 500_000  # of the runs simulated at once, which then stay in the processor's cache
 
@@ -53,17 +56,21 @@ def outcomes(evidence: Evidence, controller: Controller, plants: int, seed: int)
 def _outcomes(
     evidence: Evidence, controller: Controller, plants: int, generator: np.random.Generator, curves: Curves
 ) -> Array:
-    problem, stated = evidence.problem, evidence.problem.stated
+    problem = evidence.problem
+    stated = evidence.problem.stated
     plant = CurvedDynamics.around(problem.model, curves)
-    model, N = problem.model, len(evidence.samples)
+    model = problem.model
+    N = len(evidence.samples)
     fresh_runs = max(_LEAST_FRESH_RUNS, math.ceil(_FRESH_RUNS_IN_TAIL / least_beta(problem)))
-    changes, picks = draw_changes(problem, plants, generator), evidence.resample(plants, generator)
+    changes = draw_changes(problem, plants, generator)
+    picks = evidence.resample(plants, generator)
     unknown = _unknown_limits(problem, controller)
     chunk = max(_CHUNK_VALUES // ((N + fresh_runs) * problem.signals.size), 1)
     found = np.empty((plants, 1 + len(problem.constraints)))
     for first in range(0, plants, chunk):
         part = slice(first, first + chunk)
-        logged, taps = evidence.disturbances(changes[part]), model.taps + changes[part]
+        logged = evidence.disturbances(changes[part])
+        taps = model.taps + changes[part]
         noise = np.concatenate([logged, evidence.refreshed(logged, fresh_runs, generator)], axis=-1)
         if curves:
             mean = noise.mean(axis=(1, 3), keepdims=True)
@@ -113,7 +120,8 @@ def joint_quantiles(found: Array, misses: float) -> Array:
 
 def figures(problem: Lowered, response: Response, gamma: float | None = None) -> Figures:
     assert response.controller is not None
-    evidence, plants = Evidence.of(problem), plant_count(problem)
+    evidence = Evidence.of(problem)
+    plants = plant_count(problem)
     bounds = joint_quantiles(outcomes(evidence, response.controller, plants, CERTIFICATE_SEED), miss_rate(problem))
     assumptions = [
         f"this is a statistical bound and no worst-case proof: its figures hold together at about "

@@ -15,7 +15,8 @@ def figures(problem: Lowered, response: Response, gamma: float | None = None) ->
     costs = problem.scaled.cost(response.predicted)
     cost = costs.mean() + sampling_error(problem.confidence) * costs.std() / math.sqrt(problem.source.windows)
     statistical = (
-        f"this is a statistical bound and no worst-case proof: its figures hold at about {100 * problem.confidence:g} % "
+        "this is a statistical bound and no worst-case proof: its figures hold at "
+        f"about {100 * problem.confidence:g} % "
         "confidence, where the forecast's errors to come are like its past ones"
     )
     values = [max(found.values[0], cost), *found.values[1:]]

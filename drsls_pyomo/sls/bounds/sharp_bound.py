@@ -55,7 +55,9 @@ def error_feedback(problem: Lowered, Phi_w: Array) -> tuple[Array, Array]:
 
 
 def propagate(problem: Lowered, response: Response) -> Propagation:
-    scaled, E, Phi_w = problem.scaled, error_map(problem), response.Phi_w
+    scaled = problem.scaled
+    E = error_map(problem)
+    Phi_w = response.Phi_w
     M, R = error_feedback(problem, Phi_w)
     sensitivities = [by_slot(problem, function.reach(Phi_w)) for function in scaled.functions]
     sources = np.abs(response.predicted - scaled.samples.y) @ E.T + past_sources(problem)
@@ -64,7 +66,8 @@ def propagate(problem: Lowered, response: Response) -> Propagation:
 
 def worst_cases(problem: Lowered, response: Response) -> list[tuple[Array, float]]:
     """For the cost and each constraint: a bound on each replayed run, and the Lipschitz constant in w."""
-    scaled, y = problem.scaled, response.predicted
+    scaled = problem.scaled
+    y = response.predicted
     spread = propagate(problem, response)
     pieces = [problem.scaled.cost.pieces, *((risk.c, risk.d) for risk in scaled.constraints)]
     weights = problem.noise_weights(len(spread.resolvent))

@@ -88,7 +88,8 @@ def tail_warnings(values: Array, names: Sequence[str], betas: Sequence[float]) -
     """
     if not len(betas):
         return
-    rows, centred = values.shape[-1], values - values.mean(axis=-1, keepdims=True)
+    rows = values.shape[-1]
+    centred = values - values.mean(axis=-1, keepdims=True)
     kurtosis = (centred**4).mean(axis=-1) / np.maximum((centred**2).mean(axis=-1) ** 2, 1e-300)
     is_peaked = (kurtosis - _GAUSSIAN_KURTOSIS) * math.sqrt(rows / _KURTOSIS_VARIANCE) > _PEAKED_ERRORS
     rests_on_tail = min(betas) < _FAR_OUT * tail_count(rows) / rows

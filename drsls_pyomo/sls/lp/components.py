@@ -301,7 +301,8 @@ def declare_goal(
     The objective and the CVaR limit of the paper's theorem "Approximate Reformulation", whose value is J^RR.
     The premiums are the terms in epsilon. With the parameters at their defaults, Excess has no effect.
     """
-    m.cost_premium, m.risk_premium = cost_premium, risk_premium
+    m.cost_premium = cost_premium
+    m.risk_premium = risk_premium
     m.elastic = pyo.Param(default=0.0, mutable=True, doc="1 lets a CVaR exceed 0, at a price")
     m.price = pyo.Param(default=1.0, mutable=True, doc="The price of an excess of theta")
     m.cost_weight = pyo.Param(default=1.0, mutable=True, doc="0 minimises the excess alone")

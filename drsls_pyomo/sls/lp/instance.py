@@ -44,7 +44,8 @@ def _key(*parts: Any) -> tuple[Any, ...]:
 def matrix_data(matrix: Array, rows: Sequence[Any], columns: Sequence[Any], flush: bool = True) -> dict[Any, float]:
     """Python floats by index. `flush` zeroes what HiGHS would drop, so that every solver sees one LP."""
     values = np.where(np.abs(matrix) > SMALLEST, matrix, 0) if flush else matrix
-    row_keys, column_keys = [_key(row) for row in rows], [_key(column) for column in columns]
+    row_keys = [_key(row) for row in rows]
+    column_keys = [_key(column) for column in columns]
     return dict(zip((row + column for row in row_keys for column in column_keys), values.ravel().tolist(), strict=True))
 
 
@@ -74,7 +75,8 @@ def piece_data(kind: str, groups: Sequence[tuple[Array, Array]], signals: list[L
 
 
 def _dynamics_data(scaled: Lowered, labels: Labels) -> Data:
-    model, channels = scaled.model, labels.states + labels.inputs
+    model = scaled.model
+    channels = labels.states + labels.inputs
     older, newest = np.split(model.taps, [model.depth * len(channels)], axis=1)
     data = {
         "nominal_a": matrix_data(newest[:, : model.n], labels.states, labels.states),
@@ -101,8 +103,10 @@ def _structure_data(problem: Lowered, labels: Labels) -> Data:
 def closed_loop_data(problem: Lowered, cost_pieces: tuple[Array, Array]) -> Data:
     """The data that all the LPs share. `cost_pieces`, if it has any, becomes the last term of the cost."""
     check_pyomo_size(problem)
-    scaled, labels = problem.scaled, Labels(problem.signals)
-    samples, mean = list(range(len(problem.samples))), scaled.residuals.mean(axis=0)
+    scaled = problem.scaled
+    labels = Labels(problem.signals)
+    samples = list(range(len(problem.samples)))
+    mean = scaled.residuals.mean(axis=0)
     terms = [(np.array([row, -row]), np.array([-r, r])) for row, r in zip(scaled.cost.W, scaled.cost.r, strict=True)]
     terms += [cost_pieces] if len(cost_pieces[1]) else []
     risks = dict(enumerate(scaled.constraints))

@@ -8,7 +8,8 @@ from .scenario_lp import scenario_model
 
 
 def abstract_model(method: str = "rr") -> Block:
-    """The doubly robust LP ("rr"), the sample average approximation ("saa") or a plan's LP ("plan"), as an AbstractModel.
+    """The doubly robust LP ("rr"), the sample average approximation ("saa") or a plan's LP ("plan"), as an
+    AbstractModel.
 
     Example:
         >>> "Small_Gain" in drsls.abstract_model("rr").component_map()

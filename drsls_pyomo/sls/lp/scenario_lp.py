@@ -143,7 +143,10 @@ def _hard_limit(m: Block, i: int, h: int) -> Expression:
 
 
 def declare_limits(m: Block) -> None:
-    """CVaR + kappa L / beta <= 0, and hard rows on every scenario. Both give way at a price, so there is always a plan."""
+    """CVaR + kappa L / beta <= 0, and hard rows on every scenario.
+
+    Both give way at a price, so there is always a plan.
+    """
     m.risk_shift = _changing(m.RISK_PIECES, doc="What the limit's level adds to a piece")
     components.declare_tails(m, _risk_shift)
     m.margin = _changing(m.RISKS, doc="kappa L / beta")

@@ -99,8 +99,12 @@ class Maxima:
     """
 
     def __init__(self, normal: RowByRow, groups: list[tuple[Array, Array]], tailed: Mask) -> None:
-        basis, risks = normal.basis, len(tailed)
-        self.normal, self.basis, self.risks, self.tailed = normal, basis, risks, tailed
+        basis = normal.basis
+        risks = len(tailed)
+        self.normal = normal
+        self.basis = basis
+        self.risks = risks
+        self.tailed = tailed
         groups = [
             (np.pad(slopes, ((1, 0), (0, 0))), np.pad(offsets, (1, 0)))
             if g < risks and tailed[g]
@@ -128,7 +132,8 @@ class Maxima:
 
     def weigh(self, weights: Array) -> Array:
         inverse = 1 / (self.members @ weights)
-        self._weights, self.shares = weights, weights * inverse[self.group]
+        self._weights = weights
+        self.shares = weights * inverse[self.group]
         self.means = np.empty((*self.shape, self.slopes.shape[1]))  # group x sample x entry of v
         for g, (first, size) in enumerate(zip(self.firsts, self.sizes, strict=True)):
             self.means[g] = self.shares[first : first + size].T @ self.slopes[first : first + size]

@@ -21,8 +21,13 @@ _MOST_PROJECTED = 5000  # gains; past this, an unstable plant with zeros in Phi_
 
 class Basis:
     def __init__(self, problem: Lowered) -> None:
-        scaled, feedback, n, m, T = problem.scaled, problem.feedback, problem.n, problem.m, problem.horizon
-        self.problem, self.time_invariant = scaled, bool(feedback.time_invariant)
+        scaled = problem.scaled
+        feedback = problem.feedback
+        n = problem.n
+        m = problem.m
+        T = problem.horizon
+        self.problem = scaled
+        self.time_invariant = bool(feedback.time_invariant)
         # A regulator keeps time invariance, but it fills the zeros that `memory` and `reads` ask of Phi_u.
         without_zeros = Feedback(feedback.time_invariant)
         has_zeros = feedback.count(n, m, T) < without_zeros.count(n, m, T)
@@ -54,7 +59,8 @@ class Basis:
 
     def _number(self, gains: Indices) -> Indices:
         """Row by row of Theta; or input by input, where rows share their gains."""
-        inputs, m = len(gains), self.problem.m
+        inputs = len(gains)
+        m = self.problem.m
         labels = np.column_stack([np.arange(inputs), np.where(gains < 0, -1, inputs + gains)[:, : -self.problem.n]])
         group = np.arange(inputs) % m if self.time_invariant else np.arange(inputs)
         keys = group[:, None] * (labels.max() + 1) + labels
@@ -65,7 +71,9 @@ class Basis:
     def _keep_zeros(self, zeros: np.ndarray) -> sparse.csr_array:
         """Move to a Theta whose Phi_u has those zeros, and return an orthonormal basis of the steps that keep them."""
         inputs = slice(-len(zeros), None)
-        origin, blocks, order = np.zeros(self.size), [sparse.eye(len(zeros))], [self.numbering[:, 0]]
+        origin = np.zeros(self.size)
+        blocks = [sparse.eye(len(zeros))]
+        order = [self.numbering[:, 0]]
         for column in range(min(self.longest_columns, self.used.shape[1] - 1)):
             causal = self.used[:, 1 + column]
             rows = zeros[:, column] & causal

@@ -20,7 +20,7 @@ def _transposed(matrices: Array) -> Array:
     return matrices.transpose(0, 2, 1)
 
 
-class Blocks:
+class NewtonBlocks:
     def __init__(
         self, F: Array, G: Array, W: Array, J: Array, K: Array, offsets: Array, links: Array, plain: Array
     ) -> None:
@@ -28,8 +28,13 @@ class Blocks:
 
         `links` and `plain` are the right sides of the last two kinds of row.
         """
-        self.F, self.G, self.W, self.J, self.K = F, G, W, J, K
-        atoms, self.count = len(F), len(offsets)
+        self.F = F
+        self.G = G
+        self.W = W
+        self.J = J
+        self.K = K
+        atoms = len(F)
+        self.count = len(offsets)
         self.b = np.hstack([-offsets, offsets, links, plain])
         self.own = atoms + J.shape[1]
         self._cuts = np.cumsum([atoms, atoms, len(G)])
@@ -37,7 +42,8 @@ class Blocks:
         self._curved = np.vstack([F, K])
 
     def forward(self, g: Array, own: Array) -> Array:
-        t, q = own[:, : len(self.F)], own[:, len(self.F) :]
+        t = own[:, : len(self.F)]
+        q = own[:, len(self.F) :]
         rows = g @ self._on_interface.T
         plus, minus, links, _ = np.split(rows, self._cuts, axis=1)
         plus -= t
@@ -72,7 +78,8 @@ class Blocks:
 
     def _split(self, rhs: Array) -> tuple[Array, Array, Array]:
         """A right side's parts on t and on q, and what the first carries into the whitened rows."""
-        r_t, r_q = rhs[:, : len(self.F)], rhs[:, len(self.F) :]
+        r_t = rhs[:, : len(self.F)]
+        r_q = rhs[:, len(self.F) :]
         return r_t, r_q, _times(self._whiten, (r_t * self._inverse) @ self.W.T)
 
     def reduce(self, rhs: Array) -> tuple[Array, Array]:

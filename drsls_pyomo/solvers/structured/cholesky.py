@@ -11,13 +11,16 @@ from ...support.arrays import Array
 
 _LEAST_RIDGE, _MOST_RIDGE = 1e-15, 1e-4  # as a share of the diagonal
 # A larger matrix takes seconds, so it is factored in blocks with an eye on the clock.
-_IN_ONE_CALL, _BLOCK = 4000, 600
+_IN_ONE_CALL = 4000
+_BLOCK = 600
 
 
 class Cholesky:
     def __init__(self, order: int, subspace: sparse.csr_array | None, deadline: float) -> None:
         """With a `subspace`, the leading unknowns may move only along its columns."""
-        self._matrix, self._ridge, self._deadline = np.zeros((order, order)), _LEAST_RIDGE, deadline
+        self._matrix = np.zeros((order, order))
+        self._ridge = _LEAST_RIDGE
+        self._deadline = deadline
         self._subspace = None
         if subspace is not None:
             self._subspace = sparse.block_diag([subspace, sparse.eye(order - subspace.shape[0])], format="csr")
@@ -45,7 +48,8 @@ class Cholesky:
         for first in range(0, len(matrix), _BLOCK):
             if time.monotonic() > self._deadline:
                 raise TimeoutError
-            own, below = slice(first, first + _BLOCK), slice(first + _BLOCK, None)
+            own = slice(first, first + _BLOCK)
+            below = slice(first + _BLOCK, None)
             matrix[first:, own] -= matrix[first:, :first] @ matrix[own, :first].T
             matrix[own, own], failed = lapack.dpotrf(matrix[own, own], lower=True)
             if failed:

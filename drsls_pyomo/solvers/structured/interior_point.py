@@ -16,7 +16,8 @@ _PROGRESS = 0.9  # an iteration that leaves more than this share of the best err
 _PATIENCE_NEAR, _PATIENCE_FAR = 3, 40  # stalled iterations to wait, once good enough and before that
 _REFINE_BELOW = 1e-3  # from this error on, a stall is put down to round-off, and the steps are refined
 # What remains of the first infeasibilities counts as an error too: the primal's matters, and the dual's hardly.
-_PRIMAL_WEIGHT, _DUAL_WEIGHT = 100, 1e-2
+_PRIMAL_WEIGHT = 100
+_DUAL_WEIGHT = 1e-2
 _LEAST_REDUCTION = 1e-2  # of the gap, that the predictor is trusted to foresee
 _TO_BOUNDARY = 0.995  # the share of the longest possible step that is taken
 _LONG_STEP = 0.9  # needs no corrector
@@ -58,14 +59,18 @@ def _longer(step: float) -> float:
 
 def minimise(lp: Structure, deadline: float, tolerance: float = TOLERANCE) -> Point:
     x, s, y = lp.start()
-    best, best_error, stalled = Point("error", x, y, np.nan, 0), np.inf, 0
+    best = Point("error", x, y, np.nan, 0)
+    best_error = np.inf
+    stalled = 0
     remaining = np.ones(2)  # the share of the first primal and dual infeasibility that the steps have left
     for iteration in range(_MAX_ITERATIONS):
-        primal, dual = lp.forward(x), lp.backward(y)
+        primal = lp.forward(x)
+        dual = lp.backward(y)
         primal += s
         primal -= lp.b
         dual += lp.c
-        value, gap = float(lp.c @ x), float(s @ y)
+        value = float(lp.c @ x)
+        gap = float(s @ y)
         # Each residual is weighed by its effect on the objective, which no scaling of the data changes.
         absolute = gap + float(np.abs(primal) @ y + np.abs(dual) @ np.abs(x))
         error = max(absolute / max(abs(value), lp.unit), _PRIMAL_WEIGHT * remaining[0], _DUAL_WEIGHT * remaining[1])
@@ -73,7 +78,8 @@ def minimise(lp: Structure, deadline: float, tolerance: float = TOLERANCE) -> Po
             break
         stalled = 0 if error < _PROGRESS * best_error else stalled + 1
         if error < best_error:
-            best, best_error = Point("optimal", x.copy(), y.copy(), value - absolute, iteration), error
+            best = Point("optimal", x.copy(), y.copy(), value - absolute, iteration)
+            best_error = error
         if error <= tolerance or stalled > (_PATIENCE_NEAR if best_error <= _STALLED * tolerance else _PATIENCE_FAR):
             break
         if time.monotonic() > deadline:
@@ -93,7 +99,8 @@ def _advance(
     lp: Structure, x: Array, s: Array, y: Array, primal: Array, dual: Array, gap: float, refine: bool
 ) -> tuple[float, float]:
     """Take one step in place, and return the primal and dual step lengths."""
-    over_s, over_y = 1 / s, 1 / y
+    over_s = 1 / s
+    over_y = 1 / y
     weights = y * over_s
     lp.factor(weights)
     base = weights * primal
@@ -109,7 +116,9 @@ def _advance(
         if refine:
             fix = lp.solve(-(dual + lp.backward(dy)))
             moved = lp.forward(fix)
-            dx, ds, dy = dx + fix, ds + moved, dy + weights * moved
+            dx = dx + fix
+            ds = ds + moved
+            dy = dy + weights * moved
         ds += primal
         np.negative(ds, out=ds)
         return dx, ds, dy, min(1.0, _step_to_boundary(ds, over_s)), min(1.0, _step_to_boundary(dy, over_y))
@@ -123,13 +132,15 @@ def _advance(
         if min(a, b) > _LONG_STEP:
             break
         products = (s + _longer(a) * ds) * (y + _longer(b) * dy)
-        low, high = centre / _CENTRAL_BAND, centre * _CENTRAL_BAND
+        low = centre / _CENTRAL_BAND
+        high = centre * _CENTRAL_BAND
         target = target + np.maximum(np.clip(products, low, high) - products, -high)
         trial = direction(target)
         if trial[3] + trial[4] < 1.01 * (a + b):
             break
         dx, ds, dy, a, b = trial
-    a, b = _TO_BOUNDARY * a, _TO_BOUNDARY * b
+    a = _TO_BOUNDARY * a
+    b = _TO_BOUNDARY * b
     x += a * dx
     s += a * ds
     y += b * dy

@@ -37,7 +37,8 @@ class RowByRow:
 
     def curvature(self, slopes: Array) -> Callable[[Array], Array]:
         """From weights, indexed [row, sample], to each sample's sum of weight * slope slope'."""
-        size, reads = slopes.shape[1], slopes != 0
+        size = slopes.shape[1]
+        reads = slopes != 0
         single = np.flatnonzero(reads.sum(axis=1) == 1)  # such as an input's own row, which adds to the diagonal
         widths = np.where(reads.sum(axis=1) > 1, size - reads[:, ::-1].argmax(axis=1), 0)
         # A row reads only the inputs before its step, so the early rows fill a small corner.
@@ -45,7 +46,8 @@ class RowByRow:
         corners = [(np.flatnonzero((low < widths) & (widths <= high)), high) for low, high in pairwise(edges)]
 
         def summed(weights: Array) -> Array:
-            hessians, roots = np.zeros((weights.shape[1], size, size)), np.sqrt(weights.T)
+            hessians = np.zeros((weights.shape[1], size, size))
+            roots = np.sqrt(weights.T)
             np.einsum("ijj->ij", hessians)[:] = weights[single].T @ slopes[single] ** 2
             for rows, width in corners:
                 scaled = roots[:, rows, None] * slopes[rows, :width]
@@ -59,7 +61,8 @@ class RowByRow:
         return gradients[:, self._entry] * self.basis.regressors[self._regressor].T
 
     def _chunks(self, work: int) -> list[slice]:
-        count, inputs = self.basis.regressors.shape[1], len(self.basis.used)
+        count = self.basis.regressors.shape[1]
+        inputs = len(self.basis.used)
         size = max(1, _CHUNK_VALUES // max(work, inputs**2))
         return [slice(first, first + size) for first in range(0, count, size)]
 
@@ -83,7 +86,8 @@ class RowByRow:
                 matrix[:size, :size] += other_half.result()
         for column, weights in enumerate(() if column_weights is None else column_weights.T):
             entries = self.basis.used[:, 1 + column]
-            unknowns, slopes = self.basis.numbering[entries, 1 + column], self.basis.steering[:, entries]
+            unknowns = self.basis.numbering[entries, 1 + column]
+            slopes = self.basis.steering[:, entries]
             matrix[np.ix_(unknowns, unknowns)] += (slopes.T * weights) @ slopes
 
     def _add(self, matrix: Array, hessians: Array, samples: slice) -> None:
@@ -118,7 +122,9 @@ class Toeplitz(RowByRow):
     """Time-invariant gains: each input's v is a short convolution, and each pair of inputs one product."""
 
     def __init__(self, basis: Basis) -> None:
-        self.basis, m, T = basis, basis.problem.m, basis.problem.horizon
+        self.basis = basis
+        m = basis.problem.m
+        T = basis.problem.horizon
         self._reads: list[Indices] = []  # by input: the regressor that each unknown multiplies at each step
         for numbers in basis.numbering.reshape(T, m, -1).swapaxes(0, 1):
             step, regressor = np.nonzero(numbers >= 0)
@@ -153,7 +159,8 @@ class Toeplitz(RowByRow):
         )
 
     def _add(self, matrix: Array, hessians: Array, samples: slice) -> None:
-        features, m = self._features(samples), len(self._reads)
+        features = self._features(samples)
+        m = len(self._reads)
         for u, other in zip(*np.tril_indices(m), strict=True):
             weighted = np.ascontiguousarray(hessians[:, u::m, other::m]) @ features[other]
             flat = [part.reshape(-1, part.shape[2]) for part in (features[u], weighted)]
@@ -169,7 +176,8 @@ def _triangle(size: int) -> int:
 
 
 def _packed(i: Indices, j: Indices) -> Indices:
-    high, low = np.maximum(i, j), np.minimum(i, j)
+    high = np.maximum(i, j)
+    low = np.minimum(i, j)
     return high * (high + 1) // 2 + low
 
 
@@ -182,8 +190,10 @@ class Kronecker(RowByRow):
 
     def __init__(self, basis: Basis) -> None:
         super().__init__(basis)
-        (inputs, width), m = basis.used.shape, basis.problem.m
-        self._pairs, self._regressor_pairs = np.tril_indices(inputs), np.tril_indices(width)
+        (inputs, width) = basis.used.shape
+        m = basis.problem.m
+        self._pairs = np.tril_indices(inputs)
+        self._regressor_pairs = np.tril_indices(width)
         self._cached: tuple[slice, Array] | None = None
         self._steps = []
         lengths = basis.used.sum(axis=1)[::m].tolist()  # how much of omega each step may read
@@ -216,7 +226,9 @@ class Kronecker(RowByRow):
         """Column j of Phi_w acts as one more sample, whose omega is the unit vector j + 1."""
         columns = None if column_weights is None else self._column_curvature(column_weights)
         for samples in self._chunks(max(work, len(self._regressor_pairs[0]))):
-            packed, outer, is_first = hessians(samples), self._outer(samples), samples.start == 0
+            packed = hessians(samples)
+            outer = self._outer(samples)
+            is_first = samples.start == 0
             for rows, pairs, length, gather, diagonal in self._steps:
                 block = packed[pairs] @ outer[: _triangle(length)].T
                 if is_first and columns is not None:

@@ -24,9 +24,15 @@ _GAIN_HEADROOM = 100  # the first G is at most this many times the regulator's
 
 class StructuredLP:
     def __init__(self, normal: RowByRow, robust: bool, request: Request, deadline: float) -> None:
-        basis, problem = normal.basis, normal.basis.problem
-        self.problem, self.basis, self.normal, self.request = problem, basis, normal, request
-        cost, logged, risks = problem.cost, problem.samples.y.T, problem.constraints
+        basis = normal.basis
+        problem = normal.basis.problem
+        self.problem = problem
+        self.basis = basis
+        self.normal = normal
+        self.request = request
+        cost = problem.cost
+        logged = problem.samples.y.T
+        risks = problem.constraints
         error, kappa = (problem.model.error, problem.noise_radius) if robust else (0.0, 0.0)
         self.odds = request.gamma / (1 - request.gamma) if robust else 0.0
         self.gain_charge = kappa * (1 + self.odds)
@@ -62,7 +68,8 @@ class StructuredLP:
         """Set b, and the scalars' part in the coupling rows: `on_head` x + `on_epigraphs` t <= b."""
         risks = self.problem.constraints
         self.theta = np.array([risk.lipschitz or 1.0 for risk in risks])
-        rows, limits = np.zeros((self.sum_rows.stop, self.order)), np.zeros(self.sum_rows.stop)
+        rows = np.zeros((self.sum_rows.stop, self.order))
+        limits = np.zeros(self.sum_rows.stop)
         rows[self.cvar_rows, self.thresholds] = -np.diag(self.maxima.tailed.astype(float))
         rows[self.cvar_rows, self.excesses] = -np.diag(self.theta)
         rows[self.cvar_rows, self.radius.start] = [risk.lipschitz / risk.beta for risk in risks]
@@ -81,17 +88,17 @@ class StructuredLP:
 
     def _couple_epigraphs(self) -> None:
         """Set c and `on_epigraphs`. A t that is in no coupling row is a term of the cost."""
-        absolutes, request, risks, N = (
-            self.absolutes,
-            self.request,
-            self.problem.constraints,
-            len(self.problem.samples),
-        )
+        absolutes = self.absolutes
+        request = self.request
+        risks = self.problem.constraints
+        N = len(self.problem.samples)
         self.tail_weights = np.array([1 / (N * risk.beta) for risk in risks])
         count = absolutes.count + self.maxima.shape[0] * N
-        deviations, responses = slice(self.deviations * N), slice(absolutes.per_run, absolutes.count)
+        deviations = slice(self.deviations * N)
+        responses = slice(absolutes.per_run, absolutes.count)
         tails = slice(absolutes.count, absolutes.count + len(risks) * N)
-        row, weight = np.full(count, -1), np.zeros(count)
+        row = np.full(count, -1)
+        weight = np.zeros(count)
         row[deviations], weight[deviations] = self.radius_row.start, self.odds / N
         row[responses], weight[responses] = self.sum_rows.start + absolutes.columns, absolutes.shares[absolutes.columns]
         row[tails], weight[tails] = np.repeat(np.arange(len(risks)), N), np.repeat(self.tail_weights, N)
@@ -105,7 +112,8 @@ class StructuredLP:
 
     def row_parts(self, rows: Array) -> tuple[Array, Array, Array, Array]:
         """The rows z - t, the rows -z - t, the pieces by sample, and the coupling rows."""
-        count, end = self.absolutes.count, len(rows) - self.sum_rows.stop
+        count = self.absolutes.count
+        end = len(rows) - self.sum_rows.stop
         return (
             rows[:count],
             rows[count : 2 * count],
@@ -115,7 +123,8 @@ class StructuredLP:
 
     def multipliers(self, y: Array) -> Array:
         """Of each limit's rows, summed over the samples."""
-        maxima, pieces = self.maxima, self.row_parts(y)[2].sum(axis=1)
+        maxima = self.maxima
+        pieces = self.row_parts(y)[2].sum(axis=1)
         return np.delete(pieces[maxima.group < maxima.risks], maxima.firsts[: maxima.risks][maxima.tailed])
 
     def epigraph_parts(self, t: Array) -> tuple[Array, Array]:
@@ -123,7 +132,8 @@ class StructuredLP:
 
     def _first_multipliers(self, gain: float) -> tuple[Array, float]:
         """A guess at the coupling rows' multipliers, and at the size of the objective's terms under them."""
-        multipliers, price = np.zeros(self.sum_rows.stop), self.request.price
+        multipliers = np.zeros(self.sum_rows.stop)
+        price = self.request.price
         multipliers[self.cvar_rows], multipliers[self.floor_rows] = 0.5 * price / self.theta, 0.5 * price
         on_radius = self.on_head[self.cvar_rows, self.radius.start]
         multipliers[self.radius_row] = charge = self.c[self.radius.start] + multipliers[self.cvar_rows] @ on_radius
@@ -135,8 +145,10 @@ class StructuredLP:
 
     def start(self) -> tuple[Array, Array, Array]:
         """Guess the coupling multipliers, then put every epigraph variable on the central path for them."""
-        absolutes, maxima = self.absolutes, self.maxima
-        x, s = np.zeros(len(self.c)), np.empty(len(self.b))
+        absolutes = self.absolutes
+        maxima = self.maxima
+        x = np.zeros(len(self.c))
+        s = np.empty(len(self.b))
         gain = float(np.abs(self.basis.free_response).sum(axis=0).max())
         gain = min(self.cap or gain, _GAIN_HEADROOM * gain)
         multipliers, total = self._first_multipliers(gain)
@@ -159,7 +171,8 @@ class StructuredLP:
         return x, s, np.concatenate([mu / s[: -len(multipliers)], multipliers])
 
     def forward(self, x: Array) -> Array:
-        theta, t = self.basis.unpack(x), x[self.order :]
+        theta = self.basis.unpack(x)
+        t = x[self.order :]
         t_abs, t_max = self.epigraph_parts(t)
         result = np.empty(len(self.b))
         plus, minus, pieces, coupling = self.row_parts(result)
@@ -230,7 +243,8 @@ class StructuredLP:
 
     def solve(self, rhs: Array) -> Array:
         """Carry the right side of each t over to the head, solve for the head, and recover the t."""
-        absolutes, maxima = self.absolutes, self.maxima
+        absolutes = self.absolutes
+        maxima = self.maxima
         r_abs, r_max = self.epigraph_parts(rhs[self.order :])
         carried = self.on_epigraphs @ (rhs[self.order :] * self._inverse)
         head = rhs[: self.order] + self._gradient(absolutes.tilt * r_abs, maxima.shares * r_max[maxima.group])

@@ -35,7 +35,8 @@ class StructuredProgram:
     solver_name = "structured"
 
     def __init__(self, problem: Lowered, method: str) -> None:
-        self._normal, self._robust = normal_matrix(Basis(problem)), method == "rr"
+        self._normal = normal_matrix(Basis(problem))
+        self._robust = method == "rr"
 
     def solve(self, request: Request, time_limit: float | None) -> Solution:
         lp, point, message = _run(partial(StructuredLP, self._normal, self._robust, request), time_limit)
@@ -50,7 +51,8 @@ class StructuredSharpProgram:
     solver_name = "structured"
 
     def __init__(self, problem: Lowered, norms: Norms) -> None:
-        self._normal, self._norms = normal_matrix(Basis(problem)), norms
+        self._normal = normal_matrix(Basis(problem))
+        self._norms = norms
 
     def move_to(self, point: Linearisation) -> None:
         self._point = point

@@ -10,7 +10,9 @@ _UNSTABLE_GROWTH = 30.0  # of a disturbance over the horizon, in standard deviat
 
 
 def is_unstable(scaled: Lowered) -> bool:
-    n, m, T = scaled.n, scaled.m, scaled.horizon
+    n = scaled.n
+    m = scaled.m
+    T = scaled.horizon
     spread = scaled.samples.spreads()[0]
     with np.errstate(all="ignore"):
         response = scaled.model.driven(np.zeros((m * T, n)), np.eye(n * T, n) * spread)
@@ -19,12 +21,16 @@ def is_unstable(scaled: Lowered) -> bool:
 
 def lq_gains(scaled: Lowered) -> list[Array]:
     """A finite-horizon LQ regulator, first step first. Its state is the last steps of the run, up to x_k."""
-    n, m, taps = scaled.n, scaled.m, scaled.model.taps
+    n = scaled.n
+    m = scaled.m
+    taps = scaled.model.taps
     order = taps.shape[1] - m
     A, B = np.split(np.vstack([np.eye(order - n, order + m, n + m), taps]), [order], axis=1)
     state_spread, input_spread = scaled.samples.spreads()
-    Q, R = np.diag(np.pad(1 / state_spread**2, (order - n, 0))), np.diag(1 / input_spread**2)
-    gains, value = [], Q
+    Q = np.diag(np.pad(1 / state_spread**2, (order - n, 0)))
+    R = np.diag(1 / input_spread**2)
+    gains = []
+    value = Q
     for _ in range(scaled.horizon):
         gains.append(-np.linalg.lstsq(R + B.T @ value @ B, B.T @ value @ A, rcond=None)[0])
         closed = A + B @ gains[-1]
@@ -34,8 +40,12 @@ def lq_gains(scaled: Lowered) -> list[Array]:
 
 def regulated_loop(scaled: Lowered, gains: list[Array] | None) -> Array:
     """y as a matrix over (v, centred w, 1), where u = v + the regulator about the mean logged run."""
-    model, n, m, T = scaled.model, scaled.n, scaled.m, scaled.horizon
-    width, logged = (m + n) * T + 1, scaled.samples.run.mean(axis=2)
+    model = scaled.model
+    n = scaled.n
+    m = scaled.m
+    T = scaled.horizon
+    width = (m + n) * T + 1
+    logged = scaled.samples.run.mean(axis=2)
     past = only_in_last_column(scaled.past, width)
     free = np.eye(m * T, width).reshape(T, m, width)
     free[:, :, -1] = logged[model.depth : -1, n:]

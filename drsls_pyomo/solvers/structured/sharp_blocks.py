@@ -13,17 +13,19 @@ from ...sls.bounds.sharp_bound import past_sources
 from ...spec.lowered import Lowered
 from ...support.arrays import Array
 from .basis import Basis
-from .blocks import Blocks
+from .blocks import NewtonBlocks
 
 _ROOM, _SHARE_OF_SWING = (0.1, 0.02)  # how far inside its rows the first point lies; the steps stall nearer the edge
 
 
-def sample_blocks(problem: Lowered, basis: Basis, norms: Norms, influence: Array) -> tuple[Blocks, int]:
+def sample_blocks(problem: Lowered, basis: Basis, norms: Norms, influence: Array) -> tuple[NewtonBlocks, int]:
     """g is (v, the margins delta-bar . U, the thresholds); q is each tail, and last the cost's maximum.
 
     Also returns how many of the t are deviations. The others are the cost's absolute values.
     """
-    risks, slots, logged = problem.constraints, len(norms.error_map), problem.samples.y
+    risks = problem.constraints
+    slots = len(norms.error_map)
+    logged = problem.samples.y
     functions = [*((risk.c, risk.d) for risk in risks), problem.scaled.cost.pieces]
     slopes, offsets = (np.concatenate(parts) for parts in zip(*functions, strict=True))
     of_norm = np.eye(len(influence))[np.concatenate([*norms.of_pieces[1:], norms.of_pieces[0]]) - slots]
@@ -36,7 +38,7 @@ def sample_blocks(problem: Lowered, basis: Basis, norms: Norms, influence: Array
     targets = np.hstack([logged[:, charged], np.tile(problem.cost.r, (len(logged), 1))])
     floors = int(tailed.sum())  # the rows q >= 0
     G = np.hstack([slopes @ basis.steering, of_norm, (of_function * tailed)[:, :-1]])
-    blocks = Blocks(
+    blocks = NewtonBlocks(
         F=np.pad(rows @ basis.steering, ((0, 0), (0, len(influence) + len(risks)))),
         G=np.pad(G, ((0, floors), (0, 0))),
         W=np.pad(charges[:, charged], ((0, floors), (0, len(problem.cost.W)))),
@@ -49,24 +51,33 @@ def sample_blocks(problem: Lowered, basis: Basis, norms: Norms, influence: Array
     return blocks, int(charged.sum())
 
 
-def slot_blocks(problem: Lowered, basis: Basis, norms: Norms, point: Linearisation) -> tuple[Blocks, Array, Array]:
+def slot_blocks(
+    problem: Lowered, basis: Basis, norms: Norms, point: Linearisation
+) -> tuple[NewtonBlocks, Array, Array]:
     """g is (the slot's columns of Theta, its column of U), and q is its column of the norms.
 
     Also returns a strictly feasible g and (t, q) for each slot, at the centre of the trust region.
     """
-    slots, width, inputs = len(norms.error_map), problem.model.slot_width, len(basis.used)
+    slots = len(norms.error_map)
+    width = problem.model.slot_width
+    inputs = len(basis.used)
     influence = point.influence[slots:]
     mixing = np.hstack([influence, np.eye(len(influence))])  # from the norms to L + P M
     used = mixing.any(axis=0)  # a variable that nothing holds down would drift off
-    mixing, weights = mixing[:, used], norms.weights[used]
-    directions, weights = norms.directions[weights.any(axis=0)], weights[:, weights.any(axis=0)]
-    steering, count, each = basis.steering[-inputs:], len(influence), np.eye(width)
+    mixing = mixing[:, used]
+    weights = norms.weights[used]
+    directions = norms.directions[weights.any(axis=0)]
+    weights = weights[:, weights.any(axis=0)]
+    steering = basis.steering[-inputs:]
+    count = len(influence)
+    each = np.eye(width)
 
     def by_slot(columns: Array) -> Array:
         return columns.T.reshape(slots, -1)
 
     shift = point.gains - basis.free_response[-inputs:]
-    centre, slopes = solve_triangular(steering, shift, lower=True), directions @ basis.steering
+    centre = solve_triangular(steering, shift, lower=True)
+    slopes = directions @ basis.steering
     at_centre = np.abs(directions @ basis.free_response + slopes @ centre)
     swing = np.abs(slopes @ solve_triangular(steering, np.eye(inputs), lower=True)) @ point.radius
     live = norms.live
@@ -79,7 +90,7 @@ def slot_blocks(problem: Lowered, basis: Basis, norms: Norms, point: Linearisati
     q, U = bounded(t, _ROOM)
     ceiling = bounded(t + swing, 1.0)[1]  # never reached, but it keeps a U that costs nothing from drifting
     trust = np.kron(each, np.vstack([steering, -steering]))
-    blocks = Blocks(
+    blocks = NewtonBlocks(
         F=np.pad(np.kron(each, slopes), ((0, 0), (0, count))),
         G=block_diag(np.zeros((width * len(weights), width * inputs)), -np.eye(count)),
         W=np.pad(np.kron(each, weights), ((0, count), (0, 0))),

@@ -18,7 +18,8 @@ from .slices import consecutive
 
 # Far out on the central path, in units of the signals and of the objective. From a start near the boundary,
 # the first thirty steps are short.
-_FIRST_SLACK, _FIRST_GAP = 10, 300
+_FIRST_SLACK = 10
+_FIRST_GAP = 300
 _ROOM, _LEAST_ROOM = 0.1, 1e-3  # how far each variable starts above what its rows need
 
 
@@ -26,12 +27,18 @@ class SharpLP:
     correctors = 2
 
     def __init__(self, normal: RowByRow, norms: Norms, point: Linearisation, request: Request, deadline: float) -> None:
-        basis, problem = normal.basis, normal.basis.problem
-        slots, N, C = len(norms.error_map), len(problem.samples), len(problem.constraints)
-        self.problem, self.basis, self.normal = problem, basis, normal
+        basis = normal.basis
+        problem = normal.basis.problem
+        slots = len(norms.error_map)
+        N = len(problem.samples)
+        C = len(problem.constraints)
+        self.problem = problem
+        self.basis = basis
+        self.normal = normal
         self.samples, self.deviations = sample_blocks(problem, basis, norms, point.influence[slots:])
         self.slots, self._first_interface, self._first_own = slot_blocks(problem, basis, norms, point)
-        live, inputs = norms.live, len(basis.used)
+        live = norms.live
+        inputs = len(basis.used)
         head = consecutive(basis.size, int(live.sum()), C, C, (C + 1) * bool(problem.numeric_kappa))
         self.gains, self.U, self.thresholds, self.excesses, self.lipschitz = head
         self.order, self.others = self.lipschitz.stop, slice(self.gains.stop, self.lipschitz.stop)
@@ -63,15 +70,19 @@ class SharpLP:
 
     def _last_rows(self, norms: Norms, point: Linearisation, U: Indices) -> None:
         """Set b, and `_rows`: the CVaR limits less their tails, excess >= 0, and the Lipschitz bounds."""
-        risks, kappa, slots = self.problem.constraints, self.problem.numeric_kappa, len(norms.error_map)
-        C, beta = len(risks), np.array([risk.beta for risk in risks])
+        risks = self.problem.constraints
+        kappa = self.problem.numeric_kappa
+        slots = len(norms.error_map)
+        C = len(risks)
+        beta = np.array([risk.beta for risk in risks])
         self._tail_weights = 1 / (beta * len(self.problem.samples))
         self.cvar_rows, floor_rows = consecutive(C, C)
         first = np.zeros((floor_rows.stop, self.order + 1))
         first[self.cvar_rows, self.thresholds] = -np.diag((beta < 1).astype(float))
         first[self.cvar_rows, self.excesses] = -np.diag([risk.lipschitz or 1.0 for risk in risks])
         first[floor_rows, self.excesses] = -np.eye(C)  # excess >= 0
-        rows, limits = [first], [np.zeros(len(first))]
+        rows = [first]
+        limits = [np.zeros(len(first))]
         if kappa:
             weights = self.problem.noise_weights(slots)
             first[self.cvar_rows, self.lipschitz] = np.eye(C, C + 1) * kappa / beta[:, None]
@@ -122,11 +133,14 @@ class SharpLP:
 
     def start(self) -> tuple[Array, Array, Array]:
         """A feasible x, built from the inside out, with generous slacks and multipliers that centre them."""
-        x, size = np.zeros(len(self.c)), self.basis.signal_size
+        x = np.zeros(len(self.c))
+        size = self.basis.signal_size
         head, own, slot_own = self._parts(x)
         known = self._index < self.order
         head[self._index[known]], slot_own[:] = self._first_interface[known], self._first_own
-        blocks, g, atoms = self.samples, self._interfaces(head)[0], len(self.samples.F)
+        blocks = self.samples
+        g = self._interfaces(head)[0]
+        atoms = len(self.samples.F)
         z = np.abs(g @ blocks.F.T - blocks.b[:, :atoms])
         own[:, :atoms] = z + z.mean(axis=0) + _ROOM * (z + size * np.abs(blocks.F).max(axis=1).clip(_LEAST_ROOM, 1))
         needs = (blocks.forward(g, own) - blocks.b)[:, 2 * atoms :]
@@ -153,7 +167,8 @@ class SharpLP:
 
     def backward(self, y: Array) -> Array:
         on_samples, on_slots, last = self._row_parts(y)
-        (g, own), (slot_g, slot_own) = self.samples.backward(on_samples), self.slots.backward(on_slots)
+        (g, own) = self.samples.backward(on_samples)
+        (slot_g, slot_own) = self.slots.backward(on_slots)
         head = self._gather(g, slot_g)
         head[self.others] += last @ self._rows
         own[:, self._tails] += self._tail_weights * last[self.cvar_rows]
@@ -163,7 +178,8 @@ class SharpLP:
         on_samples, on_slots, self._last_weights = self._row_parts(weights)
         self._hessians, self._slot_hessians = self.samples.factor(on_samples), self.slots.factor(on_slots)
         # The CVaR rows sum the samples' tails, which follow the head and give way to a force.
-        tail, tails = self._tail_weights, self.cvar_rows
+        tail = self._tail_weights
+        tails = self.cvar_rows
         limits = tail[:, None] * self._from_samples(self.samples.follows[:, tails].swapaxes(0, 1))
         limits[:, self.others] += self._rows[self.cvar_rows]
         give = np.outer(tail, tail) * self.samples.compliance[:, tails, tails].sum(axis=0)
@@ -172,7 +188,9 @@ class SharpLP:
         self._cholesky.factor(self._fill)
 
     def _fill(self, matrix: Array) -> None:
-        hessians, v, normal = self._hessians, self._v, self.normal
+        hessians = self._hessians
+        v = self._v
+        normal = self.normal
         normal.fill(matrix, lambda samples: normal.arranged(hessians[samples, v, v]), None, 0)
         matrix[self.others] = 0
         direct = matrix[self._direct]
@@ -191,7 +209,8 @@ class SharpLP:
 
     def solve(self, rhs: Array) -> Array:
         head, own, slot_own = self._parts(rhs)
-        (on_samples, drift), (on_slots, _) = self.samples.reduce(own), self.slots.reduce(slot_own)
+        (on_samples, drift) = self.samples.reduce(own)
+        (on_slots, _) = self.slots.reduce(slot_own)
         carried = self._whiten @ (self._tail_weights * drift[:, :-1].sum(axis=0))
         head = self._cholesky.solve(head + self._gather(on_samples, on_slots) - carried @ self._limits)
         own = own.copy()

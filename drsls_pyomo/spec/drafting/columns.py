@@ -81,7 +81,8 @@ class Survey:
         moves = (steps := self._steps(column))[steps != 0]
         if len(moves) < max(2, _LEAST_TICKS * len(steps)):
             return False
-        rising, is_even = (moves > 0).mean(), np.isclose(moves, np.median(moves), rtol=_EVEN, atol=0).mean() >= _MOSTLY
+        rising = (moves > 0).mean()
+        is_even = np.isclose(moves, np.median(moves), rtol=_EVEN, atol=0).mean() >= _MOSTLY
         is_hinted = _TIME.search(self.table.name(column)) or np.nanmin(self.numbers[column]) > _EPOCH
         others = (one for one in map(self._steps, self.numbers.keys() - {column}) if (one > 0).all())
         keeps_step = any(len(one) == len(steps) and np.isclose(one, steps, atol=0).mean() > _MOSTLY for one in others)
@@ -95,8 +96,10 @@ class Survey:
         """Every column that counts time or rows, the best choice for data.time first."""
 
         def faults(column: int) -> tuple[object, ...]:
-            steps, is_named = self._steps(column), column in self.stamps or _TIME.search(self.table.name(column))
-            goes_back, stalls = (steps < 0).any() and (steps > 0).any(), (steps == 0).mean() > 1 - _MOSTLY
+            steps = self._steps(column)
+            is_named = column in self.stamps or _TIME.search(self.table.name(column))
+            goes_back = (steps < 0).any() and (steps > 0).any()
+            stalls = (steps == 0).mean() > 1 - _MOSTLY
             counts_rows = not is_named and np.isin(steps[steps >= 0], (0, 1)).all()  # and so hides the gaps
             return counts_rows, stalls, goes_back, column not in self.stamps, not is_named
 
@@ -135,10 +138,12 @@ class Survey:
         clocks = [column for column in self.clocks if column not in named]
         if not clocks or not (named or self.signals):
             return None
-        value, found = max(named or self.signals, key=levels.__getitem__), []
+        value = max(named or self.signals, key=levels.__getitem__)
+        found = []
         rich = [column for column in self.signals if column != value and levels[column] > _FLAG_LEVELS]
         times = pd.factorize(table.frame[clocks[0]], sort=table.frame[clocks[0]].dtype != object)[0]
-        repeats, order = pd.Series(times).duplicated().mean(), np.argsort(times, kind="stable")
+        repeats = pd.Series(times).duplicated().mean()
+        order = np.argsort(times, kind="stable")
         for tag in set(levels) - {value, self.run, *self.stamps, clocks[0]}:
             is_label = tag not in self.numbers or not np.nanmax(self.numbers[tag] % 1)
             if not is_label or not 1 < levels[tag] <= len(table.frame) / 3 or (set(rich) - {tag} and not named):

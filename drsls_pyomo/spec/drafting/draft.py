@@ -17,7 +17,7 @@ from ...data.formats import tables_from_file
 from ...data.long_form import keep_rows
 from ...data.names import loop_part, set_point_columns
 from ...data.reader import expand, read_logs
-from ...data.signals import Keys
+from ...data.signals import KeyColumns
 from ...data.table import Column
 from ...data.trajectories import Trajectories
 from ...errors import InputError
@@ -29,7 +29,7 @@ from ..model_keys import stated_signs
 from ..readings import sensor_ranges, trusted, wrapping
 from .pace import Pace, choose_pace
 from .roles import DISTURBANCE, judge
-from .structure import Candidate, Roles, constant_columns, structure
+from .structure import OfferedColumn, Roles, constant_columns, structure
 
 _MOST_JUDGED = 10  # signals; more than that are surely not all wanted
 _MOST_LEVELS = 7  # an input that took no more values than these may have no others
@@ -37,7 +37,7 @@ _OFTEN, _LEAST_SWITCHES = 0.15, 12  # inputs that are on for less, or switch les
 
 
 @dataclass(frozen=True)
-class Wishes:
+class Decided:
     """What the user has already decided."""
 
     roles: Roles
@@ -77,9 +77,9 @@ def _seen_from(target: Path, path: Path) -> str:
     return seen.as_posix()
 
 
-def _assign(roles: Roles, columns: list[Candidate], read: Callable[[Roles], Trajectories], command: str) -> Roles:
+def _assign(roles: Roles, columns: list[OfferedColumn], read: Callable[[Roles], Trajectories], command: str) -> Roles:
     """Give the free signals their roles, or ask. Roles that were given are complete."""
-    given = [Candidate(key, str(key), 0) for key in (*roles.states, *roles.inputs)]
+    given = [OfferedColumn(key, str(key), 0) for key in (*roles.states, *roles.inputs)]
     taken = {str(key).casefold() for key in (*roles.states, *roles.inputs, *roles.disturbances)}
     columns = [column for column in columns if str(column.key).casefold() not in taken]
     free = [column for column in columns if column.is_signal]
@@ -91,7 +91,9 @@ def _assign(roles: Roles, columns: list[Candidate], read: Callable[[Roles], Traj
         return replace(
             roles, disturbances=roles.disturbances or [one.key for one in free if DISTURBANCE.search(one.name)]
         )
-    signals, guess, has_reason = given + free, roles, False
+    signals = given + free
+    guess = roles
+    has_reason = False
     if 1 < len(signals) <= _MOST_JUDGED:
         most = max(one.readings for one in signals)
         order = sorted(signals, key=lambda one: 2 * one.readings < most)  # the first lends its clock to the rest
@@ -127,14 +129,16 @@ class Reading:
     logged: Trajectories
 
 
-def read_as_drafted(logs: Sequence[str], wishes: Wishes) -> Reading:
+def read_as_drafted(logs: Sequence[str], wishes: Decided) -> Reading:
     """With whatever the user has left open guessed from the columns."""
-    paths, form, keep = expand(logs), wishes.form, wishes.keep or None
+    paths = expand(logs)
+    form = wishes.form
+    keep = wishes.keep or None
     asked = [*wishes.roles.states, *wishes.roles.inputs]
     tables = [keep_rows(table, wishes.keep) for path in paths for table in tables_from_file(path, form, None, asked)]
 
     def step_for(roles: Roles) -> float | str | None:
-        keys = Keys(roles.run, roles.time, roles.tag, roles.value, form.time_format)
+        keys = KeyColumns(roles.run, roles.time, roles.tag, roles.value, form.time_format)
         return wishes.step or needed_step(tables, keys, [*roles.states, *roles.inputs, *roles.disturbances])
 
     def read(roles: Roles, set_points: dict[str, str] | None = None) -> Trajectories:
@@ -160,10 +164,12 @@ def read_as_drafted(logs: Sequence[str], wishes: Wishes) -> Reading:
     return Reading(paths, roles, set_points, unused, step_for(roles), read(roles, set_points))
 
 
-def draft_problem(logs: Sequence[str], target: Path, wishes: Wishes) -> Draft:
+def draft_problem(logs: Sequence[str], target: Path, wishes: Decided) -> Draft:
     """The draft that is to be saved at `target`."""
     reading = read_as_drafted(logs, wishes)
-    roles, step, logged = reading.roles, reading.step, reading.logged
+    roles = reading.roles
+    step = reading.step
+    logged = reading.logged
     sound = trusted(logged, sensor_ranges(None, logged), "drop")
     pace = choose_pace(sound, wishes.horizon, wishes.downsample, stated_signs(wishes.signs, logged))
     data = logged.downsampled(pace.downsample)
@@ -199,7 +205,9 @@ def _choices(logged: Trajectories, step: float | str | None, pace: Pace) -> list
 
 
 def _heading(logged: Trajectories, pace: Pace, choices: list[str]) -> list[str]:
-    n, m, last = len(logged.states), len(logged.inputs), logged.transitions()[-1]
+    n = len(logged.states)
+    m = len(logged.inputs)
+    last = logged.transitions()[-1]
     return [
         "# A first draft from `drsls init`. Check the columns' roles, then set x0, x_ref and the limits.",
         "# `drsls inspect` shows what is read and fitted, `drsls solve` designs, and `drsls run` controls.",
@@ -239,13 +247,15 @@ def _data(roles: Roles, settings: dict[str, Any], step: float | str | None, pace
 def _never_together(names: Sequence[str], inputs: Array) -> list[list[str]]:
     """Pairs of inputs that were each often above their lower end, but never both at once."""
     is_on = inputs > inputs.min(axis=0)
-    share, switches = is_on.mean(axis=0), np.count_nonzero(np.diff(is_on, axis=0), axis=0)
+    share = is_on.mean(axis=0)
+    switches = np.count_nonzero(np.diff(is_on, axis=0), axis=0)
     often = np.flatnonzero((share > _OFTEN) & (switches >= _LEAST_SWITCHES)).tolist()
     return [[names[i], names[j]] for i, j in combinations(often, 2) if not (is_on[:, i] & is_on[:, j]).any()]
 
 
 def _design(logged: Trajectories, data: Trajectories, signs: dict[str, dict[str, int]]) -> list[str]:
-    n, m = len(data.states), len(data.inputs)
+    n = len(data.states)
+    m = len(data.inputs)
     mean, spread, _ = data.moments
     inputs = logged.values[logged.transitions(), n : n + m]
     weights = [[float(f"{weight:.3g}") for weight in row] for row in np.diag(1 / spread[:n])[:m]]

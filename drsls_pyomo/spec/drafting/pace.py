@@ -23,7 +23,9 @@ _LEAST_ROWS, _LEAST_WINDOWS = 120, 8  # that downsampling and the horizon leave 
 _WANTED_ROWS = 400  # with fewer, the back-offs grow quickly. Only a horizon that has to span the response goes below
 _FITTED_MEMORY = 150  # rows. A log whose outputs remember more is thinned before it is fitted
 _STEPS_TO_RISE, _STEPS_TO_START = 12, 3  # steps in which the quickest response comes 63 % and 25 % of its way
-_RISEN, _STARTED, _SETTLED = 0.63, 0.25, 0.85
+_RISEN = 0.63
+_STARTED = 0.25
+_SETTLED = 0.85
 _TO_SETTLE = 1.6  # from the time to 85 % of the way to that to 95 %
 _RAMP_STEPS, _RAMP_SPANS = 4, 5  # in an integrator's lag and dead time; and how many of those a horizon spans
 _DEAD_SHARE = 0.6  # of the longest horizon, that a dead time may take
@@ -58,7 +60,9 @@ def _times(response: Array, kind: int, figures: Array) -> tuple[float, float, fl
 
 def _responses(model: Model, data: Trajectories) -> Array:
     """`_times` for each effect that matters, in the model's steps."""
-    tracked, effects, spread = min(model.n, model.m), model.effects, data.moments[1]
+    tracked = min(model.n, model.m)
+    effects = model.effects
+    spread = data.moments[1]
     with np.errstate(all="ignore"):
         responses = model.system.step_response(_LONG)[:, :tracked, : model.m]
         peaks = np.abs(responses[: data.typical_length // _LEAST_WINDOWS + 1]).max(axis=0)
@@ -76,7 +80,8 @@ def _for_several_valves(model: Model, thinning: int, times: Array, longest: int)
     tracked = min(model.n, model.m)
     with np.errstate(all="ignore"):
         turn = thinning * steps_to_turn(model.system.step_response(_LONG)[:, :tracked, :tracked]) * (model.m == tracked)
-    quickest, (_, slowest, dead) = times[:, 0].min(), times.max(axis=0)
+    quickest = times[:, 0].min()
+    (_, slowest, dead) = times.max(axis=0)
     span = max(_LEAST_SPAN * slowest, _TWICE * max(dead, turn * (turn < _TWICE * slowest)))
     factor = max(min(math.ceil(span / _BLOCKED), math.floor(quickest)), math.ceil(span / longest), 1)
     return factor, max(math.ceil(span / factor), min(math.ceil(slowest / factor), _BLOCKED), _SHORTEST)
@@ -85,7 +90,10 @@ def _for_several_valves(model: Model, thinning: int, times: Array, longest: int)
 def choose_pace(data: Trajectories, horizon: int | None, downsample: int | None, signs: Array) -> Pace:
     """Any that is given stays. The step suits the quickest response that matters, and the horizon the slowest."""
     data = data.realigned(early) if (early := same_row_inputs(data)) else data
-    n, m, length, steps = len(data.states), len(data.inputs), data.typical_length, int(data.leads_on.sum())
+    n = len(data.states)
+    m = len(data.inputs)
+    length = data.typical_length
+    steps = int(data.leads_on.sum())
     most = max(min(round(steps / _LEAST_ROWS), (length - 1) // (2 * (horizon or _SHORTEST))), 1)
     longest = horizon or min(_LONGEST, MAX_INPUTS // m, (MAX_SIGNALS - n) // (n + m))
     thinning = min(

@@ -26,7 +26,7 @@ _CLEARLY_ROUGHER = 2.0
 
 
 @dataclass(frozen=True)
-class Verdict:
+class RoleGuess:
     """Signals by number. Where it is not clear, they are only the likeliest."""
 
     states: list[int]
@@ -44,7 +44,8 @@ def _roughness(values: Array) -> float:
 
 def _loops(data: Trajectories, links: Influence, signals: list[int]) -> tuple[dict[int, int], bool]:
     """Each set point's actuator, and whether some output follows a signal that may be one."""
-    found, is_suspect = dict[int, tuple[float, int]](), False
+    found = dict[int, tuple[float, int]]()
+    is_suspect = False
     for r, y, u in permutations(signals, 3) if links.rows >= _TELLING_ROWS else ():
         follows = np.nanmedian(np.abs(data.values[:, r] - data.values[:, y])) < _FOLLOWS * data.moments[1][r]
         if not (follows or links.explained_by_difference(r, y, u) > _ERROR_LAW) or links.share([y, u], r):
@@ -56,9 +57,11 @@ def _loops(data: Trajectories, links: Influence, signals: list[int]) -> tuple[di
     return {r: u for r, (kick, u) in found.items() if kick}, is_suspect
 
 
-def judge(data: Trajectories, names: list[str], states: list[int], inputs: list[int]) -> Verdict:
+def judge(data: Trajectories, names: list[str], states: list[int], inputs: list[int]) -> RoleGuess:
     """`states` and `inputs` are those that the user gave, each of which is complete."""
-    links, every, rough = Influence(data), list(range(len(names))), [_roughness(one) for one in data.values.T]
+    links = Influence(data)
+    every = list(range(len(names)))
+    rough = [_roughness(one) for one in data.values.T]
     free = [one for one in every if one not in states + inputs]
     outside = [one for one in free if DISTURBANCE.search(names[one])]
     loops, is_suspect = _loops(data, links, [one for one in every if one not in outside])
@@ -85,7 +88,8 @@ def judge(data: Trajectories, names: list[str], states: list[int], inputs: list[
     sources = [one for one in live if one in drives - driven and one in free]
     if named and len(named) < len(live):  # the names point to inputs, and the data may object
         rivals = [one for one in sources if one not in named and one not in numbered and links.rows >= _TELLING_ROWS]
-        chosen, outside = named, outside + rivals
+        chosen = named
+        outside = outside + rivals
         is_stepped = any(rough[one] > _STEPPED for one in rivals) or set(actuators) - set(named)
         is_clear = bool(inputs) or not (is_stepped or (rivals and not drives.intersection(named)))
     elif len(live) == 2:  # one of each
@@ -108,7 +112,7 @@ def judge(data: Trajectories, names: list[str], states: list[int], inputs: list[
         is_clear = bool(states or driven >= set(rest)) and not is_doubtful
     outputs = states or [one for one in live if one not in chosen + outside]
     if chosen and outputs:
-        return Verdict(
+        return RoleGuess(
             outputs,
             chosen,
             outside,
@@ -116,4 +120,4 @@ def judge(data: Trajectories, names: list[str], states: list[int], inputs: list[
             set(chosen) <= {*named, *actuators} and not sources or chosen == sources == named,
         )
     likeliest = sorted(live or every, key=lambda one: (one in states, -rough[one]))
-    return Verdict(likeliest[1:], likeliest[:1], [], False)
+    return RoleGuess(likeliest[1:], likeliest[:1], [], False)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...data.long_form import tag_codes
-from ...data.signals import Keys, column_offers, joined, matching, stem
+from ...data.signals import KeyColumns, column_offers, joined, matching, stem
 from ...data.table import Column, Table
 from ...errors import InputError
 from .columns import Survey, is_counter
@@ -26,7 +26,7 @@ class Roles:
 
 
 @dataclass(frozen=True)
-class Candidate:
+class OfferedColumn:
     key: Column  # as the problem file names it
     name: str
     readings: int
@@ -38,17 +38,22 @@ def _hold_other_signals(first: Survey, second: Table) -> bool:
     return len(first.signals) < 2 or headers.isdisjoint(map(second.name, Survey(second).signals))
 
 
-def structure(tables: Sequence[Table], given: Roles, no_time: bool) -> tuple[Roles, list[Candidate]]:
+def structure(tables: Sequence[Table], given: Roles, no_time: bool) -> tuple[Roles, list[OfferedColumn]]:
     """`given` with the run, time, tag and value columns filled in, and every other column that could serve."""
-    table, survey, stated = tables[0], Survey(tables[0]), [*given.states, *given.inputs, *given.disturbances]
-    is_long, are_columns = given.tag is not None or given.value is not None, False
+    table = tables[0]
+    survey = Survey(tables[0])
+    stated = [*given.states, *given.inputs, *given.disturbances]
+    is_long = given.tag is not None or given.value is not None
+    are_columns = False
     with suppress(InputError):
         are_columns = len({table.find(column, "") for column in stated}) > 1
     is_open = not (is_long or no_time or are_columns)
     if is_open and (tag := _tag_column(table, stated)) is not None and (value := survey.value_column(tag)) is not None:
-        given, is_long = replace(given, tag=table.label(tag), value=table.label(value)), True
+        given = replace(given, tag=table.label(tag), value=table.label(value))
+        is_long = True
     elif is_open and (found := survey.long_form):
-        given, is_long = replace(given, tag=table.label(found[0]), value=table.label(found[1])), True
+        given = replace(given, tag=table.label(found[0]), value=table.label(found[1]))
+        is_long = True
     by_file = not (is_long or are_columns) and len(tables) > 1 and _hold_other_signals(survey, tables[1])
     own = [given.tag, given.value] if is_long else [] if by_file else stated
     taken = {table.find(column, "the options") for column in [*own, given.run, given.time] if column is not None}
@@ -67,7 +72,7 @@ def structure(tables: Sequence[Table], given: Roles, no_time: bool) -> tuple[Rol
         if column not in taken and table.label(column) not in (given.time, given.run)
     ]
     return given, [
-        Candidate(table.label(c), table.name(c), int(table.frame[c].count()), c in survey.signals) for c in free
+        OfferedColumn(table.label(c), table.name(c), int(table.frame[c].count()), c in survey.signals) for c in free
     ]
 
 
@@ -84,7 +89,7 @@ def _tag_column(table: Table, stated: list[Column]) -> int | None:
     return next((column for column in texts if names and names <= set(tag_codes(table, column)[1])), None)
 
 
-def _tags(tables: Sequence[Table], roles: Roles) -> list[Candidate]:
+def _tags(tables: Sequence[Table], roles: Roles) -> list[OfferedColumn]:
     """Those whose values are numbers that vary."""
     if roles.tag is None or roles.value is None:
         raise InputError("--tag and --value go together")
@@ -94,13 +99,15 @@ def _tags(tables: Sequence[Table], roles: Roles) -> list[Candidate]:
         values = table.numbers(table.find(roles.value, "--value"))[0]
         parts.append(pd.Series(values, pd.Categorical.from_codes(codes, tags)).dropna())
     by_tag = pd.concat(parts).groupby(level=0, sort=False, observed=True)
-    return [Candidate(tag, tag, len(own), not is_counter(np.diff(own))) for tag, own in by_tag if own.nunique() > 1]
+    return [OfferedColumn(tag, tag, len(own), not is_counter(np.diff(own))) for tag, own in by_tag if own.nunique() > 1]
 
 
-def _by_file(tables: Sequence[Table], roles: Roles) -> list[Candidate]:
+def _by_file(tables: Sequence[Table], roles: Roles) -> list[OfferedColumn]:
     """A signal goes by its header, unless another file has a different signal under the same."""
-    signals, found = [(table, column) for table in tables for column in Survey(table).signals], {}
-    headers, keys = [table.name(column) for table, column in signals], Keys(roles.run, roles.time)
+    signals = [(table, column) for table in tables for column in Survey(table).signals]
+    found = {}
+    headers = [table.name(column) for table, column in signals]
+    keys = KeyColumns(roles.run, roles.time)
     for (table, column), header in zip(signals, headers, strict=True):
         name = stem(table) if len(table.names) == 2 else f"{stem(table)}.{header or column + 1}"
         same = [one.unheard() for (one, _), other in zip(signals, headers, strict=True) if other == header]
@@ -108,5 +115,5 @@ def _by_file(tables: Sequence[Table], roles: Roles) -> list[Candidate]:
             if header and len(set(headers)) > 1:  # periods of one signal join, and two signals do not
                 joined(header, [matching(header, column_offers(one, keys), "", False) for one in same])
                 name = header
-        found[name] = Candidate(name, name, len(table.frame))
+        found[name] = OfferedColumn(name, name, len(table.frame))
     return list(found.values())
