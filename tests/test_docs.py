@@ -103,9 +103,9 @@ def test_every_public_name_has_a_docstring_for_the_site():
     assert [one.__name__ for one in public if not one.__doc__ or one.__doc__.startswith(f"{one.__name__}(")] == []
 
 
-def test_the_manual_is_short_outside_the_reference_and_the_theory():
-    pages = [page for page in PAGES if page.parent.name not in ("reference", "theory")]
-    assert len([word for word in text_of(*pages).split() if word != "|"]) < 10_000
+def test_the_manual_is_short_outside_the_reference_the_theory_and_the_benchmarks():
+    pages = [page for page in PAGES if page.parent.name not in ("reference", "theory") and page.stem != "benchmarks"]
+    assert len([word for word in text_of(*pages).split() if word != "|"]) < 7_000
 
 
 @pytest.mark.parametrize("page", [*PAGES, *sorted(ROOT.glob("notebooks/*.ipynb"))], ids=label)

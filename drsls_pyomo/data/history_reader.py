@@ -84,11 +84,8 @@ def _by_step(rows: pd.DataFrame, rule: str | None, calendar: Calendar, name: str
                 f"{first['table'].source}, {first['table'].unit} {first['line']}: {calendar.label(first['tick'])} has "
                 f"several rows of {name!r}. {_ADD_OR_AVERAGE}. If they are of different items, set data.item"
             )
-        notes.append(
-            ""
-            ""
-            f"{counted(len(rows) - len(distinct.drop_duplicates(['item', 'tick'])), 'repeated row')} of {name!r} left out"
-        )
+        repeats = len(rows) - len(distinct.drop_duplicates(["item", "tick"]))
+        notes.append(f"{counted(repeats, 'repeated row')} of {name!r} left out")
         rows = distinct
     return rows.groupby(["item", "tick"])["value"].agg(rule or "mean")
 
