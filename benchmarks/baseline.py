@@ -17,8 +17,8 @@ class Baseline:
         n, m, T, N = problem.n, problem.m, problem.horizon, len(problem.samples)
         ZA = sparse.kron(sparse.eye(T + 1, k=-1), problem.model.A)
         ZB = sparse.kron(sparse.eye(T + 1, T, k=-1), problem.model.B)
-        w = problem.residuals.T
-        numbers = problem.feedback.numbering(n, m, T).ravel()  # of the free gains, under [feedback]
+        w = problem.lowered.residuals.T
+        numbers = problem.lowered.feedback.numbering(n, m, T).ravel()  # of the free gains, under [feedback]
         used, free = np.flatnonzero(numbers >= 0), numbers.max() + 1
         scatter = sparse.csr_array((np.ones(len(used)), (used, numbers[used])), (len(numbers), free))
         Phi_u = cp.reshape(scatter @ cp.Variable(free), (m * T, n * T), order="C")

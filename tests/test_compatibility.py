@@ -124,7 +124,7 @@ def test_no_modules_import_each_other_in_a_cycle():
 def test_nothing_outside_its_folder_reads_a_private_member_of_a_loop():
     private = {name for name in dir(drsls.Loop.load(STORED / "loop-v2.json")) if re.match("_[a-z]", name)}
     for path in set(PACKAGE.rglob("*.py")) - {
-        *PACKAGE.glob("loop/**/*.py"),
+        *PACKAGE.glob("control/**/*.py"),
         *PACKAGE.glob("planning/*.py"),
         PACKAGE / "core" / "face.py",
     }:

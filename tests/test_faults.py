@@ -229,8 +229,9 @@ def test_an_input_logged_beside_its_own_effect(tmp_path):
 
 
 def test_dead_time_is_warned_of_and_found(tmp_path):
-    assert any("model.delay" in warning for warning in drsls.load_problem(fault("dead-time")).warnings)
-    problem = drsls.load_problem(fault("dead-time", tmp_path, ("fit = true", 'fit = true\ndelay = "auto"')))
+    denied = drsls.load_problem(fault("dead-time", tmp_path, ("fit = true", "fit = true\nlags = 1\ndelay = 0")))
+    assert any("model.delay" in warning for warning in denied.warnings)
+    problem = drsls.load_problem(fault("dead-time"))
     assert problem.model.delay == (3,)
     assert drsls.solve(problem, bound="sampled").controller.step([0.0])[0] > 0.3
 

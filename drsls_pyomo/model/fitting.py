@@ -201,7 +201,7 @@ def fit_model(data: Trajectories, wishes: Wishes) -> Model:
     contradictions = tuple[str, ...]()
     if rows.typical_length >= LEAST_STRETCH and not model.is_exact and (is_free or breaks_signs or is_in_doubt):
         plant = SeparatePlant.fit(data, rows, [steps or 0 for steps in wishes.delay], wishes.signs, is_open_loop)
-        shown = plant.shown_signs[:, :m]
+        shown = plant.shown_signs([not one.only_follows for one in excitations])
         is_opposed = signs * shown < 0
         evidence = replace(evidence, confirmed=np.asarray(shown.any(axis=0)), responses=plant.step_responses()[..., :m])
         needs_pairs = breaks_signs or rows is not logged or (plant.from_rest and shown.any())
@@ -215,7 +215,7 @@ def fit_model(data: Trajectories, wishes: Wishes) -> Model:
     elif breaks_signs:
         raise InputError(f"the fit does not show model.signs, and imposing them needs runs of {LEAST_STRETCH} rows")
     if plant:
-        evidence = replace(evidence, signs=plant.shown_signs[:, :m], sway=plant.sway[:m])
+        evidence = replace(evidence, signs=shown, sway=plant.sway[:m])
         unshown = np.pad(evidence.untrusted, (0, len(data.disturbances)))
         plant = plant.with_stated_signs(wishes.signs, unshown, settling / SETTLING_MEMORIES)
         model = _of_pairs(plant, found, data, wishes)

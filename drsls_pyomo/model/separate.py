@@ -72,17 +72,18 @@ class JudgedPair:
             self, pair=replace(self.pair, values=values), replicates=self.replicates * scales[self.pair.free]
         )
 
-    def is_clear(self, rows: int, errors: float) -> bool:
-        """Whether a log of so many rows shows a lasting effect, by so many standard errors."""
+    def is_clear(self, rows: int, errors: float, has_own_motion: bool) -> bool:
+        """Whether a log of so many rows shows a lasting effect, by so many standard errors.
+
+        Lags with no zero never change their sign, so an input that moves by itself may show it at any step.
+        """
         if not (self.is_shown and self.pair.values[GAIN]):
             return False
-        response = self.pair.step_response(
-            steps := max(rows // _LASTING_SHARE, 2 * int(self.pair.values[DEAD_TIME]) + 2)
-        )
-        error = np.linalg.norm(self.response_changes(steps)[:, -1])
-        return bool(
-            abs(response[-1]) > max(errors * error, _LEAST_LASTING * np.abs(np.diff(response, prepend=0)).max())
-        )
+        steps = max(rows // _LASTING_SHARE, 2 * int(self.pair.values[DEAD_TIME]) + 2)
+        response = self.pair.step_response(steps)
+        is_beyond = np.abs(response) > errors * np.linalg.norm(self.response_changes(steps), axis=0)
+        lasts = abs(response[-1]) > _LEAST_LASTING * np.abs(np.diff(response, prepend=0)).max()
+        return bool(lasts and (is_beyond.any() if has_own_motion and not self.pair.form.has_zero else is_beyond[-1]))
 
 
 def _links(output: int, criterion: Criterion, fitted: Fitted, columns: Sequence[int]) -> list[JudgedPair]:
@@ -189,16 +190,15 @@ class SeparatePlant:
         spread = self.rows.moments[1]
         return np.outer(spread[:n], 1 / spread[n:])
 
-    @property
-    def shown_signs(self) -> Indices:
-        """Of each lasting effect, or 0 where the log shows none."""
-        found = np.zeros(self._units.shape, dtype=np.intp)
+    def shown_signs(self, own_motion: Sequence[bool]) -> Indices:
+        """Of each input's lasting effect, or 0 where the log shows none: [output, input]."""
+        found = np.zeros((len(self.fits), len(own_motion)), dtype=np.intp)
         aims = np.zeros(1) if self.rows.set_points is None else np.nan_to_num(self.rows.set_points)
         errors = _CLEAR / (_UNDER_FEEDBACK if np.ptp(aims, axis=0).any() else 1)  # a moved set point is a test
         for link in self.links:
-            found[link.output, link.pair.column] = np.sign(link.pair.values[GAIN]) * link.is_clear(
-                len(self.rows.values), errors
-            )
+            u = link.pair.column
+            if u < len(own_motion) and link.is_clear(len(self.rows.values), errors, own_motion[u]):
+                found[link.output, u] = np.sign(link.pair.values[GAIN])
         return found
 
     def step_responses(self) -> Array:

@@ -59,7 +59,7 @@ def test_the_worst_plant_search_finds_the_worst_corner():
     for signs in itertools.product([-1, 1], repeat=6):
         A, B = np.hsplit(np.hstack([model.A, model.B]) + np.reshape(signs, (2, 3)) * model.entry_errors, [2])
         corners.append(outcomes(problem, analysis.simulate(controller, (A, B), true_disturbances(problem, A, B)).y))
-    found = worst_plants(problem, controller)
+    found = worst_plants(problem.lowered, controller)
     assert [plant.value for plant in found] == pytest.approx(np.max(corners, axis=0))
     assert all(problem.model.contains(Dynamics(plant.A, plant.B), problem.scale) for plant in found)
     assert not problem.model.contains(Dynamics(model.A + 1.01 * model.error_A, model.B), problem.scale)

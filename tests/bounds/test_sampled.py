@@ -97,7 +97,7 @@ def test_clipping_is_simulated():
 @pytest.mark.slow
 def test_step_never_breaks_the_actuators_limits(tmp_path, bound):
     actuators = {"lower": {"u": -0.5}, "upper": {"u": 1.0}, "rate": {"u": 0.3}}
-    changes = {"model": {"fit": True}, "kappa": 0.001, "max_samples": 20} if bound == "sharp" else {}
+    changes = {"model": {"fit": True, "lags": 1}, "kappa": 0.001, "max_samples": 20} if bound == "sharp" else {}
     result = drsls.solve(tank_problem(actuators=actuators, bound=bound, **changes))
     assert any("clipping is not covered" in line for line in result.certificate.assumptions) == (bound == "sharp")
     result.controller.save(tmp_path / "c.json")
@@ -149,4 +149,4 @@ def test_an_input_with_no_effect_and_a_failed_check_are_warned_of():
     idle = drsls.solve(tank_problem(log.assign(u=np.random.default_rng(6).normal(size=len(log))), constraints=[]))
     assert any("no effect that the log can show" in warning for warning in idle.problem.warnings)
     assert idle.controller is None and "drsls experiment" in idle.message
-    assert "fails a residual check" in drsls.solve(tank_problem(model={"fit": True})).message
+    assert "fails a residual check" in drsls.solve(tank_problem(model={"fit": True, "lags": 1})).message

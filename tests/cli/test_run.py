@@ -53,7 +53,7 @@ def test_a_saved_loop_runs_on_numpy_and_highspy_alone():
 
 def test_each_malformed_line_gets_an_error_and_the_loop_goes_on(monkeypatch, capsys):
     bad = [b"", b"{", b"[1]", b'{"y": [1]}', b'{"x": [1, 2]}', b'{"x": ["a"]}', b"\xff\xfe\x00", b"[" * 10**5]
-    bad += [b'{"x": [0], "x_ref": [null]}', b'{"x": [' + b"1," * 2**20 + b"1]}"]
+    bad += [b'{"x": [0], "x_ref": [1e999]}', b'{"x": [' + b"1," * 2**20 + b"1]}"]
     lines = [b'{"x": [0.5]}', *bad, b'{"x": [null]}', b'{"x": [0.6]}\r']
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"\n".join(lines))))
     assert main(["run", str(SAVED)]) == 0

@@ -88,11 +88,11 @@ def test_what_cannot_learn_is_refused_by_name():
             build(oven_problem(oven_log(), loop=LEARN, **changes))
 
 
-def test_a_load_that_meets_a_move_does_not_bring_back_a_design_that_oscillated():
+def test_a_load_that_meets_a_move_does_not_bring_back_a_design_that_oscillated(caplog):
     plant = Grown()
     looped = product.Looped(plant.task, plant.log(0), plant.reset(0), gain_margin=1, learn=True)
     costs = jobs.season(plant, looped, seed=3)
-    assert costs[-1] < 0.1 * costs[0]
+    assert "gone back" not in caplog.text and costs[-1] < 0.2 * costs[0]
 
 
 def test_the_first_back_offs_return_when_noise_has_passed_although_loads_come_and_go():

@@ -260,7 +260,7 @@ def test_it_says_when_the_residuals_change(loop, caplog):
 
 def test_a_bad_call_changes_nothing(loop, saved):
     (twin := drsls.Loop.load(saved)).reset([0.0], [0.0])
-    for arguments in ({"x": [1, 2]}, {"x_ref": [np.nan]}, {"applied": "1"}, {"disturbances": [1.0]}):
+    for arguments in ({"x": [1, 2]}, {"x_ref": [np.inf]}, {"applied": "1"}, {"disturbances": [1.0]}):
         with pytest.raises(drsls.InputError, match=next(iter(arguments))):
             loop.step(**{"x": [0.4], "x_ref": [0.1]} | arguments)
     assert loop.step([0.0]) == twin.step([0.0])

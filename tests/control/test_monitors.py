@@ -130,7 +130,7 @@ def test_glitches_in_a_log_are_named_and_left_out():
     log.loc[[150, 420], "T"] = 850.0, -127.0
     problem = oven_problem(log)
     assert problem.model.A.item() == pytest.approx(0.9, abs=0.005) and "row 151, 421" in " ".join(problem.notes)
-    assert oven_problem(log, outliers="keep").model.A.item() < 0.2
+    assert oven_problem(log, outliers="keep").fit.residual_std.item() > 10
     ranged = oven_problem(log, outliers="keep", sensors={"lower": {"T": 0}, "upper": {"T": 150}})
     assert np.array_equal(ranged.model.A, problem.model.A)
 

@@ -173,9 +173,9 @@ def test_control_goes_on_beside_a_silent_unit(connect, plc):
 def test_function_6_a_busy_device_swapped_bytes_and_bits(connect, plc):
     registers = plc.registers
     registers.functions, registers.busy = {3, 6}, 3
-    registers.values.update({20: 0x401F, 21: 0b1010_0000})  # 8000, swapped
+    registers.values.update({20: 0x401F, 21: 0b1010_0000, 22: 0b10})  # 8000, swapped
     tags = {"aim": '{ register = 20, type = "int16", bytes = "little", scale = 0.01 }'}
-    rig = connect(plc.url, MODBUS, manual="{ register = 21, bit = 0 }", beat="{ register = 21, bit = 3 }", **tags)
+    rig = connect(plc.url, MODBUS, manual="{ register = 22, bit = 0 }", beat="{ register = 21, bit = 3 }", **tags)
     registers.busy = 2
     assert [line["status"] for line in run(rig, registers, 3)] == ["ok"] * 3 and rig.handle.set_point == [80]
     assert registers.written(21) == [0b1010_1000, 0b1010_0000, 0b1010_1000] and len(registers.written(HEAT)) == 3
@@ -628,7 +628,7 @@ def test_it_waits_for_a_device_or_a_broker_that_is_still_starting(command, plc, 
 
 
 def test_an_mqtt_write_waits_for_no_delayed_acknowledgement(connect, broker):
-    link = connect(broker.url, MQTT).link._adapter._client.socket()
+    link = connect(broker.url, MQTT).link._connection._client.socket()
     assert link.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
 
 

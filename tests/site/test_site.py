@@ -203,9 +203,9 @@ def test_the_operator_takes_over_and_a_bad_reading_is_missing(tmp_path, saved):
 
     with closing(Server("opcua", tmp_path)) as server, Client(f"opc.tcp://127.0.0.1:{server.port}") as operator:
         outlet, manual = (operator.get_node(f"ns=2;s={name}") for name in ("outlet", "manual"))
-        site, design = server.site(), Handle(drsls.Loop.load(saved)).design
+        site, wiring = server.site(), Handle(drsls.Loop.load(saved)).wiring
         old = datetime.datetime.now(datetime.UTC) - datetime.timedelta(hours=1)
-        with closing(Link(stated := read_site(server.site(period=5), design, None))) as link:
+        with closing(Link(stated := read_site(server.site(period=5), wiring, None))) as link:
             doubtful = ua.StatusCode(ua.StatusCodes.UncertainLastUsableValue)
             for value in (
                 ua.DataValue(ua.Variant(45.0), doubtful),
@@ -224,11 +224,12 @@ def test_the_operator_takes_over_and_a_bad_reading_is_missing(tmp_path, saved):
 
 def test_a_retained_or_old_message_is_no_reading(saved, tmp_path):
     (tmp_path / "site.toml").write_text(site_text("mqtt", url="mqtt://127.0.0.1", period=10))
-    adapter = mqtt.Adapter(site := read_site(tmp_path / "site.toml", Handle(drsls.Loop.load(saved)).design, None))
+    adapter = mqtt.Adapter(site := read_site(tmp_path / "site.toml", Handle(drsls.Loop.load(saved)).wiring, None))
     for age, is_retained, is_fresh in ((1, False, True), (30, False, False), (1, True, False)):
         payload = b'{"rig": {"outlet": 45, "set": 50}}'
         adapter._messages["plant/state"] = mqtt._Message(payload, time.monotonic() - age, is_retained)
-        assert (adapter._latest(site.columns["outlet"]) == 45) == is_fresh and adapter._latest(site.reads[2]) == 50
+        (set_point,) = (tag for tag in site.reads if tag.layout.get("field") == "rig.set")
+        assert (adapter._latest(site.columns["outlet"]) == 45) == is_fresh and adapter._latest(set_point) == 50
 
 
 @pytest.fixture(scope="module")
