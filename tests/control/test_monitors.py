@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from arena import jobs, product
 from arena.hard_plants import HARD
+from arena.plants import PLANTS
 from helpers import UNTUNED, Tank, drive, oven, oven_log, oven_problem, tank_problem
 
 import drsls_pyomo as drsls
@@ -39,6 +40,12 @@ def test_set_points_loads_and_a_coarse_sensor_raise_no_alarm():
         tank.load = 0.3 * (k >= 300)
         tank.step(loop.step((tank.read() / 0.04).round() * 0.04, x_ref=[0.7 if k // 100 % 2 else -0.3]))
         assert (loop.status, loop.alarms, loop.drifting) == ("ok", (), False)
+
+
+def test_a_coarse_sensor_that_freezes_just_off_the_set_point_is_found_before_the_input_winds_up():
+    plant = PLANTS["tclab"]()
+    found = jobs.mishap(plant, product.Looped(plant.task, plant.log(0), plant.reset(0)), 6, "frozen")
+    assert found["worst"] < 0.5 and found["fallback"] > 100
 
 
 @pytest.mark.parametrize("reading", [-3.0, 5.1, 1e300])

@@ -98,10 +98,19 @@ class SensorMonitor:
     def _has_stuck(
         self, reading: float, expected: Expectation, sensor: Sensor, is_fine: bool, settings: Settings
     ) -> bool:
-        allowed = settings.frozen_noises * expected.noise * math.sqrt(self.repeats)
-        allowed += settings.frozen_resolutions * sensor.resolution + self.repeats * self.recent
-        should_have_moved = self.repeats >= settings.frozen_repeats and abs(reading - expected.unlearnt) > allowed
-        return should_have_moved or (is_fine and self.repeats >= settings.frozen_patience)
+        """A load may cancel what the inputs should have done, but not exactly and for long: a sound reading that
+        stands still soon stops surprising the estimator."""
+        missed = expected.unlearnt - reading
+        unexplained = abs(missed) - settings.frozen_resolutions * sensor.resolution
+        chance = settings.frozen_noises * expected.noise
+        root = math.sqrt(self.repeats)
+        should_have_moved = unexplained > chance * root + self.repeats * self.recent
+        still_surprises = unexplained > chance and _sign(missed) * (expected.value - reading) * root > chance
+        return (
+            (should_have_moved and self.repeats >= settings.frozen_repeats)
+            or (still_surprises and 2 * self.repeats >= settings.frozen_patience)
+            or (is_fine and self.repeats >= settings.frozen_patience)
+        )
 
     def _judge_jump(self, reading: float, expected: Expectation, sensor: Sensor, settings: Settings) -> None:
         jump = reading - expected.value

@@ -30,9 +30,14 @@ static void follow(drsls_sensor_monitor *monitor, double reading, const expectat
 
 static int has_stuck(const drsls_sensor_monitor *monitor, int i, double reading, const expectation *expected,
                      int is_fine) {
-    double allowed = FROZEN_NOISES * expected->noise * sqrt(monitor->repeats);
-    allowed += FROZEN_RESOLUTIONS * resolutions[i] + monitor->repeats * monitor->recent;
-    if (monitor->repeats >= FROZEN_REPEATS && fabs(reading - expected->unlearnt) > allowed) return 1;
+    double missed = expected->unlearnt - reading;
+    double unexplained = fabs(missed) - FROZEN_RESOLUTIONS * resolutions[i];
+    double chance = FROZEN_NOISES * expected->noise;
+    double root = sqrt(monitor->repeats);
+    int should_have_moved = unexplained > chance * root + monitor->repeats * monitor->recent;
+    int still_surprises = unexplained > chance && sign(missed) * (expected->value - reading) * root > chance;
+    if (should_have_moved && monitor->repeats >= FROZEN_REPEATS) return 1;
+    if (still_surprises && 2.0 * monitor->repeats >= FROZEN_PATIENCE) return 1;
     return is_fine && monitor->repeats >= FROZEN_PATIENCE;
 }
 
