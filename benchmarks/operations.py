@@ -199,5 +199,5 @@ CASES = {
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     for name, case in CASES.items():
-        baseline, ours = np.mean([list(case.compare(seed)) for seed in range(3)], axis=0)
+        baseline, ours = np.mean([list(case.compare(seed)) for seed in range(5)], axis=0)
         print(f"{name:20}baseline {np.round(baseline, 2)}, the loop over it {np.round(ours / baseline, 3)}", flush=True)
