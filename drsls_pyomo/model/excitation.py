@@ -18,6 +18,7 @@ _LAW_LAGS = 3  # a PID law reads the present error and two before it
 _OUT_OF_STEP = 4  # rows by which an output may have been logged before the controller saw it
 _OWN_MEMORY = 9  # rows of the input's own past, which reach over noise on its logged value
 _SPAN = 8  # rows
+_LATER = (1, 2, 4, 8, 16, 32)  # rows after a move, at which the outputs are looked at
 _ROWS_PER_UNKNOWN = 4
 _SPANS_PER_STRETCH = 3
 _LEAST_OWN = 0.06  # of the variance of its moves
@@ -36,6 +37,7 @@ class Excitation:
     answered: np.ndarray  # by output: whether it answers that reading, or one of a few rows before
     own_share: float = 1.0  # of the variance of its moves, what does not follow from the other columns
     jitters: bool = False  # whether it makes many small moves, as one that follows a sensor does
+    is_felt: bool = True  # whether its own motion shows in later outputs, as noise on its logged value does not
 
     @property
     def only_follows(self) -> bool:
@@ -58,6 +60,21 @@ def _answers(u: Array, past: Array, outputs: Array) -> Array:
     news = _regress(u, past)[1]
     others = np.array([_regress(output, past)[1] for output in outputs])
     return np.asarray(others @ news / np.maximum(np.linalg.norm(news * others, axis=1), 1e-150))
+
+
+def _felt(values: Array, column: int, answers: Array, memory: Past, counted: np.ndarray) -> float:
+    """By how many standard errors what the past leaves of the input goes with what it leaves of some later output.
+
+    Where a controller saw an output better than the log did, its input foretells that output in the direction of its
+    own answer. That is no effect, and does not count.
+    """
+    outputs = values[: len(answers)]
+    past = np.vstack([outputs, np.ones(len(counted)), *map(memory.means, values)])[:, counted]
+    rows = np.vstack([values[column], *(np.roll(outputs, -later, axis=1) for later in _LATER)])[:, counted]
+    left = rows - np.linalg.lstsq(past @ past.T, past @ rows.T, rcond=1e-12)[0].T @ past
+    left /= np.maximum(np.linalg.norm(left, axis=1, keepdims=True), 1e-150)
+    scores = (left[1:] @ left[0]).reshape(len(_LATER), -1) * np.sqrt(max(counted.sum() - len(past), 0))
+    return float(np.where(scores * answers > 0, 0, np.abs(scores)).max())
 
 
 def excitation(data: Trajectories, column: int) -> Excitation:
@@ -96,9 +113,11 @@ def excitation(data: Trajectories, column: int) -> Excitation:
     answered = (np.abs(answers) > _LIKELY).any(axis=0)
     is_restless = np.mean(moves != 0) > _OFTEN
     own_share = float((own - _ROUNDING_ROOM * rounding) / max(travelled, 1e-300))
+    strongest = np.choose(np.abs(answers).argmax(axis=0), answers)
     return Excitation(
         feedback=np.where(np.abs(answers[0]) > _CLEAR, answers[0], 0.0),
         answered=np.asarray(answered),
         own_share=own_share if is_restless or answered.any() else 1.0,
         jitters=bool(is_restless and np.mean(moves[moves != 0] ** 2) < _AFRESH * u.var()),
+        is_felt=not answered.any() or _felt(values, column, strongest * answered, memory, counted) > _LIKELY,
     )

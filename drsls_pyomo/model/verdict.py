@@ -56,10 +56,18 @@ class LogVerdict:
         is_sudden = np.abs(np.diff(responses, axis=0, prepend=0)).max(axis=0) > _AT_ONCE * np.abs(responses[-1])
         return bool(found.jitters and is_sudden.any() and not (found.answered & ~is_sudden).any())
 
+    def _stands_in(self, u: int) -> bool:
+        """With several loops closed, an input tells of the loads on the others' outputs, and a fit takes that for an
+        effect. So only a motion of its own counts."""
+        found = self.excitations[u]
+        closed_loops = sum(one.answered.any() for one in self.excitations)
+        return bool(closed_loops > 1 and found.own_share < _MOSTLY_OWN and not found.is_felt)
+
     def _is_untrusted(self, u: int) -> bool:
         found = self.excitations[u]
         is_unclear = found.only_follows or (found.answered.any() and not self.signs[:, u].any())
-        return bool(is_unclear and not self.confirmed[u]) or self._is_reversed(u) or self._is_inverse_of_controller(u)
+        is_mixed_up = self._is_reversed(u) or self._is_inverse_of_controller(u) or self._stands_in(u)
+        return bool(is_unclear and not self.confirmed[u]) or is_mixed_up
 
     @property
     def untrusted(self) -> Mask:

@@ -6,7 +6,7 @@ stock feels.
 """
 
 import numpy as np
-from scipy.signal import lfilter
+from scipy.linalg import toeplitz
 
 from ..support.arrays import Array, Indices
 from .forecaster import FEW
@@ -98,5 +98,5 @@ def stationary(errors: Array, count: int, cover: int) -> Array:
     for k in range(1, steps):  # or the gains would learn to foresee a shock
         misfit += ((centred * np.roll(centred, k, axis=2)).mean(axis=2) ** 2).mean(axis=1) / max(centred.var(), 1e-300)
     windows = centred[misfit.argmin()][:, (np.arange(count)[:, None] + np.arange(steps)) % count]
-    paths = [lfilter(_memory(errors[..., d]), 1, own) for d, own in enumerate(windows)]
+    paths = [own @ np.triu(toeplitz(_memory(errors[..., d]))) for d, own in enumerate(windows)]
     return np.asarray(np.stack(paths, axis=-1) + shocks.mean(axis=0))

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from arena import column
 from helpers import ROOT
 from scipy.signal import lfilter
 
@@ -41,6 +42,15 @@ def test_routine_data_are_refused_however_the_columns_are_out_of_step(late):
     with pytest.raises(drsls.InputError, match="pure feedback") as refusal:
         found(np.roll(y, late)[5:-5], u[5:-5])
     assert "delay = -1" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("steps", [0, 1])
+@pytest.mark.parametrize("logger_noise", [(0, 0, 0, 0), (0, 0, 0.15, 0.03), (0.03, 0.03, 0, 0)])
+def test_with_two_loops_closed_each_input_needs_a_motion_of_its_own(steps, logger_noise):
+    log = column.log(2, steps=steps)[column.OUTPUTS + column.INPUTS]
+    log += np.random.default_rng(2).normal(size=log.shape) * logger_noise
+    with pytest.raises(drsls.InputError, match="'FC202.OP' only follow"):
+        drsls.identify(log, outputs=column.OUTPUTS, inputs=column.INPUTS)
 
 
 def test_set_point_steps_show_the_plant_though_they_were_not_logged():

@@ -75,8 +75,12 @@ def _responses(model: Model, data: Trajectories) -> Array:
     )
 
 
-def _for_several_valves(model: Model, thinning: int, times: Array, longest: int) -> tuple[int, int]:
-    """The step and the horizon. The valves work against each other, so the loop acts as often as it can afford."""
+def _for_several_valves(model: Model, thinning: int, times: Array, even: tuple[int, int]) -> tuple[int, int]:
+    """The step and the horizon. The valves work against each other, so the loop acts as often as it can afford.
+
+    The `even` pair stands where a plan in blocks would neither act more often nor have to look further.
+    """
+    longest = min(MAX_INPUTS // model.m, (MAX_SIGNALS - model.n) // (model.n + model.m))
     tracked = min(model.n, model.m)
     with np.errstate(all="ignore"):
         turn = thinning * steps_to_turn(model.system.step_response(_LONG)[:, :tracked, :tracked]) * (model.m == tracked)
@@ -84,6 +88,8 @@ def _for_several_valves(model: Model, thinning: int, times: Array, longest: int)
     (_, slowest, dead) = times.max(axis=0)
     span = max(_LEAST_SPAN * slowest, _TWICE * max(dead, turn * (turn < _TWICE * slowest)))
     factor = max(min(math.ceil(span / _BLOCKED), math.floor(quickest)), math.ceil(span / longest), 1)
+    if factor >= even[0] and span <= math.prod(even):
+        return even
     return factor, max(math.ceil(span / factor), min(math.ceil(slowest / factor), _BLOCKED), _SHORTEST)
 
 
@@ -122,7 +128,8 @@ def choose_pace(data: Trajectories, horizon: int | None, downsample: int | None,
     )
     wanted = min(max(math.ceil(slowest / factor), _SHORTEST * (1 + bool(integrators))), longest)
     if model and len(times) and min(n, m) > 1 and not (horizon or downsample):
-        factor, wanted = _for_several_valves(model, thinning, times, min(MAX_INPUTS // m, (MAX_SIGNALS - n) // (n + m)))
+        shown = np.minimum(times, steps / _LEAST_WINDOWS)  # a log says little of a response that lasts longer
+        factor, wanted = _for_several_valves(model, thinning, shown, (factor, wanted))
         factor = min(factor, most)
     affordable = max(min((length - 1) // factor, steps // factor // _LEAST_WINDOWS), 1)
     return Pace(factor, horizon or min(wanted, affordable), round(slowest) or None, tuple(integrators), faults)
