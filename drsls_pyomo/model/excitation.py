@@ -26,6 +26,7 @@ _ROUNDING_ROOM = 2.0  # on the variance that the log's rounding explains
 _MOST_CARRIED = 1.5  # of a residual, into later inputs. Integral action carries 1, and more is a poor fit of the law
 _CLEAR, _LIKELY = 5.0, 4.0  # standard errors, by which an input answers an output
 _OFTEN, _AFRESH = 0.2, 1.6  # of the rows; and a move's square over the variance, which is 2 for a level drawn afresh
+_STEPS = 0.85  # of the squared moves, in their largest tenth. Gaussian noise has 0.44 there
 _EXACT = 1e-12  # of an input's variance: its own past explains a sine or a ramp to round-off
 
 
@@ -60,6 +61,12 @@ def _answers(u: Array, past: Array, outputs: Array) -> Array:
     news = _regress(u, past)[1]
     others = np.array([_regress(output, past)[1] for output in outputs])
     return np.asarray(others @ news / np.maximum(np.linalg.norm(news * others, axis=1), 1e-150))
+
+
+def _are_small(moves: Array, variance: float) -> bool:
+    """Whether the moves are neither levels drawn afresh, nor a few steps among the noise."""
+    squares = np.sort(moves**2)
+    return bool(squares.mean() < _AFRESH * variance and squares[-len(squares) // 10 :].sum() < _STEPS * squares.sum())
 
 
 def _felt(values: Array, column: int, answers: Array, memory: Past, counted: np.ndarray) -> float:
@@ -118,6 +125,6 @@ def excitation(data: Trajectories, column: int) -> Excitation:
         feedback=np.where(np.abs(answers[0]) > _CLEAR, answers[0], 0.0),
         answered=np.asarray(answered),
         own_share=own_share if is_restless or answered.any() else 1.0,
-        jitters=bool(is_restless and np.mean(moves[moves != 0] ** 2) < _AFRESH * u.var()),
+        jitters=bool(is_restless and _are_small(moves[moves != 0], u.var())),
         is_felt=not answered.any() or _felt(values, column, strongest * answered, memory, counted) > _LIKELY,
     )

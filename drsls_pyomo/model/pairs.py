@@ -11,6 +11,7 @@ from ..support.arrays import Array
 QUICKEST = 0.08  # rows: a quicker lag has died out by the next one
 _LEAST_DAMPING, _MOST_DAMPING = 0.02, 40.0  # from a ringing belt to two lags that are 6,000 times apart
 _NUDGE = 1e-6
+_FAR_APART = 10.0  # two lags, of which the slower then begins as a ramp
 
 
 @dataclass(frozen=True)
@@ -124,6 +125,31 @@ class Pair:
     def step_response(self, rows: int) -> Array:
         """The output 1, 2, ... rows after a unit step."""
         return self.response(np.append(0.0, np.ones(rows + 1)))[2:]
+
+    def with_slow_mode(self, time: float) -> "Pair":
+        """A pair that begins about alike, and has a zero and a lag of that time. An infinite one integrates."""
+        gain, dead = self.values[[GAIN, DEAD_TIME]]
+        quick = max(min(float(-1 / self.rates[-1].real), time / 4), QUICKEST)
+        kick = self.form.has_zero * self.values[LEAD] * max(self.time, 1)
+        if self.form.integrates:
+            jump, slope = kick, gain
+        elif self.slowest > min(time / 4, _FAR_APART * quick):
+            jump, slope = kick / self.slowest, gain / self.slowest
+        else:
+            jump, slope = gain, 0.0
+        if self.form.lags == 1 and not self.form.integrates and slope:
+            quick = 1.0
+        if np.isinf(time):
+            return Pair(self.column, LEAD_RAMP, np.array([slope, dead, np.log(quick), 0.0, jump / max(quick, 1)]))
+        mean = np.sqrt(time * quick)
+        values = [
+            slope * time + jump,
+            dead,
+            np.log(mean),
+            np.log((time + quick) / (2 * mean)),
+            jump * time / max(mean, 1),
+        ]
+        return Pair(self.column, LEAD_LAGS, np.array(values))
 
     def starts_as(self, form: Form) -> list["Pair"]:
         """Pairs of another form that respond about alike, from which a fit of that form can start."""

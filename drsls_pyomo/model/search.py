@@ -197,17 +197,33 @@ def _settled(criterion: Criterion, fitted: Fitted) -> tuple[Criterion, Fitted]:
     return criterion, criterion.minimise(fitted.pairs)
 
 
-def _refined(criterion: Criterion, fitted: Fitted, columns: Sequence[int]) -> tuple[Criterion, Fitted]:
-    """With each pair in its best form."""
-    criterion = replace(criterion, like=[pair for pair in _pruned(criterion, fitted).pairs if pair.values[GAIN]])
-    are_few = len(columns) <= _FEW_INPUTS
-    fitted = criterion.minimise(fitted.pairs if are_few else criterion.like)
+def _in_best_forms(criterion: Criterion, fitted: Fitted, are_few: bool) -> Fitted:
     for column in [pair.column for pair in fitted.pairs]:
         (pair,) = (pair for pair in fitted.pairs if pair.column == column)
         if (richer := _best_form(alone(criterion, fitted.pairs, column), pair)).form != pair.form:
             refit = criterion.minimise if are_few else criterion.at
             fitted = min(fitted, refit(_with(fitted.pairs, column, [richer])), key=_score)
-    return _settled(criterion, fitted)
+    return fitted
+
+
+def _with_one_slow_mode(criterion: Criterion, fitted: Fitted) -> Fitted:
+    """An output's slow store is filled through all its paths. One at a time, any path may take it for the others."""
+    slow = _SLOW * len(criterion.output)
+    if len(fitted.pairs) < 2 or not any(pair.form.integrates or pair.slowest >= slow for pair in fitted.pairs):
+        return fitted
+    for time in (slow / 2, np.inf):
+        tried = criterion.minimise([pair.with_slow_mode(time) for pair in fitted.pairs])
+        if tried.evidence_over(fitted) > -SHOWN and all(pair.slowest <= criterion.longest for pair in tried.pairs):
+            fitted = min(fitted, _in_best_forms(criterion, tried, are_few=True), key=_score)
+    return fitted
+
+
+def _refined(criterion: Criterion, fitted: Fitted, columns: Sequence[int]) -> tuple[Criterion, Fitted]:
+    """With each pair in its best form."""
+    criterion = replace(criterion, like=[pair for pair in _pruned(criterion, fitted).pairs if pair.values[GAIN]])
+    are_few = len(columns) <= _FEW_INPUTS
+    fitted = _in_best_forms(criterion, criterion.minimise(fitted.pairs if are_few else criterion.like), are_few)
+    return _settled(criterion, _with_one_slow_mode(criterion, fitted) if are_few else fitted)
 
 
 def _error_ahead(criterion: Criterion, fitted: Fitted) -> float:

@@ -57,11 +57,10 @@ class LogVerdict:
         return bool(found.jitters and is_sudden.any() and not (found.answered & ~is_sudden).any())
 
     def _stands_in(self, u: int) -> bool:
-        """With several loops closed, an input tells of the loads on the others' outputs, and a fit takes that for an
-        effect. So only a motion of its own counts."""
+        """Beside other inputs, one under feedback tells of the loads that they meet or cause, and a fit takes that
+        for an effect. So only a motion of its own counts."""
         found = self.excitations[u]
-        closed_loops = sum(one.answered.any() for one in self.excitations)
-        return bool(closed_loops > 1 and found.own_share < _MOSTLY_OWN and not found.is_felt)
+        return len(self.excitations) > 1 and found.own_share < _MOSTLY_OWN and not found.is_felt
 
     def _is_untrusted(self, u: int) -> bool:
         found = self.excitations[u]

@@ -213,10 +213,24 @@ class PlanLayout:
             "sense": dict(enumerate(balances.senses.tolist())),
         }
 
+    @cached_property
+    def is_tree(self) -> bool:
+        """Whether stocks supply each other under hard limits, and each is filled by one input alone.
+
+        An affine rule cannot ship "what is wanted, or else all that is there", and would pile up stock to keep those
+        limits. And with no second supplier to wait for, foresight does not change the first decision much.
+        """
+        balances = self.balances
+        taps = balances.taps[balances.owners < balances.n][:, :, balances.input_columns].sum(axis=1)
+        fills = taps > 0
+        is_shipped = len(self.limits[1]) and (taps < 0).any()
+        return bool(is_shipped and fills.any(axis=0).all() and (fills.sum(axis=1) <= 1).all())
+
     def _recourse_data(self) -> Data:
         brief = self.brief
         names = self.labels.inputs
-        ruled = min(int(self.balances.leads.max()) + brief.longest_wait + _RULED_STEPS + 1, brief.horizon)
+        later = 0 if self.is_tree else int(self.balances.leads.max()) + _RULED_STEPS
+        ruled = min(1 + brief.longest_wait + later, brief.horizon)
         is_seen = brief.seen_first[self.disturbances]
         sets = {
             "DECISIONS": names[: self.balances.m],

@@ -21,8 +21,6 @@ from .radius import Ledger, loop_margin
 _USUAL_VALUES = 1_000  # that a part plans over all its scenarios, where the next two leave the choice
 _SCENARIOS = (24, 200)
 _FEW_SCENARIOS = 16  # where no input answers the errors, or where the part is large
-_UNDER_HARD_LIMITS = 64  # which hold on each scenario, so that the rules would otherwise fit the few extreme ones
-_HARD_VALUES = 6_000  # at most, for those
 _IN_THE_TAIL = 4  # scenarios for the least beta, as far as the next allows
 _MOST_VALUES = 24_000
 _QUICK_SCENARIOS = 4
@@ -78,8 +76,6 @@ class Planner:
         is_static = all(layout.is_static.all() for layout in self.layouts)
         size = max(layout.signals.size for layout in self.layouts)
         usual = _FEW_SCENARIOS if is_static else np.clip(_USUAL_VALUES // size, *_SCENARIOS)
-        if not is_static and any(len(layout.limits[1]) for layout in self.layouts):
-            usual = max(usual, min(_UNDER_HARD_LIMITS, _HARD_VALUES // size))
         for_tails = math.ceil(_IN_THE_TAIL / self.limits.betas[self.limits.betas > 0].min(initial=1))
         return int(max(min(max(usual, for_tails), _MOST_VALUES // size, 2 * _SCENARIOS[1]), _FEW_SCENARIOS))
 

@@ -1,5 +1,6 @@
 """Plans in blocks, and outputs that come and go. All plants are simulated."""
 
+import multivariable
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -96,6 +97,24 @@ def test_an_output_that_is_let_go_keeps_only_its_limits():
     assert rooms == pytest.approx([17.2, 21], abs=0.25) and (loop.status, loop.alarms) == ("ok", ())
     assert np.isfinite(loop.certificate().cost)
     assert run_rooms(loop, 60, x_ref=[20, 21])[0] == pytest.approx([20, 21], abs=0.15)
+
+
+def test_zones_with_no_set_point_are_kept_under_loads():
+    model = multivariable.PLANTS["Wood-Berry"]
+    rest, _, width = np.transpose(list(model.outputs.values()))
+    zones = [
+        {"name": name, "beta": 0.1, "per_step": True, "lower": {name: low}, "upper": {name: high}}
+        for name, low, high in zip(model.outputs, rest - width, rest + width, strict=True)
+    ]
+    log = drsls.read_logs(multivariable.log(model), outputs=list(model.outputs), inputs=list(model.valves))
+    cost = {"R": np.eye(2) / 100, "u_ref": [50, 50]}
+    loop = drsls.Loop(drsls.make_problem(log, horizon=25, model={"fit": True}, cost=cost, constraints=zones))
+    plant, readings = multivariable.Plant(model, 100), [rest]
+    loop.reset(rest, [50, 50])
+    for k in range(720):
+        plant.load = 4.0 * (np.arange(2) == (k // 120 + 2) % 3)
+        readings.append(plant.step(loop.step(readings[-1])))
+    assert (np.abs(readings - rest) > width).mean(axis=0).max() < 0.04
 
 
 def test_a_fallback_input_keeps_the_users_rows_on_this_step():

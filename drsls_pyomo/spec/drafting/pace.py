@@ -88,7 +88,7 @@ def _for_several_valves(model: Model, thinning: int, times: Array, even: tuple[i
     (_, slowest, dead) = times.max(axis=0)
     span = max(_LEAST_SPAN * slowest, _TWICE * max(dead, turn * (turn < _TWICE * slowest)))
     factor = max(min(math.ceil(span / _BLOCKED), math.floor(quickest)), math.ceil(span / longest), 1)
-    if factor >= even[0] and span <= math.prod(even):
+    if factor >= even[0] and max(span, slowest / _TWICE) <= math.prod(even):
         return even
     return factor, max(math.ceil(span / factor), min(math.ceil(slowest / factor), _BLOCKED), _SHORTEST)
 
