@@ -1,8 +1,7 @@
 """One stock under demand that does not stay as it was. All demand here is simulated.
 
-The baseline is base stock on exponential smoothing, whose form and constants are chosen on the history.
-`python benchmarks/drift.py` prints the loop's cost over the baseline's. It then replaces the backlog's price by
-a CVaR limit,
+The baseline is base stock on exponential smoothing, whose form and constants are chosen on the history. `python
+benchmarks/drift.py` prints the loop's cost over the baseline's. It then replaces the backlog's price by a CVaR limit,
 and prints the CVaR that came about (0 or less keeps the limit) and the stock over the least that would have kept it.
 """
 

@@ -1,8 +1,8 @@
 """What `solve`'s caution costs on known balances: one policy for ten days, designed from a history and run on
 fresh simulated demand.
 
-`python benchmarks/horizon.py [HISTORIES]` prints the true cost over the optimal policy's, and the share of
-histories whose true CVaR kept its limit.
+`python benchmarks/horizon.py [HISTORIES]` prints the true cost over the optimal policy's, and the share of histories
+whose true CVaR kept its limit.
 """
 
 import logging

@@ -2,11 +2,10 @@
 
 Usage: python benchmarks/multivariable.py [SEED]
 
-The simulators are our own, and linear. They follow textbook models: the column is Skogestad's column A with
-reflux and boil-up as
-its inputs, Wood-Berry has the published transfer functions, and the boiler and the heater have figures typical
-of their kind.
-Each has sensor noise, a wandering load at each valve, valves from 0 to 100 %, and outputs in unlike units.
+The simulators are our own, and linear. They follow textbook models: the column is Skogestad's column A with reflux and
+boil-up as its inputs, Wood-Berry has the published transfer functions, and the boiler and the heater have figures
+typical of their kind. Each has sensor noise, a wandering load at each valve, valves from 0 to 100 %, and outputs in
+unlike units.
 """
 
 import logging

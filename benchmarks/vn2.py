@@ -1,10 +1,8 @@
 """The VN2 inventory planning challenge: measured weekly sales of 599 pairs of a store and a product.
 
-Unserved demand is lost at 1 a unit, and a unit on the shelf costs 0.2 a week. An order is for sale in the third
-week from now.
-A round is six weekly orders, scored on the six weeks that they reach. The baseline is the organiser's: a
-seasonal mean of
-13 weeks, and four weeks of cover.
+Unserved demand is lost at 1 a unit, and a unit on the shelf costs 0.2 a week. An order is for sale in the third week
+from now. A round is six weekly orders, scored on the six weeks that they reach. The baseline is the organiser's: a
+seasonal mean of 13 weeks, and four weeks of cover.
 
 The data are Nicolas Vandeput's, and are not in this project. FOLDER holds the competition's table of sales as
 vn2_sales.csv, and that of the weeks in stock as vn2_in_stock.csv. Each WEEK of the history starts a round.

@@ -105,6 +105,17 @@ def test_a_loop_of_each_kind_goes_on_as_it_did(path, tmp_path):
         assert loop.status == step["status"], k
 
 
+def test_a_stored_loop_that_is_told_the_true_load_does_not_run_away(tmp_path):
+    """It was built from the history of a smooth load of about 1,000, for surplus = make - load."""
+    (tmp_path / "loop.json").write_bytes(gzip.decompress((STORED / "dispatch-v3.json.gz").read_bytes()))
+    loop, surplus = drsls.Loop.load(tmp_path / "loop.json"), [0.0]
+    for load in 1000 + 60 * np.sin(np.arange(150) / 4):
+        surplus.append(loop.step(surplus[-1:], disturbances={"load": load})[0] - load)
+    assert np.ptp(surplus[1:]) < 1e-6 and 0 < surplus[-1] < 20
+    with pytest.raises(drsls.InputError, match="a forecast from a history"):
+        drsls.export_c(loop, tmp_path / "loop.c")
+
+
 def imports(path):
     """The modules of the package that one imports, at its top or anywhere else."""
     package = path.relative_to(ROOT).parts[:-1]

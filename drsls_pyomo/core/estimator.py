@@ -92,6 +92,16 @@ class Estimator:
     def signal_centre(self) -> Array:
         return np.delete(self.centre, self.input_columns)
 
+    @cached_property
+    def overlap(self) -> Array:
+        """What the outputs' innovations already say of the measured disturbances' own: [disturbance, output].
+
+        That is nothing, unless the disturbances are forecast from what the outputs show of the step before.
+        """
+        n = self.outputs
+        effects = self.C @ self.K
+        return np.asarray(effects[n:, n:] @ np.linalg.pinv(effects[:n, n:]) * effects[n:, :n].any())
+
     def state_at(self, row: Array, rests: bool, earlier: Array | None = None) -> Array:
         """For a row of outputs, inputs and measured disturbances. What is remembered comes from an `earlier` state."""
         state = (self.settled if rests else self.placed) @ np.append(row - self.centre, 1)

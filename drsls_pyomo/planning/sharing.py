@@ -11,8 +11,8 @@ from scipy import sparse
 
 from ..core.task import SIGNS
 from ..errors import InputError
-from ..solvers.joint import joined
-from ..solvers.matrix import Matrices, RepeatedHighs
+from ..solvers.joint import JoinedPart, solve_jointly
+from ..solvers.matrix import Matrices
 from ..support.arrays import Array, Indices
 from .brief import Brief
 from .order_rules import Allowed
@@ -113,29 +113,26 @@ def _shares(program: ScenarioProgram, slopes: Array) -> sparse.csr_array:
 
 def _together(planners: Sequence[Planner], decisions: Sequence[Decision], shared: SharedRows) -> tuple[Array, Array]:
     """The first inputs [item, input] of the joint LP, and the duals of its shared rows."""
-    parts = [
-        (item, program, program.parameters(decision.situation), solved)
-        for item, (planner, decision) in enumerate(zip(planners, decisions, strict=True))
-        for program, solved in zip(planner.programs, decision.solved, strict=True)
-    ]
-    lps = [_relaxed(program, parameters, solved) for _, program, parameters, solved in parts]
-    steepest = max(
-        np.abs(parameters["price"]).mean(axis=0).sum() + parameters["term_weight"].sum()
-        for _, _, parameters, _ in parts
-    )
-    steepest = max(steepest, *(parameters["excess_price"].max(initial=0) for _, _, parameters, _ in parts))
+    parts = []
+    places = []
+    steepest = 0.0
+    for item, (planner, decision) in enumerate(zip(planners, decisions, strict=True)):
+        for program, solved in zip(planner.programs, decision.solved, strict=True):
+            parameters = program.parameters(decision.situation)
+            own_prices = np.abs(parameters["price"]).mean(axis=0).sum() + parameters["term_weight"].sum()
+            steepest = max(steepest, own_prices, *parameters["excess_price"])
+            columns = program.matrices.trajectory[0, program.first_places]
+            shares = _shares(program, shared.slopes[item])
+            parts.append(JoinedPart(_relaxed(program, parameters, solved), shares, columns, program.solver))
+            places.append((item, program.layout.inputs))
     sizes = np.abs(shared.slopes).max(axis=(0, 2, 3))
-    shares = [_shares(program, shared.slopes[item]) for item, program, _, _ in parts]
-    solver = RepeatedHighs()
-    solver.start_from([program.solver for _, program, _, _ in parts], len(shared.levels))
-    answer = solver.solve(joined(lps, shares, shared.levels, _BREACH_PRICE * steepest / np.where(sizes > 0, sizes, 1)))
+    found = solve_jointly(parts, shared.levels, _BREACH_PRICE * steepest / np.where(sizes > 0, sizes, 1))
     first = np.array([decision.mean_inputs[0] for decision in decisions])
-    if answer.x is None or answer.duals is None:
+    if found is None:
         return shared.scaled_to_fit(first), np.full(len(shared.levels), np.nan)
-    solutions = np.split(answer.x, np.cumsum([len(lp.cost) for lp in lps]))
-    for (item, program, parameters, _), x in zip(parts, solutions, strict=False):
-        first[item, program.layout.inputs] = program.trajectories(parameters, x)[0, program.first_places]
-    return first, answer.duals[-len(shared.levels) :]
+    for place, values in zip(places, found[0], strict=True):
+        first[place] = values
+    return first, found[1]
 
 
 def within_shared_limits(planners: Sequence[Planner], decisions: Sequence[Decision]) -> Rationed:

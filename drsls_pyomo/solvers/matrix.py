@@ -1,9 +1,8 @@
 """An LP held as matrices in a warm HiGHS model, in which only bounds and costs change. It needs no Pyomo."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import highspy
 import numpy as np
@@ -23,6 +22,7 @@ _REPEATED_OPTIONS = {
     "mip_allow_restart": False,
     "mip_detect_symmetry": False,
 }
+_DUAL, _PRIMAL = 1, 4  # simplex methods
 _FINAL = (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kTimeLimit)
 
 
@@ -141,7 +141,7 @@ class RepeatedHighs:
     def __init__(self) -> None:
         self._highs = highspy.Highs()
         self._highs.silent()
-        self.basis: highspy.HighsBasis | None = None
+        self._basis: highspy.HighsBasis | None = None
         self._last: Matrices | None = None
         for name, value in _REPEATED_OPTIONS.items():
             self._highs.setOptionValue(name, value)  # an older HiGHS lacks some of the heuristics
@@ -159,14 +159,18 @@ class RepeatedHighs:
         ):
             columns = np.flatnonzero((last.lower != lp.lower) | (last.upper != lp.upper))
             _accepted(highs.changeColsBounds(len(columns), columns, lp.lower[columns], lp.upper[columns]), "a bound")
+            keeps_bounds = not len(columns)
             columns = np.flatnonzero(last.cost != lp.cost)
             _accepted(highs.changeColsCost(len(columns), columns, lp.cost[columns]), "a cost")
             rows = np.flatnonzero((last.row_lower != lp.row_lower) | (last.row_upper != lp.row_upper))
             _accepted(highs.changeRowsBounds(len(rows), rows, lp.row_lower[rows], lp.row_upper[rows]), "a bound")
+            is_feasible = keeps_bounds and not len(rows)
         else:
+            is_feasible = False
             _pass_model(highs, lp)
-            if self.basis is not None and not len(lp.integers):
-                highs.setBasis(self.basis)
+            if self._basis is not None and not len(lp.integers):
+                highs.setBasis(self._basis)
+        highs.setOptionValue("simplex_strategy", _PRIMAL if is_feasible else _DUAL)
         self._last = lp
 
     def solve(self, lp: Matrices, seconds: float = math.inf) -> Answer:
@@ -185,18 +189,8 @@ class RepeatedHighs:
         reason = "" if is_optimal else f"HiGHS ended with {highs.modelStatusToString(status).lower()}"
         solution = highs.getSolution()
         if not is_integer and status in _FINAL:
-            self.basis = highs.getBasis()
+            self._basis = highs.getBasis()
         if not is_optimal and not (is_integer and status in _FINAL and solution.value_valid):
             return Answer(None, reason=reason)
         duals = None if is_integer else np.array(solution.row_dual)
         return Answer(np.array(solution.col_value), highs.getObjectiveValue(), reason, duals)
-
-    def start_from(self, parts: Sequence[Any], added: int) -> None:
-        """From the bases of LPs that now stand side by side, with so many further rows, and as many columns."""
-        if all(getattr(part, "basis", None) is not None and part.basis.valid for part in parts):
-            self.basis = highspy.HighsBasis()
-            bases: list[Any] = [part.basis for part in parts]
-            at_zero = [highspy.HighsBasisStatus.kLower] * added
-            self.basis.col_status = [status for basis in bases for status in basis.col_status] + at_zero
-            slack = [highspy.HighsBasisStatus.kBasic] * added
-            self.basis.row_status = [status for basis in bases for status in basis.row_status] + slack

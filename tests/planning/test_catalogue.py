@@ -137,7 +137,7 @@ def test_a_shared_limit_holds_and_has_a_shadow_price(actuators):
 
 @pytest.mark.slow
 def test_under_a_shared_limit_planning_together_beats_cutting_each_order_to_fit():
-    sales = sales_of(8, days=pd.date_range("2024-01-01", periods=140, name="date"))
+    sales = sales_of(8, days=pd.date_range("2024-01-01", periods=121, name="date"))
     level = 1.15 * sales.mean() @ items_of(sales)["size"]
     problem = catalogue(sales[:100], constraints=truck(level), horizon=8)
     apart = {

@@ -110,6 +110,7 @@ class Estimate:
         innovations = np.where(missing, 0.0, signals - estimator.expected(state))
         if missing[:n].any() or self.gaps.steps.any():
             state = state + self.gaps.bridge(estimator, innovations, missing[:n], 2 * design.horizon)
+        innovations[n:] -= ~missing[n:] * (estimator.overlap @ innovations[:n])  # or the same news would count twice
         seen = np.where(missing, estimator.expected(state), signals)
         self.ahead = estimator.corrected(state, innovations)
         self.anchor = self.anchor + design.adapt * (self.history - self.anchor)

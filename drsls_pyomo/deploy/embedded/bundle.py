@@ -100,6 +100,7 @@ def _check_covered(handle: Handle) -> None:
         "an instance's own rows and variables": design.lp.scripted,
         'the back-offs of a proof; set ambiguity.bound = "sampled"': BOUNDS[design.backoffs.bound].kind == "proof",
         "cost.a; state the cost with Q, R, move and price": (design.rows.roles == PIECE).any(),
+        "a forecast from a history, which could not go on learning there": design.estimator.overlap.any(),
         "an output that has been let go; give it a set point": np.isnan(schedule.set_points).any(),
     }
     for fault in filter(faults.get, faults):
