@@ -40,7 +40,8 @@ def compare(
 
     Args:
         problem: It is taken under the paper's bound, with a kappa of 0 if it states none. With an exact model, the
-            sharp bound and a history's default are one LP each, and are taken as they are.
+            sharp bound and a history's default are one LP each, and are taken as they are, unless "structured" is
+            among the solvers.
         solvers: By default, those installed.
         method: "rr", "saa", or "plan" for the first plan of a loop from a history.
         gammas: By default, the best one and two above it.
@@ -67,6 +68,7 @@ def compare(
     if time_limit is not None and not time_limit > 0:
         raise InputError(f"the time limit must be positive, not {time_limit}")
     lowered, is_sharp = (None, False) if method == "plan" else as_an_lp(problem, method)
+    is_sharp = is_sharp and (instance is not None or "structured" not in (solvers or ()))
     if instance is None and (lowered is None or is_sharp):
         instance = build_plan(problem) if lowered is None else build_instance(problem)
     installed = [name for name in available_solvers() if instance is None or name != "structured"]

@@ -157,7 +157,8 @@ def _with_missing(history: History, missing: str | None, notes: list[str]) -> Hi
     is_inside = is_missing & np.logical_or.accumulate(is_known[:, ::-1], axis=1)[:, ::-1]
     first = history.calendar.label(history.first + int(is_missing.any(axis=(0, 2)).argmax()))
     gaps = f"the history has no value at {counted(int(is_missing.any(axis=2).sum()), 'step')}, the first at {first}"
-    may_be_zeros = not (table == 0).any() and history.calendar.unit != "row"
+    is_one_outage = np.count_nonzero(np.diff(is_inside.any(axis=(0, 2)))) <= 2
+    may_be_zeros = not (table == 0).any() and history.calendar.unit != "row" and not is_one_outage
     if missing is None and may_be_zeros and is_inside.sum() > _FEW_MISSING * (is_known | is_inside).sum():
         raise InputError(
             f"{gaps}. Did such a step sell nothing, was the shop closed, or is it unknown? Set data.missing to "

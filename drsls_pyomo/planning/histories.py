@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..data.history import History
 from ..data.names import clean
@@ -21,7 +22,7 @@ def read_alike(own: History, source: Any, is_checked: bool = True) -> History:
         keys: dict[str, Any] = own.keys | {"start": None, "end": None}
         names = {str(name) for name in getattr(source, "columns", ())}
         if (
-            hasattr(source, "index")
+            isinstance(source, pd.DataFrame | pd.Series)
             and isinstance(keys["time"], str)
             and keys["time"] not in names | set(source.index.names)
         ):
