@@ -101,10 +101,11 @@ def excitation(data: Trajectories, column: int) -> Excitation:
     if counted.sum() < _ROWS_PER_UNKNOWN * len(law) or _regress(u[counted], own_past[:, counted])[1].var() < _EXACT:
         return Excitation(np.zeros(n), np.zeros(n, dtype=bool))
 
+    others = np.delete(values, column, axis=0)  # an output also tells of the other inputs, which may move with this one
     answers = []
     for age in range(1 + _OUT_OF_STEP * (data.typical_length > _SPAN * _OUT_OF_STEP)):
-        earlier = np.roll(_lagged(seen, _LAW_LAGS + 1), age, axis=1)[:, counted]
-        answers.append(_answers(u[counted], np.vstack([own_past[:, counted], earlier[len(seen) :]]), earlier[:n]))
+        earlier = np.roll(_lagged(others, _LAW_LAGS + 1), age, axis=1)[:, counted]
+        answers.append(_answers(u[counted], np.vstack([own_past[:, counted], earlier[len(others) :]]), earlier[:n]))
 
     # Over a span of rows, what the fitted law misses adds up to the input's own motion.
     coefficients, residuals = _regress(u[counted], law)

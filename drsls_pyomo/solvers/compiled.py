@@ -77,8 +77,8 @@ def checked_objective(instance: Instance) -> float:
     """At the values that its variables hold. NaN if those break a row, or leave an integer."""
     form = Compiled.of(instance)
     x = np.array([_value_of(variable) for variable in form.variables])
-    for variable, value in zip(form.variables, x.tolist(), strict=True):
-        variable.set_value(value, skip_validation=True)
+    for variable in instance.component_data_objects(pyo.Var):
+        variable.set_value(_value_of(variable), skip_validation=True)
     (objective,) = instance.component_data_objects(pyo.Objective, active=True)
     return float(pyo.value(objective)) if form.matrices.holds_at(x, _ROW_TOLERANCE) else math.nan
 
