@@ -45,7 +45,7 @@ _BALANCE_RATE = 0.02  # an exact balance has no load, unless the loop is not tol
 _TRAVEL_POWER = 0.12  # twice the travel has to bring the error down by 8 %
 _BOLD_TRAVEL_POWER = 0.04  # with no margin: no model is so right that boldness for a sliver of error pays
 _RIDING_TRAVEL_POWER, _RIDING_LOAD = 0.3, 0.4  # at a limit: on the travel, and of the usual load
-_RIDING_CHARGE = 0.25  # at most, since a larger one distorts the prices
+_ZONE_CHARGE, _PRICED_CHARGE = 0.25, 0.01  # at most: more outweighs the limits, or distorts the prices
 _STEPS_IN_LOADS = 3  # a course's set point takes twice the move that its load takes
 _WEAK = 0.1  # of the inputs' strongest joint effect. A weaker one is not worth a feedforward
 _WORTH_IT = 0.01  # of the score, which another setting has to gain
@@ -350,7 +350,8 @@ def tune(problem: Lowered, task: Task, estimator: Estimator | None) -> tuple[Tun
     if problem.statement.cost.move is not None or (is_exact and margin == 1):
         charges = (0.0,)
     elif rides:
-        charges = [charge for charge in _CHARGES if charge <= _RIDING_CHARGE]
+        most = _PRICED_CHARGE if task.rows.prices.any() else _ZONE_CHARGE
+        charges = [charge for charge in _CHARGES if charge <= most]
     warnings = []
     if tracking is None and not is_exact:
         warnings.append("with no cost.Q the loop has no set point, and nothing need keep the plant from drifting away")
