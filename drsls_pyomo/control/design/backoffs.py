@@ -21,8 +21,6 @@ from .reach import Reach
 from .replay import Replay
 from .sampled_backoffs import INNOVATIONS, SampledWindows, error_factors
 
-_LEAST_PREVIEW = 2  # rows: the present one, and one that looks ahead
-
 
 def window_starts(problem: Lowered, replay: Replay) -> Indices:
     """From all over the log, overlapping unless the user said which ones count."""
@@ -38,7 +36,6 @@ def no_backoffs(task: Task, reach: Reach, columns: int) -> Backoffs:
     return Backoffs(
         "saa",
         scenarios=(),
-        least_preview=_LEAST_PREVIEW,
         sensitivities=np.zeros(1 + len(task.limits)),
         row_sensitivities=np.zeros(len(rows)),
         distance_weights=np.zeros_like(rows.slopes),

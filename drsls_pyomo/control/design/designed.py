@@ -121,7 +121,6 @@ def designed(
         tolerances=np.array(tolerances(problem)),
         actuators=stated.actuator_limits if with_backoffs else task.actuators,
         input_rules=rules,
-        holds=rules.dwell,
         move_charge=tuning.charge,
         program=program,
         lp=compiled(instance, program)[0],

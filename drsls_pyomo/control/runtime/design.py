@@ -41,7 +41,6 @@ class Backoffs:
 
     bound: str
     scenarios: tuple[Scenarios, ...]  # by mode
-    least_preview: int  # rows of measured disturbances that count as a forecast
     sensitivities: Array  # of the cost and each CVaR to kappa
     row_sensitivities: Array  # of each row, for prices that have moved
     distance_weights: Array  # a proof's: from abs(y - anchor) to each row
@@ -109,7 +108,6 @@ class LoopDesign:
     tolerances: Array  # by limit
     actuators: Actuators  # as stated
     input_rules: InputRules
-    holds: Indices  # by input: for how many steps a plan that leaves it where it is has to do so; 0 in format 2
     move_charge: float
     program: StepProgram
     lp: PlanLP

@@ -139,7 +139,7 @@ class StepLP:
             ranges[:, 0] = box
             for u in np.flatnonzero(box[0] == box[1]):
                 is_switch = box[0][u] != admissible.commanded[u]
-                held = design.switch_holds[u] if is_switch else admissible.waits[u] or design.holds[u]
+                held = design.switch_holds[u] if is_switch else admissible.waits[u] or design.input_rules.dwell[u]
                 ranges[:, :held, u] = box[0][u]
         straight = design.curves.straight(ranges[:, design.program.blocks.starts], design.n)
         return np.asarray(((straight - self._centre[-m:]) / self._units[-m:]).reshape(2, -1))

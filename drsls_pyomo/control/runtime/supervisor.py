@@ -12,7 +12,7 @@ from ...core.schedule import Schedule
 from ...core.task import LIMIT, SIGNS
 from ...support.arrays import Array, Mask
 from . import monitors as found
-from .design import UNKNOWN, LoopDesign
+from .design import FORECAST, MEASURED, UNKNOWN, LoopDesign
 from .estimate import Estimate
 from .monitors import (
     ActuatorMonitor,
@@ -450,7 +450,7 @@ class Supervisor:
         """With so many rows of measured disturbances known."""
         if not previewed or self.monitors.doubt_disturbances:
             return UNKNOWN
-        return 1 + (previewed >= self.design.backoffs.least_preview)
+        return MEASURED if previewed == 1 else FORECAST
 
 
 def worst(findings: list[Symptom], status: Status) -> Status:

@@ -48,13 +48,13 @@ RECORDS: dict[str, tuple[type, str]] = {
     "design": (
         LoopDesign,
         "states inputs disturbances horizon estimator adapt gains Phi rows limits tolerances actuators input_rules "
-        "holds move_charge program lp nearest backoffs baseline sensors settings curves log_step early gain_margin",
+        "move_charge program lp nearest backoffs baseline sensors settings curves log_step early gain_margin",
     ),
     "estimator": (Estimator, "A B C K centre outputs settled placed loads remembered"),
     "settings": (Settings, " ".join(Settings.__dataclass_fields__)),  # a new one needs a default that changes nothing
     "backoffs": (
         Backoffs,
-        "bound scenarios least_preview sensitivities row_sensitivities distance_weights error_factors gain confidence "
+        "bound scenarios sensitivities row_sensitivities distance_weights error_factors gain confidence "
         "assumptions unsupported covered earlier sources groups",
     ),
     "scenarios": (Scenarios, "innovations allowance tail kappa"),

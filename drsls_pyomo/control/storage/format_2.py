@@ -1,7 +1,7 @@
 """The migration of a saved loop from format 2 to format 3. Records are dictionaries here, and arrays are arrays.
 
 Format 2 held a recursion and a running mean of its residuals. That becomes the same filter as an estimator. Every
-step of its limits stays covered, and a loop that had been detuned keeps that tuning, so its inputs are as they were.
+step of its limits stays covered, and a loop that had been detuned keeps that tuning.
 """
 
 from typing import Any
@@ -83,7 +83,6 @@ def _program(design: Record, model: Dynamics, roles: Any, cost: Array) -> Record
 def _design(old: Record, plant: Dynamics, calm: int) -> Record:
     n = plant.n
     m = len(old["inputs"])
-    T = old["horizon"]
     lp = old["lp"]
     baseline = old["baseline"]
     tightening = old["tightening"]
@@ -105,7 +104,6 @@ def _design(old: Record, plant: Dynamics, calm: int) -> Record:
         "move_charge": charge,
         "Phi": model.response(old["gains"]),
         "input_rules": old["input_rules"] | {"least_move": np.zeros(m)},
-        "holds": np.zeros(m, dtype=np.intp),
         "program": _program(old, model, rows["roles"], cost),
         "lp": {key: value for key, value in lp.items() if key not in ("rows", "row_sizes", "cost_unit", "move_prices")}
         | {"matrices": lp["matrices"] | {"cost": cost}},
@@ -113,7 +111,6 @@ def _design(old: Record, plant: Dynamics, calm: int) -> Record:
         | {
             "record": "backoffs",
             "scenarios": scenarios,
-            "least_preview": T,
             "sources": limit_rows,
             "groups": limit_rows,
         }

@@ -27,6 +27,9 @@ def from_format_3(old: Any) -> Any:
     match new["record"]:
         case "design":
             new["program"] |= {"blocks": _blocks(new)}
+            new.pop("holds", None)
+        case "backoffs":
+            new.pop("least_preview", None)
         case "state":
             new["sound_inputs"] = new["commanded"].copy()
         case "memory":

@@ -131,7 +131,7 @@ static void set_walls(drsls_loop *loop, const admissible *room, const drsls_box 
     for (int u = 0; u < M; u++) {
         int held = 1;
         if (box->lower[u] == box->upper[u])
-            held = box->lower[u] != room->commanded[u] ? switch_holds[u] : room->waits[u] ? room->waits[u] : holds[u];
+            held = box->lower[u] != room->commanded[u] ? switch_holds[u] : room->waits[u] ? room->waits[u] : dwell[u];
         for (int block = 0; block < (is_plan ? PLANNED / M : 1); block++) {
             int k = block_starts[block];
             double reach = DRSLS_CURVES ? smaller(rates[u], LARGEST) * k : INFINITY, ends[2];

@@ -47,7 +47,7 @@ unsigned drsls_alarms(const drsls_loop *loop) {
 static int mode_of(const drsls_loop *loop) {
     for (int i = 0; i < N; i++)
         if (loop->outputs[i].told_drift.state) return UNKNOWN;
-    return !D || !loop->known ? UNKNOWN : loop->known < LEAST_PREVIEW ? MEASURED : FORECAST;
+    return !D || !loop->known ? UNKNOWN : loop->known == 1 ? MEASURED : FORECAST;
 }
 
 /* Where an input is to go if it moves an output that has long had no believed reading, and otherwise NAN. */
