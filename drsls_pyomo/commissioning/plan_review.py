@@ -88,7 +88,8 @@ def _judge(out: Report, problem: PlanningProblem, frame: pd.DataFrame) -> None:
         (out.concerns if is_worse else out.findings).append(
             said if keeps_limits else f"{said}; that breaks your limits"
         )
-        verdict = "costs less than" if share < 1 else "keeps up with"
+        is_better = _is_worse(costs[BASE_STOCK], costs[LOOP], problem.brief.cover)
+        verdict = "costs less than" if is_better else "keeps up with"
         out.headline = f"The plan {verdict} base stock, on history that it has not seen."
     ours = frame[(frame["policy"] == LOOP) & (frame["step"] >= min(problem.brief.cover, len(costs)) - 1)]
     for name, beta in _betas(problem, frame).items():

@@ -8,6 +8,7 @@ import numpy as np
 from ..data.calendar import Calendar
 from ..data.history import History
 from ..support.arrays import Array, Mask
+from ..support.words import joined
 from .forecaster import FEW, Forecaster, Observation, Outlook, Setup
 from .scenarios import filled, matched
 
@@ -201,7 +202,7 @@ class Forecasts:
         parts = [names.get(kind, f"a season of {kind} steps") for kind in forecaster.findings()]
         if len(forecaster.setup.profile) > 1:
             parts.append("the other items' season")
-        return " and ".join(["its level", *parts])
+        return joined(["its level", *parts])
 
 
 def paths_of(outlooks: Sequence[Outlook], errors: Array) -> Array:

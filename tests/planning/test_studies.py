@@ -5,12 +5,13 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from helpers import oven_log, oven_problem, run_json
-from stocks import demand, of_the_loop, one_stock, run_shop, two_stocks
+from stocks import BACKLOG, demand, of_the_loop, one_stock, run_shop, two_stocks
 
 import drsls_pyomo as drsls
 from drsls_pyomo import plots
 from drsls_pyomo.analysis import validate, validate_loop
 from drsls_pyomo.cli import main
+from drsls_pyomo.commissioning.plan_review import review_plan
 from drsls_pyomo.support.executors import dask_executor
 
 
@@ -216,3 +217,12 @@ def test_a_loop_with_the_users_rows_is_a_policy_and_the_legend_names_every_polic
 def test_a_sweep_into_u0_and_one_of_a_single_design():
     frame = drsls.sweep(one_stock(horizon=4, u0=[[100], [100]], constraints=[]), {"u0.order": [100, 160]})
     assert frame.objective[0] < frame.objective[1] and len(plots.plot_sweep(frame[:1]).axes) == 1
+
+
+@pytest.mark.slow
+def test_the_report_claims_a_win_over_base_stock_only_beyond_chance():
+    def verdict(history):
+        return review_plan(one_stock(history, cost=BACKLOG, constraints=[]), "", None).verdict
+
+    assert "keeps up with" in verdict(demand(200, seed=1))  # where it is cheaper by luck alone
+    assert "costs less than" in verdict(demand(400, memory=0.85))
