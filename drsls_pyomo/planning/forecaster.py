@@ -3,16 +3,16 @@
 import copy
 import math
 from dataclasses import dataclass
-from statistics import NormalDist
+from itertools import islice
+from statistics import NormalDist, median_low
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..support.arrays import Array, Indices
-from .scatter import Scatter
+from .scatter import WILD, Scatter
 from .smoothers import FORGETTING, SmootherBank
 
-WILD = 10.0  # scales from the forecast. Nothing further is learnt in full, or believed at once
 REMEMBERED = 730  # forecasts whose errors are kept
 FEW = 8  # values or errors, with fewer of which little can be said
 _DRIFT = 1.8  # scales, which chance gives the median of a few errors in one step of a thousand
@@ -43,14 +43,19 @@ class Observation:
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
-    """A value k steps ahead is mean[k] + scale[k] * error, and at least `floor`."""
+    """A value k steps ahead is mean[k] + scale[k] * error. It is at least `floor`, and within `reach` of that mean.
+
+    An error from a quiet time is many scales large, and without a reach it would grow with each rise of the scale.
+    """
 
     mean: Array
     scale: Array
     floor: float
+    reach: float
 
     def paths(self, errors: Array) -> Array:
-        return np.asarray(np.maximum(self.mean + self.scale * errors, self.floor))
+        deviations = np.clip(self.scale * errors, -self.reach, self.reach)
+        return np.asarray(np.maximum(self.mean + deviations, self.floor))
 
 
 class Forecaster:
@@ -61,6 +66,8 @@ class Forecaster:
         self._scatter = Scatter(setup.periods)
         self._usual = setup.size
         self._wildest = 0.0
+        self._lowest = np.inf  # of the values so far
+        self._highest = -np.inf
         self._floor = -np.inf if setup.is_signed else 0.0
         self._record: list[tuple[float, float, Array, Array, Array]] = []  # value, tamed; mean, scale and told
         self._untold = np.full(setup.horizon, np.nan)
@@ -81,7 +88,8 @@ class Forecaster:
         mean = self._bank.forecast(phases) * self._factors
         self._units = np.ones(len(mean)) if setup.is_signed else np.sqrt(mean + (self._usual / 5 + setup.size / 500))
         guess = setup.size if setup.is_signed else max(setup.size**0.5 / 3, min(1.0, setup.size**0.5))
-        return Outlook(mean, self._units * self._scatter.forecast(phases, guess), self._floor)
+        reach = self._highest - self._lowest if self.count > 2 * FEW else np.inf
+        return Outlook(mean, self._units * self._scatter.forecast(phases, guess), self._floor, reach)
 
     def learn(self, phases: Indices, seen: Observation) -> None:
         """Move on by the step that has the first of those phases."""
@@ -91,7 +99,8 @@ class Forecaster:
         scale = outlook.scale.item(0)
         is_closed = told[0] == seen.high == 0 < mean - scale  # as was announced, which says nothing of other days
         value = np.nan if is_closed else self._within(seen, mean, scale)
-        tamed = min(max(value, mean - WILD * scale), mean + WILD * scale) if self.count >= FEW else value
+        is_wild = self.count >= FEW and abs(value - mean) > WILD * scale
+        tamed = self._tamed(value, mean, scale) if is_wild else value
         if self.count:
             self._record.append((value, tamed, outlook.mean, outlook.scale, told))
         self._bank.learn(phases[0], tamed / self._factors[0], self._units[0] / self._factors[0])
@@ -101,9 +110,20 @@ class Forecaster:
             self._scatter.learn(phases[0], abs(tamed - mean) / self._units[0])
             self._one_step_errors.append((tamed - mean) / scale)
         self.count += 1
+        self._lowest = min(self._lowest, value)
+        self._highest = max(self._highest, value)
         self._usual += max(1 / 50, 1 / self.count) * (abs(tamed) - self._usual)
         self._wildest = max(FORGETTING * self._wildest, 2 * abs(tamed - mean))
         self._floor = self._floor if value >= -1e-6 * self.setup.size else -np.inf
+
+    def _last_sales(self) -> list[float]:
+        sales = (value for value, *_ in reversed(self._record[-REMEMBERED:]) if abs(value) > 0)
+        return list(islice(sales, FEW))
+
+    def _tamed(self, value: float, mean: float, scale: float) -> float:
+        """A sale of the usual size is learnt in full, however far a silence has shrunk the scale."""
+        usual = median_low([*self._last_sales(), value])
+        return min(max(value, min(mean - WILD * scale, usual)), max(mean + WILD * scale, usual))
 
     def _within(self, seen: Observation, mean: float, scale: float) -> float:
         """Sales are not demand: a value of which only a bound is known is drawn from the forecast, within that
@@ -184,8 +204,11 @@ class Forecaster:
         return float(np.sqrt(np.ma.masked_invalid(misses**2).mean() or 0.0))
 
     def wildest(self) -> float:
-        """A deviation from the forecast that is out of all proportion to the values so far."""
-        return max(self._wildest, self._usual)
+        """A deviation from the forecast that is out of all proportion to the values so far.
+
+        Where nothing has sold yet, one unit stands in for the scale.
+        """
+        return max(self._wildest, self._usual, abs(median_low(self._last_sales() or [WILD])))
 
     def is_surprised(self) -> bool:
         """Whether any of its last errors was large."""

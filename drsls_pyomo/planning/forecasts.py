@@ -154,14 +154,18 @@ class Forecasts:
             if is_known:
                 (ahead := forecaster.copy()).learn(phases[:-1], Observation(values[0], values[0]))
                 later = ahead.outlook(phases[1:])
-                outlook = Outlook(np.append(values[0], later.mean[:-1]), np.append(0, later.scale[:-1]), later.floor)
+                outlook = replace(
+                    later, mean=np.append(values[0], later.mean[:-1]), scale=np.append(0, later.scale[:-1])
+                )
             is_told = np.isfinite(values) & (outlook.scale > 0)
             if is_told.any():
                 ratio, bias = forecaster.told_over_own()
                 scale = outlook.scale * ((values != 0) | (outlook.floor < 0))  # a shop that is closed sells nothing
                 mean = np.where(is_told, values + bias * scale, outlook.mean)
                 floor = outlook.floor if (values[is_told] >= 0).all() else -np.inf
-                outlook = Outlook(mean, np.where(is_told, ratio * scale, outlook.scale), floor)
+                outlook = replace(
+                    outlook, mean=mean, scale=np.where(is_told, ratio * scale, outlook.scale), floor=floor
+                )
             found.append(outlook)
         return found
 

@@ -23,9 +23,10 @@ from ..spec.task_keys import constraint_tables, state_task, with_actuator_limits
 from ..support.arrays import Array, frozen
 from ..support.radius import sample_margin
 from .brief import Brief
-from .forecaster import FEW, WILD
+from .forecaster import FEW
 from .forecasts import Forecasts, issued, paths_of, sightings_in
 from .histories import on_calendar_of, repeats
+from .scatter import WILD
 from .scenarios import stationary
 
 _SCENARIOS = 120

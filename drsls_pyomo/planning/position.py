@@ -8,11 +8,11 @@ from ..core.alarm import Alarm, Status
 from ..core.schedule import Schedule
 from ..support.arrays import Array, Indices, Mask
 from .brief import Brief
-from .forecaster import WILD
 from .forecasts import MOST_STEPS, Forecasts, Sighting
 from .planner import Planner
 from .radius import Ledger
 from .readings import LastStep
+from .scatter import WILD
 from .slips import season_slip
 
 

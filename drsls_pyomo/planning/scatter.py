@@ -7,6 +7,7 @@ import numpy as np
 from ..support.arrays import Array, Indices
 from .smoothers import FORGETTING
 
+WILD = 10.0  # scales from the forecast. Nothing further is learnt in full, or believed at once
 _RATES = np.array([0.003, 0.03, 0.1])  # at which the sizes forget. The slowest is the others' prior
 _RATE_ODDS = np.array([1, 0.2, 0.04])  # before any error
 _SEASON_ODDS = 0.1
@@ -42,7 +43,8 @@ class Scatter:
     def learn(self, phase: int, size: float) -> None:
         """The size of the error at the first step of the last forecast."""
         expected = self._seasons[:, :1] * self._sizes
-        self._scores = FORGETTING * self._scores - np.log(expected) - size / expected
         self._sums = (1 - _RATES) * self._sums + [[size], [1]]
+        size = min(size, WILD * expected.max())  # the first sale after a silence says nothing of a season or a rate
+        self._scores = FORGETTING * self._scores - np.log(expected) - size / expected
         slots = slice(None), self._rows[1:, 0], phase % self._periods[1:, 0]
         self._season_sums[slots] = _SEASON_FORGETTING * self._season_sums[slots] + [[size / self._sizes[0]], [1]]

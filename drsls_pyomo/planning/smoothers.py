@@ -190,7 +190,10 @@ class SmootherBank:
         if not self._periods:
             return
         gain = np.maximum(members.season_gain, 1 / (self._learnt // members.period + 1))
-        members.season[slot] = season + gain * ((value - members.level) / self._unit(members.level) - season)
+        share = (value - members.level) / self._unit(members.level)
+        if not self._is_signed:
+            share = np.minimum(share, members.period)  # a phase cannot take more than its whole cycle
+        members.season[slot] = season + gain * (share - season)
 
     def _look_for_a_shift(self, error: Array) -> None:
         members = self._members
