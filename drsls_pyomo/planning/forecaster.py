@@ -9,7 +9,7 @@ from statistics import NormalDist, median_low
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..support.arrays import Array, Indices
+from ..support.arrays import Array, Indices, Mask
 from .scatter import WILD, Scatter
 from .smoothers import FORGETTING, SmootherBank
 
@@ -163,12 +163,19 @@ class Forecaster:
             return None
         return int(len(sizes) - sizes.argmax())
 
+    def _from_a_quiet_time(self) -> Mask:
+        """By forecast. Their many errors of 0 would thin out the tail, so they go once there are enough others."""
+        scales = np.mean([scale for *_, scale, _ in self._record[-REMEMBERED:]] or np.zeros((0, 1)), axis=1)
+        is_quiet = WILD * scales < scales[-1:]
+        return np.asarray(is_quiet & ((~is_quiet).sum() >= 2 * FEW + self.setup.horizon))
+
     def errors(self) -> Array:
         """Its past errors in scales, indexed [forecast, step ahead], with NaN where the value is not known.
 
         Half of their mean is taken out, since the forecaster has partly learnt that already.
         """
         values, tamed, means, scales, _ = self._past()
+        means[self._from_a_quiet_time()] = np.nan
         usual = (tamed - means) / scales
         errors = usual if self.one_off() else (values - means) / scales
         settling = min(len(errors) // 4, max(self.setup.periods, default=0) * 2, 2 * FEW)

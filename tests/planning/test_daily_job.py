@@ -16,6 +16,7 @@ from drsls_pyomo.planning.radius import Ledger, debt
 from drsls_pyomo.planning.scenarios import matched, stationary
 
 WEEKLY = demand(330, season=45)
+NEWSVENDOR = 1.755  # the least cost of BACKLOG, in standard deviations of a normal demand over the lead time
 
 
 def backlog(history, **changes):
@@ -38,6 +39,27 @@ def test_the_forecast_follows(change):
     run = of_the_loop(backlog(sales[:200]), sales[200:])
     steady = of_the_loop(backlog(demand(200)), demand(400)[200:])
     assert run.cost[30:].mean() < 1.25 * steady.cost[30:].mean()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "before",
+    [counts(200, 0), counts(200, 0.1), counts(200, 0) + 10, counts(200, 30) * (np.arange(200) < 40)],
+    ids=["a launch", "a slow mover", "a standing order", "a long pause"],
+)
+def test_demand_that_begins_after_a_quiet_time_is_learnt_and_never_overbought(before):
+    sales = counts(120, 30)
+    run = run_shop(drsls.Loop(backlog(before, x0=[0], u0=[0])), sales, stock=0.0, transit=(0.0, 0.0))
+    assert run.stock.max() < 5 * 30 and run.cost[60:].mean() < 2.5 * NEWSVENDOR * np.sqrt(3 * 30)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_a_slow_mover_holds_no_more_than_a_few_of_its_largest_sales(seed):
+    generator = np.random.default_rng(seed)
+    sales = counts(200, 0) + generator.geometric(0.2, 200) * (generator.random(200) < 0.08) * (np.arange(200) > 20)
+    loop = drsls.Loop(backlog(sales[:80], cost={"above": {"stock": 1}, "below": {"stock": 99}}, x0=[0], u0=[0]))
+    assert 0 < run_shop(loop, sales[80:], stock=0.0, transit=(0.0, 0.0)).stock.max() < 4 * sales.max()
 
 
 @pytest.mark.slow
