@@ -37,6 +37,7 @@ class Brief:
     task: Task
     calendar: Calendar
     start: Array  # the steps up to x0, as a run begins
+    size: float  # of the largest disturbance in the history, or 1 where that has only zeros
     rates: Array  # by input: how much of it a usual step takes
     days: Mask  # [input, weekday]: when it may be other than 0
     packs: Array  # by input, or 0
@@ -199,7 +200,7 @@ def state_brief(
         key = "learn" if loop.learn else "gain_margin" if loop.adapt in ("auto", 0) else "adapt"
         raise InputError(f"loop.{key} needs a log of the plant. Beside a history the forecasts learn by themselves")
     actuators, input_rules = read_actuators(rules, inputs)
-    size = max(np.hypot(*sizes).max(), np.finfo(float).tiny)
+    size = float(np.hypot(*sizes).max()) or 1.0
     flows = np.abs(usual[balances.input_columns])
     widths = actuators.upper - actuators.lower
     rates = np.where(flows > 1e-6 * size, flows, np.where(np.isfinite(widths) & (widths > 0), widths, size))
@@ -227,6 +228,7 @@ def state_brief(
         task_over(given["horizon"], cost, tables),
         calendar,
         start,
+        size,
         rates,
         _days(rules.days, inputs, calendar),
         _by_input(rules.multiple, inputs, "actuators.multiple"),

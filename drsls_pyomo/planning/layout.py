@@ -150,8 +150,8 @@ class PlanLayout:
         rules = brief.task.input_rules
         actuators = brief.task.actuators
         for place, u in enumerate(self.inputs.tolist()):
-            reach = 2.0 ** np.ceil(np.log2(2 * brief.horizon * brief.rates[u] + brief.packs[u]))  # no order is larger
-            lower, upper = np.nan_to_num([actuators.lower[u], actuators.upper[u]], neginf=-reach, posinf=reach).tolist()
+            lower = float(actuators.lower[u])
+            upper = float(actuators.upper[u])
             if len(rules.levels[u]):
                 found[place] = [(level, level) for level in rules.levels[u].tolist()]
                 continue
@@ -250,23 +250,17 @@ class PlanLayout:
         brief = self.brief
         own = {u: place for place, u in enumerate(self.inputs.tolist())}
         groups = [[names[own[u]] for u in group] for group in brief.task.input_rules.exclusive if group[0] in own]
-        ends = {
-            (names[u], c, side): end
-            for u, ranges in self.choices.items()
-            for c, both in enumerate(ranges)
-            for side, end in zip((-1, 1), both, strict=True)
-        }
         packs = {names[u]: float(brief.packs[self.inputs[u]]) for u in np.flatnonzero(self.is_packed)}
         sets = {
             "PACKED": list(packs),
             "CHOOSERS": [names[u] for u in self.choices],
-            "CHOICES": [key[:2] for key in ends if key[2] > 0],
+            "CHOICES": [(names[u], c) for u, ranges in self.choices.items() for c in range(len(ranges))],
             "GROUPS": list(range(len(groups))),
             "DWELLS": [(k, later, names[u], c) for k, later, u, c in self.dwells],
         }
         data: Data = {name: {None: members} for name, members in sets.items()}
         whole = {"whole_steps": {None: _WHOLE_STEPS + brief.longest_wait}}
-        return data | whole | {"pack": packs, "choice_end": ends, "GROUP_MEMBERS": dict(enumerate(groups))}
+        return data | whole | {"pack": packs, "GROUP_MEMBERS": dict(enumerate(groups))}
 
     def _task_data(self) -> Data:
         signals = self.labels.signals

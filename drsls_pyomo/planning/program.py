@@ -1,6 +1,7 @@
 """One part's LP at one step: its parameters from the situation, its solution, and a first input that can be ordered."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -9,7 +10,7 @@ import numpy as np
 
 from ..core.task import PRICE, TERM
 from ..solvers.factory import open_repeated_solver
-from ..solvers.matrix import Answer
+from ..solvers.matrix import Answer, Matrices
 from ..solvers.scenario_matrices import ScenarioMatrices, compiled_plan
 from ..support.arrays import Array
 from .layout import PlanLayout
@@ -19,6 +20,7 @@ _EXCESS_PRICE = 100.0  # times all that a unit can cost over the horizon
 _PRIORITY_STEP = 20.0
 _PRIORITY_SPAN = 1e3
 _TIE_BREAK = 1e-7  # of that cost, for acting now what can as well be left for later
+_OUTGROWN = 2.0  # packs in the scatter, with which a loop no longer counts them
 _MOST_COMPARED = 2  # inputs whose roundings are all tried
 
 
@@ -89,6 +91,27 @@ class ScenarioProgram:
         sizes = limits.largest(np.abs(layout.slopes[limits.rows]).max(axis=1, initial=0))
         return _EXCESS_PRICE * steepest * step**ranks / np.where(sizes > 0, sizes, 1), float(steepest)
 
+    def _choice_ends(self, situation: Situation) -> Array:
+        """Indexed [range, side]. An open end is closed where no order would reach, as large as things are now."""
+        layout = self.layout
+        brief = layout.brief
+        stocks = np.abs(situation.past[-1, : brief.balances.n]).max() / brief.horizon
+        growth = max(np.abs(situation.paths).mean(axis=(0, 1)).max(), stocks, brief.size) / brief.size
+        reaches = 2.0 ** np.ceil(np.log2(2 * brief.horizon * brief.rates * growth + brief.packs))[layout.inputs]
+        return np.array(
+            [
+                np.nan_to_num(ends, neginf=-reaches[u], posinf=reaches[u])
+                for u, ranges in layout.choices.items()
+                for ends in ranges
+            ]
+        )
+
+    def _has_outgrown_its_packs(self, situation: Situation) -> bool:
+        """Packs that are small beside the scatter make a long search, and gain nothing over rounding."""
+        layout = self.layout
+        scatter = situation.paths[:, : layout.brief.cover, layout.disturbances].sum(axis=1).std(axis=0).max(initial=0)
+        return bool(0 < _OUTGROWN * layout.brief.packs[layout.inputs].max() < scatter)
+
     def parameters(self, situation: Situation) -> dict[str, Array]:
         layout = self.layout
         balances = self.layout.balances
@@ -133,6 +156,7 @@ class ScenarioProgram:
             ),
             "price": price,
             "term_weight": weights,
+            "choice_end": self._choice_ends(situation),
             "choice_price": np.array([fixed[u] * any(ends) for u, ranges in layout.choices.items() for ends in ranges]),
             "excess_price": excess_prices[soft],
             "breach_price": excess_prices[hard],
@@ -154,9 +178,15 @@ class ScenarioProgram:
     def solve(self, situation: Situation, seconds: float, is_relaxed: bool = False) -> Solved:
         """Its first input is one that can be ordered. `is_relaxed` takes no variable for a whole number."""
         deadline = time.monotonic() + seconds
+        cuts_packs = self._has_outgrown_its_packs(situation)
+
+        def filled(parameters: dict[str, Array]) -> Matrices:
+            lp = self.matrices.filled(parameters)
+            lp = self.matrices.with_cut_packs(lp) if cuts_packs else lp
+            return replace(lp, integers=lp.integers[:0]) if is_relaxed else lp
+
         parameters = self.parameters(situation)
-        lp = self.matrices.filled(parameters)
-        answer = self.solver.solve(replace(lp, integers=lp.integers[:0]) if is_relaxed else lp, seconds)
+        answer = self.solver.solve(filled(parameters), seconds)
         solved = Solved(parameters, answer, answer.duals)
         if answer.x is None:
             return solved
@@ -164,9 +194,8 @@ class ScenarioProgram:
         options = [situation.allowed.neighbours(u, value) for u, value in zip(self.layout.inputs, wanted, strict=True)]
         if all(len(own) == 1 for own in options):
             return solved
-        whole = None if is_relaxed else answer.x
         tried = (
-            self.with_first(solved, first, whole, deadline) for first in self._roundings(situation, wanted, options)
+            self._with_first(solved, filled, first, deadline) for first in self._roundings(situation, wanted, options)
         )
         return min(tried, key=lambda one: one.answer.objective)
 
@@ -189,13 +218,13 @@ class ScenarioProgram:
         slopes = (values[1:] - values[0]).T
         return [rounded_within(wanted, options, slopes, values[0] - slopes @ wanted)]
 
-    def with_first(self, solved: Solved, first: Array, whole: Array | None, deadline: float) -> Solved:
-        """The plan that goes on best from that input. Any whole numbers stay as they are in `whole`."""
+    def _with_first(self, solved: Solved, filled: Callable[..., Matrices], first: Array, deadline: float) -> Solved:
+        """The plan that goes on best from that input. Any whole numbers stay as they were solved."""
+        assert solved.answer.x is not None
         parameters = solved.parameters | {name: solved.parameters[name].copy() for name in ("lowest", "highest")}
         parameters["lowest"][self.first_places] = parameters["highest"][self.first_places] = first
-        lp = self.matrices.filled(parameters)
-        if whole is not None:
-            lp.lower[lp.integers] = lp.upper[lp.integers] = np.round(whole[lp.integers])
+        lp = filled(parameters)
+        lp.lower[lp.integers] = lp.upper[lp.integers] = np.round(solved.answer.x[lp.integers])
         answer = self.solver.solve(replace(lp, integers=lp.integers[:0]), max(deadline - time.monotonic(), 0.0))
         return Solved(parameters, replace(answer, reason=answer.reason or solved.answer.reason), solved.duals)
 

@@ -41,14 +41,14 @@ FORMAT = StoredFormat(
         "planning loop": (StoredPlan, "brief scatter solver script setups position before origin"),
         "brief": (
             Brief,
-            "balances task calendar start rates days packs fixed seen_first sensors shared kappa confidence time_limit "
-            "ignored",
+            "balances task calendar start size rates days packs fixed seen_first sensors shared kappa confidence "
+            "time_limit ignored",
         ),
         "balances": (Balances, "outputs inputs flows disturbances taps constants owners senses bills bill_factors"),
         "task": (Task, "signals rows limits reference actuators input_rules"),
         "signals": (Signals, "n m horizon"),
         "calendar": (Calendar, "unit origin step offset zone cycle open"),
-        "script": (ScenarioMatrices, "base rows columns entries errors count"),
+        "script": (ScenarioMatrices, "base rows columns entries factors packs count"),
         "setup": (Setup, "horizon cover periods size is_signed profile"),
         "position": (
             Position,

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..sls.lp.instance import Data
 from ..sls.lp.scenario_lp import scenario_model
@@ -31,12 +32,13 @@ _PRICED = {  # and the one that prices each family of variables
     "Breach": "breach_price",
 }
 _PER_SCENARIO = ("Trajectory", "Surplus")
-_OTHERS = ("lowest", "highest", "error", "constant_cost")
+_FACTORS = ("error", "choice_end")  # of entries of the matrix
+_OTHERS = ("lowest", "highest", "constant_cost")
 
 
 def set_parameters(instance: Instance, parameters: Parameters | None) -> None:
     """None puts each back to its default."""
-    for name in (*_SHIFTED.values(), *_PRICED.values(), *_OTHERS):
+    for name in (*_SHIFTED.values(), *_PRICED.values(), *_FACTORS, *_OTHERS):
         parameter = instance.component(name)
         keys = [key for key in parameter.index_set() if name != "cost_shift" or key[1]]
         values = np.full(len(keys), parameter.default()) if parameters is None else np.ravel(parameters[name])
@@ -51,24 +53,28 @@ class ScenarioMatrices:
     base: Matrices
     rows: tuple[Indices, ...]  # of each family in _SHIFTED
     columns: tuple[Indices, ...]  # and in _PRICED
-    entries: Indices  # of the matrix, that are a scenario's error
-    errors: Indices  # and which one each is
+    entries: tuple[Indices, ...]  # of the matrix, that each of _FACTORS multiplies
+    factors: tuple[Indices, ...]  # and by which of its values
+    packs: Indices  # the columns that count packs
     count: int  # of the scenarios
 
     @classmethod
     def of(cls, instance: Instance) -> tuple["ScenarioMatrices", Compiled]:
         set_parameters(instance, None)
         form = Compiled.of(instance)
-        lp = form.matrices
         count = len(instance.SAMPLES)
-        scenarios = np.full(len(lp.row_lower) + 1, -1)
-        scenarios[form.rows(instance, "Affine_Policy")] = np.repeat(np.arange(count), len(instance.RULED))
-        reads = np.full(len(lp.cost) + 1, -1)
-        reads[form.columns(instance, "Response")] = [j * len(instance.ERRORS) + e for _, _, j, e in instance.GAINS]
-        entries = np.flatnonzero((scenarios[lp.rows] >= 0) & (reads[lp.columns] >= 0))
-        errors = scenarios[lp.rows[entries]] * len(instance.error) // count + reads[lp.columns[entries]]
+        by_scenario = np.repeat(np.arange(count) * len(instance.error) // count, len(instance.RULED))
+        by_gain = [j * len(instance.ERRORS) + e for _, _, j, e in instance.GAINS]
+        by_side = [side > 0 for *_, side in instance.Within_Choice]
+        by_choice = np.resize(2 * np.arange(len(instance.CHOICES)), len(instance.Choice))
+        entries, factors = zip(
+            _crossings(form, instance, "Affine_Policy", by_scenario, "Response", by_gain),
+            _crossings(form, instance, "Within_Choice", by_side, "Choice", by_choice),
+            strict=True,
+        )
         rows = tuple(form.rows(instance, name) for name in _SHIFTED)
-        return cls(lp, rows, tuple(form.columns(instance, name) for name in _PRICED), entries, errors, count), form
+        columns = tuple(form.columns(instance, name) for name in _PRICED)
+        return cls(form.matrices, rows, columns, entries, factors, form.columns(instance, "PacksSoFar"), count), form
 
     def rows_of(self, name: str) -> Indices:
         return self.rows[list(_SHIFTED).index(name)]
@@ -93,7 +99,8 @@ class ScenarioMatrices:
         ends[0, self.trajectory] = np.maximum(ends[0, self.trajectory], parameters["lowest"])
         ends[1, self.trajectory] = np.minimum(ends[1, self.trajectory], parameters["highest"])
         values = base.values.copy()
-        values[self.entries] *= parameters["error"].ravel()[self.errors]
+        for name, entries, factors in zip(_FACTORS, self.entries, self.factors, strict=True):
+            values[entries] *= parameters[name].ravel()[factors]
         return replace(
             base,
             cost=cost[:-1],
@@ -103,6 +110,27 @@ class ScenarioMatrices:
             row_upper=base.row_upper - shifts[:-1],
             values=values,
         )
+
+    def with_cut_packs(self, lp: Matrices) -> Matrices:
+        """In which any part of a pack can be ordered."""
+        lower = lp.lower.copy()
+        upper = lp.upper.copy()
+        lower[self.packs] = -np.inf
+        upper[self.packs] = np.inf
+        return replace(lp, lower=lower, upper=upper, integers=np.setdiff1d(lp.integers, self.packs))
+
+
+def _crossings(
+    form: Compiled, instance: Instance, rows: str, by_row: ArrayLike, columns: str, by_column: ArrayLike
+) -> tuple[Indices, Indices]:
+    """The matrix's entries in those two families, and for each the sum of its row's number and its column's."""
+    lp = form.matrices
+    of_rows = np.full(len(lp.row_lower) + 1, -1)
+    of_rows[form.rows(instance, rows)] = by_row
+    of_columns = np.full(len(lp.cost) + 1, -1)
+    of_columns[form.columns(instance, columns)] = by_column
+    entries = np.flatnonzero((of_rows[lp.rows] >= 0) & (of_columns[lp.columns] >= 0))
+    return entries, of_rows[lp.rows[entries]] + of_columns[lp.columns[entries]]
 
 
 def _repeated(values: Array, count: int) -> Array:

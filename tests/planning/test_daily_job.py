@@ -54,6 +54,25 @@ def test_demand_that_begins_after_a_quiet_time_is_learnt_and_never_overbought(be
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("mean", [0, 2])
+@pytest.mark.parametrize(
+    "rules",
+    [{"cost": BACKLOG | {"fixed": {"order": 20}}}, {"actuators": {"lower": {"order": 0}, "multiple": {"order": 12}}}],
+    ids=["a fixed cost", "packs"],
+)
+def test_orders_grow_with_a_demand_that_has_outgrown_its_history(rules, mean):
+    loop = drsls.Loop(backlog(counts(100, mean), x0=[0], u0=[0], **rules))
+    run = run_shop(loop, counts(25, 5000), stock=0.0, transit=(0.0, 0.0))[15:]
+    assert run.order.mean() == pytest.approx(5000, rel=0.1) and run.short.mean() < 500
+    assert not any("no plan" in alarms for alarms in run.alarms)
+
+
+def test_a_deep_backlog_is_ordered_at_once_under_a_fixed_cost():
+    problem = backlog(counts(100, 5), cost=BACKLOG | {"fixed": {"order": 20}}, x0=[-9000], u0=[0])
+    assert 9000 < drsls.Loop(problem).step([-9000])[0] < 9100
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_slow_mover_holds_no_more_than_a_few_of_its_largest_sales(seed):
     generator = np.random.default_rng(seed)

@@ -112,7 +112,7 @@ def declare_order_rules(m: Block) -> None:
     m.Whole_Packs = pyo.Constraint(m.INPUT_BLOCKS, m.PACKED, rule=_packs)
     m.CHOOSERS = pyo.Set(dimen=1)
     m.CHOICES = pyo.Set(dimen=2, doc="(input, range). Range 0 is where it is off")
-    m.choice_end = pyo.Param(m.CHOICES, [-1, 1], within=pyo.Reals, doc="The lower and the upper end of a range")
+    m.choice_end = _changing(m.CHOICES, [-1, 1], default=1.0, doc="The lower and the upper end of a range")
     m.choice_price = _changing(m.CHOICES, doc="Of a step in that range")
     m.Choice = pyo.Var(m.INPUT_BLOCKS, m.CHOICES, within=_domain, bounds=(0, 1))
     m.One_Choice = pyo.Constraint(m.INPUT_BLOCKS, m.CHOOSERS, rule=_one_choice)
