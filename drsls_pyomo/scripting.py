@@ -1,5 +1,6 @@
 """The LPs in the user's hands: build an instance, and write one to a file."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -110,7 +111,15 @@ def export(problem: Any, path: PathLike, *, gamma: float | None = None, method: 
         return
     options = {"symbolic_solver_labels": True} | ({"skip_objective_sense": True} if suffix == ".mps" else {})
     with replacing(path) as scratch:
-        instance.write(str(scratch), io_options=options)
+        instance.write(str(scratch), io_options=options, int_marker=suffix == ".mps")
+        if suffix == ".mps":
+            scratch.write_text(_with_open_bounds(scratch.read_text("utf-8")), "utf-8")
+
+
+def _with_open_bounds(mps: str) -> str:
+    """Pyomo gives an unbounded integer the bounds of 1e21, with which GLPK calls a worse point optimal."""
+    mps = re.sub(r"^ LI (BOUND \S+) -10E20$", r" MI \1", mps, flags=re.MULTILINE)
+    return re.sub(r"^ UI (BOUND \S+) 10E20$", r" PL \1", mps, flags=re.MULTILINE)
 
 
 def _data_of(instance: Instance) -> Data:

@@ -1,7 +1,6 @@
 """One part's LP at one step: its parameters from the situation, its solution, and a first input that can be ordered."""
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -10,9 +9,9 @@ import numpy as np
 
 from ..core.task import PRICE, TERM
 from ..solvers.factory import open_repeated_solver
-from ..solvers.matrix import Answer, Matrices
+from ..solvers.matrix import Answer
 from ..solvers.scenario_matrices import ScenarioMatrices, compiled_plan
-from ..support.arrays import Array
+from ..support.arrays import Array, Indices
 from .layout import PlanLayout
 from .order_rules import Allowed
 
@@ -178,15 +177,11 @@ class ScenarioProgram:
     def solve(self, situation: Situation, seconds: float, is_relaxed: bool = False) -> Solved:
         """Its first input is one that can be ordered. `is_relaxed` takes no variable for a whole number."""
         deadline = time.monotonic() + seconds
-        cuts_packs = self._has_outgrown_its_packs(situation)
-
-        def filled(parameters: dict[str, Array]) -> Matrices:
-            lp = self.matrices.filled(parameters)
-            lp = self.matrices.with_cut_packs(lp) if cuts_packs else lp
-            return replace(lp, integers=lp.integers[:0]) if is_relaxed else lp
-
         parameters = self.parameters(situation)
-        answer = self.solver.solve(filled(parameters), seconds)
+        whole = self.matrices.base.integers[: 0 if is_relaxed else None]
+        if self._has_outgrown_its_packs(situation):
+            whole = np.setdiff1d(whole, self.matrices.packs)
+        answer = self.solver.solve(replace(self.matrices.filled(parameters), integers=whole), seconds)
         solved = Solved(parameters, answer, answer.duals)
         if answer.x is None:
             return solved
@@ -195,7 +190,7 @@ class ScenarioProgram:
         if all(len(own) == 1 for own in options):
             return solved
         tried = (
-            self._with_first(solved, filled, first, deadline) for first in self._roundings(situation, wanted, options)
+            self._with_first(solved, first, whole, deadline) for first in self._roundings(situation, wanted, options)
         )
         return min(tried, key=lambda one: one.answer.objective)
 
@@ -218,13 +213,13 @@ class ScenarioProgram:
         slopes = (values[1:] - values[0]).T
         return [rounded_within(wanted, options, slopes, values[0] - slopes @ wanted)]
 
-    def _with_first(self, solved: Solved, filled: Callable[..., Matrices], first: Array, deadline: float) -> Solved:
-        """The plan that goes on best from that input. Any whole numbers stay as they were solved."""
+    def _with_first(self, solved: Solved, first: Array, whole: Indices, deadline: float) -> Solved:
+        """The plan that goes on best from that input. The `whole` columns stay as they were solved."""
         assert solved.answer.x is not None
         parameters = solved.parameters | {name: solved.parameters[name].copy() for name in ("lowest", "highest")}
         parameters["lowest"][self.first_places] = parameters["highest"][self.first_places] = first
-        lp = filled(parameters)
-        lp.lower[lp.integers] = lp.upper[lp.integers] = np.round(solved.answer.x[lp.integers])
+        lp = self.matrices.filled(parameters)
+        lp.lower[whole] = lp.upper[whole] = np.round(solved.answer.x[whole])
         answer = self.solver.solve(replace(lp, integers=lp.integers[:0]), max(deadline - time.monotonic(), 0.0))
         return Solved(parameters, replace(answer, reason=answer.reason or solved.answer.reason), solved.duals)
 

@@ -22,6 +22,7 @@ _REPEATED_OPTIONS = {
     "mip_allow_restart": False,
     "mip_detect_symmetry": False,
 }
+_WIDEST_GAP = 0.5  # of a search that ran out of time. An early incumbent can be absurd
 _DUAL, _PRIMAL = 1, 4  # simplex methods
 _FINAL = (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kTimeLimit)
 
@@ -190,7 +191,8 @@ class RepeatedHighs:
         solution = highs.getSolution()
         if not is_integer and status in _FINAL:
             self._basis = highs.getBasis()
-        if not is_optimal and not (is_integer and status in _FINAL and solution.value_valid):
+        has_incumbent = is_integer and status in _FINAL and solution.value_valid
+        if not is_optimal and not (has_incumbent and highs.getInfo().mip_gap < _WIDEST_GAP):
             return Answer(None, reason=reason)
         duals = None if is_integer else np.array(solution.row_dual)
         return Answer(np.array(solution.col_value), highs.getObjectiveValue(), reason, duals)

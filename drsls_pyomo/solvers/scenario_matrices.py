@@ -111,14 +111,6 @@ class ScenarioMatrices:
             values=values,
         )
 
-    def with_cut_packs(self, lp: Matrices) -> Matrices:
-        """In which any part of a pack can be ordered."""
-        lower = lp.lower.copy()
-        upper = lp.upper.copy()
-        lower[self.packs] = -np.inf
-        upper[self.packs] = np.inf
-        return replace(lp, lower=lower, upper=upper, integers=np.setdiff1d(lp.integers, self.packs))
-
 
 def _crossings(
     form: Compiled, instance: Instance, rows: str, by_row: ArrayLike, columns: str, by_column: ArrayLike

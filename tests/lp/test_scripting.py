@@ -51,7 +51,13 @@ def edited(method, least, name):
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("glpsol"), reason="glpsol is not on the PATH")
 @pytest.mark.parametrize(
-    ("build", "method", "least"), [(tank, "rr", -0.5), (partial(shop, kappa=1), "rr", 90), (shop, "plan", 90)]
+    ("build", "method", "least"),
+    [
+        (tank, "rr", -0.5),
+        (partial(shop, kappa=1), "rr", 90),
+        (shop, "plan", 90),
+        (lambda: shop().replace(actuators={"lower": {PUMP: 0}, "multiple": {PUMP: 90}}), "plan", 90),
+    ],
 )
 def test_each_step_takes_what_the_one_before_gives(build, method, least, tmp_path):
     problem = build()

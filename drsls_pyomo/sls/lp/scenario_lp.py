@@ -108,7 +108,7 @@ def declare_order_rules(m: Block) -> None:
     m.whole_steps = pyo.Param(default=0, within=pyo.NonNegativeIntegers)
     m.PACKED = pyo.Set(dimen=1)
     m.pack = pyo.Param(m.PACKED, within=pyo.PositiveReals)
-    m.PacksSoFar = pyo.Var(m.INPUT_BLOCKS, m.PACKED, within=_pack_domain, bounds=(-1e6, 1e6))
+    m.PacksSoFar = pyo.Var(m.INPUT_BLOCKS, m.PACKED, within=_pack_domain)
     m.Whole_Packs = pyo.Constraint(m.INPUT_BLOCKS, m.PACKED, rule=_packs)
     m.CHOOSERS = pyo.Set(dimen=1)
     m.CHOICES = pyo.Set(dimen=2, doc="(input, range). Range 0 is where it is off")
