@@ -96,6 +96,7 @@ class SmootherBank:
         self._members = Members.plain(0.0, max(periods, default=1), cover)
         self._first_cycles: list[tuple[int, float]] = []  # phases and values, until every season has begun
         self._recent = [math.nan] * cover
+        self._most_season = np.inf if is_signed else 0.0  # the largest value so far
         self._learnt = 0  # values so far
         self._scored = 0.0  # and the discounted count of those in the losses
         self._errors = 0.0  # and in the covariances
@@ -136,7 +137,8 @@ class SmootherBank:
         plain = level
         if self._periods:
             seasons = members.season[phases[:, None] % members.period, np.arange(len(members.period))]
-            plain = level + members.trust * seasons * self._unit(level)
+            # A share that was learnt at a low level, as at a launch, must not grow past all that has been seen.
+            plain = level + np.minimum(members.trust * seasons * self._unit(level), self._most_season)
         each = plain + self._carry**self._ahead * members.last_error
         each = each if self._is_signed else np.maximum(each, 0)
         self._expected = plain[0]
@@ -158,6 +160,7 @@ class SmootherBank:
         if math.isnan(value):
             members.last_error = self._carry * members.last_error
             return
+        self._most_season = max(self._most_season, value)
         self._follow(phase, value, unit)
         self._learnt += 1
         if self._learnt <= len(members.season):
