@@ -47,5 +47,4 @@ class Scatter:
         size = min(size, WILD * expected.max())  # the first sale after a silence says nothing of a season or a rate
         self._scores = FORGETTING * self._scores - np.log(expected) - size / expected
         slots = slice(None), self._rows[1:, 0], phase % self._periods[1:, 0]
-        share = min(size / self._sizes[0], WILD)
-        self._season_sums[slots] = _SEASON_FORGETTING * self._season_sums[slots] + [[share], [1]]
+        self._season_sums[slots] = _SEASON_FORGETTING * self._season_sums[slots] + [[size / self._sizes[0]], [1]]

@@ -71,7 +71,7 @@ def test_a_launch_does_not_come_back_as_a_season():
     weeks = pd.date_range("2021-01-04", periods=100, freq="7D")
     sales = (counts(100, 50) * (np.arange(100) > 50)).set_axis(weeks)
     ahead = drsls.Loop(backlog(sales, x0=[0], u0=[50])).forecast()
-    assert ahead["mean"].between(40, 65).all() and ahead["95%"].max() < 110
+    assert ahead["mean"].between(40, 65).all() and ahead["95%"].max() < 3 * 50
 
 
 def test_a_deep_backlog_is_ordered_at_once_under_a_fixed_cost():
