@@ -103,7 +103,9 @@ class Forecaster:
         tamed = self._tamed(value, mean, scale) if is_wild else value
         if self.count:
             self._record.append((value, tamed, outlook.mean, outlook.scale, told))
-        self._bank.learn(phases[0], tamed / self._factors[0], self._units[0] / self._factors[0])
+        # In the unit of a silence, the first sale would outweigh all later errors in the members' records.
+        unit = self._units[0] if self.setup.is_signed else max(self._units[0], math.sqrt(abs(tamed) / WILD))
+        self._bank.learn(phases[0], tamed / self._factors[0], unit / self._factors[0])
         if math.isnan(value):
             return
         if self.count:
@@ -121,8 +123,9 @@ class Forecaster:
         return list(islice(sales, FEW))
 
     def _tamed(self, value: float, mean: float, scale: float) -> float:
-        """A sale of the usual size is learnt in full, however far a silence has shrunk the scale."""
-        usual = median_low([*self._last_sales(), value])
+        """A sale like the earlier ones is learnt in full, however far a silence has shrunk the scale."""
+        sales = self._last_sales()
+        usual = median_low([*sales, value]) if sales else mean
         return min(max(value, min(mean - WILD * scale, usual)), max(mean + WILD * scale, usual))
 
     def _within(self, seen: Observation, mean: float, scale: float) -> float:
