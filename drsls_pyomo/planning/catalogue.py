@@ -16,6 +16,7 @@ from .item_loops import Item, for_each, items_of
 from .loop import PlanningLoop
 from .problem import PlanningProblem, as_planning
 from .sharing import within_shared_limits
+from .silences import silent_since
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ def _planned(item: Item, today: Today, shares: bool) -> Order:
     if today.faults:
         return _unplanned(*today.faults)
     assert today.state is not None
-    since = item.silent_since()
+    since = silent_since(item.history)
     try:
         loop, notes = item.loop(shares)
         no_demand = None if since is None else np.zeros((loop.brief.horizon, len(item.history.disturbances)))

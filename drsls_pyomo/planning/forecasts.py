@@ -11,6 +11,7 @@ from ..support.arrays import Array, Mask
 from ..support.words import joined
 from .forecaster import FEW, Forecaster, Observation, Outlook, Setup
 from .scenarios import filled, matched
+from .silences import from_its_launch
 
 MOST_STEPS = 5_000  # of a history that are learnt from, and that a saved loop keeps
 _USUAL_PERIODS = (5, 7, 12)  # tried where the history has no dates
@@ -104,6 +105,7 @@ class Forecasts:
 
     @classmethod
     def of(cls, history: History, horizon: int, cover: int, profiles: Sequence[Array | None] = ()) -> "Forecasts":
+        history = from_its_launch(history)
         setups = [
             setup_for(history, d, horizon, cover, profiles[d] if profiles else None)
             for d in range(len(history.disturbances))

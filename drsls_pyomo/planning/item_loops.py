@@ -5,7 +5,6 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-import numpy as np
 from tqdm import tqdm
 
 from ..data.history import History
@@ -13,7 +12,6 @@ from ..errors import InputError
 from ..support.arrays import Array
 from ..support.executors import finished_cases
 from .brief import Brief
-from .forecaster import FEW
 from .forecasts import Forecasts
 from .items import ItemTable
 from .loop import PlanningLoop
@@ -25,7 +23,6 @@ T = TypeVar("T")
 MAX_ITEMS = 100_000
 MAX_SHARING = 2_000  # items under one shared limit
 _BATCH = 25  # items that a worker takes at a time, at most
-_BY_CHANCE = 1e-3  # a silence that is less likely than this is an item's end
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,18 +44,6 @@ class Item:
         forecasts = Forecasts.of(history, brief.horizon, brief.cover, self.profiles)
         loop = PlanningLoop.at(*start_of(brief, history, forecasts, "highs", shares=shares))
         return loop, one_off_notes(history, forecasts)
-
-    def silent_since(self) -> int | None:
-        """The tick from which a dead item has sold nothing, although it could have."""
-        history = self.history
-        could_sell = np.flatnonzero(~history.ran_out[0] & ~history.closed)
-        sales = np.flatnonzero(np.nan_to_num(history.table[0, could_sell]).any(axis=1))
-        if not len(sales):
-            return None
-        silence = len(could_sell) - 1 - sales[-1]
-        share = len(sales) / (sales[-1] - sales[0] + 2)
-        is_dead = silence > max(FEW, 2 * np.diff(sales).max(initial=0)) and (1 - share) ** silence < _BY_CHANCE
-        return int(history.first + could_sell[sales[-1] + 1]) if is_dead else None
 
 
 def items_of(problem: PlanningProblem, pooled_steps: int | None = None) -> list[Item]:

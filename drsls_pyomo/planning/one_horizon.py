@@ -34,6 +34,7 @@ _IN_THE_TAIL = 4  # scenarios, at least
 _MATCHING = 10  # values that one matched scenario is worth. The LP fits those too
 _MOST_SCENARIOS = 400
 _LEAST_SPREAD = 0.1  # of a flow's mean, so that a steady one still has a sensible unit
+_LEAST_FLOW = 1e-3  # of the history's size, so that one which has ceased has a unit too
 
 
 def _refuse_what_needs_a_loop(brief: Brief) -> None:
@@ -184,8 +185,9 @@ def lower(
     paths = paths_of(outlooks, stationary(fresh, count, brief.cover))[:, :T]
     reach = np.isfinite(balances.delays[balances.channels :, : balances.n])
     flows = np.hypot(paths.std(axis=(0, 1)), _LEAST_SPREAD * paths.mean(axis=(0, 1)))
+    flows = np.maximum(flows, _LEAST_FLOW * brief.size)
     output_sizes = np.where(reach.any(axis=0), (flows[:, None] * reach).max(axis=0), flows.max()) * np.sqrt(T)
-    sizes = np.maximum(np.append(output_sizes, _LEAST_SPREAD * brief.rates), np.finfo(float).tiny)
+    sizes = np.append(output_sizes, _LEAST_SPREAD * brief.rates)
     columns = Columns(
         balances.outputs, balances.inputs, balances.disturbances, (brief.start[-1], np.append(sizes, flows))
     )

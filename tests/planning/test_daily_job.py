@@ -69,9 +69,15 @@ def test_orders_grow_with_a_demand_that_has_outgrown_its_history(rules, mean):
 
 def test_a_launch_does_not_come_back_as_a_season():
     weeks = pd.date_range("2021-01-04", periods=100, freq="7D")
-    sales = (counts(100, 50) * (np.arange(100) > 50)).set_axis(weeks)
+    sales = (counts(100, 50) * (np.arange(100) > 50) + (np.arange(100) == 0)).set_axis(weeks)
     ahead = drsls.Loop(backlog(sales, x0=[0], u0=[50])).forecast()
     assert ahead["mean"].between(40, 65).all() and ahead["95%"].max() < 3 * 50
+
+
+def test_the_zeros_before_a_launch_change_no_order():
+    sales = counts(200, 30) * (np.arange(200) >= 160)
+    orders = [drsls.plan(backlog(own, u0=[30]), {"stock": 0})["order"].item() for own in (sales, sales[160:])]
+    assert orders[0] == pytest.approx(orders[1], abs=1e-4) and 30 < orders[0] < 60
 
 
 def test_a_deep_backlog_is_ordered_at_once_under_a_fixed_cost():
