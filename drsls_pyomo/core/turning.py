@@ -4,7 +4,7 @@ import numpy as np
 
 from ..support.arrays import Array
 
-_DISTINCT = 1e-3  # a lasting determinant below this share of its largest term has no sign to speak of
+_DISTINCT = 0.02  # a determinant below this share of its largest term is within a fit's error, and so has no sign
 
 
 def steps_to_turn(responses: Array) -> int:

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+import random_loops
 from helpers import oven, oven_log, oven_problem
 from scipy.signal import lfilter
 
@@ -142,3 +143,8 @@ def test_a_record_of_pure_feedback_says_nothing_of_the_gain():
         x = oven(x, loop.step([x])[0] + 3 * (k // 100 % 2), rng)
     report = review_loop(loop, "oven", None)
     assert not report.concerns and any("cannot show the plant's gain" in line for line in report.findings)
+
+
+def test_two_valves_that_act_alike_are_not_taken_for_an_inverse_response():
+    case = random_loops.random_loop(20)
+    assert "twins" in case.features and (len(case.loop.inputs), len(case.loop.outputs)) == (2, 2)
