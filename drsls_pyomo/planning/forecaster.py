@@ -126,7 +126,9 @@ class Forecaster:
         """A sale like the earlier ones is learnt in full, however far a silence has shrunk the scale."""
         sales = self._last_sales()
         usual = median_low([*sales, value]) if sales else mean
-        return min(max(value, min(mean - WILD * scale, usual)), max(mean + WILD * scale, usual))
+        lowest = min(mean - WILD * scale, usual)
+        highest = max(mean + WILD * scale, usual)
+        return min(max(value, lowest), highest)
 
     def _within(self, seen: Observation, mean: float, scale: float) -> float:
         """Sales are not demand: a value of which only a bound is known is drawn from the forecast, within that
@@ -168,9 +170,10 @@ class Forecaster:
 
     def _from_a_quiet_time(self) -> Mask:
         """By forecast. Their many errors of 0 would thin out the tail, so they go once there are enough others."""
-        scales = np.mean([scale for *_, scale, _ in self._record[-REMEMBERED:]] or np.zeros((0, 1)), axis=1)
+        scales = np.array([scale.mean() for _, _, _, scale, _ in self._record[-REMEMBERED:]])
         is_quiet = WILD * scales < scales[-1:]
-        return np.asarray(is_quiet & ((~is_quiet).sum() >= 2 * FEW + self.setup.horizon))
+        has_enough_others = (~is_quiet).sum() >= 2 * FEW + self.setup.horizon
+        return np.asarray(is_quiet & has_enough_others)
 
     def errors(self) -> Array:
         """Its past errors in scales, indexed [forecast, step ahead], with NaN where the value is not known.
@@ -218,7 +221,9 @@ class Forecaster:
 
         Where nothing has sold yet, one unit stands in for the scale.
         """
-        return max(self._wildest, self._usual, abs(median_low(self._last_sales() or [WILD])))
+        sales = self._last_sales()
+        usual_sale = abs(median_low(sales)) if sales else WILD
+        return max(self._wildest, self._usual, usual_sale)
 
     def is_surprised(self) -> bool:
         """Whether any of its last errors was large."""

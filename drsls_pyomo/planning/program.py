@@ -19,6 +19,7 @@ _EXCESS_PRICE = 100.0  # times all that a unit can cost over the horizon
 _PRIORITY_STEP = 20.0
 _PRIORITY_SPAN = 1e3
 _TIE_BREAK = 1e-7  # of that cost, for acting now what can as well be left for later
+_HORIZONS_IN_AN_ORDER = 2  # of the usual flow, at most
 _OUTGROWN = 2.0  # packs in the scatter, with which a loop no longer counts them
 _MOST_COMPARED = 2  # inputs whose roundings are all tried
 
@@ -94,9 +95,13 @@ class ScenarioProgram:
         """Indexed [range, side]. An open end is closed where no order would reach, as large as things are now."""
         layout = self.layout
         brief = layout.brief
-        stocks = np.abs(situation.past[-1, : brief.balances.n]).max() / brief.horizon
-        growth = max(np.abs(situation.paths).mean(axis=(0, 1)).max(), stocks, brief.size) / brief.size
-        reaches = 2.0 ** np.ceil(np.log2(2 * brief.horizon * brief.rates * growth + brief.packs))[layout.inputs]
+        if not layout.choices:
+            return np.zeros(0)
+        stock_per_step = np.abs(situation.past[-1, : brief.balances.n]).max() / brief.horizon
+        flow = np.abs(situation.paths).mean(axis=(0, 1)).max()
+        growth = max(flow, stock_per_step, brief.size) / brief.size
+        largest_orders = _HORIZONS_IN_AN_ORDER * brief.horizon * brief.rates * growth + brief.packs
+        reaches = 2.0 ** np.ceil(np.log2(largest_orders[layout.inputs]))  # so that the matrix seldom changes
         return np.array(
             [
                 np.nan_to_num(ends, neginf=-reaches[u], posinf=reaches[u])
@@ -105,11 +110,16 @@ class ScenarioProgram:
             ]
         )
 
-    def _has_outgrown_its_packs(self, situation: Situation) -> bool:
-        """Packs that are small beside the scatter make a long search, and gain nothing over rounding."""
+    def _whole_columns(self, situation: Situation) -> Indices:
+        """Without packs that are small beside the scatter, whose search is long and no better than rounding."""
         layout = self.layout
-        scatter = situation.paths[:, : layout.brief.cover, layout.disturbances].sum(axis=1).std(axis=0).max(initial=0)
-        return bool(0 < _OUTGROWN * layout.brief.packs[layout.inputs].max() < scatter)
+        integers = self.matrices.base.integers
+        if not len(self.matrices.packs):
+            return integers
+        over_the_lead_time = situation.paths[:, : layout.brief.cover, layout.disturbances].sum(axis=1)
+        scatter = over_the_lead_time.std(axis=0).max(initial=0)
+        largest_pack = layout.brief.packs[layout.inputs].max()
+        return np.setdiff1d(integers, self.matrices.packs) if _OUTGROWN * largest_pack < scatter else integers
 
     def parameters(self, situation: Situation) -> dict[str, Array]:
         layout = self.layout
@@ -178,9 +188,7 @@ class ScenarioProgram:
         """Its first input is one that can be ordered. `is_relaxed` takes no variable for a whole number."""
         deadline = time.monotonic() + seconds
         parameters = self.parameters(situation)
-        whole = self.matrices.base.integers[: 0 if is_relaxed else None]
-        if self._has_outgrown_its_packs(situation):
-            whole = np.setdiff1d(whole, self.matrices.packs)
+        whole = np.zeros(0, dtype=np.intp) if is_relaxed else self._whole_columns(situation)
         answer = self.solver.solve(replace(self.matrices.filled(parameters), integers=whole), seconds)
         solved = Solved(parameters, answer, answer.duals)
         if answer.x is None:

@@ -63,6 +63,7 @@ class ScenarioMatrices:
         set_parameters(instance, None)
         form = Compiled.of(instance)
         count = len(instance.SAMPLES)
+        # A factor's place in its parameter is its row's number plus its column's: error[i, j, e], choice_end[c, side].
         by_scenario = np.repeat(np.arange(count) * len(instance.error) // count, len(instance.RULED))
         by_gain = [j * len(instance.ERRORS) + e for _, _, j, e in instance.GAINS]
         by_side = [side > 0 for *_, side in instance.Within_Choice]
